@@ -1,0 +1,152 @@
+"""Messages, leases and a git task lifecycle for coding agents, with no daemon.
+
+The names in `__all__` are the public library. Each loads on first use, which keeps commands quick.
+"""
+
+from typing import TYPE_CHECKING
+
+from agentbus.errors import (
+    AgentBusError,
+    BusyError,
+    CheckFailedError,
+    CommandFailedError,
+    ConflictError,
+    GitError,
+    InputError,
+    LeaseLostError,
+    NotFoundError,
+    RefusedError,
+    UnavailableError,
+    UnreachableError,
+    WaitTimeoutError,
+)
+
+if TYPE_CHECKING:
+    from agentbus.api import Bus
+    from agentbus.api.outbox import Outbox
+    from agentbus.bus.claims import Lease
+    from agentbus.bus.dead_letters import DeadLetter
+    from agentbus.bus.heartbeats import Agent
+    from agentbus.bus.keeper import Claim, Heartbeat
+    from agentbus.bus.message import Message
+    from agentbus.clock import Clock
+    from agentbus.history.importing import Imported
+    from agentbus.history.search import Hit
+    from agentbus.history.segments import Snapshot
+    from agentbus.journal.turns import Turn
+    from agentbus.outbox.envelopes import Envelope
+    from agentbus.outbox.overview import OutboxStatus
+    from agentbus.outbox.replay import Replayed
+    from agentbus.outbox.transfer import ImportedEnvelopes
+    from agentbus.store.base import Table
+    from agentbus.tasks.fleet import Fleet
+    from agentbus.tasks.overlaps import Overlap
+    from agentbus.tasks.overview import Board, Mailbox, TaskDetail, TaskStatus
+    from agentbus.tasks.records import Task
+    from agentbus.tasks.reservations import Reservation
+    from agentbus.tasks.stats import Stats
+    from agentbus.tasks.steering import Requested
+    from agentbus.upkeep.backups import Backup
+    from agentbus.upkeep.migrating import Migrated
+    from agentbus.upkeep.pruning import Pruned
+    from agentbus.workers.findings import Finding
+    from agentbus.workers.leadership import Leadership
+    from agentbus.workers.steps import Step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agent",
+    "AgentBusError",
+    "Backup",
+    "Board",
+    "Bus",
+    "BusyError",
+    "CheckFailedError",
+    "Claim",
+    "Clock",
+    "CommandFailedError",
+    "ConflictError",
+    "DeadLetter",
+    "Envelope",
+    "Finding",
+    "Fleet",
+    "GitError",
+    "Heartbeat",
+    "Hit",
+    "Imported",
+    "ImportedEnvelopes",
+    "InputError",
+    "Leadership",
+    "Lease",
+    "LeaseLostError",
+    "Mailbox",
+    "Message",
+    "Migrated",
+    "NotFoundError",
+    "Outbox",
+    "OutboxStatus",
+    "Overlap",
+    "Pruned",
+    "RefusedError",
+    "Replayed",
+    "Requested",
+    "Reservation",
+    "Snapshot",
+    "Stats",
+    "Step",
+    "Table",
+    "Task",
+    "TaskDetail",
+    "TaskStatus",
+    "Turn",
+    "UnavailableError",
+    "UnreachableError",
+    "WaitTimeoutError",
+]
+
+_HOMES = {
+    "Agent": "bus.heartbeats",
+    "Backup": "upkeep.backups",
+    "Board": "tasks.overview",
+    "Bus": "api",
+    "Claim": "bus.keeper",
+    "Clock": "clock",
+    "DeadLetter": "bus.dead_letters",
+    "Envelope": "outbox.envelopes",
+    "Finding": "workers.findings",
+    "Fleet": "tasks.fleet",
+    "Heartbeat": "bus.keeper",
+    "Hit": "history.search",
+    "Imported": "history.importing",
+    "ImportedEnvelopes": "outbox.transfer",
+    "Leadership": "workers.leadership",
+    "Lease": "bus.claims",
+    "Mailbox": "tasks.overview",
+    "Message": "bus.message",
+    "Migrated": "upkeep.migrating",
+    "Outbox": "api.outbox",
+    "OutboxStatus": "outbox.overview",
+    "Overlap": "tasks.overlaps",
+    "Pruned": "upkeep.pruning",
+    "Replayed": "outbox.replay",
+    "Requested": "tasks.steering",
+    "Reservation": "tasks.reservations",
+    "Snapshot": "history.segments",
+    "Stats": "tasks.stats",
+    "Step": "workers.steps",
+    "Table": "store.base",
+    "Task": "tasks.records",
+    "TaskDetail": "tasks.overview",
+    "TaskStatus": "tasks.overview",
+    "Turn": "journal.turns",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any name at all
+
+    def __getattr__(name: str) -> object:
+        from importlib import import_module
+
+        if name not in _HOMES:
+            raise AttributeError(f"module 'agentbus' has no attribute {name!r}")
+        return getattr(import_module(f"agentbus.{_HOMES[name]}"), name)

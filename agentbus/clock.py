@@ -1,0 +1,102 @@
+"""Time: the clock that tests replace, timestamps and durations."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from datetime import datetime
+from functools import lru_cache
+
+from agentbus.errors import InputError
+
+Duration = float | str
+"""Seconds, or text such as `30s`."""
+
+Progress = Callable[[int, int], object]
+"""Told how much of a long job is done, and how much there is."""
+
+_UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_MAX_SECONDS = 100 * 365 * 86400
+_LAST_TIMESTAMP_MS = 253_402_300_799_999  # the end of the year 9999
+
+
+class Clock:
+    """The wall clock. Subclass it to control time."""
+
+    def now_ms(self) -> int:
+        return time.time_ns() // 1_000_000
+
+    @property
+    def is_real(self) -> bool:
+        """A real clock gives way to the database's, which all hosts share."""
+        return type(self).now_ms is Clock.now_ms
+
+    def awake_ms(self) -> int:
+        """Never jumps, and stands still while the machine sleeps."""
+        return time.monotonic_ns() // 1_000_000
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+@lru_cache(maxsize=1)
+def iso(ms: int) -> str:
+    """Format epoch milliseconds in UTC, clamped to what ISO 8601 can say."""
+    if not 0 <= ms <= _LAST_TIMESTAMP_MS:
+        ms = 0 if ms < 0 else _LAST_TIMESTAMP_MS
+    return f"{_iso_second(ms // 1000)}.{ms % 1000:03d}Z"
+
+
+@lru_cache(maxsize=1)
+def _iso_second(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+
+
+def seconds(duration: Duration) -> float:
+    value = _parse_duration(duration) if isinstance(duration, str) else duration
+    if not isinstance(value, int | float) or not 0 <= value <= _MAX_SECONDS:
+        raise InputError(
+            f"{duration!r} is not a duration",
+            "Write it like 500ms, 30s, 5m, 2h or 7d, up to 100 years. A bare number is seconds.",
+        )
+    return float(value)
+
+
+def positive_seconds(duration: Duration) -> float:
+    value = seconds(duration)
+    if value < 0.001:
+        raise InputError(f"the duration {duration!r} is too short", "Give 1ms or more.")
+    return value
+
+
+def _parse_duration(text: str) -> float | None:
+    text = text.strip()
+    number = text.rstrip("smhd")
+    unit = _UNIT_SECONDS.get(text[len(number) :] or "s")
+    if unit is None or not (number.isascii() and number.replace(".", "", 1).isdigit()):
+        return None
+    return float(number) * unit
+
+
+def moment_ms(since: Duration, now_ms: int) -> int:
+    """Read a duration as that long ago, or an ISO 8601 time (local, unless it has a zone)."""
+    if not isinstance(since, str) or _parse_duration(since) is not None:
+        return now_ms - round(seconds(since) * 1000)
+    try:
+        return round(datetime.fromisoformat(since).timestamp() * 1000)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{since!r} is neither a duration nor a time",
+            "Write it like 10m, or 2026-01-10T14:00:00Z.",
+        ) from None
+
+
+def doubling(first: float, attempts: int, longest: float) -> float:
+    """The pause after that many failed attempts. A `first` past `longest` is kept."""
+    return min(first * 2.0 ** min(attempts - 1, 30), max(first, longest))
+
+
+def brief(elapsed: float) -> str:
+    """A duration in its largest unit, for people."""
+    unit = next((unit for unit in "dhm" if elapsed >= _UNIT_SECONDS[unit]), "s")
+    return f"{max(0, int(elapsed // _UNIT_SECONDS[unit]))}{unit}"

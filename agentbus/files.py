@@ -1,0 +1,152 @@
+"""Reading the files that users hand us, and writing files that are whole or absent."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import BinaryIO
+
+from agentbus.errors import InputError
+
+PRIVATE = 0o600
+
+# UTF-32's little-endian mark starts with UTF-16's, so it goes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def source_name(path: str) -> str:
+    return "standard input" if path == "-" else path
+
+
+def read_input(path: str, limit: int) -> bytes:
+    """Read a file, or standard input for `-`, giving up as soon as it passes `limit` bytes."""
+    try:
+        if path == "-":
+            pieces = _read_past(sys.stdin.buffer, limit)
+        else:
+            with open(path, "rb") as file:
+                pieces = _read_past(file, limit)
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    if sum(map(len, pieces)) > limit:
+        raise InputError(
+            f"{source_name(path)} is larger than {limit >> 20} MiB",
+            "Shorten or split it. A message can name a file instead of holding it.",
+            code="too_large",
+        )
+    return b"".join(pieces)
+
+
+def _unreadable(path: str, error: OSError) -> InputError:
+    return InputError(
+        f"cannot read {source_name(path)}: {error.strerror}",
+        "Check the path, or pass - to read standard input.",
+    )
+
+
+def stream_lines(path: str, longest: int) -> Iterator[str | None]:
+    """As `decode_text` would read them. None stands for one that is too long, or is not text."""
+    try:
+        with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+            encoding = _encoding(file.peek(4)[:4])
+            errors = "surrogateescape" if "8" in encoding else "replace"
+            text = io.TextIOWrapper(file, encoding, errors)
+            while line := text.readline(longest):
+                whole = len(line) < longest
+                while not whole and (rest := text.readline(1 << 20)) and rest[-1] != "\n":
+                    pass
+                yield (
+                    line
+                    if whole and (line.isascii() or not re.search("[\udc80-\udcff]", line))
+                    else None
+                )
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def _read_past(file: BinaryIO, limit: int) -> list[bytes]:
+    """In pieces, since `read(limit)` would allocate all of it."""
+    pieces, size = [], 0
+    while size <= limit and (piece := file.read(1 << 16)):
+        pieces.append(piece)
+        size += len(piece)
+    return pieces
+
+
+def read_text(path: str, limit: int) -> str:
+    return decode_text(read_input(path, limit), source_name(path))
+
+
+def decode_text(data: bytes, source: str) -> str:
+    """Decode text as editors and shells save it, with every line ending as LF."""
+    return decode_exactly(data, source).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode_exactly(data: bytes, source: str) -> str:
+    encoding = _encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{source}, line {line}: not valid {encoding.removesuffix('-sig').upper()}",
+            "Save the file as UTF-8.",
+        ) from None
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # JSON and TOML start with an ASCII character, so a NUL beside it means unmarked UTF-16.
+    if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def write_atomically(
+    path: str,
+    chunks: Iterable[bytes],
+    *,
+    scratch: str,
+    mode: int = PRIVATE,
+    sync: bool = True,
+) -> None:
+    """Write in `scratch` and rename, so that a crash leaves nothing half-written at `path`."""
+    folder = os.path.dirname(path)
+    for needed in (folder, scratch):
+        if not os.path.isdir(needed):
+            os.makedirs(needed, exist_ok=True)
+    temporary = os.path.join(scratch, f"tmp-{os.urandom(8).hex()}")
+    try:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.writelines(chunks)
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise
+    if sync:
+        sync_path(folder)
+
+
+def sync_path(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,159 @@
+"""git, as a subprocess that never prompts."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+from agentbus.errors import GitError
+
+# Inside a git hook these point at the hook's repository, whatever folder we name.
+_LOCATION_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
+_UNATTENDED = {
+    "GIT_EDITOR": "true",
+    "GIT_TERMINAL_PROMPT": "0",
+    "GIT_OPTIONAL_LOCKS": "0",  # or our `status` can make an agent's `commit` fail
+    "LANGUAGE": "en",
+}
+
+
+def environment() -> dict[str, str]:
+    """Ours, without what would tie a child to another checkout."""
+    return {name: value for name, value in os.environ.items() if name not in _LOCATION_VARIABLES}
+
+
+class Result(NamedTuple):
+    ok: bool
+    out: str
+    err: str
+
+    @property
+    def complaint(self) -> str:
+        """What git said was wrong, on one line and without its advice."""
+        lines = (self.err or self.out).splitlines()
+        return " ".join(line.strip() for line in lines if not line.startswith("hint:")).strip()
+
+
+class Checkout(NamedTuple):
+    """One entry of `git worktree list`."""
+
+    path: str
+    branch: str | None
+    half_made: bool
+
+
+class Git:
+    """Commands run in one working tree."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    def attempt(self, *args: str, env: Mapping[str, str] | None = None) -> Result:
+        try:
+            done = subprocess.run(
+                ["git", *args],
+                cwd=self.path,
+                env={**environment(), **_UNATTENDED, **(env or {})},
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+            )
+        except OSError as error:
+            raise GitError(
+                f"cannot run git in {self.path}: {error.strerror}",
+                "Check that git is installed, and that the folder exists.",
+            ) from None
+        out, err = (data.decode(errors="replace") for data in (done.stdout, done.stderr))
+        return Result(done.returncode == 0, out.removesuffix("\n"), err)
+
+    def run(self, *args: str, env: Mapping[str, str] | None = None) -> str:
+        result = self.attempt(*args, env=env)
+        if not result.ok:
+            raise self.failure(args[0], result)
+        return result.out
+
+    def failure(self, verb: str, result: Result) -> GitError:
+        remedy = "Fix what git reports"
+        if "not a git repository" in result.err:
+            remedy = f"If the repository has moved, run `git worktree repair {self.path}` in it"
+        return GitError(
+            f"git {verb} failed in {self.path}: {result.complaint}",
+            f"{remedy}, then run the same command again.",
+        )
+
+    def paths(self, *args: str) -> list[str]:
+        """The entries that a command given `-z` lists."""
+        return [entry for entry in self.run(*args).split("\0") if entry]
+
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        """Variables that let us commit on a machine where git has no user."""
+        if self.attempt("var", "GIT_COMMITTER_IDENT").ok:
+            return {}
+        stand_in = {"NAME": "agentbus", "EMAIL": "agentbus@localhost"}
+        return {
+            f"GIT_{role}_{part}": value
+            for role in ("AUTHOR", "COMMITTER")
+            for part, value in stand_in.items()
+        }
+
+    def commit_of(self, ref: str) -> str | None:
+        result = self.attempt("rev-parse", "--verify", "-q", "--end-of-options", ref + "^{commit}")
+        return result.out if result.ok else None
+
+    def tip(self, branch: str) -> str | None:
+        return self.commit_of(f"refs/heads/{branch}")
+
+    def branches(self) -> list[str]:
+        return self.run("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split("\n")
+
+    def current_branch(self) -> str | None:
+        result = self.attempt("symbolic-ref", "-q", "HEAD")
+        return result.out.removeprefix("refs/heads/") if result.ok else None
+
+    def contains(self, descendant: str, ancestor: str) -> bool:
+        return self.attempt("merge-base", "--is-ancestor", ancestor, descendant).ok
+
+    def uncommitted(self) -> list[str]:
+        entries = self.paths("status", "--porcelain", "-z", "--no-renames", "--untracked-files=all")
+        return [entry[3:] for entry in entries]
+
+    def staged(self) -> list[str]:
+        """What the commit being made changes. A merge only brings in what was committed before."""
+        if self.commit_of("MERGE_HEAD"):
+            return []
+        index = os.environ.get("GIT_INDEX_FILE")  # `commit -a` has one of its own
+        env = {"GIT_INDEX_FILE": os.path.abspath(index)} if index else {}
+        listed = self.run("diff", "--cached", "--name-only", "--no-renames", "-z", env=env)
+        return list(filter(None, listed.split("\0")))
+
+    def conflicted(self) -> list[str]:
+        return self.paths("diff", "--name-only", "-z", "--diff-filter=U")
+
+    def internal_path(self, name: str) -> str:
+        return os.path.join(self.path, self.run("rev-parse", "--git-path", name))
+
+    def rebasing(self) -> str | None:
+        """The branch whose rebase has stopped here."""
+        for backend in ("rebase-merge", "rebase-apply"):
+            try:
+                with open(self.internal_path(f"{backend}/head-name"), errors="replace") as file:
+                    return file.read().strip().removeprefix("refs/heads/")
+            except FileNotFoundError:
+                continue
+        return None
+
+    def checkouts(self) -> list[Checkout]:
+        found = []
+        for block in self.run("worktree", "list", "--porcelain").strip().split("\n\n"):
+            fields = dict(line.partition(" ")[::2] for line in block.split("\n"))
+            found.append(
+                Checkout(
+                    path=os.path.realpath(fields["worktree"]),
+                    branch=fields.get("branch", "").removeprefix("refs/heads/") or None,
+                    half_made=fields.get("locked") == "initializing",
+                )
+            )
+        return found

@@ -1,0 +1,103 @@
+"""What a name may be, checked before git, the file system or the database sees it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from agentbus.errors import InputError
+
+ORCHESTRATOR = "orchestrator"
+MAX_LABEL = 256
+MAX_TASK = 80
+MAX_WORKER = 100
+MAX_TEXT = 1_000_000
+MAX_INTEGER = 2**63 - 1
+
+
+def label(value: object, what: str) -> str:
+    """A message's id, type or correlation, or a claim's key."""
+    if isinstance(value, str) and 0 < len(value) <= MAX_LABEL and value.isprintable():
+        return value
+    raise InputError(
+        f"{_excerpt(value)} is not a valid {what}",
+        f"Use text of 1 to {MAX_LABEL} printable characters.",
+    )
+
+
+def agent(value: object) -> str:
+    name = label(value, "agent name")
+    if name[0] == "@" or name != name.strip():
+        raise InputError(
+            f"{name!r} is not a valid agent name",
+            "Leave out the leading '@', which marks agentbus's own addresses, and outer spaces.",
+        )
+    return name
+
+
+def task(value: object) -> str:
+    return _file_and_ref_safe(value, "task name", MAX_TASK)
+
+
+def worker(value: object) -> str:
+    return _file_and_ref_safe(value, "worker name", MAX_WORKER)
+
+
+def _file_and_ref_safe(value: object, what: str, longest: int) -> str:
+    if (
+        isinstance(value, str)
+        and len(value) <= longest
+        and re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]*", value)
+        and ".." not in value
+        and not value.endswith((".", ".lock"))
+    ):
+        return value
+    raise InputError(
+        f"{_excerpt(value)} is not a valid {what}",
+        f"Use up to {longest} letters, digits, '-', '_' and single dots, like fix-login. "
+        "Start with a letter or digit, and do not end in '.' or '.lock'.",
+    )
+
+
+def text(value: object, what: str) -> str:
+    """Free text, such as a description or a reason."""
+    if (
+        isinstance(value, str)
+        and len(value) <= MAX_TEXT
+        and not re.search("[\0\ud800-\udfff]", value)
+    ):
+        return value
+    raise InputError(
+        f"the {what} is not valid text",
+        f"Use UTF-8 without NUL, up to {MAX_TEXT:,} characters.",
+    )
+
+
+def count(value: object, what: str, least: int = 0) -> int:
+    if isinstance(value, int) and not isinstance(value, bool) and least <= value <= MAX_INTEGER:
+        return value
+    raise InputError(
+        f"{_excerpt(value)} is not a valid {what}", f"Give a whole number, {least} or more."
+    )
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or nothing."""
+    from difflib import get_close_matches
+
+    by_folded = {each.casefold(): each for each in known}
+    folded = name.casefold()
+    # A task, its worker and its branch are easily taken for one another.
+    kin = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
+    close = sorted(kin & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
+    return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
+
+
+def some_of(items: list[str], most: int = 10) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def _excerpt(value: object) -> str:
+    shown = repr(value)
+    return shown if len(shown) <= 60 else shown[:57] + "..."

@@ -1,0 +1,61 @@
+"""Patterns of paths: `*` and `?` within a name, and `**` for any number of folders."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+
+from agentbus import names
+from agentbus.errors import InputError
+
+
+def from_root(pattern: str, root: str, here: str) -> str:
+    """As it reads from the top of any checkout. A folder stands for all that it holds."""
+    names.label(pattern, "pattern")
+    if "{" in pattern and "," in pattern:
+        raise InputError(f"{pattern} has braces", "Give each alternative as a pattern of its own.")
+    path = os.path.normpath(os.path.join(here, pattern))
+    relative = os.path.relpath(path, root)
+    if relative.split("/")[0] == "..":
+        raise InputError(
+            f"{pattern} is outside {root}", "Name files of the checkout that you are in."
+        )
+    if pattern.endswith("/") or os.path.isdir(path):
+        return "**" if relative == "." else f"{relative}/**"
+    return relative
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether some path fits both."""
+    if first.startswith(f"{second}/") or second.startswith(f"{first}/"):
+        return True  # a folder that did not exist yet
+    return _meet(first.split("/"), second.split("/"), "**", _names_overlap)
+
+
+def covers(pattern: str, path: str) -> bool:
+    # A file's own * and ? are no wildcards.
+    return overlap(pattern, path.replace("*", "\0").replace("?", "\0"))
+
+
+def _names_overlap(first: str, second: str) -> bool:
+    return first == second or _meet(first, second, "*", lambda a, b: a == b or "?" in (a, b))
+
+
+def _meet(
+    first: Sequence[str], second: Sequence[str], star: str, fit: Callable[[str, str], bool]
+) -> bool:
+    """Walk both at once. Each pair of places is visited once, so no pattern takes long."""
+    todo, seen = [(0, 0)], set()
+    while todo:
+        i, j = place = todo.pop()
+        if place in seen:
+            continue
+        seen.add(place)
+        a, b = (first[i] if i < len(first) else None), (second[j] if j < len(second) else None)
+        if a is None and b is None:
+            return True
+        if star in (a, b):  # it ends here, or takes in the other's next
+            todo += [(i + 1, j)] * (a is not None) + [(i, j + 1)] * (b is not None)
+        elif a is not None and b is not None and fit(a, b):
+            todo.append((i + 1, j + 1))
+    return False

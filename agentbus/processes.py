@@ -1,0 +1,163 @@
+"""A child process and all that it starts, which ends when we do, however we end."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    from psutil import Process
+
+GRACE_SECONDS = 2.0
+
+# Told the group, it waits for a word from us. If the pipe closes first, we have been killed.
+# If that is before we could tell it, it looks for its own name in processes' environments.
+_MARK = "AGENTBUS_GUARD"
+_GUARD = (
+    'read group || exec "$@" "$0"; ! read word && kill -s STOP -- "-$group" && '
+    '{ "$@" "$group"; kill -s KILL -- "-$group"; }'
+)
+
+
+class Tree:
+    """In a session of its own. Leaving the `with` block stops it, unless it has exited."""
+
+    def __init__(
+        self, argv: Sequence[str], env: Mapping[str, str] = os.environ, **options: Any
+    ) -> None:
+        name = f"agentbus-guard-{os.urandom(8).hex()}"
+        self._guard = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARD, name, sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            cwd="/",
+            start_new_session=True,
+        )
+        try:
+            marked = {**env, _MARK: name}
+            self._process = subprocess.Popen(argv, env=marked, start_new_session=True, **options)
+        except BaseException:
+            self._guard.communicate()
+            raise
+        self.pid = self._process.pid
+        assert self._guard.stdin
+        self._guard.stdin.write(b"%d\n" % self.pid)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._process.returncode is None:
+            self.stop()
+        self._guard.communicate(b"done\n")
+
+    def wait(self, timeout: float | None) -> int | None:
+        """The exit status, or None if it still runs."""
+        with suppress(subprocess.TimeoutExpired):
+            return self._process.wait(timeout)
+        return None
+
+    def signal(self, number: int) -> None:
+        _signal(self.pid, _strays(self.pid), number)
+
+    def stop(self) -> None:
+        """Ask, then insist. After an exit, this ends what it left running."""
+        exited = self._process.returncode is not None
+        strays = [] if exited else _strays(self.pid)
+        if not _signal(self.pid, strays, signal.SIGTERM):
+            return
+        _signal(self.pid, strays, signal.SIGCONT)
+        deadline = time.monotonic() + GRACE_SECONDS
+        while time.monotonic() < deadline:
+            if self._process.poll() is not None and not _any_runs(self.pid, strays):
+                return
+            time.sleep(0.02)
+        if self._process.returncode is None:
+            strays += _strays(self.pid)
+        _signal(self.pid, strays, signal.SIGKILL)
+        self._process.wait()
+
+
+def describe(status: int) -> str | None:
+    """How it failed, if it did."""
+    if status == 0:
+        return None
+    return f"exited {status}" if status > 0 else f"was killed by signal {-status}"
+
+
+def started_at(pid: int) -> float | None:
+    """With its id, this names one process for good. None if there is no such process."""
+    import psutil
+
+    with suppress(psutil.Error, OverflowError, ValueError):
+        process = psutil.Process(pid)
+        if process.status() != psutil.STATUS_ZOMBIE:
+            # Since boot: on Linux both times move when the clock is set.
+            return process.create_time() - psutil.boot_time()
+    return None
+
+
+def _strays(leader: int) -> list[Process]:
+    """Descendants that have left its group, as the shells of many coding agents do."""
+    import psutil
+
+    found = []
+    with suppress(psutil.Error):
+        for each in psutil.Process(leader).children(recursive=True):
+            with suppress(OSError):
+                if os.getpgid(each.pid) != leader:
+                    found.append(each)
+    return found
+
+
+def _any_runs(group: int, strays: list[Process]) -> bool:
+    """A signal would also reach the dead, which some containers are slow to reap."""
+    import psutil
+
+    for each in psutil.process_iter():
+        with suppress(OSError, psutil.Error):
+            ours = os.getpgid(each.pid) == group or each in strays
+            if ours and each.status() != psutil.STATUS_ZOMBIE:
+                return True
+    return False
+
+
+def _signal(group: int, strays: list[Process], number: int) -> bool:
+    """Whether anybody was there to receive it."""
+    received = False
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(group, number)
+        received = True
+    if strays:
+        import psutil
+
+        for each in strays:
+            with suppress(psutil.Error):
+                each.send_signal(number)
+                received = True
+    return received
+
+
+def _groups_marked(name: str) -> set[int]:
+    import psutil
+
+    groups = set()
+    for each in psutil.process_iter():
+        with suppress(OSError, psutil.Error):
+            if each.environ().get(_MARK) == name:
+                groups.add(os.getpgid(each.pid))
+    return groups
+
+
+if __name__ == "__main__":
+    told = sys.argv[1]
+    for group in {int(told)} if told.isdecimal() else _groups_marked(told):
+        _signal(group, _strays(group), signal.SIGKILL)

@@ -1,0 +1,75 @@
+"""Running the shell commands that users configure: handlers, set-up and checks."""
+
+from __future__ import annotations
+
+import os
+import re
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from typing import IO, NamedTuple
+
+from agentbus.errors import InputError
+from agentbus.processes import Tree, describe
+
+OUTPUT_TAIL_BYTES = 16_000
+
+
+class Outcome(NamedTuple):
+    failure: str | None
+    """How it failed, such as `exited 1`; None if it passed."""
+    output: str
+
+
+def run(
+    command: str,
+    *,
+    env: Mapping[str, str],
+    timeout: float | None,
+    cwd: str | None = None,
+    stdin: bytes = b"",
+    capture: bool = True,
+) -> Outcome:
+    """Run in a process group of its own, which a timeout or our own end ends whole."""
+    # Files rather than pipes: a background child that keeps a pipe open would hang us.
+    with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as output:
+        given.write(stdin)
+        given.seek(0)
+        sink = output if capture else None
+        streams = {"stdin": given, "stdout": sink, "stderr": sink}
+        with Tree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
+            status = tree.wait(timeout)
+        failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
+        return Outcome(failure, _tail(output))
+
+
+def require_runnable(command: str) -> None:
+    """Catch a mistyped program before it fails on every input."""
+    if not command.strip():
+        raise InputError("the command is empty", "Give a shell command.")
+    if program := _unrunnable(command):
+        raise InputError(
+            f"{program} is not a command that can be run",
+            "Check its path, and that it is executable.",
+        )
+
+
+def missing_from_path(command: str, outcome: Outcome) -> str | None:
+    """The program that the shell could not find, if that is why the command failed."""
+    program = _unrunnable(command) if outcome.failure == describe(127) else None
+    return None if program is None or "/" in program else program
+
+
+def _unrunnable(command: str) -> str | None:
+    program = re.match(r"\s*([\w./-]+)(?=\s*$|\s+[^\s(])", command)
+    probe = 'found=$(command -v -- "$1") && case $found in */*) test -x "$found";; esac'
+    if program and subprocess.call(["/bin/sh", "-c", probe, "sh", program[1]]) != 0:
+        return program[1]
+    return None
+
+
+def _tail(output: IO[bytes]) -> str:
+    size = output.seek(0, os.SEEK_END)
+    output.seek(max(0, size - OUTPUT_TAIL_BYTES))
+    text = output.read().decode(errors="replace")
+    return f"[earlier output left out]\n{text}" if size > OUTPUT_TAIL_BYTES else text
