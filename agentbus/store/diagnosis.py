@@ -1,0 +1,115 @@
+"""Turning a storage failure into its cause and its remedy."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import sqlite3
+import subprocess
+from contextlib import suppress
+
+from agentbus.errors import BusyError, UnavailableError
+from agentbus.workspace import Workspace
+
+# WAL needs memory that all its users share, which these cannot give.
+_SHARED_FILE_SYSTEMS = (
+    *("nfs", "nfs4", "cifs", "smb3", "smbfs", "afpfs", "afs", "ceph", "glusterfs", "lustre"),
+    *("sshfs", "davfs", "webdav"),
+    *("9p", "drvfs", "virtiofs", "vboxsf", "vmhgfs", "vmhgfs-fuse", "prl_fs"),
+    *("osxfs", "grpcfuse", "fakeowner"),  # Docker Desktop
+)
+_NEARLY_FULL_BYTES = 1 << 16
+
+
+def explain(error: OSError | sqlite3.Error, workspace: Workspace) -> UnavailableError:
+    folder, database = workspace.folder, workspace.database
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    number = getattr(error, "errno", None)
+    if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL):
+        return busy(f"{database}-shm", database)
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return UnavailableError(
+            f"{database} is corrupt ({error})",
+            "It was left as it is, and bus.jsonl still holds the messages. "
+            "Run `agentbus restore` with a backup, or else `agentbus doctor --fix`.",
+            code="corrupt",
+        )
+    if code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT) or _is_full(folder):
+        return UnavailableError(
+            f"the disk that holds {folder} is full",
+            "Free some space, then run the same command again.",
+            code="disk_full",
+        )
+    if (
+        code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM)
+        or number in (errno.EROFS, errno.EACCES, errno.EPERM)
+        or (os.path.isdir(folder) and not os.access(folder, os.W_OK))
+    ):
+        return UnavailableError(
+            f"{folder} is read-only for this process ({error})",
+            "Make the folder and its files writable. In a sandbox, add it to the writable roots.",
+            code="read_only",
+        )
+    return UnavailableError(
+        f"cannot use the bus in {folder}: {error}",
+        "Check the folder, the free disk space and any quota or file size limit, then try again.",
+    )
+
+
+def busy(lock_path: str, database: str) -> BusyError:
+    pid = _write_lock_holder(lock_path)
+    return BusyError(
+        f"{f'process {pid}' if pid else 'another process'} holds the write lock on {database}",
+        "It may be stopped, or in a long transaction. Let it go on or end it, then try again.",
+    )
+
+
+def _write_lock_holder(path: str) -> str | None:
+    with suppress(OSError), open("/proc/locks") as locks:
+        held = re.search(
+            rf"^\d+: \w+ +\w+ +WRITE (\d+) \w+:\w+:{os.stat(path).st_ino} ", locks.read(), re.M
+        )
+        return held[1] if held else None
+    return None
+
+
+def _is_full(folder: str) -> bool:
+    with suppress(OSError):
+        usage = os.statvfs(folder)
+        return usage.f_blocks > 0 and usage.f_bavail * usage.f_frsize < _NEARLY_FULL_BYTES
+    return False
+
+
+def file_system_warning(folder: str) -> str | None:
+    mounts = {
+        point: kind
+        for point, kind in parse_mounts(_mount_table())
+        if os.path.commonpath([folder, point]) == point
+    }
+    kind = mounts[max(mounts, key=len)].removeprefix("fuse.") if mounts else None
+    if kind not in _SHARED_FILE_SYSTEMS:
+        return None
+    return (
+        f"{folder} is on a shared file system ({kind}), where SQLite's WAL mode is unsafe and can "
+        "corrupt the bus. Put it on a local disk with --dir; hosts that share a bus need "
+        "PostgreSQL."
+    )
+
+
+def parse_mounts(table: str) -> list[tuple[str, str]]:
+    """Mount points and their types, from Linux's /proc/mounts or macOS's `mount`."""
+    mounts = []
+    for line in table.splitlines():
+        if found := re.match(r".+? on (/.*) \((\w+)", line) or re.match(r"\S+ (/\S*) (\S+)", line):
+            point = re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), found[1])
+            mounts.append((point, found[2]))
+    return mounts
+
+
+def _mount_table() -> str:
+    with suppress(OSError), open("/proc/mounts", errors="replace") as file:
+        return file.read()
+    with suppress(OSError):
+        return subprocess.run(["mount"], capture_output=True).stdout.decode(errors="replace")
+    return ""

@@ -1,0 +1,315 @@
+"""The store on PostgreSQL.
+
+Writers take turns at one advisory lock, as they do at a file lock on SQLite. That makes seq order
+commit order, and lets every check-then-write above this module hold on both engines.
+"""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from functools import lru_cache, partial
+from itertools import count
+from typing import Any
+
+import psycopg
+
+from agentbus.clock import Clock
+from agentbus.errors import NotFoundError, UnavailableError, UnreachableError
+from agentbus.store import migrations
+from agentbus.store.base import Params, Row, StillHeld, Store, T, Table, bad_query
+from agentbus.store.server import Connection, Server, is_disconnection
+from agentbus.store.standing import Standing, channels
+
+_NOW = "SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::bigint"
+_BEGIN_LOOKING = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+_BREAKS_OUTLASTED = 3
+_CLOCK_GOOD_FOR_SECONDS = 1.0
+_RETRY_SECONDS = 0.2
+
+
+class PostgresStore(Store):
+    shared = True
+    skip_locked = "FOR UPDATE SKIP LOCKED"
+
+    def __init__(
+        self, uri: str, schema: str, pool_size: int, clock: Clock, *, create: bool = False
+    ) -> None:
+        self._server = Server.acquire(uri, schema, pool_size)
+        self._standing = Standing(self._server)
+        self._clock = clock
+        self._time = (0, -_CLOCK_GOOD_FOR_SECONDS)  # the server's, and our own when it was read
+        self._connection: Connection | None = None  # set in a transaction
+        self._on_commit: dict[object, Callable[[], None]] = {}
+        self._to_wake: set[str] = set()
+        self._take_turn = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
+        try:
+            with self.persisting(0):
+                self._prepare(create)
+        except BaseException:
+            self.close()
+            raise
+
+    def _prepare(self, create: bool) -> None:
+        schema, found = self._server.schema, self._version()
+        if not (found or create):
+            raise NotFoundError(
+                f"there is no bus in the schema {schema} of {self._server.name}",
+                "Run `agentbus init` to create one, or `agentbus migrate` to move yours there.",
+                code="no_bus",
+            )
+        if found < migrations.latest():
+            with self.transaction(patience=60):
+                if not self.row("SELECT 1 FROM pg_namespace WHERE nspname = ?", (schema,)):
+                    self.execute(f'CREATE SCHEMA "{schema}"')
+                migrations.upgrade(self, "postgres", self._version(), self._run_script)
+
+    def _version(self) -> int:
+        meta = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = 'meta'"
+        return migrations.version(self) if self.row(meta, (self._server.schema,)) else 0
+
+    def _run_script(self, script: str) -> None:
+        with self.cursor() as cursor:
+            cursor.execute(script)
+
+    @contextmanager
+    def transaction(self, patience: float | None = None) -> Iterator[None]:
+        if self._connection is not None:
+            yield
+            return
+        limit = "" if patience is None else f"SET LOCAL lock_timeout = {1 + int(patience * 1000)}; "
+        actions = self._on_commit
+        with self._begun(f"BEGIN; {limit}{self._take_turn}") as connection:
+            yield
+            self._commit(connection)
+        with self.persisting(0):  # the caller's work is done, so it need not wait for the rest
+            for action in actions.values():
+                action()
+
+    def at_one_moment(self, read: Callable[[], T]) -> T:
+        if self._connection is not None:
+            return read()
+        breaks = 0
+        while True:
+            with self._begun(_BEGIN_LOOKING):
+                self.looking = True
+                try:
+                    found = read()
+                    self._run("COMMIT", None)  # psycopg forgets prepared statements at a ROLLBACK
+                    return found
+                except UnreachableError:
+                    breaks += 1
+                    if breaks > _BREAKS_OUTLASTED:
+                        raise
+                finally:
+                    self.looking = False
+
+    @contextmanager
+    def _begun(self, begin: str) -> Iterator[Connection]:
+        """Within it, every statement goes to the connection that ran `begin`."""
+        connection, cursor = self._first_statement(f"{begin}; {_NOW}", None)
+        self._connection = connection
+        try:
+            while cursor.nextset():
+                pass
+            self._time = (cursor.fetchall()[0][0], time.monotonic())
+            yield connection
+        except BaseException:
+            with suppress(psycopg.Error):
+                connection.rollback()
+            raise
+        finally:
+            self._connection, self._on_commit, self._to_wake = None, {}, set()
+            self._server.give_back(connection)
+
+    def _commit(self, connection: Connection) -> None:
+        if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.INTRANS:
+            # COMMIT would roll back without a word.
+            raise UnavailableError("the transaction has failed", "Run the same command again.")
+        try:
+            connection.execute(f"{_notifications(self._to_wake)}COMMIT", prepare=False)
+        except psycopg.Error as error:
+            explained = self._server.explain(error)
+            if is_disconnection(error):
+                explained.hint = "It may have committed. Look, or repeat a `send` with its --id."
+                explained.details["may_have_committed"] = True
+            raise explained from None
+
+    def synced_transaction(self) -> AbstractContextManager[None]:
+        return self.transaction()
+
+    def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
+        assert self._connection, "needs a transaction"
+        self._on_commit[once or len(self._on_commit)] = action
+
+    def _first_statement(
+        self, sql: str, params: Params | None
+    ) -> tuple[Connection, psycopg.Cursor[Row]]:
+        """Nothing depends on it yet, so it is tried again when the server has gone away."""
+        deadline = time.monotonic() + self.reconnect_seconds
+        while True:
+            try:
+                connection = self._server.borrow()
+            except UnreachableError:
+                if time.monotonic() >= deadline:
+                    raise
+                time.sleep(_RETRY_SECONDS)
+                continue
+            try:
+                return connection, connection.execute(sql, params, prepare=_prepared(params))
+            except BaseException as error:
+                stale = connection.broken  # from before a restart: the pool has only so many
+                with suppress(psycopg.Error):
+                    connection.rollback()
+                self._server.give_back(connection)
+                if not isinstance(error, psycopg.Error):
+                    raise
+                if not stale:
+                    raise self._server.explain(error) from None
+
+    def _run(self, sql: str, params: Params | None) -> psycopg.Cursor[Row]:
+        if self._connection is None:
+            connection, cursor = self._first_statement(sql, params)
+            self._server.give_back(connection)  # the cursor has all its rows
+            return cursor
+        try:
+            return self._connection.execute(sql, params, prepare=_prepared(params))
+        except psycopg.Error as error:
+            raise self._server.explain(error) from None
+
+    @contextmanager
+    def cursor(self) -> Iterator[psycopg.Cursor[Any]]:
+        """Of the open transaction, for what only PostgreSQL can do."""
+        assert self._connection, "needs a transaction"
+        try:
+            yield self._connection.cursor()
+        except psycopg.Error as error:
+            raise self._server.explain(error) from None
+
+    def query(self, sql: str, params: Params = ()) -> list[Row]:
+        return self._run(_numbered(sql), params).fetchall()
+
+    def execute(self, sql: str, params: Params = ()) -> int:
+        assert self._connection, "needs a transaction"
+        return self._run(_numbered(sql), params).rowcount
+
+    def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
+        returning = f"{sql} RETURNING {key}"
+        if len(rows) == 1:
+            return [self.value(returning, rows[0])]
+        with self.cursor() as cursor:
+            cursor.executemany(_numbered(returning), rows, returning=True)
+            return [each.fetchall()[0][0] for each in cursor.results()]
+
+    def now(self) -> int:
+        if not self._clock.is_real:
+            return self._clock.now_ms()
+        if self._connection is None and time.monotonic() - self._time[1] > _CLOCK_GOOD_FOR_SECONDS:
+            self._time = (self.value(_NOW), time.monotonic())
+        return self._time[0] + int((time.monotonic() - self._time[1]) * 1000)
+
+    def started_at(self) -> int:
+        return int(self.value("SELECT EXTRACT(EPOCH FROM pg_postmaster_start_time()) * 1000"))
+
+    def notify(self, addresses: Collection[str | None]) -> None:
+        woken = channels(self._server.schema, addresses)
+        if self._connection is None:
+            self._run(_notifications(woken), None)
+        else:
+            self._to_wake |= woken
+
+    def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
+        def patient_probe(left: float) -> T:
+            if not self.reconnect_seconds:  # the caller has its own way with an outage
+                return probe()
+            with self.persisting(max(left, self.reconnect_seconds)):
+                return probe()
+
+        return self._standing.wait(address, patient_probe, timeout)
+
+    def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
+        # A read first, since that waits for a server that is restarting.
+        return self._standing.lock(name, timeout, held_by, partial(self.value, "SELECT 1"))
+
+    def write_blob(self, name: str, data: bytes) -> None:
+        self._run(
+            "INSERT INTO bus_blobs (name, data, stored_at_ms) VALUES ($1, $2, $3) ON CONFLICT "
+            "(name) DO UPDATE SET data = excluded.data, stored_at_ms = excluded.stored_at_ms",
+            (name, data, self.now()),
+        )
+
+    def read_blob(self, name: str, limit: int) -> bytes | None:
+        found: bytes | None = self.value(
+            "SELECT substring(data FOR ?::int) FROM bus_blobs WHERE name = ?", (limit, name)
+        )
+        return found
+
+    def has_blob(self, name: str) -> bool:
+        return self.row("SELECT 1 FROM bus_blobs WHERE name = ?", (name,)) is not None
+
+    def list_blobs(self) -> Iterator[tuple[str, int]]:
+        return iter(self.query("SELECT name, stored_at_ms FROM bus_blobs"))
+
+    def counter(self, table: str, column: str) -> int:
+        sequence = self.value("SELECT pg_get_serial_sequence(?, ?)", (table, column))
+        return int(self.value(f"SELECT last_value - (NOT is_called)::int FROM {sequence}"))
+
+    def set_counter(self, table: str, column: str, last: int) -> None:
+        self.query("SELECT setval(pg_get_serial_sequence(?, ?), ?)", (table, column, last))
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """A connection that sees one moment, and cannot write."""
+        with closing(self._server.private_connection()) as connection:
+            try:
+                connection.execute(
+                    f"{_BEGIN_LOOKING}; SELECT 1; SET LOCAL idle_in_transaction_session_timeout = 0"
+                )
+                yield connection
+            except psycopg.Error as error:
+                raise self._server.explain(error) from None
+
+    def read_only(self, sql: str, limit: int) -> Table:
+        with self.snapshot() as connection:
+            try:
+                # A server-side cursor takes one statement, and only one that reads.
+                cursor = connection.cursor("query")
+                cursor.execute(sql)
+                table = Table(
+                    [each.name for each in cursor.description or ()], cursor.fetchmany(limit)
+                )
+            except psycopg.Error as error:
+                if is_disconnection(error):
+                    raise
+                raise bad_query(str(error).partition("\n")[0]) from None
+            finally:
+                with suppress(psycopg.Error):
+                    cursor.close()
+        return table
+
+    def return_space(self) -> None:
+        self._run("VACUUM (ANALYZE) messages, bus_blobs", None)
+
+    def delete_blob(self, name: str) -> None:
+        self._run("DELETE FROM bus_blobs WHERE name = $1", (name,))
+
+    def close(self) -> None:
+        self._standing.close()
+        self._server.release()
+
+
+@lru_cache(maxsize=1024)
+def _numbered(sql: str) -> str:
+    numbers = count(1)
+    return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
+
+
+def _prepared(params: Params | None) -> bool | None:
+    """Several statements in one string cannot be."""
+    return False if params is None else None
+
+
+def _notifications(woken: Collection[str]) -> str:
+    return "".join(f"NOTIFY {channel}; " for channel in woken)

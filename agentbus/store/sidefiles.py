@@ -1,0 +1,109 @@
+"""SQLite files beside the bus: the archive, the search index, and copies."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from agentbus.errors import UnavailableError
+from agentbus.files import PRIVATE
+from agentbus.store.base import Params, Row, Table, bad_query
+from agentbus.store.sqlite import file_uri
+from agentbus.workspace import Workspace
+
+_BUSY_SECONDS = 60
+_READING = (
+    *(sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION),
+    sqlite3.SQLITE_RECURSIVE,
+)
+_DESCRIBING = ("table_info", "table_list", "index_list", "index_info")
+
+
+class SideFile:
+    def __init__(self, path: str, mode: str = "rw") -> None:
+        self.path = path
+        with self._explained():
+            if mode == "rwc" and not os.path.exists(path):
+                os.close(os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE))
+            self.connection = sqlite3.connect(
+                file_uri(path, mode), uri=True, timeout=_BUSY_SECONDS, check_same_thread=False
+            )
+
+    def query(self, sql: str, params: Params = ()) -> list[Row]:
+        with self._explained():
+            return self.connection.execute(sql, params).fetchall()
+
+    def value(self, sql: str, params: Params = ()) -> Any:
+        return next((row[0] for row in self.query(sql, params)), None)
+
+    def insert(self, sql: str, rows: Iterable[Params]) -> None:
+        with self._explained():
+            self.connection.executemany(sql, rows)
+
+    def script(self, statements: str) -> None:
+        with self._explained():
+            self.connection.executescript(statements)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._explained(), self.connection:
+            yield
+
+    def damage(self) -> str | None:
+        """What SQLite's own check finds wrong."""
+        found = self.value("PRAGMA integrity_check(1)")
+        return None if found == "ok" else " ".join(str(found).split())
+
+    def copy_to(self, path: str) -> None:
+        """As it is at one moment, whoever writes meanwhile."""
+        with closing(SideFile(path, "rwc")) as copy, copy._explained():
+            self.connection.backup(copy.connection)
+            copy.query("PRAGMA journal_mode = DELETE")  # so that it is one file
+
+    def close(self) -> None:
+        self.connection.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            corrupt = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+            raise UnavailableError(
+                f"cannot use {self.path}: {error}",
+                "Run `agentbus doctor`." if corrupt else "Check free space and permissions.",
+                code="corrupt" if corrupt else None,
+            ) from error
+
+
+def version() -> tuple[int, ...]:
+    return sqlite3.sqlite_version_info
+
+
+def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
+    def permit(action: int, name: str | None, *_: object) -> int:
+        describes = action == sqlite3.SQLITE_PRAGMA and name in _DESCRIBING
+        # The first use of a table-valued function, such as json_each, declares it.
+        declares = action == sqlite3.SQLITE_UPDATE and name == "sqlite_master"
+        return (
+            sqlite3.SQLITE_OK
+            if action in _READING or describes or declares
+            else sqlite3.SQLITE_DENY
+        )
+
+    with closing(SideFile(workspace.database, "ro")) as file:
+        connection = file.connection
+        if os.path.exists(workspace.archive):
+            file.query("ATTACH ? AS archive", (file_uri(workspace.archive, "ro"),))
+        connection.text_factory = lambda data: data.decode(errors="replace")
+        connection.set_authorizer(permit)
+        connection.set_progress_handler(lambda: None, 100_000)  # so that Ctrl-C is heard
+        try:
+            cursor = connection.execute(sql)
+            return Table([each[0] for each in cursor.description or ()], cursor.fetchmany(limit))
+        except (sqlite3.Error, ValueError, MemoryError) as error:
+            raise bad_query(str(error).replace("not authorized", "it may only read")) from None

@@ -1,0 +1,397 @@
+"""The store on one WAL-mode SQLite file.
+
+Nothing may open bus.db as a plain file: closing any descriptor of it drops every lock that SQLite
+holds in this process.
+"""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import stat
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain
+
+from agentbus.clock import Clock
+from agentbus.errors import BusyError, UnavailableError
+from agentbus.files import PRIVATE, write_atomically
+from agentbus.store import migrations
+from agentbus.store.base import Appended, Params, Row, StillHeld, Store, T, Table
+from agentbus.store.turnstile import Turnstile
+from agentbus.store.wakeups import Wakeups
+from agentbus.workspace import Workspace
+
+BUSY_SECONDS = 5.0
+CHECKPOINT_PAGES = 4000  # a WAL of 4 MB, as SQLite's defaults give
+_PAGE_BYTES = 1024  # a send rewrites five pages, however small it is
+_INCREMENTAL = 2
+_MOST_PARAMETERS = 999
+_PAGES_A_TURN = 4000
+
+
+class SqliteStore(Store):
+    def __init__(
+        self, workspace: Workspace, clock: Clock, durability: str, *, create: bool = False
+    ) -> None:
+        self._workspace = workspace
+        self._clock = clock
+        self._durability = durability
+        self._wakeups = Wakeups(os.path.join(workspace.run, "wake"))
+        self._on_commit: dict[object, Callable[[], None]] | None = None  # set in a transaction
+        self._writers: Turnstile | None = None
+        self._write_lock = os.path.join(workspace.run, "write.lock")
+        self._generation = self._current_generation()
+        with self._explained():
+            self._connection = sqlite3.connect(
+                file_uri(workspace.database, "rwc" if create else "rw"),
+                uri=True,
+                timeout=BUSY_SECONDS,
+                isolation_level=None,
+                check_same_thread=False,  # only so that another thread may close it
+            )
+        try:
+            with self._explained():
+                self._prepare(durability)
+        except BaseException:
+            self.close()
+            raise
+
+    def _prepare(self, durability: str) -> None:
+        found = os.stat(self._workspace.database)
+        self._inode = found.st_ino
+        if found.st_size == 0:
+            os.chmod(self._workspace.database, PRIVATE)  # the WAL inherits it
+        version = self._version()  # first, so that a newer database stays untouched
+        if self.value("PRAGMA journal_mode") != "wal":
+            self._switch_to_wal()
+        self.query("PRAGMA foreign_keys = ON")
+        self.query(f"PRAGMA wal_autocheckpoint = {CHECKPOINT_PAGES}")
+        self._set_durability(durability)
+        if version < migrations.latest():
+            with self.transaction():
+                migrations.upgrade(self, "sqlite", self._version(), self._run_script)
+
+    def _version(self) -> int:
+        has_meta = self.row("SELECT 1 FROM sqlite_master WHERE name = 'meta'")
+        return migrations.version(self) if has_meta else 0
+
+    def _run_script(self, script: str) -> None:
+        """A statement at a time, because `executescript` would commit the open transaction."""
+        statement = ""
+        for line in script.splitlines(keepends=True):
+            statement += line
+            if sqlite3.complete_statement(statement):
+                self.execute(statement)
+                statement = ""
+
+    def _set_durability(self, durability: str) -> None:
+        self.query(f"PRAGMA synchronous = {durability}")
+        if sys.platform == "darwin":  # where a plain fsync stops at the drive's cache
+            self.query(f"PRAGMA fullfsync = {int(durability == 'full')}")
+
+    def _switch_to_wal(self) -> None:
+        """The switch ignores the busy timeout, so it takes turns and retries by itself."""
+        writers = self._take_turn(BUSY_SECONDS)
+        deadline = time.monotonic() + BUSY_SECONDS
+        try:
+            while True:
+                try:
+                    if not self.value("PRAGMA page_count"):  # only an empty file can take these
+                        self.query(f"PRAGMA page_size = {_PAGE_BYTES}")
+                        self.query(f"PRAGMA auto_vacuum = {_INCREMENTAL}")
+                    mode = self.value("PRAGMA journal_mode = WAL")
+                    break
+                except BusyError:
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.005)
+        finally:
+            writers.release()
+        if mode != "wal":
+            raise UnavailableError(
+                f"SQLite cannot use WAL mode in {self._workspace.folder}",
+                "Put the state folder on a local disk with --dir.",
+            )
+
+    @contextmanager
+    def transaction(self, patience: float | None = None) -> Iterator[None]:
+        if self._on_commit is not None:
+            yield
+            return
+        actions: dict[object, Callable[[], None]] = {}
+        # Automatic checkpoints run inside COMMIT, so this lock also keeps them clear of writes.
+        writers = self._take_turn(BUSY_SECONDS if patience is None else patience)
+        try:
+            self._on_commit = actions
+            self._require_same_file()
+            self._begin(patience)
+            yield
+            self.execute("COMMIT")
+        except BaseException:
+            with suppress(sqlite3.Error):
+                self._connection.rollback()
+            raise
+        finally:
+            self._on_commit = None
+            writers.release()
+        for action in actions.values():
+            action()
+
+    @contextmanager
+    def synced_transaction(self) -> Iterator[None]:
+        assert self._on_commit is None, "cannot join a transaction that may not be synced"
+        self._set_durability("full")
+        try:
+            with self.transaction():
+                yield
+        finally:
+            self._set_durability(self._durability)
+
+    def _begin(self, patience: float | None) -> None:
+        # IMMEDIATE, because a reader that upgrades to a writer fails without waiting.
+        if patience is None:
+            self.execute("BEGIN IMMEDIATE")
+            return
+        self.query(f"PRAGMA busy_timeout = {int(patience * 1000)}")
+        try:
+            self.execute("BEGIN IMMEDIATE")
+        finally:
+            self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
+
+    def _take_turn(self, patience: float) -> Turnstile:
+        if self._writers is None:
+            with self._explained():
+                self._writers = Turnstile(self._write_lock)
+        if not self._writers.acquire(patience):
+            from agentbus.store.diagnosis import busy
+
+            raise busy(self._writers.path, self._workspace.database)
+        return self._writers
+
+    def _is_same_file(self) -> bool:
+        try:
+            same = os.stat(self._workspace.database).st_ino == self._inode
+        except OSError:
+            return False
+        return same and self._current_generation() == self._generation
+
+    def _require_same_file(self) -> None:
+        """SQLite would go on writing to a deleted file, where nobody can read it."""
+        if self._is_same_file():
+            return
+        raise UnavailableError(
+            f"{self._workspace.database} was deleted, replaced or migrated while in use",
+            "Run `agentbus init` if it is gone, then start this process again.",
+            code="database_gone",
+        )
+
+    def _current_generation(self) -> int:
+        """The length of the lock file, which costs least to look up."""
+        try:
+            return os.stat(self._writers.descriptor if self._writers else self._write_lock).st_size
+        except OSError:
+            return 0
+
+    def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
+        assert self._on_commit is not None, "needs a transaction"
+        self._on_commit[once or len(self._on_commit)] = action
+
+    def query(self, sql: str, params: Params = ()) -> list[Row]:
+        try:
+            return self._connection.execute(sql, params).fetchall()
+        except sqlite3.Error as error:
+            if "Could not decode" not in str(error):
+                raise self._explain(error) from error
+        # Another program stored text that is not UTF-8. It must not block the rows around it.
+        self._connection.text_factory = _text_or_bytes
+        return self.query(sql, params)
+
+    def at_one_moment(self, read: Callable[[], T]) -> T:
+        if self._connection.in_transaction:
+            return read()
+        try:
+            self.looking = True
+            self.query("BEGIN")
+            return read()
+        finally:
+            self.looking = False
+            with suppress(sqlite3.Error):
+                self._connection.rollback()
+
+    def execute(self, sql: str, params: Params = ()) -> int:
+        assert self._on_commit is not None, "needs a transaction"
+        try:
+            return self._connection.execute(sql, params).rowcount
+        except sqlite3.Error as error:
+            raise self._explain(error) from error
+
+    def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
+        assert self._on_commit is not None, "needs a transaction"
+        # Many rows to a statement take half the time, as the counter is then written once.
+        count = _MOST_PARAMETERS // len(rows[0])
+        grouped = (len(rows) - 1) // count * count
+        try:
+            if grouped:
+                self._connection.executemany(
+                    sql + f", {sql.rpartition(' VALUES ')[2]}" * (count - 1),
+                    ([*chain(*rows[at : at + count])] for at in range(0, grouped, count)),
+                )
+            if len(rows) > 1:
+                self._connection.executemany(sql, rows[grouped:-1])
+            last = self._connection.execute(sql, rows[-1]).lastrowid or 0
+        except sqlite3.Error as error:
+            raise self._explain(error) from error
+        return range(last - len(rows) + 1, last + 1)  # one writer at a time leaves no gaps
+
+    def write(self, sql: str, params: Params) -> int:
+        if self._on_commit is not None:
+            return self.execute(sql, params)
+        writers = self._take_turn(BUSY_SECONDS)
+        try:
+            return self._autocommit(sql, params).rowcount
+        finally:
+            writers.release()
+
+    def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
+        assert self._on_commit is None, "cannot join a transaction"
+        writers = self._take_turn(BUSY_SECONDS)
+        try:
+            drawn = self._autocommit(sql, row).lastrowid or 0
+            self._wakeups.notify((to,))
+            then(drawn)  # before the next writer, so that exports come in order
+        finally:
+            writers.release()
+
+    def _autocommit(self, sql: str, params: Params) -> sqlite3.Cursor:
+        self._require_same_file()
+        try:
+            return self._connection.execute(sql, params)
+        except sqlite3.Error as error:
+            raise self._explain(error) from error
+
+    def now(self) -> int:
+        return self._clock.now_ms()
+
+    def notify(self, addresses: Collection[str | None]) -> None:
+        if self._on_commit is None:
+            self._wakeups.notify(addresses)
+        else:
+            self.after_commit(partial(self._wakeups.notify, addresses))
+
+    def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
+        def checked_probe() -> T:
+            self._require_same_file()
+            return probe()
+
+        return self._wakeups.wait(address, checked_probe, timeout)
+
+    @contextmanager
+    def lock(self, name: str, timeout: float, held_by: str) -> Iterator[StillHeld]:
+        from agentbus.store.host_locks import host_lock
+
+        with host_lock(self._workspace, name, timeout, held_by):
+            yield self._is_same_file
+
+    def disown_other_processes(self) -> None:
+        """Within the open transaction: all who have the database open must open it again."""
+        assert self._writers
+        self._generation += 1
+        os.ftruncate(self._writers.descriptor, self._generation)
+
+    def write_blob(self, name: str, data: bytes) -> None:
+        with self._explained():
+            path = os.path.join(self._workspace.blobs, name)
+            write_atomically(path, [data], scratch=self._workspace.run)
+
+    def read_blob(self, name: str, limit: int) -> bytes | None:
+        path = os.path.join(self._workspace.blobs, name)
+        with self._explained():
+            try:
+                found = os.lstat(path)
+                if not stat.S_ISREG(found.st_mode):  # a link could lead anywhere
+                    return None
+                with open(path, "rb") as file:
+                    return file.read(min(limit, found.st_size))
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+    def has_blob(self, name: str) -> bool:
+        return os.path.exists(os.path.join(self._workspace.blobs, name))
+
+    def list_blobs(self) -> Iterator[tuple[str, int]]:
+        with suppress(FileNotFoundError), os.scandir(self._workspace.blobs) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    yield entry.name, entry.stat().st_mtime_ns // 1_000_000
+
+    def counter(self, table: str, column: str) -> int:
+        return int(self.value("SELECT seq FROM sqlite_sequence WHERE name = ?", (table,)) or 0)
+
+    def set_counter(self, table: str, column: str, last: int) -> None:
+        self.execute("DELETE FROM sqlite_sequence WHERE name = ?", (table,))
+        self.execute("INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)", (table, last))
+
+    def read_only(self, sql: str, limit: int) -> Table:
+        from agentbus.store.sidefiles import read_only
+
+        return read_only(self._workspace, sql, limit)
+
+    def return_space(self) -> None:
+        """In short turns. A file that another program made must be rewritten once for that."""
+        stepwise = self.value("PRAGMA auto_vacuum") == _INCREMENTAL
+        for _ in range(0, self.value("PRAGMA freelist_count") if stepwise else 0, _PAGES_A_TURN):
+            self._alone(f"PRAGMA incremental_vacuum({_PAGES_A_TURN})")
+        if not stepwise and self.value("PRAGMA freelist_count") * 4 > self.value(
+            "PRAGMA page_count"
+        ):
+            self._alone(f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM")
+        self._alone("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
+        self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
+
+    def _alone(self, script: str) -> None:
+        """What cannot run in a transaction, under the writers' lock."""
+        writers = self._take_turn(BUSY_SECONDS)
+        try:
+            with self._explained():
+                self._connection.executescript(script)
+        finally:
+            writers.release()
+
+    def delete_blob(self, name: str) -> None:
+        with self._explained(), suppress(FileNotFoundError):
+            os.unlink(os.path.join(self._workspace.blobs, name))
+
+    def close(self) -> None:
+        self._wakeups.close()
+        self._connection.close()
+        if self._writers:
+            self._writers.close()
+            self._writers = None
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            raise self._explain(error) from error
+
+    def _explain(self, error: OSError | sqlite3.Error) -> UnavailableError:
+        from agentbus.store.diagnosis import explain
+
+        return explain(error, self._workspace)
+
+
+def file_uri(path: str, mode: str) -> str:
+    escaped = path.replace("%", "%25").replace("?", "%3f").replace("#", "%23")
+    return f"file:{escaped}?mode={mode}"
+
+
+def _text_or_bytes(data: bytes) -> str | bytes:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data

@@ -1,0 +1,84 @@
+"""A file lock for short, busy sections, where waiters queue in the kernel under a deadline.
+
+SQLite's busy handler and the filelock package both sleep and retry, which starves the unlucky.
+A blocking flock does not, but has no timeout, so a helper thread does the blocking.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import threading
+import time
+
+from agentbus.files import PRIVATE
+
+_PAUSES_SECONDS = (0.0002, 0.001, 0.004, 0.016, 0.05)
+
+
+class Turnstile:
+    """For one thread's use. Every Turnstile on the same path excludes the others."""
+
+    def __init__(self, path: str) -> None:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        self.path = path
+        self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT, PRIVATE)
+        self._changed = threading.Condition(threading.Lock())
+        self._queued = False  # a helper thread is blocked in flock
+        self._wanted = False  # and its caller has not given up
+
+    def acquire(self, timeout: float) -> bool:
+        if self._try():
+            return True
+        # A few short sleeps first let a busy holder keep its caches warm, and cost no thread.
+        for pause in _PAUSES_SECONDS:
+            if pause >= timeout:
+                break
+            time.sleep(pause)
+            timeout -= pause
+            if self._try():
+                return True
+        return timeout > 0 and self._wait(timeout)
+
+    def _try(self) -> bool:
+        if self._queued:
+            return False
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def release(self) -> None:
+        fcntl.flock(self.descriptor, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+
+    def _wait(self, timeout: float) -> bool:
+        with self._changed:
+            self._wanted = True
+            try:
+                if not self._queued:
+                    # A duplicate shares the lock, and stays valid if we close before it comes.
+                    duplicate = os.dup(self.descriptor)
+                    self._queued = True
+                    threading.Thread(target=self._queue, args=(duplicate,), daemon=True).start()
+                return self._changed.wait_for(lambda: not self._queued, timeout)
+            except BaseException:
+                if not self._queued:
+                    self.release()
+                raise
+            finally:
+                self._wanted = False
+
+    def _queue(self, duplicate: int) -> None:
+        try:
+            fcntl.flock(duplicate, fcntl.LOCK_EX)
+            with self._changed:
+                if not self._wanted:
+                    fcntl.flock(duplicate, fcntl.LOCK_UN)
+                self._queued = False
+                self._changed.notify()
+        finally:
+            os.close(duplicate)
