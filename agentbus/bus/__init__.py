@@ -1,0 +1,1 @@
+"""The three primitives: a log, leases and heartbeats."""

@@ -1,0 +1,133 @@
+"""How much mail waits, at a cost that does not grow with it.
+
+Whoever counts first stores a tally for each full span of seqs, so that senders pay nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+from agentbus.bus import inbox
+from agentbus.bus.message import as_integer, as_text, newest_seq, removals
+from agentbus.errors import UnavailableError
+from agentbus.store.base import Store, T, batches, placeholders
+
+SPAN = 2048
+_BROADCASTS = ""
+_ALL = "@"  # its last row says how far the tallies go
+
+
+class Backlog(NamedTuple):
+    unacked: int
+    oldest_age_s: float | None
+
+
+NONE = Backlog(0, None)
+
+
+def of(store: Store, agent: str) -> Backlog:
+    return of_each(store, [agent])[agent]
+
+
+def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
+    names, now, tallied = list(agents), store.now(), _tally(store)
+    cursors = dict.fromkeys(names, 0)
+    for batch in batches(names):
+        rows = store.query(
+            "SELECT agent_id, last_acked_seq FROM cursors "
+            f"WHERE agent_id IN ({placeholders(batch)})",
+            batch,
+        )
+        cursors |= {name: as_integer(seq) for name, seq in rows}
+    addressed = inbox.recipients(store) if len(names) > 1 else set(names)
+    requeued: dict[str, list[int]] = {}
+    for name, seq in store.query(
+        "SELECT agent_id, seq FROM bus_failed_deliveries WHERE status = 'requeued'"
+    ):
+        requeued.setdefault(name, []).append(seq)
+
+    @cache
+    def waiting(address: str, after: int) -> tuple[int, int | None]:
+        return _waiting(store, address, after, tallied)
+
+    @cache
+    def age(seq: int) -> float:
+        sent = store.value("SELECT ts_ms FROM messages WHERE seq = ?", (seq,))
+        return max(0, now - as_integer(sent)) / 1000
+
+    def backlog(name: str, after: int) -> Backlog:
+        parts: list[tuple[int, int | None]] = [waiting(_BROADCASTS, after)]
+        parts += [waiting(name, after)] if name in addressed else []
+        parts += [(1, seq) for seq in requeued.get(name, ()) if seq <= after]
+        firsts = [first for _, first in parts if first is not None]
+        return Backlog(sum(count for count, _ in parts), age(min(firsts))) if firsts else NONE
+
+    return {name: backlog(name, after) for name, after in cursors.items()}
+
+
+def at_one_moment(store: Store, read: Callable[[], T]) -> T:
+    """For a read that counts mail. The tallies come first, since nothing is stored within it."""
+    _tally(store)
+    return store.at_one_moment(read)
+
+
+def forget(store: Store) -> None:
+    """Within the transaction that removes messages."""
+    store.execute("DELETE FROM bus_tallies")
+    store.execute(
+        "INSERT INTO meta (key, value) VALUES ('removals', ?) "
+        "ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+        (str(removals(store) + 1),),
+    )
+
+
+def _waiting(store: Store, address: str, after: int, tallied: int) -> tuple[int, int | None]:
+    """How many, and the first: the rest of the cursor's span, whole spans, and what is newer."""
+    to, whose = ("to_agent = ?", [address]) if address else ("to_agent IS NULL", [])
+    edge = min(after // SPAN + 1, tallied)
+    count, first = store.query(
+        f"SELECT (SELECT COUNT(*) FROM messages WHERE {to} AND seq > ? AND seq < ?) "
+        "+ (SELECT COALESCE(SUM(messages), 0) FROM bus_tallies "
+        "WHERE address = ? AND span >= ? AND span < ?) "
+        f"+ (SELECT COUNT(*) FROM messages WHERE {to} AND seq > ?), "
+        f"(SELECT MIN(seq) FROM messages WHERE {to} AND seq > ?)",
+        (
+            *(*whose, after, edge * SPAN),
+            *(address, edge, tallied),
+            *(*whose, max(after, tallied * SPAN - 1)),
+            *(*whose, after),
+        ),
+    )[0]
+    return int(count), first
+
+
+def _tally(store: Store) -> int:
+    """Return how many spans are tallied. If that cannot be stored, counting is only slower."""
+    done = _tallied(store)
+    full = newest_seq(store) // SPAN
+    if done >= full or store.looking:
+        return done
+    before = removals(store)
+    counted = store.query(
+        f"SELECT COALESCE(to_agent, ''), seq / {SPAN}, COUNT(*) FROM messages "
+        "WHERE seq >= ? AND seq < ? AND COALESCE(to_agent, '') NOT LIKE '@%' GROUP BY 1, 2",
+        (done * SPAN, full * SPAN),
+    )
+    rows = [*((as_text(name), *rest) for name, *rest in counted), (_ALL, full - 1, 0)]
+    with suppress(UnavailableError), store.transaction(patience=0.2):
+        if removals(store) != before:
+            return 0
+        for batch in batches(rows):
+            store.execute(
+                "INSERT INTO bus_tallies (address, span, messages) "
+                f"VALUES {', '.join(['(?, ?, ?)'] * len(batch))} ON CONFLICT DO NOTHING",
+                [value for row in batch for value in row],
+            )
+    return _tallied(store)
+
+
+def _tallied(store: Store) -> int:
+    return int(store.value("SELECT MAX(span) + 1 FROM bus_tallies WHERE address = ?", (_ALL,)) or 0)

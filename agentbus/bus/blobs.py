@@ -1,0 +1,61 @@
+"""Bytes named by their SHA-256, and verified whenever they are read."""
+
+from __future__ import annotations
+
+import re
+
+from agentbus import jsonio
+from agentbus.errors import InputError, NotFoundError, UnavailableError
+from agentbus.store.base import Store
+
+MAX_BYTES = jsonio.MAX_BYTES
+NAME = "sha256-[0-9a-f]{64}"
+
+
+def name_of(data: bytes) -> str:
+    from hashlib import sha256  # slow to import, and most sends need no blob
+
+    return f"sha256-{sha256(data).hexdigest()}"
+
+
+def require_fits(data: bytes) -> None:
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{len(data):,} bytes is over the limit of {MAX_BYTES >> 20} MiB",
+            "Split it, or send its path instead of its content.",
+            code="too_large",
+        )
+
+
+def put(store: Store, data: bytes) -> str:
+    require_fits(data)
+    name = name_of(data)
+    store.write_blob(name, data)  # even if it exists: that mends a damaged copy
+    return name
+
+
+def make_sure(store: Store, name: str, data: bytes) -> None:
+    """In the transaction that names it, since `prune` collects what no row names yet."""
+    if not store.has_blob(name):
+        store.write_blob(name, data)
+
+
+def get(store: Store, ref: str) -> bytes:
+    if not re.fullmatch(NAME, ref):
+        raise InputError(
+            f"{ref!r} is not a blob name", "Give the ref whole: sha256- and 64 hex digits."
+        )
+    data = store.read_blob(ref, MAX_BYTES + 1)
+    if data is None:
+        raise NotFoundError(
+            f"there is no blob {ref}",
+            "Blobs are not in git, so a clone lacks them. Store it with `agentbus blob put`.",
+            code="blob_missing",
+        )
+    if name_of(data) != ref:
+        raise UnavailableError(
+            f"blob {ref} is damaged: its content does not match its name",
+            "Store the original again with `agentbus blob put`.",
+            code="blob_corrupt",
+        )
+    return data

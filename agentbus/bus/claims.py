@@ -1,0 +1,184 @@
+"""Leases on keys, with fencing tokens.
+
+An expired lease still belongs to its holder until someone else takes it. The tokens come from
+triggers on task_claims (see schema/), so claims made in plain SQL have them too.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.bus import roster
+from agentbus.bus.message import as_integer, as_text
+from agentbus.bus.session import Session
+from agentbus.clock import brief, iso
+from agentbus.errors import LeaseLostError, NotFoundError, RefusedError
+from agentbus.store.base import Params, Store
+
+BEAT_SECONDS = 10.0
+_RENEWALS_A_LEASE = 3  # so that two may fail before it expires
+
+
+class Lease(NamedTuple):
+    key: str
+    holder: str
+    token: int
+    lease_until_ms: int
+    lease_ms: int
+    remaining_s: float
+    """When it was read. Zero or less is expired."""
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining_s <= 0
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "key": self.key,
+            "holder": self.holder,
+            "token": self.token,
+            "lease_until": iso(self.lease_until_ms),
+            "expired": self.expired,
+        }
+
+
+def beat_seconds(lease_seconds: float, longest: float = BEAT_SECONDS) -> float:
+    """How often a lease of this length is renewed."""
+    return min(longest, max(0.01, lease_seconds / _RENEWALS_A_LEASE))
+
+
+def listed(store: Store) -> list[Lease]:
+    return _select(store, "ORDER BY task_id", ())
+
+
+def current(store: Store, key: str) -> Lease | None:
+    return next(iter(_select(store, "WHERE task_id = ?", (key,))), None)
+
+
+def with_token(store: Store, token: int) -> Lease | None:
+    return next(iter(_select(store, "WHERE token = ?", (token,))), None)
+
+
+def _select(store: Store, clause: str, params: Params) -> list[Lease]:
+    rows = store.query(
+        "SELECT task_id, claimed_by, token, lease_until_ms, lease_ms "
+        f"FROM task_claims JOIN bus_tokens USING (task_id) {clause}",
+        params,
+    )
+    now = store.now()
+    return [
+        Lease(
+            as_text(key),
+            as_text(holder),
+            token,
+            as_integer(until),
+            as_integer(length),
+            (as_integer(until) - now) / 1000,
+        )
+        for key, holder, token, until, length in rows
+    ]
+
+
+def claim(session: Session, key: str, seconds: float) -> Lease:
+    store = session.store
+    names.label(key, "key")
+    roster.register(session)
+    with store.transaction():
+        held = current(store, key)
+        if held and not held.expired:
+            raise RefusedError(
+                f"{key} is held by {held.holder} for another {brief(held.remaining_s)}",
+                "Wait until it is released or expires. Its holder extends it with `renew`.",
+                code="claim_held",
+                holder=held.holder,
+                lease_until=iso(held.lease_until_ms),
+            )
+        lease = take(store, key, session.agent, seconds)
+        store.after_commit(lambda: session.caller.held.update({key: lease.token}))
+    return lease
+
+
+def take(store: Store, key: str, holder: str, seconds: float) -> Lease:
+    """Within the open transaction, and from whoever holds it."""
+    now = store.now()
+    discard(store, key)
+    store.execute(
+        "INSERT INTO task_claims (task_id, claimed_by, claimed_at_ms, lease_until_ms) "
+        "VALUES (?, ?, ?, ?)",
+        (key, holder, now, now + round(seconds * 1000)),
+    )
+    (lease,) = _select(store, "WHERE task_id = ?", (key,))
+    return lease
+
+
+def renew(
+    session: Session, key: str, token: int | None = None, seconds: float | None = None
+) -> Lease:
+    """Extend from now, by `seconds` or else by as long as it was last taken for."""
+    store = session.store
+    with store.transaction():
+        lease = require_held(session, key, token)
+        length = lease.lease_ms if seconds is None else round(seconds * 1000)
+        until = store.now() + length
+        store.execute("UPDATE task_claims SET lease_until_ms = ? WHERE task_id = ?", (until, key))
+        if length != lease.lease_ms:
+            store.execute("UPDATE bus_tokens SET lease_ms = ? WHERE task_id = ?", (length, key))
+    return lease._replace(lease_until_ms=until, lease_ms=length, remaining_s=length / 1000)
+
+
+def renew_reservations(store: Store, holder: str) -> None:
+    """Within the open transaction. Each by as long as it was taken for."""
+    store.execute(
+        "UPDATE task_claims SET lease_until_ms = ? + "
+        "(SELECT lease_ms FROM bus_tokens WHERE bus_tokens.task_id = task_claims.task_id) "
+        "WHERE task_id IN (SELECT lease_key FROM bus_reservations) AND claimed_by = ?",
+        (store.now(), holder),
+    )
+
+
+def end_reservation(store: Store, key: str) -> None:
+    discard(store, key)
+    store.execute("DELETE FROM bus_reservations WHERE lease_key = ?", (key,))
+
+
+def release(session: Session, key: str, token: int | None = None) -> Lease:
+    with session.store.transaction():
+        lease = require_held(session, key, token)
+        discard(session.store, key)
+        session.caller.held.pop(key, None)  # under the lock, so no heartbeat thinks it lost
+    return lease._replace(remaining_s=0)
+
+
+def discard(store: Store, key: str) -> None:
+    """End a lease, whoever holds it."""
+    store.execute("DELETE FROM task_claims WHERE task_id = ?", (key,))
+
+
+def require_held(session: Session, key: str, token: int | None = None) -> Lease:
+    """The fence. Call it in the transaction that does the guarded write."""
+    lease = current(session.store, names.label(key, "key"))
+    token = session.caller.token_for(key, token)
+    if token is not None and (lease is None or lease.token != token):
+        raise stale(key, token, lease)
+    if lease is None:
+        raise NotFoundError(
+            f"nobody holds {key}", "Take it with `agentbus claim`.", code="no_claim"
+        )
+    if lease.holder != session.agent:
+        raise LeaseLostError(
+            f"{key} is held by {lease.holder}, not by {session.agent}",
+            f"Stop working on it. If you are {lease.holder}, say so with --as.",
+            key=key,
+        )
+    return lease
+
+
+def stale(key: str, token: int, lease: Lease | None) -> LeaseLostError:
+    now = f"{lease.holder} holds it under token {lease.token}" if lease else "that lease has ended"
+    return LeaseLostError(
+        f"token {token} for {key} is stale: {now}",
+        "Stop working on it. To go on, take it again and use the new token.",
+        code="stale_token",
+        key=key,
+    )

@@ -1,0 +1,154 @@
+"""The heartbeats table, and what its ages mean."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.bus import roster
+from agentbus.bus.message import as_integer, as_text
+from agentbus.errors import InputError
+from agentbus.store.base import Page, Row, Store, matching
+
+STATUSES = ("idle", "working", "blocked")
+LIVENESSES = ("OK", "WARN", "STALE", "DEAD")
+_SILENCES = (("DEAD", 300), ("STALE", 100), ("WARN", 30))
+_COLUMNS = "agent_id, ts_ms, status, current_task, progress"
+
+
+class Report(NamedTuple):
+    """What an agent says of itself. None keeps what it said before."""
+
+    status: str | None = None
+    task: str | None = None
+    progress: float | None = None
+
+    def checked(self) -> Report:
+        if self.status not in (None, *STATUSES):
+            raise InputError(f"{self.status!r} is not a status", f"Use {', '.join(STATUSES)}.")
+        if self.task is not None:
+            names.label(self.task, "task name")
+        if self.progress is not None and not (
+            isinstance(self.progress, int | float) and 0 <= self.progress <= 1
+        ):
+            raise InputError(f"{self.progress!r} is not a progress", "Give a number from 0 to 1.")
+        return self
+
+
+class Beat(NamedTuple):
+    agent: str
+    status: str
+    task: str | None
+    progress: float | None
+    age_s: float
+
+    @property
+    def liveness(self) -> str:
+        return liveness(self.age_s)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"agent": self.agent, "liveness": self.liveness, **self._asdict()}
+
+
+class Agent(NamedTuple):
+    agent: str
+    liveness: str
+    status: str
+    task: str | None
+    progress: float | None
+    age_s: float
+    unacked: int
+    oldest_unacked_s: float | None
+    host: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+def liveness(age_s: float) -> str:
+    return next((name for name, since in _SILENCES if age_s >= since), "OK")
+
+
+def is_stale(age_s: float) -> bool:
+    return liveness(age_s) in ("STALE", "DEAD")
+
+
+def write(store: Store, agent: str, report: Report) -> Beat:
+    """Beat, within the open transaction."""
+    before = last(store, agent) or Beat(agent, "idle", None, None, 0)
+    if report.status == "idle" or report.task not in (None, before.task):
+        # Another piece of work: the earlier task and its progress no longer apply.
+        before = Beat(agent, "working", None, None, 0)
+    beat = Beat(
+        agent,
+        report.status or before.status,
+        report.task or before.task,
+        before.progress if report.progress is None else report.progress,
+        0.0,
+    )
+    store.execute(
+        "INSERT INTO heartbeats (agent_id, status, current_task, progress, ts_ms) "
+        "VALUES (?, ?, ?, ?, ?) ON CONFLICT (agent_id) DO UPDATE SET ts_ms = excluded.ts_ms, "
+        "status = excluded.status, current_task = excluded.current_task, "
+        "progress = excluded.progress",
+        (*beat[:4], store.now()),
+    )
+    roster.seen_here(store, agent)
+    return beat
+
+
+def leave_task(store: Store, task: str) -> None:
+    """Nobody works on it any more. This is no sign of life, so the times stay."""
+    store.execute(
+        "UPDATE heartbeats SET status = 'idle', current_task = NULL, progress = NULL "
+        "WHERE current_task = ?",
+        (task,),
+    )
+
+
+def last(store: Store, agent: str) -> Beat | None:
+    row = store.row(f"SELECT {_COLUMNS} FROM heartbeats WHERE agent_id = ?", (agent,))
+    return _beat(row, store.now()) if row else None
+
+
+def liveness_sql(now: int) -> str:
+    cases = (f"WHEN ts_ms <= {now - since * 1000} THEN '{name}'" for name, since in _SILENCES)
+    return f"CASE {' '.join(cases)} ELSE 'OK' END"
+
+
+def agents(
+    store: Store, liveness: str | None, status: str | None, host: str | None, page: Page
+) -> list[Agent]:
+    from agentbus.bus import backlogs  # not needed for a beat
+
+    now = store.now()
+    if liveness is not None and liveness.upper() not in LIVENESSES:
+        raise InputError(f"{liveness!r} is not a liveness", f"Use {', '.join(LIVENESSES)}.")
+    condition, params = matching(
+        {
+            liveness_sql(now): liveness and liveness.upper(),
+            "status": Report(status).checked().status,
+            "host": host,
+        }
+    )
+    rows = store.query(
+        f"SELECT {_COLUMNS}, host FROM heartbeats LEFT JOIN bus_agents USING (agent_id) "
+        f"WHERE {condition} ORDER BY agent_id {page.sql}",
+        params,
+    )
+    beats = [(_beat(row[:-1], now), row[-1]) for row in rows]
+    mail = backlogs.of_each(store, (beat.agent for beat, _ in beats))
+    return [
+        Agent(beat.agent, beat.liveness, *beat[1:], *mail[beat.agent], host) for beat, host in beats
+    ]
+
+
+def _beat(row: Row, now: int) -> Beat:
+    agent, ts_ms, status, task, progress = row
+    return Beat(
+        as_text(agent),
+        as_text(status),
+        None if task is None else as_text(task),
+        progress if isinstance(progress, int | float) and 0 <= progress <= 1 else None,
+        max(0, now - as_integer(ts_ms)) / 1000,
+    )

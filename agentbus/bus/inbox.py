@@ -1,0 +1,108 @@
+"""An agent's unacked messages, and the cursor that only `ack` moves."""
+
+from __future__ import annotations
+
+from agentbus import names
+from agentbus.bus import message, roster
+from agentbus.bus.message import COLUMNS, Message, as_integer, as_text
+from agentbus.bus.session import Session
+from agentbus.errors import InputError
+from agentbus.store.base import Row, Store
+
+_REQUEUED = "SELECT seq FROM bus_failed_deliveries WHERE agent_id = ? AND status = 'requeued'"
+# Index ranges, each cut short. `to_agent IS NULL OR ...` would sort the whole backlog.
+_FIRST = "SELECT seq FROM (SELECT seq FROM messages WHERE {} AND seq > ? ORDER BY seq LIMIT ?) AS s"
+_UNACKED = (
+    f"SELECT {COLUMNS} FROM messages WHERE seq IN ({_FIRST.format('to_agent = ?')} "
+    f"UNION ALL {_FIRST.format('to_agent IS NULL')} UNION ALL {_REQUEUED} AND seq <= ?) "
+    "ORDER BY seq LIMIT ?"
+)
+_ADVANCE = (
+    "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) "
+    "SELECT ?, ?, ? WHERE ? <= (SELECT MAX(seq) FROM messages) ON CONFLICT (agent_id) "
+    "DO UPDATE SET last_acked_seq = excluded.last_acked_seq, "
+    "updated_at_ms = excluded.updated_at_ms WHERE cursors.last_acked_seq < excluded.last_acked_seq"
+)
+
+
+def cursor(store: Store, agent: str) -> int:
+    return as_integer(
+        store.value("SELECT last_acked_seq FROM cursors WHERE agent_id = ?", (agent,))
+    )
+
+
+def poll(session: Session, limit: int, wait: float | None) -> list[Message]:
+    """`limit` 0 is all. `wait` None is for ever."""
+    store, agent = session.store, session.agent
+    limit = names.count(limit, "limit") or names.MAX_INTEGER
+    roster.warn_if_mistyped(session)
+    roster.register(session, polls=True)
+
+    def unacked() -> list[Message]:
+        return [message.load(store, row) for row in _unacked(store, agent, limit)]
+
+    return unacked() or (store.wait(agent, unacked, wait) if wait != 0 else [])
+
+
+def _unacked(store: Store, agent: str, limit: int) -> list[Row]:
+    after = cursor(store, agent)
+    return store.query(_UNACKED, (agent, after, limit, after, limit, agent, after, limit))
+
+
+def ack(session: Session, seq: int) -> int:
+    """Return where the cursor now stands."""
+    store, agent = session.store, session.agent
+    if names.count(seq, "seq") and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
+        return seq
+    with store.transaction():
+        position = cursor(store, agent)
+        if seq <= position:
+            # A requeued dead letter lies behind the cursor. Only its own seq clears it, so that
+            # acking an earlier poll cannot drop it unseen.
+            store.execute(
+                "DELETE FROM bus_failed_deliveries "
+                "WHERE agent_id = ? AND seq = ? AND status = 'requeued'",
+                (agent, seq),
+            )
+            return position
+        newest = message.newest_seq(store)
+        if seq > newest:
+            raise InputError(
+                f"cannot ack {seq}: the newest message is {newest}",
+                "Ack the seq of the last message that you handled, as `poll` printed it.",
+            )
+        set_cursor(store, agent, seq)
+    return seq
+
+
+def set_cursor(store: Store, agent: str, seq: int) -> None:
+    store.execute(
+        "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) VALUES (?, ?, ?) "
+        "ON CONFLICT (agent_id) DO UPDATE SET last_acked_seq = excluded.last_acked_seq, "
+        "updated_at_ms = excluded.updated_at_ms",
+        (agent, seq, store.now()),
+    )
+
+
+def from_others(store: Store, agent: str, after: int, limit: int) -> list[Row]:
+    """Its mail past `after`, without its own broadcasts."""
+    broadcasts = _FIRST.format("to_agent IS NULL AND from_agent <> ?")
+    firsts = f"{_FIRST.format('to_agent = ?')} UNION ALL {broadcasts}"
+    select = f"SELECT {COLUMNS} FROM messages WHERE seq IN ({firsts}) ORDER BY seq LIMIT ?"
+    return store.query(select, (*[agent, after, limit] * 2, limit))
+
+
+def first_requeued(store: Store, agent: str) -> list[Row]:
+    """One at a time, since each needs an ack of its own."""
+    select = f"SELECT {COLUMNS} FROM messages WHERE seq IN ({_REQUEUED}) ORDER BY seq LIMIT 1"
+    return store.query(select, (agent,))
+
+
+def recipients(store: Store) -> set[str]:
+    """Every name that direct mail has gone to, at one index step a name."""
+    rows = store.query(
+        "WITH RECURSIVE found (name) AS (SELECT MIN(to_agent) FROM messages UNION ALL "
+        "SELECT (SELECT MIN(to_agent) FROM messages WHERE to_agent > name) FROM found "
+        "WHERE name IS NOT NULL) SELECT name FROM found WHERE name IS NOT NULL"
+    )
+    return {as_text(name) for (name,) in rows if not as_text(name).startswith("@")}

@@ -1,0 +1,191 @@
+"""Heartbeats and claims as context managers, kept alive by a thread with its own connection."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any, Self
+
+from agentbus.bus import claims
+from agentbus.bus.claims import Lease
+from agentbus.bus.heartbeats import Beat, Report
+from agentbus.bus.session import Session
+from agentbus.clock import Duration, positive_seconds
+from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
+
+_RETRY_SECONDS = 1.0
+
+OnLost = Callable[[str], object]
+"""Called once with the key of each lost lease, on the keeper's thread."""
+
+
+class _Keeper:
+    """Ticks in a thread while its `with` block runs."""
+
+    def __init__(self, sessions: Callable[[], Session], on_lost: OnLost | None) -> None:
+        self.lost = threading.Event()
+        """Set once a lease is lost."""
+        self._sessions = sessions  # gives each thread its own
+        self._on_lost = on_lost
+        self._lost_leases: set[tuple[str, int]] = set()
+        self._nudge = threading.Event()
+        self._stopping = False
+        self._thread: threading.Thread | None = None
+
+    def __enter__(self) -> Self:
+        self._stopping = False
+        self._thread = threading.Thread(
+            target=self._run, args=(self._sessions(),), name="agentbus-heartbeat", daemon=True
+        )
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping = True
+        self._nudge.set()
+        if self._thread:
+            self._thread.join()
+        self._thread = None
+
+    def nudge(self) -> None:
+        """Tick now."""
+        self._nudge.set()
+
+    def _tick(self, session: Session) -> float:
+        """Return the seconds until the next tick."""
+        raise NotImplementedError
+
+    def _unsaid(self) -> bool:
+        """Whether one more tick is owed before stopping."""
+        return False
+
+    def _run(self, owner: Session) -> None:
+        session, failing = None, False
+        while not self._stopping or self._unsaid():
+            last_chance = self._stopping
+            try:
+                session = session or owner.for_another_thread()
+                session.store.reconnect_seconds = 0  # this loop tries again, and can be stopped
+                delay, failing = self._tick(session), False
+            except AgentBusError as error:
+                if not failing:
+                    owner.warn(f"a heartbeat failed: {error.message}. Still trying.")
+                delay, failing = _RETRY_SECONDS, True
+            if last_chance:
+                break
+            if not self._stopping:
+                self._nudge.wait(delay)
+                self._nudge.clear()
+        if session:
+            session.close()
+
+    def _renew(self, session: Session, tokens: dict[str, int]) -> float:
+        """Return the length of the shortest of these leases, in seconds."""
+        shortest = float("inf")
+        with session.store.transaction():
+            for key, token in tokens.items():
+                if key not in session.caller.held or (key, token) in self._lost_leases:
+                    continue  # released on purpose, or already reported
+                try:
+                    shortest = min(shortest, claims.renew(session, key, token).lease_ms / 1000)
+                except LeaseLostError as error:
+                    self._tell_after_commit(session, key, token, error)
+        return shortest
+
+    def _tell_after_commit(
+        self, session: Session, key: str, token: int, error: LeaseLostError
+    ) -> None:
+        def tell() -> None:
+            self._lost_leases.add((key, token))
+            self.lost.set()
+            try:
+                if self._on_lost:
+                    self._on_lost(key)
+                else:
+                    session.warn(f"{error.message}. {error.hint}")
+            except Exception as failure:  # the other leases still need this thread
+                session.warn(f"on_lost failed for {key}: {failure!r}")
+
+        session.store.after_commit(tell)
+
+
+class Heartbeat(_Keeper):
+    """One beat when made. In a `with` block it goes on beating, and renews the bus's leases."""
+
+    def __init__(
+        self,
+        sessions: Callable[[], Session],
+        beat: Callable[[Session, Report], Beat],
+        first: Beat,
+        every: float,
+        on_lost: OnLost | None,
+    ) -> None:
+        super().__init__(sessions, on_lost)
+        self.last = first
+        self._beat = beat
+        self._every = every
+        self._reports: list[Report] = []
+
+    def update(
+        self, status: str | None = None, task: str | None = None, progress: float | None = None
+    ) -> None:
+        """Have the thread report this now, without waiting for it."""
+        self._reports.append(Report(status, task, progress).checked())
+        if self._thread:
+            self.nudge()
+        else:
+            self._tick(self._sessions())
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.last.to_dict()
+
+    def _unsaid(self) -> bool:
+        return bool(self._reports)
+
+    def _tick(self, session: Session) -> float:
+        reports = self._reports[:]
+        with session.store.transaction():
+            for report in reports or [Report()]:
+                self.last = self._beat(session, report)
+            shortest = self._renew(session, session.caller.held.copy())
+        del self._reports[: len(reports)]  # only now: a failed tick tries them again
+        return claims.beat_seconds(shortest, self._every)
+
+
+class Claim(_Keeper):
+    """A lease just taken. A `with` block renews it meanwhile, and releases it at the end."""
+
+    def __init__(
+        self, sessions: Callable[[], Session], lease: Lease, on_lost: OnLost | None
+    ) -> None:
+        super().__init__(sessions, on_lost)
+        self.key, self.holder, self.token = lease.key, lease.holder, lease.token
+        self.lease = lease
+        self._released = False
+
+    def __exit__(self, *exception: object) -> None:
+        """Raises LeaseLostError if it was lost: the block did not run alone."""
+        super().__exit__()
+        try:
+            if not self._released:
+                self.release()
+        except (LeaseLostError, UnavailableError):
+            if not any(exception):
+                raise
+
+    def renew(self, lease: Duration | None = None) -> Lease:
+        seconds = None if lease is None else positive_seconds(lease)
+        self.lease = claims.renew(self._sessions(), self.key, self.token, seconds)
+        self.nudge()
+        return self.lease
+
+    def release(self) -> Lease:
+        self.lease = claims.release(self._sessions(), self.key, self.token)
+        self._released = True
+        return self.lease
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.lease.to_dict()
+
+    def _tick(self, session: Session) -> float:
+        return claims.beat_seconds(self._renew(session, {self.key: self.token}))

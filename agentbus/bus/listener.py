@@ -1,0 +1,110 @@
+"""Handing each message to a handler: ack on success, retry on failure, then set it aside."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+from agentbus import jsonio, names, shell
+from agentbus.bus import dead_letters, inbox
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.clock import doubling
+from agentbus.errors import AgentBusError, BusyError, RefusedError, UnreachableError
+from agentbus.store.base import StillHeld, T
+
+LONGEST_BACKOFF_SECONDS = 60.0
+_ERROR_CHARACTERS = 1000
+
+Handler = Callable[[Message], object]
+"""Fails by raising."""
+
+
+class HandlerError(AgentBusError):
+    code = "handler_failed"
+
+
+def shell_handler(session: Session, command: str, timeout: float | None) -> Handler:
+    """A command that gets the message's JSON on stdin, and acts on this bus as this agent."""
+    shell.require_runnable(command)
+    env = {**os.environ, "AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_AGENT": session.agent}
+
+    def handle(message: Message) -> None:
+        line = jsonio.dump_line(message.to_dict())
+        failure = shell.run(command, env=env, timeout=timeout, stdin=line, capture=False).failure
+        if failure:
+            raise HandlerError(f"the handler {failure}")
+
+    return handle
+
+
+@contextmanager
+def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
+    """Gives a function that makes sure of it again, since a lock can go with its connection."""
+    with ExitStack() as stack:
+        held: list[StillHeld] = []
+
+        def insure() -> None:
+            if held and held[-1]():
+                return
+            try:
+                lock = session.store.lock(f"listen {session.agent}", 0.5, "a listener")
+                held.append(stack.enter_context(lock))
+            except BusyError:
+                raise RefusedError(
+                    f"{session.agent} already has a listener, and two would each get its mail",
+                    "Stop the other one, or listen under another name with --as.",
+                    code="already_listening",
+                ) from None
+
+        insure()
+        yield insure
+
+
+def listen(
+    session: Session,
+    handler: Handler,
+    max_attempts: int,
+    backoff: float,
+    idle: float | None,
+    insure: Callable[[], None],
+) -> None:
+    """Return once no message has come for `idle` seconds; None is never."""
+    names.count(max_attempts, "number of attempts", least=1)
+    with session.store.persisting():
+        while waiting := inbox.poll(session, 1, idle):
+            insure()
+            _deliver(session, handler, waiting[0], max_attempts, backoff)
+
+
+def _deliver(
+    session: Session, handler: Handler, message: Message, max_attempts: int, backoff: float
+) -> None:
+    try:
+        handler(message)
+    except Exception as error:
+        cause = str(error) if isinstance(error, HandlerError) else repr(error)[:_ERROR_CHARACTERS]
+    else:
+        _insist(session, partial(dead_letters.record_success, session, message.seq))
+        return
+    attempts = _insist(
+        session, partial(dead_letters.record_failure, session, message.seq, cause, max_attempts)
+    )
+    report = f"message {message.seq}, attempt {attempts} of {max_attempts}: {cause}."
+    if attempts >= max_attempts:
+        session.warn(f"{report} Set aside; see `agentbus dead-letters list`.")
+        return
+    delay = doubling(backoff, attempts, LONGEST_BACKOFF_SECONDS)
+    session.warn(f"{report} Trying again in {delay:g}s.")
+    session.clock.sleep(delay)
+
+
+def _insist(session: Session, write: Callable[[], T]) -> T:
+    """Outwait a busy database: giving up here would run the handler a second time."""
+    while True:
+        try:
+            return write()
+        except (BusyError, UnreachableError) as error:
+            session.warn(f"{error.message}. Still trying.")

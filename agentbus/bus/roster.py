@@ -1,0 +1,150 @@
+"""Which agents exist."""
+
+from __future__ import annotations
+
+from agentbus import names
+from agentbus.bus.message import as_text, newest_seq
+from agentbus.bus.session import Session
+from agentbus.errors import UnavailableError
+from agentbus.store.base import Store
+from agentbus.workspace import host_name
+
+# A plain SQL program may do nothing but send. Senders have no index, so look only this far back.
+_RECENT_SENDERS = "SELECT from_agent FROM messages ORDER BY seq DESC LIMIT 1000"
+_TABLES = ("bus_agents", "heartbeats", "cursors")
+
+
+def register(session: Session, *, polls: bool = False) -> None:
+    """Note that the caller exists, or is back after `forget`. Only its first call ever writes."""
+    store, caller = session.store, session.caller
+    if caller.registered > polls:
+        return
+    caller.registered = 1 + polls
+    known = "SELECT 1 FROM bus_agents WHERE agent_id = ? AND polls >= ? AND retired <= spawned"
+    if store.row(known, (caller.agent, int(polls))):
+        return
+    try:
+        with store.transaction(patience=0.2):
+            store.execute(
+                "INSERT INTO bus_agents (agent_id, polls) VALUES (?, ?) ON CONFLICT (agent_id) "
+                "DO UPDATE SET retired = bus_agents.retired * bus_agents.spawned, "
+                "polls = CASE WHEN excluded.polls = 1 THEN 1 ELSE bus_agents.polls END",
+                (caller.agent, int(polls)),
+            )
+    except UnavailableError:
+        caller.registered = 0  # a later call will do, so it must not fail a read
+
+
+def forget(store: Store, agent: str) -> None:
+    """Within the open transaction. Its cursor stays, so that it repeats nothing if it returns."""
+    store.execute(
+        "INSERT INTO bus_agents (agent_id, retired) VALUES (?, 1) "
+        "ON CONFLICT (agent_id) DO UPDATE SET retired = 1",
+        (agent,),
+    )
+    for table in ("heartbeats", "bus_failed_deliveries"):
+        store.execute(f"DELETE FROM {table} WHERE agent_id = ?", (agent,))
+
+
+def readers(store: Store) -> set[str]:
+    """Those for whom a broadcast is kept. One that only ever sends is not among them."""
+    rows = store.query(
+        "SELECT agent_id FROM cursors UNION SELECT agent_id FROM heartbeats "
+        "UNION SELECT agent_id FROM bus_agents WHERE polls = 1 "
+        "EXCEPT SELECT agent_id FROM bus_agents WHERE retired = 1 OR service = 1"
+    )
+    return {as_text(name) for (name,) in rows}
+
+
+def exists(store: Store, agent: str) -> bool:
+    return (
+        agent == names.ORCHESTRATOR
+        or any(store.row(f"SELECT 1 FROM {each} WHERE agent_id = ?", (agent,)) for each in _TABLES)
+        or (agent,) in store.query(_RECENT_SENDERS)
+    )
+
+
+def retired(store: Store) -> set[str]:
+    return {name for (name,) in store.query("SELECT agent_id FROM bus_agents WHERE retired = 1")}
+
+
+def active(store: Store) -> set[str]:
+    """Those who are expected to read their mail."""
+    queries = [f"SELECT agent_id FROM {each}" for each in _TABLES] + [_RECENT_SENDERS]
+    away = store.query("SELECT agent_id FROM bus_agents WHERE retired = 1 OR service = 1")
+    return {as_text(row[0]) for sql in queries for row in set(store.query(sql)).difference(away)}
+
+
+def enlist_service(store: Store, name: str) -> None:
+    """One that beats but reads no mail, so that its backlog troubles nobody."""
+    store.execute(
+        "INSERT INTO bus_agents (agent_id, service) VALUES (?, 1) ON CONFLICT DO NOTHING", (name,)
+    )
+
+
+def warn_if_unread(session: Session, recipient: str) -> None:
+    """Say once when mail goes to a name that nobody answers to."""
+    store, checked = session.store, session.caller.recipients_checked
+    if recipient in checked:
+        return
+    checked.add(recipient)
+    if store.value("SELECT retired FROM bus_agents WHERE agent_id = ?", (recipient,)):
+        session.warn(f"{recipient!r} has been retired, and may never read this.")
+    elif not exists(store, recipient):
+        closest = names.suggestion(recipient, {names.ORCHESTRATOR, *active(store)})
+        if recipient.lower() in ("all", "everyone", "broadcast", "*"):
+            closest = "To reach everyone, name no recipient. "
+        session.warn(
+            f"no agent named {recipient!r} has used this bus yet. {closest}"
+            "The message waits in that inbox."
+        )
+
+
+def warn_if_mistyped(session: Session) -> None:
+    """A slip in one's own name would mean waiting on the wrong inbox."""
+    store, agent = session.store, session.agent
+    if session.caller.registered or exists(store, agent):
+        return
+    from difflib import get_close_matches
+
+    for close in get_close_matches(agent, active(store), cutoff=0.9):
+        siblings = close.rstrip("0123456789") == agent.rstrip("0123456789")
+        if not siblings and store.row("SELECT 1 FROM messages WHERE to_agent = ?", (close,)):
+            session.warn(f"{agent!r} is new to this bus. Did you mean {close!r}?")
+            return
+
+
+def enlist(store: Store, worker: str) -> None:
+    """Make a worker that reads broadcasts from now on. One that exists keeps its cursor."""
+    if exists(store, worker):
+        reinstate(store, worker)
+        return
+    store.execute("INSERT INTO bus_agents (agent_id, spawned) VALUES (?, 1)", (worker,))
+    early_mail = store.value("SELECT MIN(seq) FROM messages WHERE to_agent = ?", (worker,))
+    store.execute(
+        "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) VALUES (?, ?, ?)",
+        (worker, early_mail - 1 if early_mail else newest_seq(store), store.now()),
+    )
+
+
+def retire(store: Store, worker: str) -> None:
+    """Drop a worker that `enlist` made from the lists. Its cursor stays, in case it returns."""
+    if store.execute(
+        "UPDATE bus_agents SET retired = 1 WHERE agent_id = ? AND spawned = 1 "
+        "AND NOT EXISTS (SELECT 1 FROM bus_supervisors WHERE agent_id = bus_agents.agent_id)",
+        (worker,),
+    ):
+        store.execute("DELETE FROM heartbeats WHERE agent_id = ?", (worker,))
+
+
+def reinstate(store: Store, agent: str) -> None:
+    store.execute("UPDATE bus_agents SET retired = 0 WHERE agent_id = ? AND retired = 1", (agent,))
+
+
+def seen_here(store: Store, agent: str) -> None:
+    store.execute(
+        "INSERT INTO bus_agents (agent_id, host) VALUES (?, ?) ON CONFLICT (agent_id) DO UPDATE "
+        "SET retired = 0, host = excluded.host "
+        "WHERE bus_agents.retired = 1 OR COALESCE(bus_agents.host, '') <> excluded.host",
+        (agent, host_name()),
+    )

@@ -1,0 +1,281 @@
+"""Appending to the log."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from agentbus import jsonio, names
+from agentbus.bus import blobs, message, roster
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.settings import MAX_BACKLOG
+from agentbus.store.base import Store
+
+INLINE_BYTES = 4096
+DEFAULT_TYPE = "note"
+
+# '' stands for NULL, since sqlite3 looks for an adapter each time that it binds None.
+_INSERT = (
+    "INSERT INTO messages (id, ts_ms, from_agent, to_agent, type, correlation_id, in_reply_to, "
+    "payload, payload_ref) VALUES (?, ?, ?, ?, ?, NULLIF(?, ''), NULLIF(?, ''), ?, NULLIF(?, ''))"
+)
+_FIELDS = ("type", "to", "payload", "text", "id", "correlation_id", "in_reply_to", "from")
+# So that the output of `log --json` can be sent again.
+_ACCEPTED = frozenset((*_FIELDS, "seq", "ts", "payload_ref"))
+_make = tuple.__new__  # skips the Python call in a NamedTuple's own constructor
+
+
+class Draft(NamedTuple):
+    """A message that is checked, and ready to store."""
+
+    id: str | None
+    sender: str
+    to: str | None
+    type: str
+    correlation_id: str | None
+    in_reply_to: str | None
+    payload: Any
+    encoded: bytes | None
+    ref: str | None = None
+    """The blob that already holds the payload."""
+
+
+def draft(
+    sender: str,
+    type: str,
+    payload: object,
+    to: str | None = None,
+    id: str | None = None,
+    correlation_id: str | None = None,
+    in_reply_to: str | None = None,
+) -> Draft:
+    encoded = None if payload is None else jsonio.encode_payload(payload)
+    if encoded and len(encoded) > INLINE_BYTES:
+        blobs.require_fits(encoded)
+    try:
+        _require_valid_head(to, type, correlation_id, in_reply_to)
+    except TypeError:  # one of them cannot be a key of the cache, and so is no text either
+        _require_valid_head.__wrapped__(to, type, correlation_id, in_reply_to)
+    if id is not None:
+        names.label(id, "message id")
+    fields = (id, sender, to, type, correlation_id, in_reply_to, payload, encoded, None)
+    return _make(Draft, fields)
+
+
+@lru_cache(maxsize=256)
+def _require_valid_head(to: object, type: object, correlation_id: object, parent: object) -> None:
+    if to is not None:
+        names.agent(to)
+    names.label(type, "message type")
+    if correlation_id is not None:
+        names.label(correlation_id, "correlation id")
+    if parent is not None:
+        names.label(parent, "message id")
+
+
+def notice(
+    session: Session, type: str, payload: object, to: str, correlation_id: str | None = None
+) -> Draft:
+    """A message of agentbus's own, which may go to an @ address."""
+    return draft(session.agent, type, payload, correlation_id=correlation_id)._replace(to=to)
+
+
+def in_blob(store: Store, each: Draft) -> Draft:
+    """Keep the payload out of bus.jsonl and the history, however small it is."""
+    return each._replace(ref=blobs.put(store, each.encoded or b"null"))
+
+
+def drafts(session: Session, numbered: Iterable[tuple[int, object]], unit: str) -> list[Draft]:
+    """Check message objects. An error says which one, as `unit` and its number."""
+    checked = []
+    for number, fields in numbered:
+        try:
+            checked.append(_from_fields(session, fields))
+        except AgentBusError as error:
+            raise InputError(
+                f"{unit} {number}: {error.message}",
+                f"{error.hint} Nothing was sent.",
+                code=error.code,
+            ) from None
+    return checked
+
+
+def _from_fields(session: Session, fields: object) -> Draft:
+    if not isinstance(fields, (dict, Mapping)):  # the first is the quicker test
+        raise InputError("not a message object", 'Write it like {"to": "tester", "payload": 1}.')
+    if not _ACCEPTED.issuperset(fields):
+        unknown = next(str(key) for key in fields if key not in _ACCEPTED)
+        raise InputError(
+            f"a message has no field {unknown!r}",
+            f"{names.suggestion(unknown, _FIELDS)}Its fields are {', '.join(_FIELDS)}.",
+        )
+    payload = fields.get("payload")
+    if "text" in fields:
+        if payload is not None:
+            raise InputError("both text and payload are given", "Keep one of them.")
+        payload = {"text": fields["text"]}
+    elif payload is None and fields.get("payload_ref") is not None:
+        ref = str(fields["payload_ref"])
+        payload = jsonio.parse_document(blobs.get(session.store, ref).decode(errors="replace"), ref)
+    return draft(
+        names.agent(fields["from"]) if "from" in fields else session.caller.agent,
+        fields.get("type", DEFAULT_TYPE),
+        payload,
+        fields.get("to"),
+        fields.get("id"),
+        fields.get("correlation_id"),
+        fields.get("in_reply_to"),
+    )
+
+
+def send(session: Session, outgoing: Sequence[Draft], wait: float = 0) -> list[Message]:
+    """Publish a user's messages, and point out recipients that look wrong."""
+    roster.register(session)
+    most = session.settings.recent(MAX_BACKLOG)
+    if most:
+        sent = _publish_within(session, outgoing, most, wait)
+    elif len(outgoing) == 1 and _is_plain(outgoing[0]):
+        sent = _publish_plain(session, outgoing[0])
+    else:
+        sent = publish(session, outgoing)
+    try:
+        for recipient in {each.to for each in outgoing}:
+            if recipient:
+                roster.warn_if_unread(session, recipient)
+    except AgentBusError:
+        pass  # the send has committed, and an error would invite a second one
+    return sent
+
+
+def _is_plain(each: Draft) -> bool:
+    """It needs no blob, and cannot be a repeat."""
+    return each.id is None and each.ref is None and len(each.encoded or b"") <= INLINE_BYTES
+
+
+def _publish_plain(session: Session, each: Draft) -> list[Message]:
+    """The commonest send, in one statement."""
+    _, sender, to, type, thread, parent, payload, data, _ = each
+    store, sent = session.store, []
+    head = (new_id(), store.now(), sender, to, type)
+
+    def export(seq: int) -> None:
+        sent.append(_make(Message, (seq, *head, thread, parent, payload, None, None)))
+        session.export.add(sent, patience=0)
+
+    row = (*head, thread or "", parent or "", data and data.decode(), "")
+    store.append_one(_INSERT, row, "seq", to, export)
+    if session.export.is_behind:
+        session.export.add(sent)
+    return sent
+
+
+def _publish_within(
+    session: Session, outgoing: Sequence[Draft], most: int, wait: float
+) -> list[Message]:
+    from agentbus.bus import backlogs
+
+    store, refusals = session.store, list[RefusedError]()
+
+    def attempt() -> list[Message]:
+        try:
+            with store.transaction():
+                before, sent = message.newest_seq(store), publish(session, outgoing)
+                recipients = {each.to for each in sent if each.to and each.seq > before}
+                for agent, backlog in backlogs.of_each(store, recipients).items():
+                    if backlog.unacked > most:
+                        raise RefusedError(
+                            f"{agent} would have more than {most} unread messages (max_backlog)",
+                            "Send later, or give --wait. Nothing was sent.",
+                            code="backlog_full",
+                        )
+        except RefusedError as error:
+            if error.code != "backlog_full":
+                raise
+            refusals[:] = [error]
+            return []
+        return sent
+
+    sent = store.wait("@backlog", attempt, wait) if wait else attempt()
+    if outgoing and not sent:
+        raise refusals[0]
+    return sent
+
+
+def publish(session: Session, outgoing: Sequence[Draft]) -> list[Message]:
+    """Store all or none, within the caller's transaction if there is one."""
+    store = session.store
+    if all(map(_is_plain, outgoing)):
+        with store.transaction():
+            return _insert(session, new_ids(len(outgoing)), outgoing)
+    # Blobs are durable before any row names them, and written before the lock is taken.
+    outgoing = [
+        in_blob(store, each) if len(each.encoded or b"") > INLINE_BYTES and not each.ref else each
+        for each in outgoing
+    ]
+    with store.transaction():
+        ids = [each.id or new_id() for each in outgoing]
+        by_id: dict[str, Message] = {}
+        fresh: dict[str, Draft] = {}
+        for id_, each in zip(ids, outgoing, strict=True):
+            if id_ in fresh:
+                _require_same(each, fresh[id_])
+            elif each.id and (earlier := message.select(store, "id = ?", (id_,))):
+                _require_same(each, earlier)
+                by_id[id_] = earlier
+            else:
+                fresh[id_] = each
+                if each.ref:
+                    blobs.make_sure(store, each.ref, each.encoded or b"null")
+        by_id.update((each.id, each) for each in _insert(session, [*fresh], [*fresh.values()]))
+    return [by_id[id_] for id_ in ids]
+
+
+def _insert(session: Session, ids: list[str], fresh: Sequence[Draft]) -> list[Message]:
+    if not fresh:
+        return []
+    store, now = session.store, session.store.now()
+    rows = [
+        (id_, now, sender, to, type, thread or "", parent or "", None, ref)
+        if ref or not data
+        else (id_, now, sender, to, type, thread or "", parent or "", data.decode(), "")
+        for id_, (_, sender, to, type, thread, parent, _, data, ref) in zip(ids, fresh, strict=True)
+    ]
+    stored = [
+        _make(Message, (seq, id_, now, sender, to, type, thread, parent, payload, ref, None))
+        for seq, id_, (_, sender, to, type, thread, parent, payload, _, ref) in zip(
+            store.append(_INSERT, rows, "seq"), ids, fresh, strict=True
+        )
+    ]
+    store.notify({each.to for each in fresh})
+    store.after_commit(lambda: session.export.add(stored))
+    return stored
+
+
+def _require_same(repeat: Draft, first: Draft | Message) -> None:
+    if _content(repeat) != _content(first):
+        raise RefusedError(
+            f"the id {repeat.id!r} is already used by a message with other content",
+            "Choose another id, or leave it out. Nothing was sent.",
+            code="id_reused",
+        )
+
+
+def _content(each: Draft | Message) -> tuple[object, ...]:
+    payload = jsonio.dumps(each.payload, sort_keys=True)  # as text, or 1 would equal true
+    return each.sender, each.to, each.type, each.correlation_id, each.in_reply_to, payload
+
+
+def new_id() -> str:
+    return new_ids(1)[0]
+
+
+def new_ids(count: int) -> list[str]:
+    """Version 7 UUIDs, in order, which keeps inserts at one end of the id index."""
+    ms, random = f"{time.time_ns() // 1_000_000:012x}", os.urandom(9).hex()
+    head, first = f"{ms[:8]}-{ms[8:]}-7{random[:3]}-8{random[3:6]}-", int(random[6:], 16) >> 1
+    return [f"{head}{number:012x}" for number in range(first, first + count)]

@@ -1,0 +1,65 @@
+"""Standing in for a process that cannot beat for itself."""
+
+from __future__ import annotations
+
+import os
+import select
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from agentbus import clients
+from agentbus.bus import heartbeats, sending
+from agentbus.bus.session import Session
+from agentbus.errors import InputError, NotFoundError
+
+ADDRESS = "@agents"
+_POLL_SECONDS = 0.2
+_MAX_PID = 2**31 - 1
+
+
+@contextmanager
+def process(pid: int) -> Iterator[Callable[[], object]]:
+    """Give a function that returns when the process has ended."""
+    if not 0 < pid <= _MAX_PID:
+        raise InputError(f"{pid} is not a process id", "In a shell, pass $$ for the shell itself.")
+    if not clients.process(pid):
+        raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
+    try:
+        # Unlike polling, this is not fooled by a reused id.
+        descriptor = os.pidfd_open(pid)
+    except (AttributeError, OSError):
+        yield lambda: _poll_until_gone(pid)
+        return
+    try:
+        ended = select.poll()
+        ended.register(descriptor, select.POLLIN)
+        yield ended.poll
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def announced(session: Session, pid: int) -> Iterator[None]:
+    """Log that the agent has started, and at the end that it has stopped."""
+    announce(session, "agent_started", pid)
+    try:
+        yield
+    finally:
+        stopped(session, pid)
+
+
+def stopped(session: Session, pid: int) -> None:
+    with session.store.transaction():
+        if heartbeats.last(session.store, session.agent):  # unless it has been retired
+            heartbeats.write(session.store, session.agent, heartbeats.Report("idle"))
+        announce(session, "agent_stopped", pid)
+
+
+def announce(session: Session, type: str, pid: int) -> None:
+    sending.publish(session, [sending.notice(session, type, {"pid": pid}, ADDRESS)])
+
+
+def _poll_until_gone(pid: int) -> None:
+    while clients.process(pid):
+        time.sleep(_POLL_SECONDS)
