@@ -1,0 +1,1 @@
+"""The log as files that git can keep."""

@@ -1,0 +1,42 @@
+"""`export --to`: the whole log, archive included, in one file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+from agentbus import jsonio
+from agentbus.bus import message
+from agentbus.bus.session import Session
+from agentbus.clock import Progress
+from agentbus.errors import InputError
+from agentbus.files import write_atomically
+from agentbus.history.archive import Archive, everything, upkeep_lock
+
+
+def export_to(session: Session, path: str, *, inline: bool, progress: Progress | None) -> int:
+    """Return how many messages it holds."""
+    if path == "-" or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+        raise InputError(
+            f"cannot write to {path}", "Name a file in a folder that exists. `log --json` prints."
+        )
+    path, count, unresolved = os.path.abspath(path), 0, 0
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists", "Name a new file.")
+
+    def lines() -> Iterator[bytes]:
+        nonlocal count, unresolved
+        newest = max(message.newest_seq(session.store), Archive(session).newest_seq())
+        for count, each in enumerate(
+            everything(session, 0, "seq <= ?", (newest,), resolve=inline), 1
+        ):
+            unresolved += inline and each.payload_error in ("blob_missing", "blob_corrupt")
+            if progress and count % message.PAGE == 0:
+                progress(each.seq, newest)
+            yield jsonio.dump_line(each.to_dict()) if inline else each.to_line()
+
+    with upkeep_lock(session):
+        write_atomically(path, lines(), scratch=os.path.dirname(path))
+    if unresolved:
+        session.warn(f"blobs that are not here: {unresolved}. Their lines have `payload_error`.")
+    return count

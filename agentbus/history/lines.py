@@ -1,0 +1,78 @@
+"""A line of an export as a row, whether it has our field names or the table's."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from agentbus import jsonio, names
+from agentbus.bus import blobs
+from agentbus.errors import InputError
+from agentbus.store.base import Row
+
+LONGEST = blobs.MAX_BYTES + (1 << 16)
+_LATEST_SECONDS = 10**11
+_CONFLICT_MARKERS = ("<<<<<<<", "|||||||", "=======", ">>>>>>>")
+
+
+def parse(line: str | None) -> Row | None:
+    """None for a line that holds nothing. Its seq is 0 if it has none. Raises InputError."""
+    if line is None:
+        raise InputError("it is not UTF-8 or UTF-16 text, or is over 64 MiB")
+    line = line.lstrip("\ufeff").strip()
+    if not line or line.startswith(_CONFLICT_MARKERS):
+        return None
+    try:
+        fields = jsonio.loads(line)
+    except ValueError:
+        raise InputError("it is not valid JSON") from None
+    if not isinstance(fields, dict):
+        raise InputError("it is not a message object")
+    get = fields.get
+    seq, ref = get("seq"), get("payload_ref")
+    if ref is not None and not (isinstance(ref, str) and re.fullmatch(blobs.NAME, ref)):
+        ref = None if get("payload") is not None else _label(ref, "payload_ref")
+    return (
+        seq if type(seq) is int else 0,
+        _label(get("id"), "id"),
+        _time(get("ts_ms", get("ts")), in_ms="ts_ms" in fields),
+        _label(get("from", get("from_agent")), "sender"),
+        _optional(get("to", get("to_agent")), "recipient"),
+        _label(get("type"), "type"),
+        _optional(get("correlation_id"), "correlation id"),
+        _optional(get("in_reply_to"), "in_reply_to"),
+        _payload(get("payload"), as_stored="from_agent" in fields or "ts_ms" in fields),
+        ref,
+    )
+
+
+def _label(value: object, what: str) -> str:
+    """Any text will do, since a program that writes plain SQL may have stored any."""
+    if value is None:
+        raise InputError(f"it has no {what}")
+    if isinstance(value, str) and value:
+        return value
+    return names.label(str(value) if type(value) is int else value, what)
+
+
+def _optional(value: object, what: str) -> str | None:
+    return None if value in (None, "") else _label(value, what)
+
+
+def _time(value: Any, *, in_ms: bool) -> int:
+    if isinstance(value, str):
+        with suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(value)
+            return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1000)
+    elif type(value) in (int, float) and abs(value) < names.MAX_INTEGER:
+        return int(value if in_ms or abs(value) > _LATEST_SECONDS else value * 1000)
+    raise InputError("it has no valid ts or ts_ms")
+
+
+def _payload(value: object, *, as_stored: bool) -> str | None:
+    if as_stored and isinstance(value, str):
+        with suppress(ValueError):
+            value = jsonio.loads(value)
+    return None if value is None else jsonio.encode_payload(value).decode()

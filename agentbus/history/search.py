@@ -1,0 +1,185 @@
+"""Full-text search. Its index is a derived file, caught up by whoever searches."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.bus import log, message
+from agentbus.bus.message import COLUMNS, Message
+from agentbus.bus.session import Session
+from agentbus.clock import Progress
+from agentbus.errors import InputError, UnavailableError
+from agentbus.history.archive import Archive
+from agentbus.store.sidefiles import SideFile
+
+RANKED = 2000
+"""Only the latest matches are ranked, so that a common word costs little more than a rare one."""
+INDEXED_CHARACTERS = 4_000_000
+_MOST_WORDS = 64
+_VERSION = 1
+_FIELDS = ("seq", "id", "ts_ms", "from_agent", "to_agent", "type", "correlation_id")
+_ADD = f"INSERT OR IGNORE INTO entries ({', '.join(_FIELDS)}, text) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+
+
+class Hit(NamedTuple):
+    message: Message
+    snippet: str
+    archived: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.message.to_dict() | {"snippet": self.snippet, "archived": self.archived}
+
+
+def search(
+    session: Session, text: str, wanted: log.Filter, limit: int, progress: Progress | None
+) -> list[Hit]:
+    """The best first."""
+    words = names.text(text, "search").split()
+    if not 0 < len(words) <= _MOST_WORDS:
+        raise InputError(
+            f"a search needs 1 to {_MOST_WORDS} words", "Give a few, like: login timeout"
+        )
+    limit, path = names.count(limit, "limit") or names.MAX_INTEGER, session.workspace.search_index
+
+    def attempt() -> list[Hit]:
+        with closing(SideFile(path, "rwc")) as index, closing(Archive(session)) as archive:
+            _catch_up(session, archive, index, progress)
+            found = _matches(index, words, *log.sql(session.store, wanted), limit)
+            return list(filter(None, (_hit(session, archive, *each) for each in found)))
+
+    try:
+        return attempt()
+    except UnavailableError as error:
+        if error.code != "corrupt" or path not in error.message:
+            raise
+    session.workspace.drop_search_index()
+    return attempt()
+
+
+def _matches(
+    index: SideFile, words: list[str], condition: str, params: list[object], limit: int
+) -> list[tuple[Any, ...]]:
+    """Every word is quoted, so that none is syntax. One that is no token is looked for as it is."""
+    phrases = ['"{}"'.format(w.replace('"', '""')) for w in words if _is_indexed(w)]
+    marks = [word for word in words if not _is_indexed(word)]
+    condition += " AND instr(entries.text, ?)" * len(marks)
+    if not phrases:
+        return index.query(
+            "SELECT seq, id, substr(text, max(1, instr(text, ?) - 40), 100) FROM entries "
+            f"WHERE {condition} ORDER BY rowid DESC LIMIT ?",
+            (marks[0], *params, *marks, limit),
+        )
+    matching = (
+        "FROM entries_fts CROSS JOIN entries ON entries.rowid = entries_fts.rowid "
+        f"WHERE entries_fts MATCH ? AND {condition}"
+    )
+    given = (" ".join(phrases), *params, *marks)
+    floor = index.value(
+        f"SELECT entries.rowid {matching} ORDER BY entries_fts.rowid DESC LIMIT 1 OFFSET ?",
+        (*given, max(RANKED, limit - 1)),
+    )
+    return index.query(
+        f"SELECT seq, id, snippet(entries_fts, 0, '[', ']', '...', 16) {matching} "
+        "AND entries_fts.rowid >= ? ORDER BY rank LIMIT ?",
+        (*given, floor or 0, limit),
+    )
+
+
+def _is_indexed(word: str) -> bool:
+    """Not punctuation, and not in a script that is written without spaces."""
+    unspaced = re.search("[\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff]", word)
+    return any(map(str.isalnum, word)) and not unspaced
+
+
+def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) -> Hit | None:
+    which = "seq = ? AND id = ?"
+    if live := message.select(session.store, which, (seq, id)):
+        return Hit(live, snippet[:400], archived=False)
+    rows = archive.query(f"SELECT {COLUMNS} FROM messages WHERE {which}", (seq, id))
+    return Hit(archive.loaded(rows[0]), snippet[:400], archived=True) if rows else None
+
+
+def _catch_up(
+    session: Session, archive: Archive, index: SideFile, progress: Progress | None
+) -> None:
+    store = session.store
+
+    def mark(source: str) -> int:
+        return int(index.value("SELECT reached FROM marks WHERE source = ?", (source,)) or 0)
+
+    def arrivals() -> int:
+        return max(
+            (n or 0 for (n,) in archive.query("SELECT MAX(arrival) FROM messages")), default=0
+        )
+
+    newest, made = message.newest_seq(store), index.value("PRAGMA user_version") == _VERSION
+    if made and mark("bus") >= newest and mark("archive") >= arrivals():
+        return
+    with session.host_lock("search", 3600, "another search's indexing"):
+        if index.value("PRAGMA user_version") != _VERSION:
+            _create(index)
+        index.query("PRAGMA synchronous = OFF")
+        for rows in message.pages(store, mark("bus"), "seq <= ?", (newest,)):
+            _add(index, (message.load(store, row) for row in rows), "bus", rows[-1][0])
+            if progress:
+                progress(rows[-1][0], newest)
+        # Second, so that a message which is pruned meanwhile is met in one of the two.
+        last = arrivals()
+        for start in range(mark("archive"), last, message.PAGE):
+            end = min(start + message.PAGE, last)
+            _add(
+                index,
+                archive.messages(0, "arrival > ? AND arrival <= ?", (start, end)),
+                "archive",
+                end,
+            )
+            if progress:
+                progress(end, last)
+
+
+def _create(index: SideFile) -> None:
+    from sqlite_utils import Database  # slow to import, and a caught-up search does without
+
+    index.query("PRAGMA journal_mode = WAL")
+    database = Database(index.connection, execute_plugins=False)
+    for name in ("entries_fts", "entries", "marks"):
+        database.table(name).drop(ignore=True)
+    columns = {name: int if name in ("seq", "ts_ms") else str for name in (*_FIELDS, "text")}
+    entries = database.table("entries").create(dict(columns))
+    entries.create_index(["seq", "id"], unique=True)
+    entries.enable_fts(["text"], tokenize="porter unicode61")
+    database.table("marks").create({"source": str, "reached": int}, pk="source")
+    index.script(f"PRAGMA user_version = {_VERSION}")
+
+
+def _add(index: SideFile, messages: Iterable[Message], source: str, reached: int) -> None:
+    with index.transaction():
+        before = index.value("SELECT MAX(rowid) FROM entries") or 0
+        index.insert(_ADD, ((*each[:7], _text(each)) for each in messages))
+        index.query(
+            "INSERT INTO entries_fts (rowid, text) SELECT rowid, text FROM entries WHERE rowid > ?",
+            (before,),
+        )
+        index.query("INSERT OR REPLACE INTO marks VALUES (?, ?)", (source, reached))
+
+
+def _text(each: Message) -> str:
+    """The body of a write stays out, so that `outbox prune` leaves no copy of it."""
+    said = () if each.to == "@outbox" else _words(each.payload)
+    return " ".join(said)[:INDEXED_CHARACTERS]
+
+
+def _words(value: object) -> Iterator[str]:
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from (name,) * (name != "text")
+            yield from _words(inner)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _words(inner)
+    elif value is not None:
+        yield str(value)

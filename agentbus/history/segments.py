@@ -1,0 +1,166 @@
+"""`snapshot`: the log in immutable files under history/.
+
+A segment is recorded before it is written, and a recorded one that is neither in the folder nor
+anywhere in git is written again. So a crash, a `git clean` or a branch switch neither loses a
+message nor puts one in two segments.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from agentbus.bus import message
+from agentbus.bus.session import Session
+from agentbus.errors import InputError
+from agentbus.files import write_atomically
+from agentbus.git import Git
+from agentbus.history import importing
+from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock
+from agentbus.store.diagnosis import explain
+from agentbus.workspace import checkout_of
+
+MAX_SEGMENT_BYTES = 20 << 20  # well under what git hosts accept
+
+
+class Snapshot(NamedTuple):
+    files: list[str]
+    """The segments written now, as absolute paths."""
+    messages: int
+    commit: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+class _Segment(NamedTuple):
+    name: str
+    first_seq: int
+    last_seq: int
+    messages: int
+
+
+def snapshot(session: Session, *, commit: bool) -> Snapshot:
+    if commit and checkout_of(session.workspace.folder) is None:
+        raise InputError(
+            f"{session.workspace.history} is not in a git repository",
+            "Run `agentbus snapshot` without --commit.",
+        )
+    with upkeep_lock(session):
+        return _take(session, commit=commit)
+
+
+def cover_archive(session: Session, before_ms: int = 0) -> None:
+    """Take a snapshot if another host's would pass over what only this one's archive has.
+
+    Under the upkeep lock. Messages older than `before_ms` are about to go there.
+    """
+    store = session.store
+    covered = store.shared and store.value("SELECT MAX(last_seq) FROM bus_segments")
+    leaving = "SELECT 1 FROM messages WHERE seq > ? AND ts_ms < ? LIMIT 1"
+    if covered and (
+        Archive(session).newest_seq() > covered or store.row(leaving, (covered, before_ms))
+    ):
+        _take(session, commit=False)
+
+
+def _take(session: Session, *, commit: bool) -> Snapshot:
+    history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
+    git = Git(checkout) if checkout else None
+    importing.read(session, importing.unread_segments(session), None)
+    _record_new(session)
+    rows = session.store.query(
+        "SELECT name, first_seq, last_seq, messages FROM bus_segments ORDER BY first_seq"
+    )
+    recorded = {os.path.join(history, row[0]): _Segment(*row) for row in rows}
+    missing = [path for path in recorded if not os.path.exists(path)]
+    if git and missing:
+        in_git = _ever_committed(git, history)
+        missing = [path for path in missing if os.path.basename(path) not in in_git]
+    missing = [path for path in missing if _write(session, path, recorded[path])]
+    written = sum(recorded[path].messages for path in missing)
+    made = _commit(git, history, recorded) if git and commit else None
+    return Snapshot(missing, written, made)
+
+
+def _record_new(session: Session) -> None:
+    store = session.store
+    after = store.value("SELECT MAX(last_seq) FROM bus_segments") or 0
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(store.now() / 1000))
+    newest = max(message.newest_seq(store), Archive(session).newest_seq())
+    for first, last, count in _ranges(session, after + 1, newest):
+        # The random part keeps two clones' names apart, so their histories merge cleanly.
+        name = f"{stamp}-{first:09d}-{os.urandom(6).hex()}.jsonl"
+        with store.transaction():
+            store.execute(
+                "INSERT INTO bus_segments (name, first_seq, last_seq, messages) "
+                "VALUES (?, ?, ?, ?)",
+                (name, first, last, count),
+            )
+
+
+def _ranges(session: Session, first: int, last: int) -> Iterator[tuple[int, int, int]]:
+    size = count = 0
+    for seq, line in _lines(session, first, last):
+        if size and size + len(line) > MAX_SEGMENT_BYTES:
+            yield first, seq - 1, count
+            first, size, count = seq, 0, 0
+        size, count = size + len(line), count + 1
+    if size:
+        yield first, last, count
+
+
+def _lines(session: Session, first: int, last: int) -> Iterator[tuple[int, bytes]]:
+    """Of the messages that no segment from elsewhere holds."""
+    archive = Archive(session)
+    found = everything(session, first - 1, "seq <= ?", (last,), resolve=False)
+    while page := list(islice(found, message.PAGE)):
+        held = ids_in(archive, [each.id for each in page], "recorded")
+        yield from ((each.seq, each.to_line()) for each in page if each.id not in held)
+
+
+def _write(session: Session, path: str, segment: _Segment) -> bool:
+    """Unless it would differ from the first of that name, as on a host that lacks the archive."""
+    lines = [line for _, line in _lines(session, segment.first_seq, segment.last_seq)]
+    if len(lines) != segment.messages:
+        return False
+    try:
+        write_atomically(path, lines, scratch=session.workspace.run, mode=0o666)
+    except OSError as error:
+        raise explain(error, session.workspace) from error
+    return True
+
+
+def _ever_committed(git: Git, history: str) -> set[str]:
+    added = git.paths(
+        *("--literal-pathspecs", "log", "--branches", "--remotes", "--tags", "--full-history"),
+        *("--format=", "--name-only", "--no-renames", "-z", "--diff-filter=A", "--", history),
+    )
+    return {os.path.basename(path) for path in added}
+
+
+def _commit(git: Git, history: str, recorded: dict[str, _Segment]) -> str | None:
+    """Commit our uncommitted segments and nothing else, whatever the user has staged."""
+    committed = set()
+    if git.commit_of("HEAD"):
+        listed = git.paths("ls-tree", "-r", "-z", "--name-only", "HEAD", "--", history)
+        committed = {os.path.basename(path) for path in listed}
+    paths = [
+        path
+        for path, each in recorded.items()
+        if each.name not in committed and os.path.exists(path)
+    ]
+    if not paths:
+        return None
+    subject = f"Record agentbus history through message {recorded[paths[-1]].last_seq}"
+    git.run("add", "--force", "--", *paths)
+    result = git.attempt(
+        "commit", "--quiet", "--only", "-m", subject, "--", *paths, env=git.identity
+    )
+    if not result.ok:
+        git.attempt("reset", "--quiet", "--", *paths)  # or they would ride in the user's commit
+        raise git.failure("commit", result)
+    return git.commit_of("HEAD")

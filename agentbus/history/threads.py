@@ -1,0 +1,49 @@
+"""A conversation: the messages that share a correlation id, or answer one another."""
+
+from __future__ import annotations
+
+from agentbus import names
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.errors import NotFoundError
+from agentbus.history.archive import everything
+from agentbus.store.base import batches, placeholders
+
+
+def thread(session: Session, id_or_seq: str | int) -> list[Message]:
+    """From any of its messages, or from its correlation id. Oldest first."""
+    text = names.label(str(id_or_seq), "message id")
+
+    def having(column: str, values: list[object], after: int = 0) -> list[Message]:
+        return [
+            each
+            for batch in batches(values)
+            for each in everything(session, after, f"{column} IN ({placeholders(batch)})", batch)
+        ]
+
+    is_seq = text.isascii() and text.isdigit() and int(text) <= names.MAX_INTEGER
+    new = (
+        having("id", [text])
+        or (is_seq and having("seq", [int(text)]))
+        or having("correlation_id", [text])
+    )
+    if not new:
+        raise NotFoundError(
+            f"there is no message or thread {text}", "Give an id, a seq, or a task's name."
+        )
+    found: dict[str, Message] = {}
+    correlations: set[str | None] = {None}
+    while new := list({each.id: each for each in new if each.id not in found}.values()):
+        found |= {each.id: each for each in new}
+        ids, unasked = (
+            [each.id for each in new],
+            {each.correlation_id for each in new} - correlations,
+        )
+        correlations |= unasked
+        parents = {each.in_reply_to for each in new} | unasked
+        new = [
+            *having("id", list(parents - found.keys() - {None})),
+            *having("correlation_id", [*unasked, *ids]),
+            *having("in_reply_to", [*ids], min(each.seq for each in new)),
+        ]
+    return sorted(found.values(), key=lambda each: each.seq)

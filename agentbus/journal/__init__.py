@@ -1,0 +1,1 @@
+"""The turn journal: immutable messages to @journal."""

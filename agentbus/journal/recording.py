@@ -1,0 +1,89 @@
+"""Writing a turn's events."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from agentbus import names, processes
+from agentbus.bus import jumps, sending
+from agentbus.bus.session import Session
+from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.journal import turns
+from agentbus.journal.turns import ADDRESS, INTERRUPTED, STEPS, SUBMITTED, Submission, Turn
+from agentbus.workspace import host_name
+
+_LONGEST_ID = 200  # so that its events' ids are valid too
+
+
+def submit(session: Session, submission: Submission, id: str | None = None) -> Turn:
+    """On the disk when it returns. Repeating an `id` returns the first turn."""
+    store = session.store
+    if not isinstance(submission.prompt, str):
+        raise InputError("the prompt is not text", "Give it as a string.")
+    id = sending.new_id() if id is None else names.label(id, "turn id")
+    if len(id) > _LONGEST_ID:
+        raise InputError("the turn id is too long", f"Use up to {_LONGEST_ID} characters.")
+    turn = turns.find(store, id)
+    if turn is None:
+        event = _event(session, id, SUBMITTED, submission._asdict())
+        sealed = sending.in_blob(store, event._replace(sender=submission.agent))
+        with store.synced_transaction():
+            jumps.notice(session)
+            turn = turns.find(store, id) or Turn(id, submission, sending.publish(session, [sealed]))
+    if turn.submission[:2] != submission[:2]:
+        raise RefusedError(
+            f"the turn {id} already exists, with another prompt or agent",
+            "Choose another id, or leave it out. Nothing was stored.",
+            code="id_reused",
+        )
+    return turn
+
+
+def owner_process(pid: int) -> dict[str, Any]:
+    started = processes.started_at(names.count(pid, "process id", least=1))
+    if started is None:
+        raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
+    return {"host": host_name(), "pid": pid, "started": started}
+
+
+def mark(session: Session, id: str, event: str, reason: str | None = None) -> Turn:
+    """Add the next event. Repeating one that the turn has changes nothing."""
+    event = event.lower().replace("-", "_")
+    if event not in turns.EVENTS[1:]:
+        raise InputError(
+            f"{event!r} is not an event", f"Use one of: {', '.join(turns.EVENTS[1:])}."
+        )
+    if event == INTERRUPTED and not (reason and reason.strip()):
+        raise InputError("an interruption needs a reason", "Say why with -m TEXT.")
+    with session.store.transaction():
+        turn = turns.load(session.store, id)
+        if any(each.type == f"turn_{event}" for each in turn.events):
+            return turn
+        if turn.ended:
+            raise RefusedError(
+                f"the turn {id} has already ended as {turn.state}",
+                "Submit a new turn.",
+                code="illegal_transition",
+            )
+        following = STEPS[STEPS.index(turn.state) + 1]
+        if event not in (following, INTERRUPTED):
+            raise RefusedError(
+                f"the turn {id} is {turn.state}, where {event} cannot follow",
+                f"Mark it {following} first.",
+                code="illegal_transition",
+            )
+        payload = {"reason": names.text(reason, "reason")} if reason else None
+        added = sending.publish(session, [_event(session, id, event, payload)])
+    return turn._replace(events=turn.events + added)
+
+
+def interrupt_if_open(session: Session, id: str, reason: str) -> None:
+    with session.store.transaction():
+        turn = turns.find(session.store, id)
+        if turn and not turn.ended:
+            mark(session, id, INTERRUPTED, reason)
+
+
+def _event(session: Session, id: str, event: str, payload: object) -> sending.Draft:
+    notice = sending.notice(session, f"turn_{event}", payload, ADDRESS, id)
+    return notice._replace(id=turns.event_id(id, event))

@@ -1,0 +1,153 @@
+"""A turn, as its events tell it. Nothing here writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.bus import message
+from agentbus.bus.message import COLUMNS, Message, as_text
+from agentbus.errors import InputError, NotFoundError
+from agentbus.store.base import Params, Store
+
+ADDRESS = "@journal"
+
+STEPS = ("submitted", "worker_started", "assistant_started", "completed")
+SUBMITTED, WORKER_STARTED, ASSISTANT_STARTED, COMPLETED = STEPS
+INTERRUPTED = "interrupted"
+EVENTS = (*STEPS, INTERRUPTED)
+TERMINAL = (COMPLETED, INTERRUPTED)
+PENDING = "pending"
+
+SENT, TYPED, SUPERVISED = "sent", "typed", "supervised"
+
+_SUBMISSIONS = f"to_agent = '{ADDRESS}' AND id = 'turn:' || correlation_id || ':submitted'"
+_UNENDED = (
+    "NOT EXISTS (SELECT 1 FROM messages AS ending "
+    "WHERE ending.id = 'turn:' || messages.correlation_id || ':end')"
+)
+
+
+class Submission(NamedTuple):
+    """What is known before any work starts. It is stored in a blob."""
+
+    prompt: str | None
+    """None if that blob is lost."""
+    agent: str
+    origin: str = SENT
+    """`typed` by a person into a client, `supervised` by `run` or `work`, or else `sent`."""
+    session_id: str | None = None
+    model: str | None = None
+    workspace: str | None = None
+    attachments: tuple[str, ...] = ()
+    task: str | None = None
+    process: dict[str, Any] | None = None
+    """The host, id and start time of the process whose end is the turn's end."""
+
+
+class Turn(NamedTuple):
+    id: str
+    submission: Submission
+    events: list[Message]
+
+    @property
+    def state(self) -> str:
+        return self.events[-1].type.removeprefix("turn_")
+
+    @property
+    def ended(self) -> bool:
+        return self.state in TERMINAL
+
+    @property
+    def reason(self) -> str | None:
+        payload = self.events[-1].payload
+        return payload.get("reason") if isinstance(payload, dict) and self.ended else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "turn": self.id,
+            "state": self.state,
+            "reason": self.reason,
+            **self.submission._asdict(),
+            "attachments": list(self.submission.attachments),
+            "events": [
+                {"event": each.type.removeprefix("turn_"), "ts": each.ts, "seq": each.seq}
+                for each in self.events
+            ],
+        }
+
+
+def event_id(turn: str, event: str) -> str:
+    """Message ids are unique, and both endings have the same one: so a turn ends once."""
+    return f"turn:{turn}:{'end' if event in TERMINAL else event}"
+
+
+def find(store: Store, id: str) -> Turn | None:
+    ids = [event_id(id, step) for step in STEPS]
+    rows = store.query(f"SELECT {COLUMNS} FROM messages WHERE id IN (?, ?, ?, ?)", ids)
+    found = {each.id: each for each in (message.load(store, row) for row in rows)}
+    events = [found[each] for each in ids if each in found and _is_event(found[each])]
+    if not events or events[0].id != ids[0]:
+        return None
+    return Turn(id, _submission(events[0]), events)
+
+
+def load(store: Store, id: str) -> Turn:
+    turn = find(store, names.label(id, "turn id"))
+    if turn is None:
+        raise NotFoundError(f"there is no turn {id}", "`agentbus turn list` gives the ids.")
+    return turn
+
+
+def newest_first(store: Store, state: str | None = None) -> Iterator[Turn]:
+    if state not in (None, PENDING, *EVENTS):
+        raise InputError(
+            f"{state!r} is not a turn's state", f"Use one of: {', '.join((PENDING, *EVENTS))}."
+        )
+    turns = _matching(store, "TRUE" if state in (None, *TERMINAL) else _UNENDED, ())
+    return (turn for turn in turns if state in (None, PENDING, turn.state))
+
+
+def latest_of_each_agent(store: Store) -> Iterator[Turn]:
+    latest = "SELECT MAX(seq) FROM messages WHERE type = ? GROUP BY from_agent"
+    return _matching(store, f"seq IN ({latest})", (f"turn_{SUBMITTED}",))
+
+
+def malformed(store: Store) -> Iterator[tuple[Message, str]]:
+    """Messages to the journal that are part of no turn, or break its order, and what is wrong."""
+    for rows in message.pages(store, 0, "to_agent = ?", (ADDRESS,)):
+        for each in map(message.from_row, rows):
+            event = each.type.removeprefix("turn_")
+            if not _is_event(each):
+                yield each, "is not an event of a turn"
+            elif event != SUBMITTED:
+                before = SUBMITTED if event == INTERRUPTED else STEPS[STEPS.index(event) - 1]
+                earlier = (event_id(each.correlation_id or "", before), each.seq)
+                if not store.row("SELECT 1 FROM messages WHERE id = ? AND seq < ?", earlier):
+                    yield each, f"comes without an earlier `{before}`"
+
+
+def _matching(store: Store, condition: str, params: Params) -> Iterator[Turn]:
+    before = names.MAX_INTEGER
+    while rows := store.query(
+        f"SELECT seq, correlation_id FROM messages WHERE {_SUBMISSIONS} AND seq < ? "
+        f"AND {condition} ORDER BY seq DESC LIMIT {message.PAGE}",
+        (before, *params),
+    ):
+        yield from filter(None, (find(store, as_text(id)) for _, id in rows))
+        before = rows[-1][0]
+
+
+def _is_event(each: Message) -> bool:
+    event = each.type.removeprefix("turn_")
+    return event in EVENTS and each.id == event_id(each.correlation_id or "", event)
+
+
+def _submission(event: Message) -> Submission:
+    given = event.payload if isinstance(event.payload, dict) else {}
+    if not isinstance(given.get("prompt"), str):
+        return Submission(None, event.sender)
+    known = {name: given[name] for name in Submission._fields[2:] if name in given}
+    submission = Submission(given["prompt"], event.sender, **known)
+    return submission._replace(attachments=tuple(submission.attachments or ()))
