@@ -1,0 +1,177 @@
+"""Giving a task to a worker: `spawn` and `retry`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from agentbus import names
+from agentbus.bus import roster, sending
+from agentbus.bus.session import Session
+from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.git import Git
+from agentbus.tasks import belonging, holding, readiness, records, remote, transitions, worktrees
+from agentbus.tasks.placement import Placement, callers_checkout, target
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import ASSIGNED, CANCELLED, FAILED, QUEUED
+
+
+def spawn(
+    session: Session,
+    name: str,
+    description: str,
+    worker: str | None,
+    placement: Placement,
+    *,
+    worktree: bool,
+    review: bool,
+) -> Task:
+    """git first and the row last, so that a worker told of a task finds its worktree ready."""
+    now, name = session.store.now(), names.task(name)
+    worker = names.worker(f"worker-{name}" if worker is None else worker)
+    task = Task(
+        name=name,
+        state=ASSIGNED,
+        description=names.text(description, "description"),
+        owner=session.agent,
+        worker=worker,
+        needs_review=review,
+        last_command="spawn",
+        created_at_ms=now,
+        updated_at_ms=now,
+    )
+    git = worktrees.find_repository(session) if worktree else None
+    if git is None and placement != Placement():
+        raise InputError(
+            "--from, --into and --branch need a worktree",
+            "Leave them out, or spawn inside a git repository and without --no-worktree.",
+        )
+    if git:
+        belonging.require_same_project(session, record=True)
+        path = os.path.join(session.workspace.worktrees, name)
+        task = task._replace(branch=placement.branch or f"feat/{name}", worktree=path)
+    roster.register(session)
+    with transitions.steady(session, name):
+        if existing := records.find(session, name):
+            return _repeat(existing, task, placement)
+        if git:
+            task = task._replace(target=target(git, task, placement))
+        with _worktree(session, git, task, placement) if git else nullcontext():
+            _create(session, task, worker)
+    return task
+
+
+def _create(session: Session, task: Task, worker: str) -> None:
+    with session.store.transaction():
+        records.insert(session, [task])
+        if task.worktree:
+            worktrees.record(session, task, ready=True)
+        roster.enlist(session.store, worker)
+        sending.publish(session, [transitions.state_change(session, task, None)])
+        transitions.refresh_worker_file(session, task.worker)
+        _send_assignment(session, task)
+
+
+def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
+    same = ("state", "description", "worker", "branch", "needs_review")
+    if placement.target in (None, existing.target) and all(
+        getattr(existing, field) == getattr(wanted, field) for field in same
+    ):
+        return existing
+    raise records.taken(existing)
+
+
+@contextmanager
+def _worktree(session: Session, git: Git, task: Task, placement: Placement) -> Iterator[None]:
+    """Make the branch and worktree, or adopt a killed spawn's. On failure, undo what was made."""
+    path, branch = task.worktree or "", task.branch or ""
+    start = callers_checkout(git).commit_of(
+        placement.start or worktrees.target_tip(session, git, task)
+    )
+    if start is None:
+        raise NotFoundError(
+            f"there is no commit {placement.start}", "Give --from a branch, a tag or a commit id."
+        )
+    made_branch = made_worktree = False
+    try:
+        with worktrees.registry_lock(session):
+            tip = git.tip(branch)
+            if tip is None:
+                git.run("branch", "--no-track", branch, start)
+                made_branch = True
+            elif not placement.branch and not _has_worktree(git, path, branch):
+                _adopt_empty_branch(git, branch, tip, start)
+            made_worktree = worktrees.check_out(git, path, branch)
+        worktrees.set_up(session, task, path)
+        if there := remote.of(session, git):  # its worker may be on another host
+            there.publish(branch, git.tip(branch) or start)
+        yield
+    except BaseException:
+        if records.find(session, task.name) is None:  # an interrupt may come after the commit
+            with worktrees.registry_lock(session):
+                if made_worktree:
+                    worktrees.discard(git, path)
+                if made_branch:
+                    git.attempt("update-ref", "-d", f"refs/heads/{branch}", start)
+        raise
+
+
+def _has_worktree(git: Git, path: str, branch: str) -> bool:
+    wanted = (os.path.realpath(path), branch)
+    return any((checkout.path, checkout.branch) == wanted for checkout in git.checkouts())
+
+
+def _adopt_empty_branch(git: Git, branch: str, tip: str, start: str) -> None:
+    if not git.contains(start, tip):
+        raise RefusedError(
+            f"the branch {branch} already exists, with commits of its own",
+            f"Pass --branch {branch} to build on it, or choose another name.",
+            code="branch_in_use",
+        )
+    git.attempt("branch", "--force", "--no-track", branch, start)  # check_out explains a refusal
+
+
+def retry(session: Session, name: str | None, worker: str | None) -> Task:
+    """A task from the queue goes back there, unless a worker is named."""
+    with session.store.transaction():
+        task = records.load(session, name)
+        holding.require_current_worktree(session, task)
+        if worker is not None:
+            names.worker(worker)
+        elif not task.from_queue:
+            worker = task.worker
+        state = QUEUED if worker is None else ASSIGNED
+        if (task.state, task.last_command, task.worker) != (state, "retry", worker):
+            task = _start_over(session, task, worker)
+    worktrees.provide(session, task)
+    return task
+
+
+def _start_over(session: Session, task: Task, worker: str | None) -> Task:
+    transitions.require_state(task, "retry", FAILED, CANCELLED)
+    transitions.refresh_worker_file(session, task.worker)
+    if task.from_queue or worker != task.worker:
+        task = worktrees.supersede(session, task)
+    task = task._replace(worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
+    if worker is None:
+        return transitions.move(session, task, QUEUED, "retry")
+    readiness.require_ready(session.store, task)
+    roster.enlist(session.store, worker)
+    task = transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "retry")
+    _send_assignment(session, task)
+    return task
+
+
+def _send_assignment(session: Session, task: Task) -> None:
+    # A relative path, because messages end up in the committed history.
+    worktree = task.worktree and os.path.relpath(
+        task.worktree, os.path.dirname(session.workspace.folder)
+    )
+    payload = {
+        "description": task.description,
+        "branch": task.branch,
+        "target": task.target,
+        "worktree": worktree,
+    }
+    transitions.send(session, task, "task_assign", task.inbox, payload)

@@ -1,0 +1,64 @@
+"""Desired states. Whoever owns a task reads them on its next tick, on whatever host it is."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus.store.base import Store
+
+TASK, AGENT, SUPERVISOR, ALL = "task", "agent", "supervisor", "all"
+RUNNING, PAUSED, KILLED = "running", "paused", "killed"
+
+
+class Control(NamedTuple):
+    scope: str
+    name: str
+    desired: str
+    requested_by: str
+
+
+def put(store: Store, control: Control) -> None:
+    store.execute(
+        "INSERT INTO bus_controls (scope, name, desired, requested_by) VALUES (?, ?, ?, ?) "
+        "ON CONFLICT (scope, name) DO UPDATE "
+        "SET desired = excluded.desired, requested_by = excluded.requested_by",
+        control,
+    )
+
+
+def clear(store: Store, scope: str, name: str) -> None:
+    store.execute("DELETE FROM bus_controls WHERE scope = ? AND name = ?", (scope, name))
+
+
+def pauses(store: Store) -> list[Control]:
+    rows = store.query(
+        "SELECT scope, name, desired, requested_by FROM bus_controls WHERE desired = ? "
+        "ORDER BY scope, name",
+        (PAUSED,),
+    )
+    return list(map(Control._make, rows))
+
+
+def paused(store: Store) -> list[str]:
+    """By name, with `--all` for everything."""
+    return [each.name or "--all" for each in pauses(store)]
+
+
+def in_force(
+    store: Store, task: str | None, agent: str | None, supervisor: str | None = None
+) -> Control | None:
+    """A kill outranks a pause, and among equals the narrowest counts."""
+    rows = store.query(
+        "SELECT scope, name, desired, requested_by FROM bus_controls "
+        f"WHERE scope = '{ALL}' OR (scope = '{TASK}' AND name = ?) "
+        f"OR (scope = '{AGENT}' AND name = ?) OR (scope = '{SUPERVISOR}' AND name = ?)",
+        (task, agent, supervisor),
+    )
+    found = map(Control._make, rows)
+    widths = (TASK, SUPERVISOR, AGENT, ALL)
+    return min(found, key=lambda c: (c.desired != KILLED, widths.index(c.scope)), default=None)
+
+
+def kill_of(store: Store, task: str) -> Control | None:
+    control = in_force(store, task, None)
+    return control if control and control.desired == KILLED else None

@@ -1,0 +1,162 @@
+"""`done`: rebasing a task's work, and asking for its review."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+from agentbus.bus import claims, heartbeats
+from agentbus.bus.heartbeats import Report
+from agentbus.bus.session import Session
+from agentbus.errors import ConflictError, RefusedError
+from agentbus.git import Git
+from agentbus.names import some_of
+from agentbus.settings import MERGE_CHECK, TASK_LEASE
+from agentbus.tasks import holding, merging, records, remote, transitions, worktrees
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, ASSIGNED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
+
+_SUBMITTED = (IN_REVIEW, APPROVED)
+_STARTED = (WORKING, CONFLICTED, *_SUBMITTED)
+
+
+def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
+    seconds = session.settings.get(TASK_LEASE)
+    with session.store.transaction():
+        task = records.load(session, name)
+        holding.require_worker(session, task, token)
+        if task.state == ASSIGNED:
+            task = holding.begin(session, task, seconds)
+        elif task.needs_review or task.state != COMPLETED:
+            transitions.require_state(task, "done", *_STARTED)
+            task = holding.keep_lease(session, task, token, seconds)
+    if task.state != COMPLETED:
+        worktrees.provide(session, task)
+        with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
+            task = _submit(session, task, rebase)
+    return task if task.needs_review else merge_unreviewed(session, task)
+
+
+def merge_unreviewed(session: Session, task: Task) -> Task:
+    # This is the worker's process, whose environment must not replace the owner's check.
+    return merging.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
+
+
+def _submit(session: Session, task: Task, rebase: bool) -> Task:
+    commit, conflicts = None, []
+    if task.worktree:
+        git = Git(task.worktree)
+        there, branch = remote.of(session, git), task.branch or ""
+        if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
+            there.take_in(branch, theirs)  # now, since the rebase will hide that we have it
+        conflicts = _bring_up_to_date(session, git, task, rebase)
+        if not conflicts and rebase and task.state == CONFLICTED:
+            conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
+        commit = git.commit_of("HEAD")
+        if there and commit and not conflicts:
+            holding.require_worker(session, records.load(session, task.name), task.token)
+            there.publish(branch, commit)
+    with transitions.steady(session, task.name), session.store.transaction():
+        # git took time, in which the task may have been taken over or cancelled.
+        token, task = task.token, records.load(session, task.name)
+        holding.require_worker(session, task, token)
+        transitions.require_state(task, "done", *_STARTED)
+        claims.require_held(session, task.name, token)
+        if conflicts:
+            task = _mark_conflicted(session, task, conflicts)
+        elif task.state not in _SUBMITTED or task.commit != commit:
+            task = _hand_in(session, task._replace(commit=commit, feedback=None))
+        if task.state == IN_REVIEW and not task.needs_review:
+            task = transitions.move(session, task, APPROVED, "done")
+    if conflicts:
+        rebasing = Git(task.worktree or "").rebasing()
+        then = "`git add` them (a rebase is in progress)" if rebasing else "commit them"
+        raise ConflictError(
+            f"{task.name} conflicts with {task.target} in {some_of(conflicts)}",
+            f"Resolve the <<<<<<< markers in {task.worktree}, {then}, and run `done` again.",
+            files=conflicts,
+            task=task.to_dict(),
+        )
+    return task
+
+
+def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> list[str]:
+    """Leave the branch ready for review, or return the files on which its rebase has stopped."""
+    if git.rebasing() == task.branch and (conflicts := _resume_rebase(git)):
+        return conflicts
+    if git.current_branch() != task.branch:
+        raise RefusedError(
+            f"{git.path} is not on the branch {task.branch}",
+            f"Run `git switch {task.branch}` there, and bring the work onto it.",
+            code="wrong_branch",
+        )
+    if files := git.uncommitted():
+        raise RefusedError(
+            f"{task.name} has uncommitted work: {some_of(files)}",
+            f"Commit, ignore or remove it in {git.path}, then run `agentbus done` again.",
+            code="uncommitted",
+            files=files,
+        )
+    if task.state in _SUBMITTED and git.commit_of("HEAD") == task.commit:
+        return []  # a repeat: rebasing now would change the commit under its reviewer
+    target = worktrees.target_tip(session, git, task)
+    if rebase and not git.contains("HEAD", target) and (conflicts := _rebase(git, target)):
+        return conflicts
+    if git.contains(target, "HEAD"):
+        session.warn(f"{task.branch} has no commits that {task.target} lacks.")
+    return []
+
+
+def reopen_conflicts(session: Session, task: Task) -> list[str]:
+    """Before more work on a task that came back: the files in which a rebase has stopped."""
+    git = Git(task.worktree or "")
+    if git.rebasing() == task.branch:
+        return git.conflicted() or _with_markers(git, "--cached")
+    target = worktrees.target_tip(session, git, task)
+    if git.current_branch() != task.branch or git.uncommitted() or git.contains("HEAD", target):
+        return []
+    return _rebase(git, target)
+
+
+def _resume_rebase(git: Git) -> list[str]:
+    return git.conflicted() or _with_markers(git, "--cached") or _rebase(git, "--continue")
+
+
+def _with_markers(git: Git, compared: str) -> list[str]:
+    return git.paths("diff", compared, "--name-only", "-z", "--diff-filter=AM", "-G^<{7} ")
+
+
+def _rebase(git: Git, argument: str) -> list[str]:
+    """A conflict leaves the rebase in progress, with its markers in the files."""
+    # updateRefs would move other branches that point into this one.
+    result = git.attempt("-c", "rebase.updateRefs=false", "rebase", argument, env=git.identity)
+    conflicts = [] if result.ok else git.conflicted()
+    if not result.ok and not conflicts:
+        raise git.failure("rebase", result)
+    return conflicts
+
+
+def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
+    reason = f"conflicts with {task.target} in {some_of(files)}"
+    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    if task.state == CONFLICTED:
+        task = task._replace(reason=reason)
+        transitions.save(session, task)
+        return task
+    if task.state == IN_REVIEW:
+        task = transitions.move(session, task, WORKING, "done")
+    return transitions.move(session, task, CONFLICTED, "done", reason=reason, tell=task.inbox)
+
+
+def _hand_in(session: Session, task: Task) -> Task:
+    if task.state == IN_REVIEW:
+        task = task._replace(updated_at_ms=session.store.now())
+        transitions.save(session, task)
+    else:
+        task = transitions.move(session, task, IN_REVIEW, "done")
+    finished = {"branch": task.branch, "commit": task.commit}
+    transitions.send(session, task, "task_done", task.reviewer, finished)
+    if task.needs_review:
+        transitions.request_review(session, task)
+    heartbeats.leave_task(session.store, task.name)
+    heartbeats.write(session.store, session.agent, Report())
+    return task

@@ -1,0 +1,72 @@
+"""Totals over all hosts, counted by the database."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+from agentbus.bus import heartbeats
+from agentbus.bus.heartbeats import LIVENESSES
+from agentbus.store.base import Store
+from agentbus.tasks.states import TRANSITIONS
+
+
+class Host(NamedTuple):
+    host: str | None
+    """None for agents that beat in plain SQL."""
+    agents: int
+    liveness: dict[str, int]
+    working: int
+
+
+class Relay(NamedTuple):
+    """An outbox, as its relay last reported it."""
+
+    host: str
+    folder: str
+    pending: int
+    conflicts: int
+    reachable: bool
+    liveness: str
+    age_s: float
+
+
+class Fleet(NamedTuple):
+    tasks: dict[str, int]
+    liveness: dict[str, int]
+    hosts: list[Host]
+    relays: list[Relay]
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {
+            name: [each._asdict() for each in getattr(self, name)] for name in ("hosts", "relays")
+        }
+        return self._asdict() | lists
+
+
+def task_counts(store: Store) -> dict[str, int]:
+    counted = store.query("SELECT state, COUNT(*) FROM bus_tasks GROUP BY state")
+    return dict.fromkeys(TRANSITIONS, 0) | dict(counted)
+
+
+def totals(store: Store) -> Fleet:
+    now, overall = store.now(), dict.fromkeys(LIVENESSES, 0)
+    by_host: dict[str | None, dict[str, int]] = {}
+    working: Counter[str | None] = Counter()
+    for host, liveness, status, count in store.query(
+        f"SELECT host, {heartbeats.liveness_sql(now)}, status, COUNT(*) "
+        "FROM heartbeats LEFT JOIN bus_agents USING (agent_id) GROUP BY 1, 2, 3"
+    ):
+        overall[liveness] += count
+        by_host.setdefault(host, dict.fromkeys(LIVENESSES, 0))[liveness] += count
+        working[host] += count if status == "working" else 0
+    hosts = [Host(host, sum(each.values()), each, working[host]) for host, each in by_host.items()]
+    relays = [
+        Relay(host, folder, pending, conflicts, bool(up), heartbeats.liveness(ms / 1000), ms / 1000)
+        for host, folder, pending, conflicts, up, ms in store.query(
+            "SELECT host, folder, pending, conflicts, reachable, ? - seen_at_ms FROM bus_relays "
+            "ORDER BY host, folder",
+            (now,),
+        )
+    ]
+    return Fleet(task_counts(store), overall, sorted(hosts, key=lambda h: h.host or ""), relays)

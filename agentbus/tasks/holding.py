@@ -1,0 +1,84 @@
+"""Who holds a task: the fence around its worker's commands, and the lease behind it.
+
+All of it runs within the caller's transaction, and none of it runs git.
+"""
+
+from __future__ import annotations
+
+from agentbus.bus import claims, heartbeats
+from agentbus.bus.heartbeats import Report
+from agentbus.bus.session import Session
+from agentbus.errors import LeaseLostError, RefusedError
+from agentbus.tasks import records, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import WORKERS_TURN, WORKING
+
+
+def require_current_worktree(session: Session, task: Task) -> None:
+    if task.name in session.caller.superseded:
+        raise LeaseLostError(
+            f"this worktree is stale: {task.name} went to {task.worker or 'the queue'}",
+            f"Stop working here. The work so far went to {task.worktree or task.branch}.",
+            code="stale_token",
+            key=task.name,
+        )
+
+
+def require_current_token(session: Session, task: Task, token: int | None) -> None:
+    require_current_worktree(session, task)
+    caller = session.caller
+    # What this process remembers of an earlier attempt does not bar it from the next one.
+    presented = (caller.token_for if task.token else caller.token_given)(task.name, token)
+    if presented is not None and presented != task.token:
+        raise claims.stale(task.name, presented, claims.current(session.store, task.name))
+
+
+def require_worker(session: Session, task: Task, token: int | None) -> None:
+    require_current_token(session, task, token)
+    if task.worker is None:
+        raise transitions.illegal(task, "a worker's command")
+    if session.agent != task.worker:
+        raise RefusedError(
+            f"{task.name} belongs to {task.worker}, not to {session.agent}",
+            f"Its worker runs this in its worktree, or with --as {task.worker}. "
+            "Another agent can `start --take-over` once the lease has expired.",
+            code="not_your_task",
+        )
+
+
+def begin(session: Session, task: Task, seconds: float) -> Task:
+    """Take the lease of an ASSIGNED task."""
+    lease = claims.claim(session, task.name, seconds)
+    task = transitions.move(session, task._replace(token=lease.token), WORKING, "start")
+    claimed = {"worker": task.worker, "token": task.token}
+    transitions.send(session, task, "task_claim", task.reviewer, claimed)
+    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    return task
+
+
+def holds_lease(session: Session, task: Task) -> bool:
+    """False once the lease was released by hand, or its key was claimed directly."""
+    lease = claims.current(session.store, task.name)
+    return lease is not None and lease.token == task.token
+
+
+def keep_lease(session: Session, task: Task, token: int | None, seconds: float) -> Task:
+    """Renew the worker's lease, or take it again if it has gone and the key is free."""
+    if holds_lease(session, task):
+        claims.renew(session, task.name, task.token)
+        session.caller.held[task.name] = task.token or 0
+        return task
+    if (given := session.caller.token_given(task.name, token)) is not None:
+        raise claims.stale(task.name, given, claims.current(session.store, task.name))
+    task = task._replace(token=claims.claim(session, task.name, seconds).token)
+    transitions.save(session, task)
+    return task
+
+
+def at_hand(session: Session, name: str | None) -> Task:
+    """The named task, or the one that the caller stands in, or the only one that it works on."""
+    if name is None and session.caller.task is None:
+        mine = records.open_tasks(session, session.agent)
+        if len(working := [task for task in mine if task.state in WORKERS_TURN]) == 1:
+            return working[0]
+    return records.load(session, name)

@@ -1,0 +1,67 @@
+"""Who is calling: a flag, the environment, the worktree, their client, or the default."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+from agentbus import jsonio, names
+from agentbus.bus.session import Session
+from agentbus.errors import InputError
+
+
+def identify(session: Session, agent: str | None) -> None:
+    caller = session.caller
+    caller.given_token = _token_from_environment()
+    caller.given_for = caller.task = os.environ.get("AGENTBUS_TASK") or None
+    if agent is None:
+        agent = os.environ.get("AGENTBUS_AGENT") or None
+    if agent is not None:
+        caller.agent, caller.named = names.agent(agent), True
+
+    workspace = session.workspace
+    folder = workspace.worktree_here()
+    here = None
+    if folder and not session.apart:
+        here = session.store.row(
+            "SELECT task_id, bus_worktrees.worker, stale_token, token "
+            "FROM bus_worktrees JOIN bus_tasks USING (task_id) WHERE name = ?",
+            (folder,),
+        )
+    if agent is None:
+        name = _worker_by_file(session, folder) if folder and session.apart else here and here[1]
+        if os.access(workspace.clients, os.F_OK):
+            from agentbus import clients
+
+            name, caller.client = clients.name_for(workspace, name or None)
+        caller.agent = name or caller.agent
+    if not here:
+        return
+    caller.task, worker, stale_token, token = here
+    if stale_token is not None:
+        caller.superseded[caller.task] = stale_token
+    elif token and worker == caller.agent and caller.token_given(caller.task) is None:
+        caller.held[caller.task] = token  # so that a later take-over fences this process out
+
+
+def _worker_by_file(session: Session, worktree: str) -> str | None:
+    """The outbox must know its author without asking a server that may be down."""
+    workspace = session.workspace
+    for entry in os.scandir(workspace.workers) if os.path.isdir(workspace.workers) else ():
+        with suppress(OSError, ValueError, LookupError, TypeError), open(entry, "rb") as file:
+            fields = jsonio.loads(file.read())
+            if fields["worktree"] == os.path.join(workspace.worktrees, worktree):
+                return str(fields["worker"])
+    return None
+
+
+def _token_from_environment() -> int | None:
+    text = os.environ.get("AGENTBUS_TOKEN", "").strip()
+    if not text:
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) < 19):
+        raise InputError(
+            f"AGENTBUS_TOKEN is {text!r}, which is not a token",
+            "Set it to the number that `claim` or `start` printed, or unset it.",
+        )
+    return int(text)

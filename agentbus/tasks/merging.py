@@ -1,0 +1,327 @@
+"""`merge`: build the merge aside, check it there, and only then move the target."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from agentbus import shell
+from agentbus.bus.session import Session
+from agentbus.errors import (
+    AgentBusError,
+    BusyError,
+    CheckFailedError,
+    ConflictError,
+    GitError,
+    InputError,
+    NotFoundError,
+    RefusedError,
+)
+from agentbus.git import Git
+from agentbus.history import segments
+from agentbus.names import some_of
+from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
+from agentbus.tasks import holding, records, remote, requeueing, tidying, transitions, worktrees
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
+from agentbus.workspace import checkout_of
+
+_BUILDS = 5  # a commit to the target during the check means building again
+_QUEUE_SECONDS = 6 * 3600
+
+
+def merge(session: Session, name: str | None, check: str | None) -> Task:
+    """On a task that is already merged, this finishes whatever clean-up is left."""
+    check = _check_command(session, check)
+    task = records.load(session, name)
+    holding.require_current_worktree(session, task)
+    with _one_at_a_time(session):
+        task = records.load(session, task.name)
+        transitions.require_state(task, "merge", APPROVED, COMPLETED)
+        if task.state == APPROVED and task.branch:
+            task = _land(session, task, check)
+        elif task.state == APPROVED:
+            with _still_approved(session, task):
+                task = _complete(session, task, None, check and "no branch, so no check ran")
+        try:
+            task = tidying.clean_up(session, task)
+            if session.settings.get(HISTORY_ON_MERGE):
+                _record_history(session, task)
+        except AgentBusError as error:
+            session.warn(
+                f"{task.name} is merged, but {error.message}. Run `merge` again to finish."
+            )
+    return task
+
+
+def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
+    """Oldest first. A task that does not land comes with its error, and holds up no other."""
+    _check_command(session, check)
+    for approved in records.select(session, "state = ?", (APPROVED,)):
+        try:
+            yield merge(session, approved.name, check), None
+        except (CheckFailedError, ConflictError, RefusedError, GitError, NotFoundError) as error:
+            yield records.load(session, approved.name), error
+
+
+def _check_command(session: Session, given: str | None) -> str:
+    """A slip must not pass for the wish to merge unchecked."""
+    session.settings.check()  # now, not after the target has moved
+    if given is not None and not given.strip():
+        raise InputError("the check is empty", "Give a command; `true` merges without a check.")
+    check = given or session.settings.get(MERGE_CHECK)
+    for key in session.settings.unknown_keys():
+        if not check and (key.startswith("merge.") or key.endswith("check")):
+            raise InputError(
+                f"{key} in {session.workspace.config} is not a setting, so no check would run",
+                f"Call it {MERGE_CHECK.key}, or remove it.",
+                code="bad_setting",
+            )
+    return check
+
+
+@contextmanager
+def _one_at_a_time(session: Session) -> Iterator[None]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(session.store.lock("merge", 2, "another merge"))
+        except BusyError:
+            session.warn("waiting for another merge to finish.")
+            stack.enter_context(session.store.lock("merge", _QUEUE_SECONDS, "another merge"))
+        yield
+
+
+@contextmanager
+def _still_approved(session: Session, approved: Task) -> Iterator[None]:
+    """Hold off `cancel`, `request-changes` and `done`, unless one of them came first."""
+    with transitions.steady(session, approved.name):
+        task = records.load(session, approved.name)
+        transitions.require_state(task, "merge", APPROVED)
+        if task.commit != approved.commit:
+            raise RefusedError(
+                f"another commit of {task.name} was approved during the merge",
+                "Run the merge again.",
+            )
+        yield
+
+
+def _land(session: Session, task: Task, check: str) -> Task:
+    git = worktrees.repository(session, task)
+    commit = task.commit or ""
+    for _ in range(_BUILDS):
+        with _still_approved(session, task):
+            _require_nothing_unreviewed(session, git, task)
+            base = _base(session, git, task)
+            if git.contains(base, commit):  # by a merge that was killed, or by hand
+                if remote.of(session, git) and not _publish(session, git, task, base):
+                    continue
+                how = f"{task.target} had its work already, so no check ran"
+                return _complete(session, task, _merge_of(git, commit, base), how)
+        merged = _build(session, git, task, base, check)
+        with _still_approved(session, task):
+            _require_nothing_unreviewed(session, git, task)
+            shared = remote.of(session, git)
+            if (
+                _publish(session, git, task, merged)
+                if shared
+                else _advance(session, git, task, base, merged)
+            ):
+                checked = f"the check (`{check}`) passed" if check else "merged without a check"
+                return _complete(session, task, merged, checked)
+    raise RefusedError(
+        f"{task.target} moved during each of {_BUILDS} tries to merge {task.name}",
+        "Run the merge again when the branch is quiet.",
+        code="target_moved",
+    )
+
+
+def _base(session: Session, git: Git, task: Task) -> str:
+    base, ours = worktrees.target_tip(session, git, task), git.tip(task.target or "")
+    if ours and not git.contains(base, ours):
+        raise RefusedError(
+            f"{task.target} has diverged from the remote's",
+            "Bring them together with `git pull --rebase`, and merge again.",
+            code="target_diverged",
+        )
+    return base
+
+
+def _publish(session: Session, git: Git, task: Task, merged: str) -> bool:
+    """The remote's target is the one that counts. Ours follows if it can."""
+    target, there = task.target or "", remote.of(session, git)
+    if not (there and there.advance(target, merged)):
+        return False
+    try:
+        ours = git.tip(target)
+        if ours not in (None, merged) and git.contains(merged, ours or ""):
+            _advance(session, git, task, ours or "", merged)
+    except AgentBusError as error:
+        session.warn(f"{task.name} is pushed, but this clone needs a `git pull`: {error.message}.")
+    return True
+
+
+def _require_nothing_unreviewed(session: Session, git: Git, task: Task) -> None:
+    tip = git.tip(task.branch or "")
+    if there := remote.of(session, git):
+        theirs = there.tip(task.branch or "")
+        # Ours may be left from before another host took over.
+        if theirs and not (tip and git.contains(tip, theirs)):
+            tip = theirs
+    if git.commit_of(task.commit or "") is None:
+        raise NotFoundError(
+            f"the approved commit of {task.name} is not in this clone",
+            "Merge on the host where it was made, or set git.remote and run `done` there again.",
+        )
+    if tip in (None, task.commit):
+        return
+    with session.store.transaction():
+        task = records.load(session, task.name)._replace(commit=tip)
+        task = transitions.move(session, task, IN_REVIEW, "merge", reason="new commits")
+        transitions.request_review(session, task)
+    raise RefusedError(
+        f"{task.branch} has moved since its approval, and that commit was not reviewed",
+        f"It is IN_REVIEW again: review it, then `agentbus approve {task.name}`.",
+        code="not_reviewed",
+        task=task.to_dict(),
+    )
+
+
+def _merge_of(git: Git, commit: str, target: str) -> str | None:
+    for line in git.run("rev-list", "--merges", "--parents", f"{commit}..{target}").splitlines():
+        made, _, *merged = line.split()
+        if commit in merged:
+            return made
+    return None
+
+
+def _build(session: Session, git: Git, task: Task, base: str, check: str) -> str:
+    with tidying.scratch(session, git, base) as aside:
+        text = f"Merge task {task.name}\n\n{task.description[:2000]}".strip()
+        result = aside.attempt(
+            "merge", "--no-ff", "--no-edit", "-m", text, task.commit or "", env=git.identity
+        )
+        if not result.ok:
+            files = aside.conflicted()
+            raise _conflicted(session, task, files) if files else git.failure("merge", result)
+        merged = aside.run("rev-parse", "HEAD")  # before the check, which could commit
+        if check:
+            worktrees.set_up(session, task, aside.path)
+            timeout = session.settings.get(MERGE_TIMEOUT)
+            outcome = worktrees.run_in(session, task, aside.path, check, timeout)
+            if outcome.failure and (program := shell.missing_from_path(check, outcome)):
+                raise CheckFailedError(  # which is not the worker's to fix
+                    f"{task.name} was not merged: the check needs {program}, which is not on PATH",
+                    "Correct the check, then merge again. The task is still APPROVED.",
+                )
+            if outcome.failure:
+                reason = f"the check (`{check}`) {outcome.failure}"
+                raise _sent_back(session, task, reason, outcome.output)
+            if edited := aside.paths("diff", "--name-only", "-z", merged, "--"):
+                session.warn(
+                    f"the check or spawn.setup edited {some_of(edited)}, and passed with those "
+                    "edits. They are not merged."
+                )
+    return merged
+
+
+def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError:
+    reason = f"conflicts with {task.target} in {some_of(files)}"
+    with _still_approved(session, task), session.store.transaction():
+        task = transitions.move(
+            session, records.load(session, task.name), CONFLICTED, "merge", reason=reason
+        )
+        advice = f"{reason}. Run `agentbus done` to start the rebase, and resolve it."
+        blocked = {"text": advice, "files": files, "target": task.target}
+        transitions.send(session, task, "task_blocked", task.inbox, blocked)
+        task = requeueing.sent_back(session, task, f"The merge failed: it {reason}.")
+    return ConflictError(
+        f"{task.name} {reason}",
+        _sent_on(task, "is told to run `agentbus done` and resolve it"),
+        files=files,
+        task=task.to_dict(),
+    )
+
+
+def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckFailedError:
+    with _still_approved(session, task), session.store.transaction():
+        task = transitions.move(
+            session, records.load(session, task.name), WORKING, "merge", reason=reason
+        )
+        verdict = {"approved": False, "commit": task.commit, "text": reason, "output": output}
+        transitions.send(session, task, "review_result", task.inbox, verdict)
+        feedback = f"The merge failed: {reason}.\n{output}".replace("\0", "")
+        task = requeueing.sent_back(session, task, feedback)
+    return CheckFailedError(
+        f"{task.name} was not merged: {reason}",
+        _sent_on(task, "has the output, and runs `done` after a fix"),
+        output=output,
+        task=task.to_dict(),
+    )
+
+
+def _sent_on(task: Task, what_its_worker_does: str) -> str:
+    rest = f"{task.worker} {what_its_worker_does}" if task.worker else "The task is queued again"
+    return f"{task.target} is unchanged. {rest}."
+
+
+def _advance(session: Session, git: Git, task: Task, base: str, merged: str) -> bool:
+    """Move the target from `base` to `merged`. False if it is no longer at `base`."""
+    target = task.target or ""
+    if git.tip(target) != base:
+        return False
+    there = _checkout_on(session, git, target)
+    if there:
+        # Moving only the ref would leave the merged files staged as deletions in that checkout.
+        safely = ("--ff-only", "--no-squash", "--no-autostash", "--no-overwrite-ignore")
+        result = there.attempt("merge", "--quiet", *safely, merged, env=git.identity)
+    else:
+        note = f"agentbus: merge {task.name}"
+        result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
+    if result.ok or git.tip(target) != base:
+        return result.ok
+    files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
+    if there and files:
+        raise RefusedError(
+            f"merging {task.name} would overwrite edits in {there.path}: {some_of(files)}",
+            "Commit, stash or move them, then merge again. The task is still APPROVED.",
+            code="would_overwrite",
+            files=files,
+        )
+    raise (there or git).failure("merge", result)
+
+
+def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
+    with worktrees.registry_lock(session):
+        checkouts = [each for each in git.checkouts() if checkout_of(each.path) == each.path]
+    for checkout in checkouts:
+        if checkout.branch == branch:
+            return Git(checkout.path)
+        if checkout.branch is None and Git(checkout.path).rebasing() == branch:
+            raise RefusedError(
+                f"{branch} is being rebased in {checkout.path}",
+                "Finish or abort that rebase, then merge again. The task is still APPROVED.",
+                code="target_busy",
+            )
+    return None
+
+
+def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:
+    with session.store.transaction():
+        task = records.load(session, task.name)._replace(merge_commit=merge_commit)
+        other_party = task.other_party(session.agent)
+        task = transitions.move(
+            session, task, COMPLETED, "merge", reason=how or None, tell=other_party
+        )
+        # Its branch is about to go, so tasks stacked on it follow it to its target.
+        for each in records.select(session, "target = ? AND state <> ?", (task.branch, COMPLETED)):
+            transitions.save(session, each._replace(target=task.target))
+    return task
+
+
+def _record_history(session: Session, task: Task) -> None:
+    checkout = checkout_of(session.workspace.folder)
+    on_target = checkout is not None and task.target in (None, Git(checkout).current_branch())
+    if segments.snapshot(session, commit=on_target).files and checkout and not on_target:
+        session.warn(
+            f"the history is written but not committed, since {checkout} is not on {task.target}."
+        )

@@ -1,0 +1,34 @@
+"""Files that the branches of two open tasks both change."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus.bus.session import Session
+from agentbus.store.base import placeholders
+from agentbus.tasks import records, states, worktrees
+
+_MOST_BRANCHES = 40  # each costs a run of git
+
+
+class Overlap(NamedTuple):
+    tasks: tuple[str, ...]
+    files: list[str]
+
+
+def find(session: Session) -> list[Overlap]:
+    under_way = [state for state in states.OPEN if state != states.QUEUED]
+    condition = f"branch IS NOT NULL AND state IN ({placeholders(under_way)})"
+    tasks = records.select(session, condition, under_way, f"number LIMIT {_MOST_BRANCHES}")
+    git = worktrees.find_repository(session) if len(tasks) > 1 else None
+    changers: dict[str, list[str]] = {}
+    for task in tasks:
+        span = f"refs/heads/{task.target}...refs/heads/{task.branch}"
+        changed = git and git.attempt("diff", "--name-only", "--no-renames", "-z", span, "--").out
+        for file in filter(None, (changed or "").split("\0")):
+            changers.setdefault(file, []).append(task.name)
+    shared: dict[tuple[str, ...], list[str]] = {}
+    for file, names in changers.items():
+        if len(names) > 1:
+            shared.setdefault(tuple(names), []).append(file)
+    return [Overlap(*each) for each in shared.items()]

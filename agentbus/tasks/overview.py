@@ -1,0 +1,221 @@
+"""What `status` and `show` report, each as of one moment. Nothing here changes a task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVarTuple
+
+from agentbus.bus import backlogs, claims, dead_letters, heartbeats, inbox, log, roster
+from agentbus.bus.backlogs import Backlog
+from agentbus.bus.claims import Lease
+from agentbus.bus.heartbeats import Beat
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.clock import iso
+from agentbus.store.base import Page, Params, T, matching, placeholders
+from agentbus.tasks import controls, fleet, readiness, records, states, supervisors
+from agentbus.tasks.readiness import Wait
+from agentbus.tasks.records import Task
+
+Args = TypeVarTuple("Args")
+
+_ALL = Page()
+_QUEUED_SHOWN = 25
+_ENDED_SHOWN = 10
+
+
+class TaskStatus(NamedTuple):
+    task: Task
+    in_state_s: float
+    beat: Beat | None = None
+    """The worker's last. None before its first, and once the task has ended."""
+    lease: Lease | None = None
+    mail: Backlog = backlogs.NONE
+    after: Sequence[str] = ()
+    waits_for: Sequence[Wait] = ()
+    requested: str | None = None
+    """`paused` or `killed`, if that was asked for."""
+    reached: str | None = None
+    """What its supervisor last reported: `running` or `paused`."""
+
+    @property
+    def unattended(self) -> bool:
+        """It is the worker's turn, and the worker has let go of its lease."""
+        return self.task.state in states.WORKERS_TURN and bool(self.task.token) and not self.lease
+
+    @property
+    def stale(self) -> bool:
+        """It is the worker's turn, and the worker has gone quiet or never came."""
+        silence = self.beat.age_s if self.beat else self.in_state_s
+        lapsed = self.lease.expired if self.lease else self.unattended
+        return self.task.state in states.WORKERS_TURN and (heartbeats.is_stale(silence) or lapsed)
+
+    @property
+    def progress(self) -> float | None:
+        return self.beat.progress if self.beat and self.beat.task == self.task.name else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self.task.to_dict(),
+            "liveness": self.beat.liveness if self.beat else None,
+            "age_s": self.beat.age_s if self.beat else None,
+            "progress": self.progress,
+            "stale": self.stale,
+            "in_state_s": self.in_state_s,
+            "lease_until": iso(self.lease.lease_until_ms) if self.lease else None,
+            "unacked": self.mail.unacked,
+            "oldest_unacked_s": self.mail.oldest_age_s,
+            "after": list(self.after),
+            "waits_for": [each._asdict() for each in self.waits_for],
+            "requested": self.requested,
+            "reached": self.reached,
+        }
+
+
+class TaskDetail(NamedTuple):
+    status: TaskStatus
+    history: list[Message]
+
+    @property
+    def task(self) -> Task:
+        return self.status.task
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**self.status.to_dict(), "history": [each.to_dict() for each in self.history]}
+
+
+class Mailbox(NamedTuple):
+    agent: str
+    unacked: int
+    oldest_unacked_s: float | None
+    dead_letters: int
+    known: bool
+    """False when no such agent has ever used the bus."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+class Board(NamedTuple):
+    """What fits on a screen, however many tasks there are."""
+
+    rows: list[TaskStatus]
+    """Every task under way, the front of the queue, and the few that ended last."""
+    counts: dict[str, int]
+    mailboxes: list[Mailbox]
+    paused: list[str]
+
+
+def status(
+    session: Session,
+    state: str | None,
+    *,
+    stale: bool = False,
+    worker: str | None = None,
+    key: str | None = None,
+    page: Page = _ALL,
+) -> list[TaskStatus]:
+    wanted = {"state": state and states.parse(state), "worker": worker, "serial_key": key}
+    condition, params = matching(wanted)
+    if not stale:
+        return _look(session, _statuses, condition, params, f"number {page.sql}")
+    turn = states.WORKERS_TURN
+    condition += f" AND state IN ({placeholders(turn)})"
+    rows = _look(session, _statuses, condition, (*params, *turn))
+    return [row for row in rows if row.stale][page.offset :][: page.limit or None]
+
+
+def board(session: Session) -> Board:
+    return _look(session, _board)
+
+
+def show(session: Session, name: str | None) -> TaskDetail:
+    return _look(session, _detail, name)
+
+
+def mailboxes(session: Session) -> list[Mailbox]:
+    """Those with unread mail or dead letters, the longest wait first."""
+    return _look(session, _mailboxes)
+
+
+def _look(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
+    """Or a commit between two queries would show a state that never was."""
+    return backlogs.at_one_moment(session.store, lambda: read(session, *args))
+
+
+def _board(session: Session) -> Board:
+    under_way = [state for state in states.OPEN if state != states.QUEUED]
+    rows = _statuses(session, f"state IN ({placeholders(under_way)})", under_way)
+    stuck = (
+        "task_id IN (SELECT link.task_id FROM bus_tasks AS ended JOIN bus_dependencies AS link "
+        "ON after_id = ended.task_id WHERE ended.state IN ('FAILED', 'CANCELLED')) "
+        "AND state || '' = ?"
+    )
+    front = f"priority DESC, number LIMIT {_QUEUED_SHOWN}"
+    queued = {
+        task.name: task
+        for condition in ("state = ? AND held = 0", stuck, "state = ? AND held = 1")
+        for task in records.select(session, condition, (states.QUEUED,), front)
+    }
+    ended = [
+        task
+        for state in states.ENDED
+        for task in records.select(
+            session, "state = ?", (state,), f"updated_at_ms DESC LIMIT {_ENDED_SHOWN}"
+        )
+    ]
+    ended.sort(key=lambda task: task.updated_at_ms)
+    rows += [_status_of(session, task) for task in (*queued.values(), *ended)]
+    store = session.store
+    return Board(rows, fleet.task_counts(store), _mailboxes(session), controls.paused(store))
+
+
+def _statuses(
+    session: Session, condition: str, params: Params, order: str = "number"
+) -> list[TaskStatus]:
+    return [_status_of(session, task) for task in records.select(session, condition, params, order)]
+
+
+def _detail(session: Session, name: str | None) -> TaskDetail:
+    task = records.load(session, name)
+    history = log.read(session, log.Filter(correlation_id=task.name), 0)
+    return TaskDetail(_status_of(session, task), list(history))
+
+
+def _mailboxes(session: Session) -> list[Mailbox]:
+    store = session.store
+    dead = dead_letters.counts(session)
+    active = roster.active(store)
+    agents = (active | inbox.recipients(store)) - roster.retired(store) | dead.keys()
+    found = [
+        Mailbox(agent, *mail, dead.get(agent, 0), agent in active or roster.exists(store, agent))
+        for agent, mail in backlogs.of_each(store, sorted(agents)).items()
+        if mail.unacked or agent in dead
+    ]
+    return sorted(found, key=lambda box: -(box.oldest_unacked_s or 0))
+
+
+def _status_of(session: Session, task: Task) -> TaskStatus:
+    store = session.store
+    in_state_s = max(0, store.now() - task.updated_at_ms) / 1000
+    after = (
+        [name for name, _ in readiness.dependencies(store, task.name)] if task.from_queue else []
+    )
+    row = TaskStatus(task, in_state_s, after=after)
+    if task.state in states.ENDED:
+        return row
+    supervisor = supervisors.of_task(store, task.name)
+    control = controls.in_force(
+        store, task.name, task.worker, supervisor.id if supervisor else None
+    )
+    requested = control.desired if control else None
+    if task.worker is None:
+        waits = readiness.waits_for(store, task)
+        return row._replace(waits_for=waits, requested=requested, reached=requested)
+    return row._replace(
+        beat=heartbeats.last(store, task.worker),
+        lease=claims.current(store, task.name),
+        mail=backlogs.of(store, task.worker),
+        requested=requested if task.state in states.WORKERS_TURN else None,
+        reached=supervisor.reached if supervisor else None,
+    )

@@ -1,0 +1,41 @@
+"""Where in git a new task lives."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.git import Git
+from agentbus.tasks.records import Task
+from agentbus.workspace import current_folder, main_checkout_of
+
+
+class Placement(NamedTuple):
+    """Where in git a task should live. None is the default."""
+
+    start: str | None = None
+    target: str | None = None
+    branch: str | None = None
+
+
+def callers_checkout(git: Git) -> Git:
+    """HEAD means what it means where the caller stands."""
+    here = current_folder()
+    return Git(here) if here and main_checkout_of(here) == git.path else git
+
+
+def target(git: Git, task: Task, placement: Placement) -> str:
+    target = placement.target or callers_checkout(git).current_branch()
+    if target is None:
+        raise InputError("no branch is checked out", "Name the one to merge into with --into.")
+    for branch in (target, task.branch or ""):
+        malformed = not git.attempt("check-ref-format", f"refs/heads/{branch}").ok
+        if malformed or branch.startswith("-") or branch in ("HEAD", "@"):
+            raise InputError(f"{branch!r} is not a branch name", "Use one like feat/login.")
+    if target == task.branch:
+        raise InputError(f"{target} cannot be merged into itself", "Change --branch or --into.")
+    if git.tip(target):
+        return target
+    if placement.target:
+        raise NotFoundError(f"there is no local branch {target}", "`git branch` lists them.")
+    raise RefusedError(f"{target} has no commits yet", "Make a first commit, then try again.")

@@ -1,0 +1,81 @@
+"""A beat, and what it does for the agent's tasks."""
+
+from __future__ import annotations
+
+from agentbus.bus import claims, heartbeats
+from agentbus.bus.heartbeats import Beat, Report
+from agentbus.bus.session import Session
+from agentbus.settings import TASK_LEASE
+from agentbus.tasks import records
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import ASSIGNED, COMPLETED, ENDED, WORKERS_TURN
+
+
+def first_beat(session: Session, report: Report) -> Beat:
+    """Refuse a caller whose token is stale: it must not keep its successor's lease alive."""
+    caller = session.caller
+    with session.store.transaction():
+        for name in caller.superseded:
+            from agentbus.tasks.holding import require_current_worktree
+
+            require_current_worktree(session, records.load(session, name))
+        if caller.given_token is not None:
+            lease = claims.with_token(session.store, caller.given_token)
+            if lease is None or caller.given_for not in (None, lease.key):
+                key = caller.given_for or report.task or caller.task or "its lease"
+                raise claims.stale(key, caller.given_token, claims.current(session.store, key))
+            if lease.holder == caller.agent:
+                caller.held.setdefault(lease.key, lease.token)
+        here = records.find(session, caller.task) if caller.task else None
+        if here and here.state in ENDED:
+            caller.held.pop(here.name, None)  # it ended before this heartbeat began
+        return beat(session, report)
+
+
+def beat(session: Session, report: Report) -> Beat:
+    """Start the agent's assigned tasks, renew its started ones, and record the report."""
+    caller = session.caller
+    with session.store.transaction():
+        meant = report.task or caller.task
+        tasks = records.open_tasks(session, caller.agent)
+        for task in tasks:
+            if task.state != ASSIGNED:
+                _renew(session, task)
+            elif meant in (None, task.name) and caller.token_given(task.name) is None:
+                _start(session, task)
+        for key in caller.held.copy().keys() - {task.name for task in tasks}:
+            ended = records.find(session, key)
+            if ended and ended.state == COMPLETED and ended.token == caller.held.get(key):
+                caller.held.pop(key, None)  # merged, which is no loss
+        claims.renew_reservations(session.store, caller.agent)
+        at_hand = [each.name for each in tasks if each.state in WORKERS_TURN]
+        at_hand = [name for name in at_hand if meant in (None, name)]
+        if len(at_hand) == 1 and report.status != "idle" and report != Report():
+            report = report._replace(task=at_hand[0])
+        return heartbeats.write(session.store, caller.agent, report)
+
+
+def _renew(session: Session, task: Task) -> None:
+    lease = claims.current(session.store, task.name)
+    caller = session.caller
+    if lease is None and caller.token_given(task.name) is None:
+        if caller.held.get(task.name, task.token) == task.token:  # it was released by hand
+            from agentbus.tasks.holding import keep_lease
+
+            keep_lease(session, task, None, session.settings.get(TASK_LEASE))
+        return
+    if lease is None or lease.token != task.token:
+        return
+    # The first token seen is kept, so a frozen process never adopts its successor's.
+    if caller.held.setdefault(task.name, lease.token) == lease.token:
+        claims.renew(session, task.name, lease.token)
+
+
+def _start(session: Session, task: Task) -> None:
+    from agentbus.tasks.holding import begin  # once a task, so not worth loading for every beat
+
+    lease = claims.current(session.store, task.name)
+    if lease is None or lease.expired:
+        begin(session, task, session.settings.get(TASK_LEASE))
+    else:
+        session.warn(f"{task.name} cannot start while {lease.holder} has claimed its name.")

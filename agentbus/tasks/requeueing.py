@@ -1,0 +1,130 @@
+"""Ways back into the queue. All but `reclaim` run within the caller's transaction."""
+
+from __future__ import annotations
+
+from agentbus.bus import claims, jumps
+from agentbus.bus.session import Session
+from agentbus.clock import doubling
+from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
+from agentbus.store.base import Params
+from agentbus.tasks import (
+    controls,
+    holding,
+    readiness,
+    records,
+    supervisors,
+    transitions,
+    worktrees,
+)
+from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks.states import CONFLICTED, FAILED, QUEUED, WORKING
+
+_LONGEST_BACKOFF_SECONDS = 3600
+_BEATS_OF_GRACE = 2
+
+# A lease that ends further off than its length dates from before the clock stepped back.
+_HAS_LEASE = (
+    "EXISTS (SELECT 1 FROM task_claims JOIN bus_tokens USING (task_id) "
+    "WHERE task_id = bus_tasks.task_id AND bus_tokens.token = bus_tasks.token "
+    f"AND lease_until_ms > ? AND lease_until_ms - lease_ms < ? + {jumps.SLACK_MS})"
+)
+
+
+def requeue(
+    session: Session, task: Task, reason: str | None, *, fresh: bool, tell: str = ADDRESS
+) -> Task:
+    """With `fresh`, the holder may still be running, so the next one gets another worktree."""
+    earlier = task.worker
+    if kill := controls.kill_of(session.store, task.name):  # it came too late for its supervisor
+        return give_up(session, task, f"killed by {kill.requested_by}")
+    if task.state == CONFLICTED:
+        task = transitions.move(session, task, WORKING, "requeue")
+    if fresh:
+        task = worktrees.supersede(session, task)
+    task = task._replace(worker=None, token=None)
+    task = transitions.move(session, task, QUEUED, "requeue", reason=reason, tell=tell)
+    transitions.let_go(session, task, earlier)
+    return task
+
+
+def limit_of(session: Session, task: Task) -> int:
+    return task.max_attempts or session.settings.get(TASK_MAX_ATTEMPTS)
+
+
+def attempt_failed(
+    session: Session,
+    task: Task,
+    cause: str,
+    *,
+    fresh: bool = False,
+    stay: bool = False,
+    at_once: bool = False,
+) -> Task:
+    """FAILED after the last attempt; else back in the queue, or with `stay` kept by its worker."""
+    limit = limit_of(session, task)
+    reason = f"attempt {task.attempts} of {limit}: {cause}"
+    if task.attempts >= limit:
+        return give_up(session, task, reason)
+    pause = doubling(session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS)
+    task = task._replace(not_before_ms=0 if at_once else session.store.now() + round(pause * 1000))
+    if not stay:
+        return requeue(session, task, reason, fresh=fresh)
+    task = task._replace(reason=reason, note=None)
+    transitions.save(session, task)
+    return task
+
+
+def give_up(session: Session, task: Task, reason: str) -> Task:
+    task = transitions.move(session, task, FAILED, "fail", reason=reason)
+    transitions.send(session, task, "task_failed", task.reviewer, {"reason": reason})
+    return task
+
+
+def sent_back(session: Session, task: Task, feedback: str) -> Task:
+    """After a review or a merge has returned the task. Its worker may have moved on by now."""
+    # A review opens a new round. Without one, the attempts keep a failing check from looping.
+    task = task._replace(feedback=feedback, attempts=0 if task.needs_review else task.attempts)
+    transitions.save(session, task)
+    if not task.from_queue:
+        return task
+    lease = claims.current(session.store, task.name)
+    attended = lease is not None and not lease.expired
+    if attended and not readiness.key_is_busy(session.store, task):
+        return task
+    supervisors.detach(session, task.name, "its task was sent back")
+    return requeue(session, task, task.reason, fresh=lease is not None)
+
+
+def lapsed(
+    session: Session, which: str = "state IN ('WORKING', 'CONFLICTED')", params: Params = ()
+) -> list[Task]:
+    """Tasks from the queue whose lease has run out, or was given up."""
+    now = session.store.now()
+    condition = f"{which} AND from_queue = 1 AND NOT {_HAS_LEASE}"
+    return records.select(session, condition, (*params, now, now))
+
+
+def had_time_to_renew(session: Session, key: str) -> bool:
+    lease = claims.current(session.store, key)
+    grace = _BEATS_OF_GRACE * claims.beat_seconds(lease.lease_ms / 1000) if lease else 0
+    return jumps.calm_seconds(session) >= grace
+
+
+def reclaim(session: Session) -> None:
+    if not lapsed(session):
+        return
+    with session.store.transaction():
+        jumps.notice(session)
+        for task in lapsed(session):
+            if had_time_to_renew(session, task.name):
+                take_back(session, task, f"{task.worker} lost its lease")
+
+
+def take_back(session: Session, task: Task, cause: str) -> Task:
+    """From a worker that is gone."""
+    supervisors.detach(session, task.name, cause)
+    supervisors.sweep(session)
+    if not holding.holds_lease(session, task):
+        task = task._replace(attempts=max(0, task.attempts - 1))
+        return requeue(session, task, f"{task.worker} released it", fresh=True)
+    return attempt_failed(session, task, cause, fresh=True)

@@ -1,0 +1,149 @@
+"""File reservations: leases on patterns of paths, which mean the same in every worktree."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from agentbus import patterns
+from agentbus.bus import claims, roster
+from agentbus.bus.session import Session
+from agentbus.clock import brief, iso
+from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.names import some_of
+from agentbus.store.base import Store
+from agentbus.tasks import holding, records, transitions
+from agentbus.tasks.states import OPEN, WORKERS_TURN
+from agentbus.workspace import checkout_of, current_folder
+
+
+class Reservation(NamedTuple):
+    pattern: str
+    holder: str
+    shared: bool
+    task: str | None
+    lease_until_ms: int
+    remaining_s: float
+
+    @property
+    def key(self) -> str:
+        return f"@files/{self.holder}:{self.pattern}"
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = dict(zip(("pattern", "holder", "shared", "task"), self, strict=False))
+        return fields | {"lease_until": iso(self.lease_until_ms), "expired": self.remaining_s <= 0}
+
+    def __str__(self) -> str:
+        task = f" for {self.task}" if self.task else ""
+        return f"{self.holder} has reserved {self.pattern}{task}"
+
+
+def listed(store: Store) -> list[Reservation]:
+    rows = store.query(
+        "SELECT pattern, claimed_by, shared, reserved.task_id, lease_until_ms "
+        "FROM bus_reservations AS reserved JOIN task_claims AS lease ON lease.task_id = lease_key "
+        "ORDER BY pattern, claimed_by"
+    )
+    now = store.now()
+    return [
+        Reservation(pattern, holder, bool(shared), task, until, (until - now) / 1000)
+        for pattern, holder, shared, task, until in rows
+    ]
+
+
+def reserve(
+    session: Session, given: Sequence[str], seconds: float, *, shared: bool
+) -> list[Reservation]:
+    """All or none. Reserving a pattern again renews it."""
+    store, wanted, made = session.store, _from_root(session, given), []
+    if not wanted:
+        raise InputError("no pattern is given", "Give one in quotes, like 'src/auth/**'.")
+    roster.register(session)
+    with store.transaction():
+        task = _own_task(session)
+        for other in listed(store):
+            clashes = other.holder not in _names(session) and not (shared and other.shared)
+            if clashes and any(patterns.overlap(each, other.pattern) for each in wanted):
+                if other.remaining_s > 0:
+                    raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
+                claims.end_reservation(store, other.key)
+        for pattern in wanted:
+            new = Reservation(pattern, session.agent, shared, task, 0, seconds)
+            claims.end_reservation(store, new.key)
+            lease = claims.take(store, new.key, session.agent, seconds)
+            store.execute(
+                "INSERT INTO bus_reservations (lease_key, pattern, shared, task_id) "
+                "VALUES (?, ?, ?, ?)",
+                (new.key, pattern, int(shared), task),
+            )
+            made.append(new._replace(lease_until_ms=lease.lease_until_ms))
+    return made
+
+
+def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
+    """With no pattern, all of the caller's."""
+    with session.store.transaction():
+        mine = {
+            each.pattern: each for each in listed(session.store) if each.holder == session.agent
+        }
+        wanted = [p if p in mine else _from_root(session, [p])[0] for p in given] or list(mine)
+        if missing := [each for each in wanted if each not in mine]:
+            raise NotFoundError(
+                f"{session.agent} has not reserved {some_of(missing)}",
+                "`agentbus reservations` lists them.",
+            )
+        for pattern in wanted:
+            claims.end_reservation(session.store, mine[pattern].key)
+    return [mine[pattern] for pattern in wanted]
+
+
+def require_free(session: Session, paths: Sequence[str]) -> None:
+    """Those who share a reservation may all change its files."""
+    live = [each for each in listed(session.store) if each.remaining_s > 0]
+    mine = [each.pattern for each in live if each.holder in _names(session)]
+    for other in live:
+        files = [
+            path
+            for path in paths
+            if patterns.covers(other.pattern, path)
+            and not any(patterns.covers(pattern, path) for pattern in mine)
+        ]
+        if files:
+            raise _held(other, f"{other}, which covers {some_of(files)}")
+
+
+def _names(session: Session) -> tuple[str | None, ...]:
+    """A client keeps its own reservations while it acts as a worktree's worker."""
+    return session.agent, session.caller.client
+
+
+def _held(other: Reservation, message: str) -> RefusedError:
+    return RefusedError(
+        message,
+        "It is shared: join with `agentbus reserve --shared`."
+        if other.shared
+        else f"Ask for it with `agentbus send --to {other.holder}`, or work on other files.",
+        code="reserved",
+        holder=other.holder,
+        pattern=other.pattern,
+    )
+
+
+def _own_task(session: Session) -> str | None:
+    here = records.find(session, session.caller.task) if session.caller.task else None
+    if here and here.worker == session.agent:
+        holding.require_current_token(session, here, None)
+        transitions.require_state(here, "reserve", *OPEN)
+        return here.name
+    mine = [
+        each for each in records.open_tasks(session, session.agent) if each.state in WORKERS_TURN
+    ]
+    return mine[0].name if len(mine) == 1 else None
+
+
+def _from_root(session: Session, given: Sequence[str]) -> list[str]:
+    project = os.path.dirname(session.workspace.folder)
+    here = current_folder() or project
+    root = checkout_of(here) or (project if here.startswith(project + os.sep) else here)
+    return list(dict.fromkeys(patterns.from_root(each, root, here) for each in given))

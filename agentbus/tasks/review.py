@@ -1,0 +1,103 @@
+"""Verdicts on a task: `approve`, `request-changes`, `fail` and `cancel`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from agentbus import names
+from agentbus.bus.session import Session
+from agentbus.errors import InputError, RefusedError
+from agentbus.tasks import holding, records, requeueing, transitions, worktrees
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, CANCELLED, FAILED, IN_REVIEW, WORKING
+
+_SHORTEST_COMMIT_ID = 4
+
+_CHANGES = "The reviewer asks for changes:\n"
+
+
+@contextmanager
+def _changing(session: Session, name: str | None) -> Iterator[Task]:
+    name = records.load(session, name).name
+    with transitions.steady(session, name), session.store.transaction():
+        task = records.load(session, name)
+        holding.require_current_worktree(session, task)
+        yield task
+
+
+def approve(session: Session, name: str | None, commit: str | None) -> Task:
+    """Approve the commit that `done` handed in; with `commit`, only if it is that one."""
+    with _changing(session, name) as task:
+        transitions.require_state(task, "approve", IN_REVIEW, APPROVED)
+        if session.agent == task.worker:
+            raise RefusedError(
+                f"{task.worker} cannot approve its own task",
+                "Another agent approves it: run this outside the task's worktree, or with --as.",
+                code="own_task",
+            )
+        if commit is not None and not (
+            len(commit) >= _SHORTEST_COMMIT_ID and (task.commit or "").startswith(commit)
+        ):
+            raise RefusedError(
+                f"the commit under review is {task.commit}, not {commit}",
+                "Review that commit, then approve it by its id.",
+                code="not_reviewed",
+            )
+        if task.state == IN_REVIEW:
+            task = transitions.move(session, task, APPROVED, "approve")
+            verdict = {"approved": True, "commit": task.commit}
+            transitions.send(session, task, "review_result", task.inbox, verdict)
+    git = worktrees.find_repository(session, task.worktree) if task.branch else None
+    if git and git.tip(task.branch or "") not in (None, task.commit):
+        session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
+    return task
+
+
+def request_changes(session: Session, name: str | None, text: str) -> Task:
+    _require_reason(text)
+    with _changing(session, name) as task:
+        if task.reason == text and task.last_command in ("request-changes", "requeue"):
+            return task
+        transitions.require_state(task, "request-changes", IN_REVIEW, APPROVED)
+        task = transitions.move(session, task, WORKING, "request-changes", reason=text)
+        verdict = {"approved": False, "commit": task.commit, "text": text}
+        transitions.send(session, task, "review_result", task.inbox, verdict)
+        return requeueing.sent_back(session, task, _CHANGES + text)
+
+
+def owes_changes(task: Task) -> bool:
+    return (task.feedback or "").startswith(_CHANGES)
+
+
+def fail(session: Session, name: str | None, reason: str, token: int | None) -> Task:
+    """By its worker, or by whoever it reports to."""
+    _require_reason(reason)
+    with _changing(session, name) as task:
+        if session.agent in (task.owner, names.ORCHESTRATOR):
+            holding.require_current_token(session, task, token)
+        else:
+            holding.require_worker(session, task, token)
+        if task.state == FAILED:
+            return task
+        task = transitions.move(session, task, FAILED, "fail", reason=reason)
+        other_party = task.other_party(session.agent)
+        transitions.send(session, task, "task_failed", other_party, {"reason": reason})
+        return task
+
+
+def cancel(session: Session, name: str | None, reason: str | None) -> Task:
+    if reason is not None:
+        _require_reason(reason)
+    with _changing(session, name) as task:
+        if session.caller.given_for == task.name or session.agent == task.worker:
+            holding.require_current_token(session, task, None)
+        if task.state == CANCELLED:
+            return task
+        other_party = task.other_party(session.agent)
+        return transitions.move(session, task, CANCELLED, "cancel", reason=reason, tell=other_party)
+
+
+def _require_reason(text: str) -> None:
+    if not names.text(text, "message").strip():
+        raise InputError("the message is empty", "Say why with -m TEXT.")

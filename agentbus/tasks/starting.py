@@ -1,0 +1,86 @@
+"""`start`: taking a task's lease, from its own worker or from a silent one."""
+
+from __future__ import annotations
+
+from agentbus import names
+from agentbus.bus import claims, heartbeats, roster
+from agentbus.bus.heartbeats import Report
+from agentbus.bus.session import Session
+from agentbus.clock import brief
+from agentbus.errors import RefusedError
+from agentbus.settings import TASK_LEASE
+from agentbus.tasks import (
+    holding,
+    queue,
+    readiness,
+    records,
+    requeueing,
+    supervisors,
+    transitions,
+    worktrees,
+)
+from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks.states import ASSIGNED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
+
+
+def start(
+    session: Session, name: str | None, *, take_over: bool, token: int | None, lease: float | None
+) -> Task:
+    seconds = lease or session.settings.get(TASK_LEASE)
+    roster.register(session)
+    with session.store.transaction():
+        task = records.load(session, name)
+        if task.state == QUEUED:
+            holding.require_current_token(session, task, token)
+            task = start_queued(session, task, seconds)
+        elif take_over and _changes_hands(session, task):
+            task = holding.begin(session, reassign(session, task), seconds)
+        else:
+            holding.require_worker(session, task, token)
+            task = start_own(session, task, token, seconds)
+            if lease:
+                claims.renew(session, task.name, task.token, lease)
+    worktrees.provide(session, task)
+    return task
+
+
+def start_queued(session: Session, task: Task, seconds: float) -> Task:
+    readiness.require_ready(session.store, task)
+    return queue.begin(session, task, seconds)
+
+
+def start_own(session: Session, task: Task, token: int | None, seconds: float) -> Task:
+    transitions.require_state(task, "start", *WORKERS_TURN)
+    if task.state == ASSIGNED:
+        return holding.begin(session, task, seconds)
+    task = holding.keep_lease(session, task, token, seconds)
+    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    return transitions.move(session, task, WORKING, "start") if task.state == CONFLICTED else task
+
+
+def _changes_hands(session: Session, task: Task) -> bool:
+    """False when the caller holds the task already."""
+    transitions.require_state(task, "start --take-over", *WORKERS_TURN)
+    lease = claims.current(session.store, task.name)
+    if lease is None or lease.expired:
+        return (task.state, task.worker) != (ASSIGNED, session.agent)
+    if lease.holder == task.worker == session.agent:
+        return False
+    raise RefusedError(
+        f"{lease.holder} holds {task.name} for another {brief(lease.remaining_s)}",
+        f"Wait for the lease to expire, or `cancel` it and `retry {task.name} --to NAME`.",
+        code="claim_held",
+        holder=lease.holder,
+    )
+
+
+def reassign(session: Session, task: Task) -> Task:
+    """To the caller, in a fresh worktree."""
+    worker = names.worker(session.agent)
+    reason = f"taken over by {worker}"
+    tell = ADDRESS if task.worker == worker else task.inbox
+    supervisors.detach(session, task.name, reason)
+    task = requeueing.requeue(session, task, reason, fresh=True, tell=tell)
+    roster.reinstate(session.store, worker)
+    session.caller.superseded.pop(task.name, None)
+    return transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "start")

@@ -1,0 +1,74 @@
+"""Throughput, and how long tasks stay in each state."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from statistics import median
+from typing import Any, NamedTuple
+
+from agentbus.bus.session import Session
+from agentbus.clock import Duration, iso, moment_ms
+from agentbus.history.archive import Archive, everything
+from agentbus.tasks.states import ENDED, OPEN
+
+
+class Stay(NamedTuple):
+    visits: int
+    median_s: float
+    longest_s: float
+    total_s: float
+
+
+class Stats(NamedTuple):
+    since: str | None
+    hours: float
+    messages: int
+    by_type: dict[str, int]
+    ended: dict[str, int]
+    states: dict[str, Stay]
+    """A stay that still goes on counts up to now."""
+
+    def per_hour(self, count: int) -> float:
+        return round(count / self.hours, 2) if self.hours else 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict() | {
+            "states": {state: stay._asdict() for state, stay in self.states.items()},
+            "messages_per_hour": self.per_hour(self.messages),
+            "completed_per_hour": self.per_hour(self.ended["COMPLETED"]),
+        }
+
+
+def stats(session: Session, since: Duration | None) -> Stats:
+    store = session.store
+    now = store.now()
+    start = 0 if since is None else moment_ms(since, now)
+    count = "SELECT type, COUNT(*), MIN(ts_ms) FROM messages WHERE ts_ms >= ? GROUP BY type"
+    rows = store.query(count, (start,)) + Archive(session).query(count, (start,))
+    by_type: Counter[str] = Counter()
+    for type, messages, _ in rows:
+        by_type[str(type)] += messages
+    first = min((at for *_, at in rows if isinstance(at, int)), default=now)
+    ended, stays = dict.fromkeys(ENDED, 0), defaultdict[str, list[float]](list)
+    current: dict[str | None, tuple[str, int]] = {}
+    for each in everything(session, 0, "type = ?", ("state_change",), resolve=False):
+        state = each.payload.get("to") if isinstance(each.payload, dict) else None
+        earlier = current.pop(each.correlation_id, None)
+        if earlier and each.ts_ms >= start:
+            stays[earlier[0]].append(max(0, each.ts_ms - earlier[1]) / 1000)
+        if state in OPEN:
+            current[each.correlation_id] = (state, each.ts_ms)
+        elif state in ENDED and each.ts_ms >= start:
+            ended[state] += 1
+    here = {name for (name,) in store.query("SELECT task_id FROM bus_tasks")}
+    for task, (state, at) in current.items():
+        if task in here:  # and not one that imported history leaves open
+            stays[state].append(max(0, now - at) / 1000)
+    return Stats(
+        iso(start or first) if rows else None,
+        max(0, now - (start or first)) / 3_600_000,
+        by_type.total(),
+        dict(by_type.most_common()),
+        ended,
+        {s: Stay(len(t), median(t), max(t), round(sum(t), 3)) for s in OPEN if (t := stays[s])},
+    )

@@ -1,0 +1,121 @@
+"""`pause`, `resume` and `kill`: asking for a state, which the owner then brings about."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.bus import roster, sending
+from agentbus.bus.session import Session
+from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.tasks import (
+    controls,
+    readiness,
+    records,
+    requeueing,
+    states,
+    supervisors,
+    transitions,
+)
+from agentbus.tasks.controls import AGENT, ALL, KILLED, PAUSED, RUNNING, SUPERVISOR, TASK, Control
+from agentbus.tasks.records import ADDRESS
+
+_VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
+
+
+class Requested(NamedTuple):
+    scope: str
+    """`task`, `agent` or `all`."""
+    name: str | None
+    requested: str
+    supervisors: int
+    """How many there are to carry it out."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+def request(
+    session: Session, desired: str, target: str | None, agent: str | None, everything: bool
+) -> Requested:
+    store = session.store
+    with store.transaction():
+        scope, name = _resolve(session, target, agent, everything)
+        column = {TASK: "task_id", AGENT: "agent_id"}.get(scope)
+        listed = supervisors.select(store, *((f"{column} = ?", (name,)) if column else ()))
+        owners = [each for each in listed if not supervisors.is_gone(session, each)]
+        control = Control(scope, name, desired, session.agent)
+        if desired == RUNNING:
+            _resume(session, scope, name)
+        elif scope == TASK:
+            _steer_task(session, control, supervised=bool(owners))
+        elif desired == PAUSED:
+            controls.put(store, control)
+        else:
+            # Aimed at these processes, so that one started later under the name is not killed.
+            for owner in owners:
+                controls.put(store, control._replace(scope=SUPERVISOR, name=owner.id))
+            if not owners:
+                session.warn("no `run` or `work` is there to be killed.")
+        done = Requested(scope, name or None, desired, len(owners))
+        thread = name if scope == TASK else None
+        sending.publish(
+            session, [sending.notice(session, "control", done.to_dict(), ADDRESS, thread)]
+        )
+        readiness.wake_workers(store)
+    return done
+
+
+def _resolve(
+    session: Session, target: str | None, agent: str | None, everything: bool
+) -> tuple[str, str]:
+    if [target is not None, agent is not None, everything].count(True) != 1:
+        raise InputError("name one target", "Give a task, an agent, or --all.")
+    if everything:
+        return ALL, ""
+    name = names.agent(target if agent is None else agent)
+    if agent is None and records.find(session, name):
+        return TASK, name
+    if roster.exists(session.store, name):
+        return AGENT, name
+    active = roster.active(session.store)
+    slots = sorted(each for each in active if each.startswith(f"{name}-"))
+    closest = f"There are {names.some_of(slots)}. " if slots else names.suggestion(name, active)
+    raise NotFoundError(
+        f"there is no {'agent' if agent else 'task or agent'} {name}",
+        f"{closest}`agentbus status` and `agentbus agents` list them.",
+    )
+
+
+def _steer_task(session: Session, control: Control, *, supervised: bool) -> None:
+    store, verb, task = session.store, _VERBS[control.desired], records.load(session, control.name)
+    reason = f"killed by {session.agent}"
+    if control.desired == KILLED and (task.state, task.reason) == (states.FAILED, reason):
+        return
+    transitions.require_state(task, verb, states.QUEUED, *states.WORKERS_TURN)
+    if control.desired == PAUSED and controls.kill_of(store, task.name):
+        raise RefusedError(f"{task.name} is being killed", "`retry` it once it has FAILED.")
+    if control.desired == KILLED and not supervised:
+        if task.worker:
+            session.warn(f"no supervisor runs {task.name}, so no process was stopped.")
+            transitions.send(session, task, "task_failed", task.inbox, {"reason": reason})
+        requeueing.give_up(session, task, reason)
+        return
+    controls.put(store, control)
+    readiness.reconsider(store, "task_id = ?", (task.name,))
+    if task.worker and not supervised:
+        session.warn(f"no supervisor runs {task.name}, so its worker is only asked to pause.")
+        asked = {"text": f"{session.agent} has asked for {task.name} to be paused."}
+        transitions.send(session, task, "control", task.inbox, asked)
+
+
+def _resume(session: Session, scope: str, name: str) -> None:
+    store = session.store
+    for each in controls.pauses(store):
+        if scope == ALL or each[:2] == (scope, name):
+            controls.clear(store, each.scope, each.name)
+            if each.scope == TASK:
+                readiness.reconsider(store, "task_id = ?", (each.name,))
+    worker = records.load(session, name).worker if scope == TASK else None
+    if wider := controls.in_force(store, None, worker):
+        session.warn(f"{name} stays paused until `agentbus resume {wider.name or '--all'}`.")

@@ -1,0 +1,92 @@
+"""The list of supervisors: who runs which task's command, and whether they are still there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus import vitals
+from agentbus.bus import heartbeats, jumps, roster
+from agentbus.bus.session import Session
+from agentbus.journal import recording
+from agentbus.store.base import Params, Store, placeholders
+from agentbus.tasks import controls, records
+from agentbus.workspace import host_name
+
+
+class Entry(NamedTuple):
+    """A row of bus_supervisors."""
+
+    id: str
+    agent_id: str
+    host: str
+    folder: str
+    pid: int
+    reached: str
+    seen_at_ms: int
+    task_id: str | None = None
+    turn_id: str | None = None
+
+
+_COLUMNS = ", ".join(Entry._fields)
+
+
+def select(store: Store, condition: str = "TRUE", params: Params = ()) -> list[Entry]:
+    rows = store.query(f"SELECT {_COLUMNS} FROM bus_supervisors WHERE {condition}", params)
+    return list(map(Entry._make, rows))
+
+
+def of_task(store: Store, task: str) -> Entry | None:
+    return next(iter(select(store, "task_id = ?", (task,))), None)
+
+
+def insert(store: Store, entry: Entry) -> None:
+    store.execute(
+        f"INSERT INTO bus_supervisors ({_COLUMNS}) VALUES ({placeholders(entry)}) "
+        "ON CONFLICT (id) DO UPDATE SET seen_at_ms = excluded.seen_at_ms",
+        entry,
+    )
+
+
+def update(store: Store, id: str, **fields: object) -> None:
+    store.execute(
+        f"UPDATE bus_supervisors SET {' = ?, '.join(fields)} = ? WHERE id = ?",
+        (*fields.values(), id),
+    )
+
+
+def is_dead(session: Session, entry: Entry) -> bool:
+    """Known for certain, which is possible on this host only. Its command died with it."""
+    workspace = session.workspace
+    here = (entry.host, entry.folder) == (host_name(), workspace.folder)
+    return here and not vitals.is_alive(workspace.vitals, entry.id)
+
+
+def is_gone(session: Session, entry: Entry) -> bool:
+    """Dead, or on another host and long silent."""
+    if (entry.host, entry.folder) == (host_name(), session.workspace.folder):
+        return is_dead(session, entry)
+    silence = min((session.store.now() - entry.seen_at_ms) / 1000, jumps.calm_seconds(session))
+    return heartbeats.liveness(silence) == "DEAD"
+
+
+def detach(session: Session, task: str, reason: str) -> None:
+    """The task has left its supervisor, if it had one. Within the open transaction."""
+    if entry := of_task(session.store, task):
+        if entry.turn_id:
+            recording.interrupt_if_open(session, entry.turn_id, reason)
+        update(session.store, entry.id, task_id=None, turn_id=None)
+
+
+def remove(session: Session, entry: Entry) -> None:
+    store = session.store
+    store.execute("DELETE FROM bus_supervisors WHERE id = ?", (entry.id,))
+    controls.clear(store, controls.SUPERVISOR, entry.id)
+    if not records.open_tasks(session, entry.agent_id):
+        roster.retire(store, entry.agent_id)
+
+
+def sweep(session: Session) -> None:
+    """Forget those that went without a word and left no task behind."""
+    for entry in select(session.store, "task_id IS NULL"):
+        if is_gone(session, entry):
+            remove(session, entry)

@@ -1,0 +1,96 @@
+"""Checkouts that are no longer needed: a merge's scratch, and a merged task's worktrees."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from agentbus.bus.session import Session
+from agentbus.git import Git
+from agentbus.names import some_of
+from agentbus.tasks import records, remote, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.worktrees import discard, registry_lock, repository, target_tip
+
+SCRATCH_PREFIX = "@merge-"  # no task can have this name
+
+
+@contextmanager
+def scratch(session: Session, git: Git, commit: str) -> Iterator[Git]:
+    """A throwaway checkout. Use it under the merge lock: it sweeps up after killed merges."""
+    folder = session.workspace.worktrees
+    # A new name each time, since the check of a killed merge may still be running in the last.
+    path = os.path.join(folder, SCRATCH_PREFIX + os.urandom(4).hex())
+    try:
+        with registry_lock(session):
+            sweep_scratch(session, git)
+            git.run("worktree", "add", "--quiet", "--detach", path, commit)
+        yield Git(path)
+    finally:
+        with registry_lock(session):
+            discard(git, path)
+
+
+def sweep_scratch(session: Session, git: Git) -> None:
+    prefix = os.path.join(os.path.realpath(session.workspace.worktrees), SCRATCH_PREFIX)
+    for checkout in git.checkouts():
+        if checkout.path.startswith(prefix):
+            discard(git, checkout.path)
+
+
+def clean_up(session: Session, task: Task) -> Task:
+    """Remove a merged task's worktrees and branch, except what holds unmerged work."""
+    if task.branch is None:
+        return task
+    git = repository(session, task)
+    landed = target_tip(session, git, task)
+    with registry_lock(session):
+        sweep_scratch(session, git)
+        for (name,) in session.store.query(
+            "SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,)
+        ):
+            path = os.path.join(session.workspace.worktrees, name)
+            if unmerged := unmerged_work(session, git, landed, name) or _remove(git, path):
+                session.warn(f"{path} is kept: {unmerged}. `git worktree remove` it when done.")
+        _delete_branch_if_merged(session, git, task.branch, landed)
+    if there := remote.of(session, git):
+        there.delete_if_merged(task.branch, landed)
+    if task.worktree is None or os.path.exists(task.worktree):
+        return task
+    with session.store.transaction():
+        task = records.load(session, task.name)._replace(worktree=None)
+        transitions.save(session, task)
+    return task
+
+
+def unmerged_work(session: Session, git: Git, landed: str, name: str) -> str | None:
+    """What would be lost with one of the task's worktrees."""
+    there = Git(os.path.join(session.workspace.worktrees, name))
+    if not os.path.exists(os.path.join(there.path, ".git")):
+        return None
+    if files := there.uncommitted():
+        return f"it has uncommitted files ({some_of(files)})"
+    head = there.commit_of("HEAD") or ""
+    carried = session.store.value(
+        "SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,)
+    )
+    if head != carried and not git.contains(landed, head):
+        return "it has commits that are not merged"
+    return None
+
+
+def _remove(git: Git, path: str) -> str | None:
+    """Return why it is kept, if it is."""
+    removed = git.attempt("worktree", "remove", path)
+    return removed.complaint if os.path.exists(path) else None
+
+
+def _delete_branch_if_merged(session: Session, git: Git, branch: str, landed: str) -> None:
+    tip = git.tip(branch)
+    if tip is None or any(checkout.branch == branch for checkout in git.checkouts()):
+        return
+    if git.contains(landed, tip):
+        git.run("update-ref", "-d", f"refs/heads/{branch}", tip)
+    else:
+        session.warn(f"the branch {branch} is kept: it has commits that are not merged.")

@@ -1,0 +1,125 @@
+"""Changing a task: its row, its messages and its worker's file go together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from functools import partial
+
+from agentbus import jsonio
+from agentbus.bus import claims, heartbeats, roster, sending
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError, RefusedError
+from agentbus.files import write_atomically
+from agentbus.tasks import controls, readiness, records, states
+from agentbus.tasks.records import ADDRESS, Task
+
+_LOCK_SECONDS = 120
+
+
+def steady(session: Session, name: str) -> AbstractContextManager[object]:
+    """Keep others from changing the task across a git step and the transaction that records it."""
+    return session.store.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
+
+
+def require_state(task: Task, verb: str, *allowed: str) -> None:
+    if task.state not in allowed:
+        raise illegal(task, f"`{verb}`")
+
+
+def move(
+    session: Session,
+    task: Task,
+    state: str,
+    command: str,
+    *,
+    reason: str | None = None,
+    tell: str = ADDRESS,
+) -> Task:
+    """Save `task` in a new state, within the open transaction. `tell` gets the state_change."""
+    if state not in states.TRANSITIONS[task.state]:
+        raise illegal(task, f"`{command}`")
+    now = session.store.now()
+    moved = task._replace(
+        state=state, last_command=command, reason=reason, note=None, updated_at_ms=now
+    )
+    save(session, moved)
+    sending.publish(session, [state_change(session, moved, task.state, tell)])
+    if state in states.ENDED:
+        let_go(session, moved, moved.worker)
+        controls.clear(session.store, controls.TASK, moved.name)
+    readiness.after_move(session.store, moved)
+    return moved
+
+
+def state_change(
+    session: Session, task: Task, earlier: str | None, to: str = ADDRESS
+) -> sending.Draft:
+    change = {"from": earlier, "to": task.state} | ({"reason": task.reason} if task.reason else {})
+    return sending.notice(session, "state_change", change, to, task.name)
+
+
+def send(session: Session, task: Task, type: str, to: str, payload: Mapping[str, object]) -> None:
+    sending.publish(session, [sending.notice(session, type, payload, to, task.name)])
+
+
+def request_review(session: Session, task: Task) -> None:
+    payload = {"branch": task.branch, "commit": task.commit, "target": task.target}
+    send(session, task, "review_request", task.reviewer, payload)
+
+
+def save(session: Session, task: Task) -> None:
+    records.update(session, task)
+    refresh_worker_file(session, task.worker)
+
+
+def let_go(session: Session, task: Task, worker: str | None) -> None:
+    """End `worker`'s hold on a task that has ended or changed hands."""
+    claims.discard(session.store, task.name)
+    reserved = "SELECT lease_key FROM bus_reservations WHERE task_id = ?"
+    for (key,) in session.store.query(reserved, (task.name,)):
+        claims.end_reservation(session.store, key)
+    heartbeats.leave_task(session.store, task.name)
+    session.caller.held.pop(task.name, None)
+    if worker and not records.open_tasks(session, worker):
+        roster.retire(session.store, worker)
+    refresh_worker_file(session, worker)
+
+
+def refresh_worker_file(session: Session, worker: str | None) -> None:
+    if worker:
+        session.store.after_commit(partial(_write_worker_file, session, worker), f"file {worker}")
+
+
+def _write_worker_file(session: Session, worker: str) -> None:
+    path = os.path.join(session.workspace.workers, f"{worker}.json")
+    written = None
+    try:
+        # Read again after writing: of two processes, the one with older news may finish last.
+        while (content := _worker_file(session, worker)) != written:
+            write_atomically(path, [content], scratch=session.workspace.run, sync=False)
+            written = content
+    except (OSError, AgentBusError) as error:
+        session.warn(f"{path} was not refreshed ({error}). The change itself is stored.")
+
+
+def _worker_file(session: Session, worker: str) -> bytes:
+    still_open = records.open_tasks(session, worker)
+    tasks = still_open or records.select(
+        session, "worker = ?", (worker,), "updated_at_ms DESC, number DESC LIMIT 1"
+    )
+    latest = max(reversed(tasks), key=lambda task: task.updated_at_ms, default=None)
+    fields = latest.to_dict() if latest else {"task": None, "state": None}
+    return jsonio.dump_line(
+        {"worker": worker, **fields, "open_tasks": [task.name for task in still_open]}
+    )
+
+
+def illegal(task: Task, what: str) -> RefusedError:
+    return RefusedError(
+        f"{task.name} is {task.state}, where {what} does not apply",
+        states.NEXT_STEP[task.state].format(task=task.name),
+        code="illegal_transition",
+        state=task.state,
+    )

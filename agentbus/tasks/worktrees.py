@@ -1,0 +1,254 @@
+"""A task's branch and worktrees. Each step can be repeated after a crash, and none drops work."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from contextlib import AbstractContextManager
+
+from agentbus import shell
+from agentbus.bus import claims
+from agentbus.bus.session import Session
+from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedError
+from agentbus.git import Git, environment
+from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
+from agentbus.tasks import client_files, remote
+from agentbus.tasks.records import Task
+from agentbus.workspace import current_folder, main_checkout_of
+
+_LOCK_SECONDS = 600
+
+
+def find_repository(session: Session, worktree: str | None = None) -> Git | None:
+    """The repository around the state folder; failing that the worktree's, or the caller's."""
+    starts = (session.workspace.folder, worktree, current_folder())
+    root = next(filter(None, (main_checkout_of(start) for start in starts if start)), None)
+    return Git(root) if root else None
+
+
+def repository(session: Session, task: Task) -> Git:
+    git = find_repository(session, task.worktree)
+    if git is None:
+        raise GitError(f"cannot find the git repository of {task.name}", "Run this inside it.")
+    return git
+
+
+def target_tip(session: Session, git: Git, task: Task) -> str:
+    """The remote's, unless ours has all of that."""
+    tip, there = git.tip(task.target or ""), remote.of(session, git)
+    theirs = there and there.tip(task.target or "")
+    if theirs and not (tip and git.contains(tip, theirs)):
+        return theirs
+    if tip is None:
+        raise NotFoundError(
+            f"the branch {task.target}, which {task.name} merges into, no longer exists",
+            f"Create it again with `git branch {task.target} COMMIT`.",
+        )
+    return tip
+
+
+def registry_lock(session: Session) -> AbstractContextManager[object]:
+    """git's own list of worktrees is not safe to change from two processes."""
+    return session.host_lock("worktrees", _LOCK_SECONDS, "another change of worktrees")
+
+
+def in_use(session: Session, path: str) -> AbstractContextManager[object]:
+    """By worktree and not by task, so that a frozen worker cannot block a take-over."""
+    name = os.path.basename(path)
+    return session.host_lock(f"worktree {name}", _LOCK_SECONDS, f"another command in {path}")
+
+
+def check_out(git: Git, path: str, branch: str) -> bool:
+    """Have `branch` checked out at `path`, under the registry lock. True if it was made now."""
+    for checkout in git.checkouts():
+        if checkout.path != os.path.realpath(path):
+            if checkout.branch == branch:
+                raise RefusedError(
+                    f"the branch {branch} is checked out in {checkout.path}",
+                    "Switch that checkout to another branch, or choose another with --branch.",
+                    code="branch_in_use",
+                )
+        elif checkout.half_made or not os.path.exists(path):
+            discard(git, path)
+        elif checkout.branch == branch:
+            return False
+    if os.path.exists(path) and not (os.path.isdir(path) and not os.listdir(path)):
+        raise RefusedError(
+            f"{path} exists, and is not a worktree of {branch}",
+            "Move it away, then run the same command again.",
+            code="path_in_use",
+        )
+    added = git.attempt("worktree", "add", "--quiet", path, branch)
+    if not added.ok:
+        discard(git, path)  # a failing post-checkout hook leaves it behind
+        raise git.failure("worktree add", added)
+    return True
+
+
+def discard(git: Git, path: str) -> None:
+    """Only for a worktree that holds nobody's work."""
+    shutil.rmtree(path, ignore_errors=True)
+    git.attempt("worktree", "remove", "--force", "--force", path)
+
+
+def run_in(session: Session, task: Task, path: str, command: str, timeout: float) -> shell.Outcome:
+    """Run a configured command on a task's files."""
+    variables = {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
+    return shell.run(command, cwd=path, env=environment() | variables, timeout=timeout)
+
+
+def set_up(session: Session, task: Task, path: str) -> None:
+    client_files.mirror(repository(session, task).path, path)
+    command = session.settings.get(SPAWN_SETUP)
+    if not command:
+        return
+    outcome = run_in(session, task, path, command, session.settings.get(SPAWN_TIMEOUT))
+    if outcome.failure:
+        raise CheckFailedError(
+            f"spawn.setup (`{command}`) {outcome.failure}",
+            f"Fix {session.settings.source(SPAWN_SETUP)}, then run the same command again.",
+            code="setup_failed",
+            output=outcome.output,
+        )
+
+
+def record(session: Session, task: Task, *, ready: bool) -> None:
+    session.store.execute(
+        "INSERT INTO bus_worktrees (name, task_id, worker, ready) VALUES (?, ?, ?, ?)",
+        (os.path.basename(task.worktree or ""), task.name, task.worker, int(ready)),
+    )
+
+
+def supersede(session: Session, task: Task) -> Task:
+    """Leave its worktree to a holder who may still be running, bound to the old token."""
+    session.store.execute(
+        "UPDATE bus_worktrees SET stale_token = ? WHERE task_id = ? AND stale_token IS NULL",
+        (task.token or 0, task.name),
+    )
+    return task._replace(worktree=None, token=None)
+
+
+def assign(session: Session, task: Task, worker: str) -> Task:
+    """Give `worker` the task's worktree. If it has none, name one, which `provide` then makes."""
+    store, task = session.store, task._replace(worker=worker)
+    if store.shared and task.worktree and not os.path.exists(task.worktree):
+        task = supersede(session, task)  # it is on another host
+    if task.worktree:
+        name = os.path.basename(task.worktree)
+        store.execute("UPDATE bus_worktrees SET worker = ? WHERE name = ?", (worker, name))
+    elif task.branch:
+        earlier = store.value("SELECT COUNT(*) FROM bus_worktrees WHERE task_id = ?", (task.name,))
+        name = f"{task.name}@{earlier + 1}" if earlier else task.name
+        task = task._replace(worktree=os.path.join(session.workspace.worktrees, name))
+        record(session, task, ready=False)
+    return task
+
+
+def provide(session: Session, task: Task) -> None:
+    """Make the task's worktree if it was only named so far, or was deleted by hand."""
+    path, branch, store = task.worktree, task.branch, session.store
+    if path is None or branch is None:
+        return
+    name = os.path.basename(path)
+
+    def ready() -> bool:
+        marked = store.value("SELECT ready FROM bus_worktrees WHERE name = ?", (name,))
+        return bool(marked) and os.path.exists(os.path.join(path, ".git"))
+
+    if ready():
+        return
+    git = repository(session, task)
+    with in_use(session, path):
+        if ready():
+            return
+        had_branch = store.row(
+            "SELECT 1 FROM bus_worktrees WHERE task_id = ? AND ready = 1", (task.name,)
+        )
+        _mark(session, name, "ready", 0)
+        with registry_lock(session):
+            # A worker that was frozen until now must not cut its successor's worktree loose.
+            if not store.row(
+                "SELECT 1 FROM bus_worktrees WHERE name = ? AND stale_token IS NULL", (name,)
+            ):
+                raise claims.stale(task.name, task.token or 0, claims.current(store, task.name))
+            _gather_work(session, git, task, had_branch=bool(had_branch))
+            check_out(git, path, branch)
+        set_up(session, task, path)
+        _mark(session, name, "ready", 1)
+
+
+def _gather_work(session: Session, git: Git, task: Task, *, had_branch: bool) -> None:
+    """Leave the branch free to check out, with the work so far: this host's, or the remote's."""
+    branch, folder = task.branch or "", session.workspace.worktrees
+    earlier = session.store.query(
+        "SELECT name, carried_commit FROM bus_worktrees "
+        "WHERE task_id = ? AND stale_token IS NOT NULL ORDER BY stale_token",
+        (task.name,),
+    )
+    there = remote.of(session, git)
+    theirs = there and there.tip(branch)
+    ours_is_older = bool(there and theirs and there.has_news(branch, theirs))
+    for name, carried in earlier:
+        path = os.path.join(folder, name)
+        if carried is None and (os.path.exists(path) or not session.store.shared):
+            carried = _carry(git, path, branch)
+            _mark(session, name, "carried_commit", "" if ours_is_older else carried)
+    tip = git.tip(branch)
+    if there and theirs and (tip is None or ours_is_older):
+        git.run("update-ref", f"refs/heads/{branch}", theirs)
+        there.take_in(branch, theirs)
+    elif tip is None:
+        if had_branch:
+            why = "is on no remote (git.remote)" if session.store.shared else "was deleted"
+            session.warn(f"{branch} {why}, and starts again from {task.target}.")
+        git.run("branch", "--no-track", branch, target_tip(session, git, task))
+
+
+def share_work_so_far(session: Session, task: Task) -> None:
+    """Push it, uncommitted files too, for whichever host goes on. Nothing here changes."""
+    if not (task.worktree and task.branch and os.path.exists(os.path.join(task.worktree, ".git"))):
+        return
+    git = Git(task.worktree)
+    if (there := remote.of(session, git)) and (tip := git.tip(task.branch)):
+        whole = git.current_branch() == task.branch and not git.conflicted()
+        there.publish(task.branch, _commit_edits(git, tip) if whole else tip)
+
+
+def _mark(session: Session, name: str, column: str, value: object) -> None:
+    with session.store.transaction():
+        session.store.execute(
+            f"UPDATE bus_worktrees SET {column} = ? WHERE name = ?", (value, name)
+        )
+
+
+def _carry(git: Git, path: str, branch: str) -> str:
+    """Commit an old worktree's edits to the branch, and cut it loose. No file is touched."""
+    if any(each.half_made and each.path == os.path.realpath(path) for each in git.checkouts()):
+        discard(git, path)  # the files that it lacks are not anybody's deletions
+    if not os.path.exists(os.path.join(path, ".git")):
+        git.attempt("worktree", "remove", "--force", path)
+        return git.tip(branch) or ""
+    old = Git(path)
+    if old.rebasing() == branch:
+        old.run("rebase", "--quit")  # or finishing it would move the branch
+    elif old.current_branch() == branch and (tip := git.tip(branch)):
+        commit = tip if old.conflicted() else _commit_edits(old, tip)
+        old.run("update-ref", f"refs/heads/{branch}", commit, tip)
+        old.run("update-ref", "--no-deref", "HEAD", commit)
+        if commit != tip:
+            old.attempt("reset", "--quiet")
+    return git.tip(branch) or ""
+
+
+def _commit_edits(git: Git, parent: str) -> str:
+    # An index of our own: the old holder may have died holding the lock on the real one.
+    with tempfile.TemporaryDirectory() as folder:
+        index = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
+        git.run("read-tree", parent, env=index)
+        git.run("add", "--all", env=index)
+        tree = git.run("write-tree", env=index)
+    if tree == git.run("rev-parse", f"{parent}^{{tree}}"):
+        return parent
+    subject = "Keep the uncommitted work of the previous worker"
+    return git.run("commit-tree", tree, "-p", parent, "-m", subject, env=git.identity)
