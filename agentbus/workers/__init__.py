@@ -1,0 +1,1 @@
+"""Supervising commands on tasks, their checkpoints, and recovery after a crash."""

@@ -1,0 +1,85 @@
+"""How a supervisor comes by a task that it did not take from the queue."""
+
+from __future__ import annotations
+
+from math import inf
+
+from agentbus.bus import claims, jumps
+from agentbus.bus.session import Session
+from agentbus.errors import RefusedError
+from agentbus.tasks import holding, records, requeueing, starting, supervisors, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, QUEUED, WORKERS_TURN
+from agentbus.workers.attempt import Job
+from agentbus.workers.post import Post
+
+_MERGE_AGAIN_MS = 600_000  # each try runs the check
+
+
+def named(post: Post, job: Job, name: str) -> Task:
+    """Start it, or go on where its worker, or a supervisor that is gone, left off."""
+    session = post.session
+    with session.store.transaction():
+        task = records.load(session, name)
+        transitions.require_state(task, "run", QUEUED, *WORKERS_TURN)
+        if task.state == QUEUED:
+            task = starting.start_queued(session, task, job.lease)
+        else:
+            task = _resumed(session, task, job.lease)
+            task = task._replace(attempts=task.attempts + 1)
+        task = task._replace(max_attempts=job.max_attempts or task.max_attempts, reason=None)
+        transitions.save(session, task)
+        attach(post, task)
+    return task
+
+
+def attach(post: Post, task: Task) -> None:
+    supervisors.detach(post.session, task.name, "another supervisor took over")
+    post.record(task_id=task.name)
+
+
+def _resumed(session: Session, task: Task, seconds: float) -> Task:
+    earlier = supervisors.of_task(session.store, task.name)
+    if earlier is None:
+        holding.require_worker(session, task, None)
+    else:
+        lease = claims.current(session.store, task.name)
+        if lease and not lease.expired and not supervisors.is_dead(session, earlier):
+            raise RefusedError(
+                f"{task.name} is already run by process {earlier.pid} on {earlier.host}",
+                f"Follow it with `agentbus logs {task.name} -f`, or stop it with `kill`.",
+                code="claim_held",
+                holder=earlier.agent_id,
+            )
+        return holding.begin(session, starting.reassign(session, task), seconds)
+    task = starting.start_own(session, task, None, seconds)
+    claims.renew(session, task.name, task.token, seconds)
+    return task
+
+
+def unmerged(post: Post, job: Job) -> Task | None:
+    """A task that needs no review, whose worker went away during its merge or was refused."""
+    session, now = post.session, post.session.clock.awake_ms()
+
+    def due(task: Task) -> bool:
+        free = claims.current(session.store, task.name) is None
+        return free and now - post.merge_refused_at.get(task.name, -inf) >= _MERGE_AGAIN_MS
+
+    def abandoned() -> list[Task]:
+        tasks = requeueing.lapsed(session, f"state = '{APPROVED}' AND needs_review = 0")
+        return [task for task in tasks if holding.holds_lease(session, task) or due(task)]
+
+    if not abandoned():
+        return None
+    with session.store.transaction():
+        jumps.notice(session)
+        for task in abandoned():
+            if requeueing.had_time_to_renew(session, task.name):
+                lease = claims.take(session.store, task.name, session.agent, job.lease)
+                session.caller.held[task.name] = lease.token
+                transitions.refresh_worker_file(session, task.worker)
+                task = task._replace(worker=session.agent, token=lease.token)
+                transitions.save(session, task)
+                attach(post, task)
+                return task
+    return None

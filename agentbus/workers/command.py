@@ -1,0 +1,98 @@
+"""The user's command, and how it is told its task. No shell ever sees task text."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from agentbus import names, processes
+from agentbus.errors import CommandFailedError, InputError
+
+# Linux refuses to start a program with any one argument or variable of 128 KiB.
+MAX_INLINE_BYTES = 120_000
+
+_TEXT = "{description}"
+_PLACEHOLDER = re.compile(r"\{(description|description_file|task)\}")
+_SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "csh", "tcsh")
+
+
+def words(command: Sequence[str]) -> list[str]:
+    if isinstance(command, str) or not command:
+        raise InputError(
+            "no command is given",
+            "Put it last, after two dashes: -- ./agent.sh. In Python, pass a list of words.",
+        )
+    return [names.text(os.fspath(word), "command") for word in command]
+
+
+def checked(command: Sequence[str], *folders: str | None) -> list[str]:
+    """Catch a mistake before it fails task after task. The program may be in one of `folders`."""
+    argv = words(command)
+    if any(_TEXT in script for script in (argv[0], *_shell_scripts(argv))):
+        raise InputError(
+            f"{_TEXT} would be run as code",
+            'In a shell script, write "$AGENTBUS_DESCRIPTION" instead.',
+        )
+    return runnable(argv, *folders)
+
+
+def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
+    argv = words(command)
+    path = program(argv[0], *folders)
+    if path is None:
+        raise InputError(
+            f"{argv[0]} is not a command that can be run",
+            "Check its path, and that it is executable. Give its arguments as separate words.",
+        )
+    with suppress(OSError), open(path, "rb") as file:
+        named = re.match(rb"#! *(/[^ \t\n]*)", file.read(256))
+        if named and not os.path.exists(named[1]):
+            raise InputError(
+                f"{argv[0]} needs {os.fsdecode(named[1])!r}, which does not exist",
+                "Correct its #! line, and save it with LF line endings.",
+            )
+    return argv
+
+
+def not_started(name: str, error: OSError) -> InputError:
+    too_long = "the description is too long for an argument; use {description_file}"
+    cause = too_long if error.errno == errno.E2BIG else error.strerror
+    return InputError(f"{name} could not be started: {cause}")
+
+
+def require_passed(status: int, what: str, hint: str, **details: Any) -> None:
+    """Else raise an error that passes the exit code on, as a shell would."""
+    if status != 0:
+        error = CommandFailedError(f"{what} {processes.describe(status)}", hint, **details)
+        error.exit_code = status if status > 0 else 128 - status
+        raise error
+
+
+def program(name: str, *folders: str | None) -> str | None:
+    """A path is tried in each folder, then in ours: a script need not be committed."""
+    places = [os.path.join(each, name) for each in folders if each and os.sep in name]
+    found = next(filter(None, map(shutil.which, [*places, name])), None)
+    return found and os.path.abspath(found)
+
+
+def filled(argv: Sequence[str], task: str, description: str, path: str) -> list[str]:
+    values = {"description": description, "description_file": path, "task": task}
+    return [_PLACEHOLDER.sub(lambda hit: values[hit[1]], word) for word in argv]
+
+
+def _shell_scripts(argv: list[str]) -> list[str]:
+    """The word that follows `-c` for each shell in the command."""
+    scripts, in_shell, due = [], False, False
+    for word in argv:
+        if due and not word.startswith("-"):
+            scripts.append(word)
+            in_shell = due = False
+        elif in_shell and re.fullmatch("-[a-zA-Z]*c[a-zA-Z]*", word):
+            due = True
+        in_shell = in_shell or os.path.basename(word) in _SHELLS
+    return scripts

@@ -1,0 +1,95 @@
+"""Where git and the tasks disagree: half-finished spawns and merges, stray or missing worktrees."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from functools import partial
+
+from agentbus.bus import claims
+from agentbus.bus.session import Session
+from agentbus.errors import BusyError
+from agentbus.git import Git
+from agentbus.tasks import merging, records, states, tidying, worktrees
+from agentbus.tasks.records import Task
+from agentbus.workers.findings import Finding, repairable
+
+
+def find(session: Session) -> Iterator[Finding]:
+    git = worktrees.find_repository(session)
+    if _is_free(session, "merge"):
+        for task in records.select(session, "state = ?", (states.APPROVED,)):
+            yield from _unfinished_merge(session, git, task)
+    known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
+    folder = session.workspace.worktrees
+    present = sorted(os.listdir(folder)) if os.path.isdir(folder) else []
+    for name in present:
+        if git and name[0] != ".":
+            yield from _worktree(session, git, name, known.get(name))
+    for name, task_name in session.store.query(
+        "SELECT name, task_id FROM bus_worktrees JOIN bus_tasks USING (task_id) "
+        "WHERE ready = 1 AND name = worktree AND state NOT IN (?, ?, ?)",
+        states.ENDED,
+    ):
+        elsewhere = session.store.shared and not (git and _is_registered(git, f"{folder}/{name}"))
+        if name not in present and not elsewhere:
+            remedy = "Its commits are on its branch. The next `start`, `run` or `done` remakes it."
+            yield Finding("missing_worktree", task_name, f"{folder}/{name} is gone", remedy)
+
+
+def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
+    about, lease = ("unfinished_merge", task.name), claims.current(session.store, task.name)
+    if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
+        problem = f"{task.target} has its commit, but it is still APPROVED"
+        record = partial(merging.merge, session, task.name, None)
+        if git.tip(task.branch or "") in (None, task.commit):
+            yield repairable(*about, problem, "Record the merge.", record)
+            return
+    if not task.needs_review and (lease is None or lease.expired):
+        problem = "it needs no review, and was not merged" + (
+            f": {task.reason}" if task.reason else ""
+        )
+        yield Finding(*about, problem, f"Run `agentbus merge {task.name}`.")
+
+
+def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Iterator[Finding]:
+    path = os.path.join(session.workspace.worktrees, name)
+    task = records.find(session, owner) if owner else None
+    if name.startswith(tidying.SCRATCH_PREFIX):
+        if _is_free(session, "merge"):
+            sweep = partial(_sweep, session, git)
+            yield repairable("unfinished_merge", name, f"a merge left {path}", "Remove it.", sweep)
+    elif task is None and _is_free(session, f"task {name}") and not records.find(session, name):
+        if any(each[:2] == (os.path.realpath(path), f"feat/{name}") for each in git.checkouts()):
+            remedy = f"Run the same `spawn {name}` again, or `git worktree remove {path}`."
+            yield Finding("unfinished_spawn", name, f"{path} has a branch, but no task", remedy)
+        else:
+            remedy = "Keep what you need from it, then remove it."
+            yield Finding("stray_worktree", name, f"{path} belongs to no task", remedy)
+    elif task and task.state == states.COMPLETED and _is_free(session, "merge"):
+        about = ("stray_worktree", name, f"{path} is left of {task.name}, which is merged")
+        landed = worktrees.target_tip(session, git, task)
+        if unmerged := tidying.unmerged_work(session, git, landed, name):
+            yield Finding(
+                *about, f"Keep what you need ({unmerged}), then `git worktree remove` it."
+            )
+        else:
+            yield repairable(*about, "Remove it.", partial(merging.merge, session, task.name, None))
+
+
+def _is_registered(git: Git, path: str) -> bool:
+    return any(each.path == os.path.realpath(path) for each in git.checkouts())
+
+
+def _sweep(session: Session, git: Git) -> None:
+    with session.store.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
+        tidying.sweep_scratch(session, git)
+
+
+def _is_free(session: Session, lock: str) -> bool:
+    """What a live process is in the middle of is not a leftover."""
+    try:
+        with session.store.lock(lock, 0.1, "another process"):
+            return True
+    except BusyError:
+        return False

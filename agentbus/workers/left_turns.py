@@ -1,0 +1,104 @@
+"""Turns that a crash has left open, and bringing their prompts back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from agentbus import processes
+from agentbus.bus import heartbeats, jumps, roster, sending
+from agentbus.bus.claims import BEAT_SECONDS
+from agentbus.bus.session import Session
+from agentbus.journal import recording, turns
+from agentbus.journal.turns import Turn
+from agentbus.tasks import records, states, supervisors
+from agentbus.workers.findings import LIVE, Finding, repairable
+from agentbus.workspace import host_name
+
+_PROMPT_RETURNS = "Mark it interrupted, and put its prompt back in the inbox of {}."
+
+
+def find(session: Session) -> Iterator[Finding]:
+    store = session.store
+    for turn in turns.newest_first(store, turns.PENDING):
+        yield _pending(session, turn)
+    for turn in turns.latest_of_each_agent(store):
+        if turn.state == turns.INTERRUPTED and not _was_followed_up(session, turn):
+            remedy = f"Read it with `agentbus turn show {turn.id}`, and submit it again if wanted."
+            yield Finding("interrupted_turn", turn.id, turn.reason or "interrupted", remedy)
+    for event, problem in turns.malformed(store):
+        remedy = "Look at what wrote it. It stays in the log, and harms no other turn."
+        yield Finding("malformed_event", str(event.seq), f"message {event.seq} {problem}", remedy)
+
+
+def _pending(session: Session, turn: Turn) -> Finding:
+    agent, alive = turn.submission.agent, _owner_is_alive(session, turn)
+    about = ("pending_turn", turn.id)
+    if alive:
+        return Finding(*about, f"{agent} is at it ({turn.state})", "Let it finish.", LIVE)
+    if alive is None:
+        remedy = f"If it is over, run `agentbus turn mark {turn.id} interrupted -m WHY`."
+        return Finding(*about, f"nothing shows whether {agent} is still at it", remedy)
+    remedy = _PROMPT_RETURNS.format(agent) if _returns(session, turn) else "Mark it interrupted."
+    problem = f"{agent} went away at {turn.state}"
+    if turn.submission.prompt is None:
+        problem += ", and the prompt's blob is lost"
+    return repairable(*about, problem, remedy, partial(_interrupt, session, turn.id))
+
+
+def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
+    """None if it cannot be known."""
+    store, submission = session.store, turn.submission
+    if submission.origin == turns.SUPERVISED:
+        owner = supervisors.of_task(store, submission.task or "")
+        ours = owner and owner.agent_id == submission.agent and owner.turn_id in (None, turn.id)
+        return bool(owner and ours and not supervisors.is_gone(session, owner))
+    process = submission.process
+    if isinstance(process, dict) and process.get("host") == host_name():
+        started = processes.started_at(process["pid"])
+        return started is not None and abs(started - process["started"]) < 1.5
+    beat = heartbeats.last(store, submission.agent)
+    if beat is None:
+        return False if submission.agent in roster.retired(store) else None
+    silence = min(beat.age_s, (store.now() - turn.events[-1].ts_ms) / 1000)
+    if heartbeats.liveness(silence) != "DEAD":
+        return True
+    return None if jumps.calm_seconds(session) < 2 * BEAT_SECONDS else False
+
+
+def _returns(session: Session, turn: Turn) -> bool:
+    """A person may have moved on from what they typed, and the queue tries its tasks itself."""
+    submission = turn.submission
+    task = records.find(session, submission.task) if submission.task else None
+    if task and submission.origin == turns.SUPERVISED:
+        waits = task.state in states.WORKERS_TURN and task.worker == submission.agent
+        return waits and not task.from_queue
+    return submission.origin == turns.SENT and submission.prompt is not None
+
+
+def _was_followed_up(session: Session, turn: Turn) -> bool:
+    if turn.submission.origin == turns.SUPERVISED:
+        return True  # its task says how that ended
+    recovered = (turns.event_id(turn.id, "recovered"),)
+    return bool(session.store.row("SELECT 1 FROM messages WHERE id = ?", recovered))
+
+
+def _interrupt(session: Session, id: str) -> None:
+    store = session.store
+    with store.transaction():
+        turn = turns.load(store, id)
+        if turn.ended or _owner_is_alive(session, turn) is not False:
+            return
+        submission = turn.submission
+        recording.mark(session, id, turns.INTERRUPTED, f"{submission.agent} went away")
+        if _returns(session, turn):
+            payload = {
+                "recovered": True,
+                "turn": id,
+                "interrupted_at": turn.state,
+                "text": submission.prompt,
+                **{name: turn.to_dict()[name] for name in ("session_id", "attachments", "task")},
+            }
+            notice = sending.notice(session, "turn_recovered", payload, submission.agent, id)
+            notice = notice._replace(id=turns.event_id(id, "recovered"))
+            sending.publish(session, [sending.in_blob(store, notice)])

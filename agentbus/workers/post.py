@@ -1,0 +1,121 @@
+"""A supervisor's place on the bus: its row, its heartbeat, and the orders that reach it."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from agentbus.bus import claims, heartbeats, jumps, roster, watch
+from agentbus.bus.heartbeats import Beat, Report
+from agentbus.bus.keeper import Heartbeat
+from agentbus.bus.session import Session
+from agentbus.errors import UnavailableError
+from agentbus.store.base import T
+from agentbus.tasks import controls, supervisors
+from agentbus.tasks.controls import Control
+from agentbus.tasks.remote import RemoteAwayError
+from agentbus.vitals import Vital
+from agentbus.workspace import host_name
+
+_RETRY_SECONDS = 0.5
+_REMOTE_SECONDS = 5.0
+_FOR_GOOD = ("database_gone", "schema_too_new", "corrupt")
+
+
+class Post:
+    """For one thread's use."""
+
+    def __init__(self, session: Session, id: str, stop: threading.Event) -> None:
+        self.session = session
+        self.id = id
+        self.stop = stop
+        self.merge_refused_at: dict[str, int] = {}
+        self._reached = controls.RUNNING
+
+    def control(self, task: str | None = None) -> Control | None:
+        return controls.in_force(self.session.store, task, self.session.agent, self.id)
+
+    def reach(self, state: str) -> bool:
+        """Whether that is a change."""
+        if state == self._reached:
+            return False
+        with self.session.store.transaction():
+            self.record(reached=state)
+        self._reached = state
+        return True
+
+    def record(self, **fields: object) -> None:
+        """Within the open transaction."""
+        self._appear(self.session)
+        supervisors.update(self.session.store, self.id, **fields)
+
+    def insist(self, work: Callable[[], T]) -> T:
+        """Outwait a database or a remote that is away. Nobody is there to start us again."""
+        session, trouble = self.session, None
+        while True:
+            try:
+                if isinstance(trouble, UnavailableError):  # others could not renew either
+                    with session.store.transaction():
+                        jumps.notice(session, stalled=True)
+                return work()
+            except (UnavailableError, RemoteAwayError) as error:
+                if error.code in _FOR_GOOD or self.stop.is_set():
+                    raise
+                if trouble is None:
+                    session.warn(f"{error.message}. Still trying.")
+                trouble = error
+            self.stop.wait(
+                _REMOTE_SECONDS if isinstance(trouble, RemoteAwayError) else _RETRY_SECONDS
+            )
+
+    def beat(self, session: Session, report: Report) -> Beat:
+        """Unlike an agent's beat, it adopts no task of an earlier process with the same name."""
+        self._appear(session)
+        claims.renew_reservations(session.store, session.agent)
+        return heartbeats.write(session.store, session.agent, report)
+
+    def _appear(self, session: Session) -> None:
+        """Again and again, since one that slept for long has been swept off the list."""
+        where = (host_name(), session.workspace.folder, os.getpid())
+        entry = supervisors.Entry(
+            self.id, session.agent, *where, self._reached, session.store.now()
+        )
+        supervisors.insert(session.store, entry)
+
+
+@contextmanager
+def taken(session: Session, stop: threading.Event, lease: float) -> Iterator[Post]:
+    session.store.reconnect_seconds = 0  # `insist` tries again, and can be stopped
+    vital = Vital(session.workspace.vitals)
+    post = Post(session, vital.name, stop)
+
+    def arrive() -> Beat:
+        with session.store.transaction():
+            jumps.notice(session)
+            supervisors.sweep(session)
+            roster.enlist(session.store, session.agent)
+            watch.announce(session, "agent_started", os.getpid())
+            return post.beat(session, Report())
+
+    def leave() -> None:
+        with session.store.transaction():
+            watch.stopped(session, os.getpid())
+            for entry in supervisors.select(
+                session.store, "id = ? AND task_id IS NULL", (post.id,)
+            ):
+                supervisors.remove(session, entry)
+
+    try:
+        first = post.insist(arrive)
+        try:
+            every = claims.beat_seconds(lease)
+            # Whoever runs the command looks at its lease more often than this thread does.
+            with Heartbeat(lambda: session, post.beat, first, every, on_lost=lambda key: None):
+                yield post
+        finally:
+            with suppress(UnavailableError):  # the next supervisor sweeps up
+                leave()
+    finally:
+        vital.close()

@@ -1,0 +1,103 @@
+"""`recover`: what crashes have left behind. Looking changes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from agentbus.bus import claims, heartbeats, jumps
+from agentbus.bus.claims import Lease
+from agentbus.bus.session import Session
+from agentbus.tasks import holding, overview, records, requeueing, supervisors
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import WORKERS_TURN
+from agentbus.workers import findings, left_in_git, left_turns
+from agentbus.workers.findings import Finding, repairable
+
+
+def recover(session: Session, *, repair: bool) -> list[Finding]:
+    if repair:
+        with session.store.transaction():
+            jumps.notice(session)
+    found = [
+        *left_turns.find(session),
+        *_orphans(session),
+        *_expired_claims(session),
+        *left_in_git.find(session),
+    ]
+    return list(findings.repaired(found)) if repair else found
+
+
+def _orphans(session: Session) -> Iterator[Finding]:
+    rows = (row for state in WORKERS_TURN for row in overview.status(session, state, stale=False))
+    for row in rows:
+        task, name = row.task, row.task.name
+        if cause := _abandonment(session, task):
+            remedy = (
+                "Queue it again." if task.from_queue else "Free its lease, so it can be resumed."
+            )
+            yield repairable("orphaned_task", name, cause, remedy, partial(_free, session, name))
+        elif row.stale:
+            yield Finding(
+                "orphaned_task",
+                name,
+                f"it is {task.state}, and {task.worker} "
+                + ("has left" if row.unattended else "is silent"),
+                "The next worker takes it back once its lease has expired."
+                if task.from_queue
+                else f"Resume it with `agentbus run {name} -- CMD` or `start {name} --take-over`.",
+            )
+
+
+def _abandonment(session: Session, task: Task) -> str | None:
+    """Why its lease is dead, if it is. A silent agent may still finish a task that it was given."""
+    if task.state not in WORKERS_TURN:
+        return None
+    supervisor = supervisors.of_task(session.store, task.name)
+    if supervisor and supervisors.is_gone(session, supervisor):
+        return f"its supervisor, {task.worker}, is gone"
+    if supervisor is None and task.from_queue:
+        lapsed = requeueing.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
+        if lapsed and requeueing.had_time_to_renew(session, task.name):
+            return f"{task.worker} lost its lease"
+    return None
+
+
+def _free(session: Session, name: str) -> None:
+    with session.store.transaction():
+        task = records.load(session, name)
+        if not (cause := _abandonment(session, task)):
+            return
+        if task.from_queue:
+            requeueing.take_back(session, task, cause)
+            return
+        supervisors.detach(session, name, cause)
+        supervisors.sweep(session)
+        if holding.holds_lease(session, task):
+            claims.discard(session.store, name)
+
+
+def _expired_claims(session: Session) -> Iterator[Finding]:
+    for lease in claims.listed(session.store):
+        if not lease.expired or lease.key.startswith("@") or records.find(session, lease.key):
+            continue
+        problem = f"the claim of {lease.holder} has expired"
+        if _holder_is_gone(session, lease):
+            release = partial(_release, session, lease)
+            yield repairable("expired_claim", lease.key, problem, "Free it.", release)
+        else:
+            remedy = f"{lease.holder} may still renew it. Anyone else can `claim` it."
+            yield Finding("expired_claim", lease.key, problem, remedy)
+
+
+def _holder_is_gone(session: Session, lease: Lease) -> bool:
+    beat = heartbeats.last(session.store, lease.holder)
+    silent = beat is None or heartbeats.is_stale(beat.age_s)
+    return silent and requeueing.had_time_to_renew(session, lease.key)
+
+
+def _release(session: Session, seen: Lease) -> None:
+    with session.store.transaction():
+        lease = claims.with_token(session.store, seen.token)
+        if lease and lease.expired:
+            claims.discard(session.store, lease.key)

@@ -1,0 +1,74 @@
+"""What the end of an attempt means for its task and its turn. One transaction."""
+
+from __future__ import annotations
+
+from agentbus.bus import claims, heartbeats
+from agentbus.bus.session import Session
+from agentbus.journal import recording, turns
+from agentbus.tasks import controls, holding, readiness, records, reporting, requeueing, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import COMPLETED, WORKERS_TURN
+from agentbus.workers.attempt import FAILED, FINISHED, KILLED, LOST, Attempt, Ending
+from agentbus.workers.post import Post
+
+
+def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: bool) -> Task:
+    """With `stay`, a task that has attempts left keeps its lease."""
+    session = post.session
+    with session.store.transaction():
+        _end_turn(session, attempt, ending)
+        task = records.load(session, taken.name)
+        if holding.holds_lease(session, taken):
+            task = _apply(session, task, ending, stay=stay)
+        elif (task.token, task.state) == (taken.token, COMPLETED) and ending.kind == FINISHED:
+            task = _noted(session, task, ending.reason)
+        if not holding.holds_lease(session, taken):
+            post.record(task_id=None, turn_id=None)
+            session.caller.held.pop(task.name, None)
+    return task
+
+
+def _end_turn(session: Session, attempt: Attempt, ending: Ending) -> None:
+    turn = turns.find(session.store, attempt.turn)
+    if turn is None or turn.ended:
+        return
+    if attempt.command_passed:
+        recording.mark(session, turn.id, turns.ASSISTANT_STARTED)
+        recording.mark(session, turn.id, turns.COMPLETED)
+    else:
+        recording.mark(session, turn.id, turns.INTERRUPTED, ending.reason)
+
+
+def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
+    if task.state not in WORKERS_TURN:  # handed in, so that the next move is somebody else's
+        if controls.kill_of(session.store, task.name):  # nothing is left to stop
+            controls.clear(session.store, controls.TASK, task.name)
+        return _release(session, _noted(session, task, ending.reason))
+    if ending.kind == FINISHED:  # and sent back already
+        task = _release(session, task)
+        return requeueing.sent_back(session, task, task.feedback or "")
+    if ending.kind == KILLED:
+        return requeueing.give_up(session, task, ending.reason or "")
+    if ending.kind in (FAILED, LOST):
+        task = task._replace(feedback=ending.feedback or task.feedback)
+        cause = "; ".join(filter(None, (ending.reason, reporting.why_blocked(task))))
+        return requeueing.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
+    task = task._replace(attempts=max(0, task.attempts - 1))
+    reason = f"handed back: {ending.reason}"
+    if task.from_queue:
+        return requeueing.requeue(session, task, reason, fresh=False)
+    return _release(session, _noted(session, task, reason))
+
+
+def _noted(session: Session, task: Task, reason: str | None) -> Task:
+    if reason:
+        task = task._replace(reason=reason)
+        transitions.save(session, task)
+    return task
+
+
+def _release(session: Session, task: Task) -> Task:
+    claims.discard(session.store, task.name)
+    heartbeats.leave_task(session.store, task.name)
+    readiness.wake_workers(session.store)
+    return task

@@ -1,0 +1,143 @@
+"""Checkpoints under a task. A crash inside a step repeats that step."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+from agentbus import jsonio, names
+from agentbus.bus import blobs
+from agentbus.bus.session import Session
+from agentbus.errors import BusyError, InputError
+from agentbus.tasks import holding, records, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import OPEN
+from agentbus.workers import command
+
+_QUIET_SECONDS = 1
+_LOCK_SECONDS = 7 * 86400
+_VARIABLE = "AGENTBUS_INSIDE_STEPS"
+_inside: ContextVar[tuple[str, ...]] = ContextVar("steps")
+
+
+class Step(NamedTuple):
+    task: str
+    key: str
+    data: bytes
+    is_json: bool
+    ran: bool
+    """False if the result is that of an earlier run."""
+
+    @property
+    def value(self) -> Any:
+        return jsonio.loads(self.data) if self.is_json else self.data.decode(errors="replace")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"task": self.task, "key": self.key, "ran": self.ran, "result": self.value}
+
+
+def of_function(session: Session, name: str | None, key: str, work: Callable[[], object]) -> Step:
+    return _once(session, name, key, lambda: jsonio.encode_payload(work()), is_json=True)
+
+
+def of_command(session: Session, name: str | None, key: str, words: Sequence[str]) -> Step:
+    argv = command.words(words)
+
+    def output() -> bytes:
+        # In our own group, so that whatever stops the task's command stops this too.
+        env = os.environ | {_VARIABLE: " ".join(_enclosing())}
+        with subprocess.Popen(command.runnable(argv), stdout=subprocess.PIPE, env=env) as process:
+            assert process.stdout
+            try:
+                data = process.stdout.read(blobs.MAX_BYTES + 1)
+                blobs.require_fits(data)
+                status = process.wait()
+            except BaseException:
+                process.terminate()
+                raise
+        hint, tail = "Nothing is stored, so it will run again.", data[-16_000:]
+        command.require_passed(
+            status, f"the step {key}", hint, output=tail.decode(errors="replace")
+        )
+        return data
+
+    return _once(session, name, key, output, is_json=False)
+
+
+def _once(
+    session: Session, name: str | None, key: str, work: Callable[[], bytes], *, is_json: bool
+) -> Step:
+    store, task = session.store, holding.at_hand(session, name)
+    names.label(key, "step key")
+    # The token is in the name, so that a frozen attempt cannot hold up its successor.
+    lock = f"step {task.name} {task.token} {key}"
+    if earlier := _stored(session, task, key):
+        return earlier
+    with _entered(session, lock, key), _alone(session, lock, key):
+        if earlier := _stored(session, task, key):
+            return earlier
+        _require_standing(session, task)
+        data = work()
+        ref = blobs.put(store, data)
+        with store.synced_transaction():
+            if earlier := _stored(session, task, key):
+                return earlier._replace(ran=True)
+            _require_standing(session, task)
+            blobs.make_sure(store, ref, data)
+            store.execute(
+                "INSERT INTO bus_steps (task_id, step_key, result_ref, is_json, finished_at_ms) "
+                "VALUES (?, ?, ?, ?, ?)",
+                (task.name, key, ref, int(is_json), store.now()),
+            )
+    return Step(task.name, key, data, is_json, ran=True)
+
+
+@contextmanager
+def _entered(session: Session, lock: str, key: str) -> Iterator[None]:
+    mark = sha256(os.fsencode(f"{session.workspace.folder} {lock}")).hexdigest()[:16]
+    if mark in _enclosing():
+        raise InputError(
+            f"the step {key} runs inside itself, and would wait for ever",
+            "Give the inner step another key.",
+        )
+    before = _inside.set((*_enclosing(), mark))
+    try:
+        yield
+    finally:
+        _inside.reset(before)
+
+
+def _alone(session: Session, lock: str, key: str) -> ExitStack:
+    held, what = ExitStack(), f"the step {key}"
+    try:
+        held.enter_context(session.store.lock(lock, _QUIET_SECONDS, what))
+    except BusyError:
+        session.warn(f"{what} is running elsewhere. Waiting for its result.")
+        held.enter_context(session.store.lock(lock, _LOCK_SECONDS, what))
+    return held
+
+
+def _enclosing() -> tuple[str, ...]:
+    """The steps that this thread is in, or that started this process."""
+    return _inside.get(tuple(os.environ.get(_VARIABLE, "").split()))
+
+
+def _stored(session: Session, task: Task, key: str) -> Step | None:
+    row = session.store.row(
+        "SELECT result_ref, is_json FROM bus_steps WHERE task_id = ? AND step_key = ?",
+        (task.name, key),
+    )
+    if row is None:
+        return None
+    return Step(task.name, key, blobs.get(session.store, row[0]), bool(row[1]), ran=False)
+
+
+def _require_standing(session: Session, task: Task) -> None:
+    task = records.load(session, task.name)
+    holding.require_current_token(session, task, None)
+    transitions.require_state(task, "step", *OPEN)

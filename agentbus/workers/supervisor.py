@@ -1,0 +1,172 @@
+"""`run` and `work`. Each supervisor is a thread; the caller's only waits, and passes on a stop."""
+
+from __future__ import annotations
+
+import os
+import re
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+
+from agentbus import names
+from agentbus.bus.session import Caller, Session
+from agentbus.errors import AgentBusError, InputError
+from agentbus.processes import GRACE_SECONDS
+from agentbus.tasks import belonging, controls, holding, queue, readiness, records, transitions
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, CONFLICTED, WORKING
+from agentbus.workers import adopting, logs, settling
+from agentbus.workers import post as posts
+from agentbus.workers.attempt import FINISHED, LOST, Attempt, Job
+from agentbus.workers.post import Post
+from agentbus.workspace import host_name
+
+MAX_CONCURRENCY = 256
+# Past this, a supervisor is in a set-up or a merge check. Those die with us, and others go on.
+_STOP_SECONDS = GRACE_SECONDS + 3
+
+OnTask = Callable[[Task], object]
+"""Told of a task after each attempt, on its supervisor's thread."""
+
+
+def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> Task | None:
+    """One task, through all its attempts. With none named, the best ready one, if there is one."""
+    task = records.load(owner, name) if name or owner.caller.task else None
+    if task:
+        holding.require_current_worktree(owner, task)
+    assigned = task.worker if task else None
+    agent = owner.agent if owner.caller.named else assigned or _new_name()
+    results: list[Task] = []
+
+    def supervise(post: Post) -> None:
+        first = partial(adopting.named, post, job, task.name) if task else partial(_take, post, job)
+        current = post.insist(first)
+        while current:
+            results.append(_attempt(post, job, current, on_task, stay=True))
+            current = _next_attempt(post, current, results)
+
+    _in_threads(owner, [agent], job, supervise)
+    return results[-1] if results else None
+
+
+def work(owner: Session, job: Job, concurrency: int, drain: bool, on_task: OnTask | None) -> None:
+    if names.count(concurrency, "concurrency", least=1) > MAX_CONCURRENCY:
+        raise InputError("the concurrency is too high", f"Use up to {MAX_CONCURRENCY}.")
+    base = owner.agent if owner.caller.named else _new_name()
+    agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
+
+    def supervise(post: Post) -> None:
+        store, look = post.session.store, partial(_look, post, job, drain)
+        while isinstance(
+            task := post.insist(lambda: store.wait(readiness.ADDRESS, look, None)), Task
+        ):
+            _attempt(post, job, task, on_task, stay=False)
+
+    _in_threads(owner, agents, job, supervise)
+
+
+def _new_name() -> str:
+    host = re.sub("[^A-Za-z0-9]+", "-", host_name().partition(".")[0])[:12].strip("-")
+    return f"worker-{host}-{os.urandom(3).hex()}"
+
+
+def _look(post: Post, job: Job, drain: bool) -> Task | bool:
+    """A task; or True when it is time to go."""
+    control = post.control()
+    if post.stop.is_set() or (control and control.desired == controls.KILLED):
+        return True
+    if post.reach(controls.PAUSED if control else controls.RUNNING) and control:
+        post.session.warn(f"{post.session.agent} is paused until `agentbus resume`.")
+    task = None if control else adopting.unmerged(post, job) or _take(post, job)
+    return task or (drain and queue.is_drained(post.session))
+
+
+def _take(post: Post, job: Job) -> Task | None:
+    return queue.take(post.session, job.lease, job.max_attempts, partial(adopting.attach, post))
+
+
+def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: bool) -> Task:
+    session, attempt = post.session, Attempt(post, job, task)
+    only_merge = task.state == APPROVED
+    doing = "finishing the merge" if only_merge else f"attempt {task.attempts}"
+    logs.remark(session, task.name, f"{doing}, by {session.agent}")
+    ending = attempt.land() if only_merge else attempt.run()
+    logs.remark(session, task.name, ending.reason or "handed in")
+    if ending.kind != FINISHED:
+        attempt.share_work()
+    settled = post.insist(partial(settling.settle, post, attempt, task, ending, stay=stay))
+    if settled.state == APPROVED:
+        post.merge_refused_at[task.name] = session.clock.awake_ms()
+    if ending.kind == LOST and settled.token != task.token:
+        session.warn(f"{session.agent} has lost {task.name}, and has stopped working on it.")
+    elif on_task:
+        on_task(settled)
+    return settled
+
+
+def _next_attempt(post: Post, taken: Task, results: list[Task]) -> Task | None:
+    """After the backoff, if the task is still ours."""
+    session = post.session
+    if not post.insist(partial(holding.holds_lease, session, taken)):
+        return None
+    post.stop.wait(readiness.backoff_left(results[-1], session.store.now()))
+
+    def begin() -> Task | None:
+        with session.store.transaction():
+            task = records.load(session, taken.name)
+            if holding.holds_lease(session, taken):
+                task = task._replace(attempts=task.attempts + 1)
+                transitions.save(session, task)
+                if task.state == CONFLICTED:
+                    return transitions.move(session, task, WORKING, "start")
+                return task
+            post.record(task_id=None, turn_id=None)
+        results.append(task)
+        return None
+
+    return post.insist(begin)
+
+
+def _in_threads(
+    owner: Session, agents: list[str], job: Job, supervise: Callable[[Post], None]
+) -> None:
+    stop, failures = threading.Event(), list[BaseException]()
+
+    def halt(session: Session) -> None:
+        stop.set()
+        with suppress(AgentBusError), session.store.persisting(0):
+            session.store.notify([readiness.ADDRESS])
+
+    def serve(agent: str, over: threading.Event) -> None:
+        try:
+            with (
+                closing(owner.for_another_thread(Caller(agent))) as session,
+                posts.taken(session, stop, job.lease) as post,
+            ):
+                supervise(post)
+        except BaseException as error:
+            failures.append(error)
+            stop.set()
+        finally:
+            over.set()
+
+    owner.settings.check()
+    belonging.require_same_project(owner)
+    # Events, because an interrupted Thread.join can leave the thread marked as ended.
+    ends = {names.worker(agent): threading.Event() for agent in agents}
+    try:
+        for each in ends.items():
+            threading.Thread(target=serve, args=each, name="agentbus-work", daemon=True).start()
+        for over in ends.values():
+            while not over.wait(1):  # a signal that another thread caught does not wake this one
+                pass
+    except BaseException:
+        halt(owner)
+        deadline = time.monotonic() + _STOP_SECONDS
+        for over in ends.values():
+            over.wait(deadline - time.monotonic())
+        raise
+    if failures:
+        raise failures[0]
