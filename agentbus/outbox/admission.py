@@ -1,0 +1,203 @@
+"""Deciding whether a request may be queued, and what of it may be stored."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from urllib.parse import parse_qsl, unquote, urlencode
+
+from agentbus import jsonio, names, redaction
+from agentbus.errors import InputError
+from agentbus.outbox import routes
+from agentbus.outbox.policy import ONLINE_ONLY, REPLACE, Policy, Route
+from agentbus.outbox.rules import Rules
+from agentbus.outbox.writes import (
+    KEY_HEADER,
+    OWN_HEADERS,
+    Fields,
+    Request,
+    Source,
+    Target,
+    Write,
+    changes_in,
+)
+
+MAX_BODY_BYTES = 64 << 10
+TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"
+_MAX_BODY_DEPTH = jsonio.MAX_DEPTH - 10  # it is stored inside an envelope
+_KEPT_HEADERS = ("content-type", "accept", "if-match", "if-unmodified-since")
+_WHEN_ONLINE = "Send it while the hub is reachable."
+
+
+class NotQueueableError(InputError):
+    code = "not_queueable"
+
+
+def admit(
+    request: Request,
+    source: Source,
+    rules: Rules,
+    last_seen: Callable[[str], Fields | None],
+    fallback_author: str,
+) -> Write:
+    """Raises NotQueueableError. `last_seen` gives a revision to a write that names none."""
+    routes.require_safe(request.path, request.query)
+    policy = rules.policy
+    key = request.header(KEY_HEADER)
+    named = " ".join([unquote(request.path), key or "", *filter(None, source)])
+    if redaction.looks_secret(named):
+        raise NotQueueableError("its path, key or source holds a secret", _WHEN_ONLINE)
+    found = policy.route_for(request.method, request.path)
+    if found is None or found[0].route_class == ONLINE_ONLY:
+        raise NotQueueableError(f"{request.method} {request.path} is online-only", _WHEN_ONLINE)
+    if header := credential_header(request, policy):
+        raise NotQueueableError(
+            f"it carries credentials in the header {header}",
+            f"Leave them out, and give the relay its own token in {TOKEN_VARIABLE}.",
+        )
+    route, values = found
+    text, body, query, secrets = _scrubbed(request)
+    if secrets and not rules.redact:
+        raise NotQueueableError(
+            f"it holds a secret in {', '.join(secrets[:5])}",
+            'Leave that out, or set outbox.secrets = "redact" to queue it scrubbed.',
+        )
+    if key is None:
+        key = policy.new_key()
+    elif not (key.isascii() and key == key.strip()):
+        raise NotQueueableError("its idempotency key is not plain ASCII", "Choose another.")
+    kept = (*_KEPT_HEADERS, *map(str.lower, policy.keep_headers))
+    return Write(
+        request.method,
+        request.path,
+        query,
+        {name: value for name, value in request.headers if name in kept},
+        text,
+        route.route_class,
+        names.label(key, "idempotency key"),
+        _completed(source, body, policy, fallback_author),
+        _targets(route, values, body, policy, last_seen),
+        route.items,
+        route.coalesce and not route.items,
+        tuple(secrets),
+    )
+
+
+def credential_header(request: Request, policy: Policy) -> str | None:
+    for name, value in request.headers:
+        if name == policy.token_header.lower() or redaction.is_secret_name(name):
+            return name
+        if not name.startswith(OWN_HEADERS) and redaction.looks_secret(value):
+            return name
+    return None
+
+
+def entities_of(request: Request, policy: Policy) -> list[str]:
+    """What a request that is not queued must not overtake."""
+    own = routes.canonical(request.path.rstrip("/"))
+    route, values = policy.route_for(request.method, request.path) or (None, {})
+    if route is None or not route.entity:
+        return [own]
+    changes: list[Fields] = [{}]
+    if route.items:
+        with suppress(ValueError):
+            changes = changes_in(jsonio.loads(request.body), route.items)
+    return [routes.fill(route.entity, each | values) or own for each in changes]
+
+
+def without_own_token(text: str) -> str:
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    return text.replace(token, redaction.REDACTED) if len(token) >= 8 else text
+
+
+def _scrubbed(request: Request) -> tuple[str, Any, str, list[str]]:
+    """The body as text and parsed, the query, and where secrets were. Clean bytes stay as is."""
+    text, body = _json_body(request)
+    body, secrets = redaction.scrub(body)
+    if secrets:
+        text = jsonio.dumps(body).decode()
+    pairs = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
+    clean = [redaction.scrub(pair) for pair in pairs]
+    in_query = [f"the query's {name}" for _, found in clean for name in found]
+    query = request.query
+    if in_query:
+        query = urlencode([item for pair, _ in clean for item in pair.items()])
+    if without_own_token(text + query) != text + query:
+        raise NotQueueableError("it holds the relay's upstream token", "Leave that out.")
+    return text, body, query, secrets + in_query
+
+
+def _json_body(request: Request) -> tuple[str, Any]:
+    if len(request.body) > MAX_BODY_BYTES:
+        raise NotQueueableError(f"its body is over {MAX_BODY_BYTES >> 10} KiB", _WHEN_ONLINE)
+    if not request.body:
+        return "", None
+    try:
+        if (request.header("content-type") or "").lower().startswith("multipart/"):
+            raise ValueError
+        text, body = request.body.decode(), jsonio.loads(request.body)
+        jsonio.check_values(body, jsonio.MAX_DEPTH - _MAX_BODY_DEPTH)
+        json.loads(text.removeprefix("\ufeff"), object_pairs_hook=_refuse_repeats)
+    except (ValueError, InputError):
+        cause = f"its body is not plain, well-formed JSON of at most {_MAX_BODY_DEPTH} levels"
+        raise NotQueueableError(cause, _WHEN_ONLINE) from None
+    return text, body
+
+
+def _refuse_repeats(pairs: list[tuple[str, object]]) -> None:
+    """The first of two fields of one name would be stored without having been searched."""
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError
+
+
+def _completed(source: Source, body: Any, policy: Policy, fallback_author: str) -> Source:
+    """What the caller left out may stand in the body."""
+    fields = body if isinstance(body, dict) else {}
+
+    def first(candidates: list[object], check: Callable[[object], str]) -> str | None:
+        for candidate in candidates:
+            with suppress(InputError):
+                return check(candidate)
+        return None
+
+    authors = [source.agent, *map(fields.get, policy.author_fields)]
+    sessions = [source.session_id, fields.get("session_id")]
+    return source._replace(
+        agent=first(authors, names.agent) or fallback_author,
+        session_id=first(sessions, lambda value: names.label(value, "session id")),
+    )
+
+
+def _targets(
+    route: Route,
+    values: dict[str, str],
+    body: Any,
+    policy: Policy,
+    last_seen: Callable[[str], Fields | None],
+) -> list[Target]:
+    if not route.entity:
+        return []
+    changes = changes_in({} if body is None else body, route.items)
+    entities = [routes.fill(route.entity, change | values) for change in changes]
+    if not entities or None in entities:
+        raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
+    if route.route_class != REPLACE:
+        return [Target(entity or "", {}, {}) for entity in entities]
+    naming = routes.fields(route.entity) if route.items else []
+    targets = []
+    for entity, change in zip(filter(None, entities), changes, strict=True):
+        stated = {
+            own: change[f] for f, own in policy.revisions.items() if change.get(f) is not None
+        }
+        observed = stated or last_seen(entity)
+        if not observed:
+            raise NotQueueableError(
+                f"it names no revision of {entity}, and the relay has seen none",
+                f"Add {' or '.join(policy.revisions)} to the body, as you last read it.",
+            )
+        wanted = {f: v for f, v in change.items() if f not in policy.revisions and f not in naming}
+        targets.append(Target(entity, observed, wanted))
+    return targets

@@ -1,0 +1,117 @@
+"""Judging a replace-style write against the entity as the hub has it now."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import Literal
+
+from agentbus.outbox import seen
+from agentbus.outbox.envelopes import Envelope
+from agentbus.outbox.policy import Policy
+from agentbus.outbox.writes import Fields, Target, changes_in
+from agentbus.store.base import Store
+
+Verdict = Literal["unchanged", "as wanted", "changed"]
+_LONGEST_RUN = 200
+
+
+def judge(
+    store: Store, policy: Policy, envelope: Envelope, target: Target, current: Fields | None
+) -> Verdict:
+    if current is None:
+        return "changed"
+    row = envelope.delivery
+    if holds(policy, current, target.observed):
+        return "unchanged"
+    wanted = target.wanted
+    if row.unknown_since_ms is not None:
+        # It may be our own write that we see, with fields that the hub does not show.
+        wanted = {name: value for name, value in wanted.items() if name in current}
+    as_wanted = bool(wanted) and holds(policy, current, wanted)
+    if as_wanted and row.unknown_since_ms is not None:
+        return "as wanted"
+    run = seen.get(store, seen.OWN_WRITES, target.entity)[0]
+    if (
+        run
+        and run["position"] < row.position  # an older write must not undo a newer one of ours
+        and holds(policy, current, run["revisions"][-1])
+        and any(holds(policy, revision, target.observed) for revision in run["revisions"])
+    ):
+        return "unchanged"
+    return "as wanted" if as_wanted else "changed"
+
+
+def record_own_write(
+    store: Store,
+    policy: Policy,
+    envelope: Envelope,
+    target: Target,
+    before: Fields | None,
+    after: Fields,
+) -> None:
+    """Extend the run of revisions that only our writes connect. `before` is None if unread."""
+    earlier = seen.get(store, seen.REVISION, target.entity)[0] or {}
+    run = (seen.get(store, seen.OWN_WRITES, target.entity)[0] or {}).get("revisions", [])
+    result = seen.revision_of(after, policy)
+    if not result:
+        return
+    start = seen.revision_of(before, policy)
+    if before is None:
+        start = earlier if holds(policy, earlier, target.observed) else target.observed
+        if any(holds(policy, revision, target.observed) for revision in run):
+            start = run[-1]
+        # A state that moved without our writing it shows somebody else's hand.
+        untouched = {
+            k: v for k, v in start.items() if k in policy.aliases and k not in target.wanted
+        }
+        if not holds(policy, after, untouched):
+            start = result
+    if not (run and holds(policy, start, run[-1])):
+        run = [start]
+    revisions = [*run, result][-_LONGEST_RUN:]
+    own = {"position": envelope.delivery.position, "revisions": revisions}
+    seen.put(store, seen.OWN_WRITES, target.entity, own)
+    seen.put(store, seen.REVISION, target.entity, result)
+
+
+def refreshed_revisions(
+    policy: Policy, envelope: Envelope, current: dict[str, Fields | None]
+) -> list[Fields] | None:
+    """For a hub that enforces revisions: what to put in the body in place of outdated ones."""
+    write = envelope.write
+    changes = changes_in(write.parsed_body, write.items)
+    fresh = [
+        {
+            field: entity[own]
+            for field, own in policy.revisions.items()
+            if change.get(field) is not None
+            and own in (entity := current[target.entity] or {})
+            and not holds(policy, entity, {own: change[field]})
+        }
+        for change, target in zip(changes, write.targets, strict=False)
+    ]
+    return fresh if any(fresh) else None
+
+
+def holds(policy: Policy, entity: Fields, fields: Fields) -> bool:
+    """Whether the entity has each of these values, however it spells them."""
+    return all(
+        name in entity and _meaning(policy, name, entity[name]) == _meaning(policy, name, value)
+        for name, value in fields.items()
+    )
+
+
+def moment(value: object) -> datetime | None:
+    if not (isinstance(value, str) and ":" in value):
+        return None
+    try:
+        parsed = datetime.fromisoformat(value)
+    except ValueError:
+        return None
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+
+
+def _meaning(policy: Policy, name: str, value: object) -> object:
+    if isinstance(value, str):
+        return moment(value) or policy.aliases.get(name, {}).get(value, value)
+    return value, isinstance(value, bool)  # or 1 would equal true

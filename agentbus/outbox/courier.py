@@ -1,0 +1,199 @@
+"""Carrying out an attempt: the one path to the hub for live writes and replays alike."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from typing import Concatenate, NamedTuple, ParamSpec
+
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError, InputError
+from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, seen
+from agentbus.outbox.attempts import Attempt
+from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, packed
+from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, Outcome
+from agentbus.outbox.policy import REPLACE
+from agentbus.outbox.upstream import Upstream
+from agentbus.outbox.writes import Fields, Request
+from agentbus.store.base import T
+from agentbus.vitals import Vital
+
+P = ParamSpec("P")
+Versions = dict[str, Fields | None]
+"""Entities as the hub has them; None for one that it would not show."""
+
+
+class Result(NamedTuple):
+    """An attempt that is over, and not yet recorded."""
+
+    attempt: Attempt
+    outcome: Outcome
+    before: Versions
+    after: Versions
+    counted: bool = True
+
+    @property
+    def landed(self) -> bool:
+        return isinstance(self.outcome, Answer) and self.outcome.ok
+
+
+class Courier:
+    """For one event loop. Its session is used on one thread, so a sync never stalls the loop."""
+
+    def __init__(self, owner: Session, url: str) -> None:
+        self.upstream = Upstream(url)
+        self.rules = rules.load(owner)
+        self.warn = owner.warn
+        self._config = owner.settings.revision()
+        self._session = owner.for_another_thread()
+        self._thread = ThreadPoolExecutor(1, "agentbus-outbox")
+        self._vital = Vital(owner.workspace.vitals)
+        self.sender = self._vital.name
+
+    async def close(self) -> None:
+        await self.upstream.close()
+        self._thread.shutdown()
+        self._session.close()
+        self._vital.close()
+
+    def stored(
+        self, work: Callable[Concatenate[Session, P], T], *args: P.args, **options: P.kwargs
+    ) -> asyncio.Future[T]:
+        """Calls run in the order in which they are made."""
+        return asyncio.wrap_future(self._thread.submit(work, self._session, *args, **options))
+
+    def reread_rules(self, session: Session) -> None:
+        """A mistake in the file must not stop a relay that is running."""
+        try:
+            if (config := session.settings.revision()) != self._config:
+                self._config = config
+                self.rules = rules.load(session)
+        except InputError as error:
+            self.warn(f"{error.message}. The earlier settings stay in force.")
+
+    async def replay(self, attempt: Attempt, *, counted: bool) -> Result | Envelope:
+        """Check a replace-style write against the hub, then send. The check may settle it."""
+        before: Versions = {}
+        async with self.renewing(attempt):
+            if attempt.envelope.write.route_class == REPLACE:
+                before, failure = await self._read(attempt.envelope)
+                if failure:
+                    return Result(attempt, failure, {}, {}, counted)
+                checked = await self.stored(self._check, attempt, before)
+                if isinstance(checked, Envelope):
+                    return checked
+                attempt = checked
+            outcome, after = await self.send(attempt, attempt.request)
+        return Result(attempt, outcome, before, after, counted)
+
+    async def send(self, attempt: Attempt, request: Request) -> tuple[Outcome, Versions]:
+        """The outcome, and the entities as a replace-style write has left them."""
+        outcome = await self.upstream.exchange(request, self.rules, self.rules.timeout)
+        write = attempt.envelope.write
+        if write.route_class != REPLACE or not (isinstance(outcome, Answer) and outcome.ok):
+            return outcome, {}
+        policy, entity, shown = (
+            self.rules.policy,
+            routes.canonical(write.path),
+            outcome.storable_json(),
+        )
+        if [each.entity for each in write.targets] == [entity] and seen.revision_of(shown, policy):
+            return outcome, {entity: shown}
+        after, _ = await self._read(attempt.envelope)
+        for target in write.targets:
+            found = after.get(target.entity) or {}
+            visible = {name: value for name, value in target.wanted.items() if name in found}
+            if not conflicts.holds(policy, found, visible):
+                after.pop(target.entity, None)  # somebody was quicker than our read
+        return outcome, after
+
+    def record(self, session: Session, result: Result) -> Envelope:
+        store, (attempt, outcome, before, after, counted) = session.store, result
+        with store.transaction():
+            if not attempts.still_ours(store, attempt):
+                return envelopes.load(store, attempt.envelope.id)
+            self._note_own_writes(session, attempt.envelope, before, after)
+            return attempts.record(session, self.rules, attempt, outcome, counted=counted)
+
+    @asynccontextmanager
+    async def renewing(self, attempt: Attempt) -> AsyncIterator[None]:
+        async def keep() -> None:
+            while True:
+                await asyncio.sleep(self.rules.lease / 3)
+                with suppress(AgentBusError):  # recording the outcome will say what went wrong
+                    await self.stored(attempts.renew, attempt)
+
+        keeper = asyncio.create_task(keep())
+        try:
+            yield
+        finally:
+            keeper.cancel()
+
+    async def _read(self, envelope: Envelope) -> tuple[Versions, Outcome | None]:
+        """The entities, or as many as were read before an outcome that means trying again."""
+        versions: Versions = {}
+        headers = tuple(
+            (name, value)
+            for name, value in envelope.write.headers.items()
+            if not name.startswith(("content-", "if-"))
+        )
+        for entity in envelope.delivery.entity_list:
+            request = Request("GET", entity, headers=headers)
+            read = await self.upstream.exchange(request, self.rules, self.rules.timeout)
+            if not isinstance(read, Answer) or read.status >= 500:
+                return versions, read
+            if read.status in TRY_LATER + NOT_AUTHORISED:
+                return versions, read
+            found = read.storable_json() if read.ok else None
+            versions[entity] = found if isinstance(found, dict) else None
+        return versions, None
+
+    def _check(self, session: Session, attempt: Attempt, current: Versions) -> Attempt | Envelope:
+        """The attempt, cleared to be sent; or the envelope, settled without a send."""
+        store, policy, envelope = session.store, self.rules.policy, attempt.envelope
+        row = envelope.delivery
+        with store.transaction():
+            if not attempts.still_ours(store, attempt):
+                return envelopes.load(store, envelope.id)
+            verdicts = [
+                (each.entity, conflicts.judge(store, policy, envelope, each, current[each.entity]))
+                for each in envelope.write.targets
+            ]
+            changed = {entity: current[entity] for entity, found in verdicts if found == "changed"}
+            if changed and not row.forced:
+                entity = next(iter(changed))
+                what = "has changed since it was read" if changed[entity] else "cannot be read"
+                envelope = envelope.changed(hub_versions=packed(changed))
+                return envelopes.settle(session, envelope, CONFLICT, f"{entity} {what}")
+            if all(found == "as wanted" for _, found in verdicts):
+                if row.unknown_since_ms is not None:
+                    self._note_own_writes(session, envelope, {}, current)
+                return envelopes.settle(session, envelope, ACKED, "the hub was already as wanted")
+            if not row.sent:
+                fresh = conflicts.refreshed_revisions(policy, envelope, current)
+                envelope = envelope.changed(wire_revisions=packed(fresh))
+            return attempt._replace(envelope=attempts.about_to_send(store, envelope))
+
+    def _note_own_writes(
+        self, session: Session, envelope: Envelope, before: Versions, after: Versions
+    ) -> None:
+        for target in envelope.write.targets:
+            if result := after.get(target.entity):
+                start = before.get(target.entity)
+                conflicts.record_own_write(
+                    session.store, self.rules.policy, envelope, target, start, result
+                )
+
+
+def run_with(courier: Courier, work: Callable[[Courier], Awaitable[T]]) -> T:
+    """From code that has no event loop. Closes the courier."""
+
+    async def run() -> T:
+        try:
+            return await work(courier)
+        finally:
+            await courier.close()
+
+    return asyncio.run(run())

@@ -1,0 +1,237 @@
+"""An envelope: a message to @outbox that holds the write, and a row that holds its delivery."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from agentbus import jsonio, names
+from agentbus.bus import claims, message, sending
+from agentbus.bus.sending import Draft
+from agentbus.bus.session import Session
+from agentbus.clock import iso
+from agentbus.errors import NotFoundError
+from agentbus.outbox.writes import Fields, Source, Write
+from agentbus.store.base import Params, Store, placeholders
+
+ADDRESS = "@outbox"
+EVENTS = "@relay"
+
+STATUSES = ("queued", "sending", "acked", "conflict", "dead", "cancelled")
+QUEUED, SENDING, ACKED, CONFLICT, DEAD, CANCELLED = STATUSES
+OPEN = (QUEUED, SENDING, CONFLICT)
+IS_OPEN = "status IN ('queued', 'sending', 'conflict')"  # spelled as in the partial index
+UNREADABLE = "unreadable"
+
+
+class Delivery(NamedTuple):
+    """A row of bus_outbox, where the columns are explained."""
+
+    id: str
+    position: int
+    status: str
+    method: str
+    path: str
+    entities: str
+    session_id: str | None
+    turn_id: str | None
+    reserved_key: str | None
+    wire_key: str
+    created_at_ms: int
+    queued_at_ms: int
+    updated_at_ms: int
+    wire_revisions: str | None = None
+    attempts: int = 0
+    server_errors: int = 0
+    doubted_409s: int = 0
+    sent: int = 0
+    unknown_since_ms: int | None = None
+    retried: int = 0
+    forced: int = 0
+    hold: str | None = None
+    next_retry_ms: int = 0
+    sender: str | None = None
+    last_error: str | None = None
+    response: str | None = None
+    hub_versions: str | None = None
+    superseded_by: str | None = None
+
+    @property
+    def entity_list(self) -> list[str]:
+        return self.entities.split()
+
+    @property
+    def lease_key(self) -> str:
+        return f"{ADDRESS}/{self.id}"
+
+
+class Envelope(NamedTuple):
+    delivery: Delivery
+    write: Write
+
+    @property
+    def id(self) -> str:
+        return self.delivery.id
+
+    @property
+    def status(self) -> str:
+        return self.delivery.status
+
+    @property
+    def response(self) -> Fields | None:
+        """The hub's `status`, its new `id`, and the `body` if that is short."""
+        return unpacked(self.delivery.response)  # type: ignore[no-any-return]
+
+    def changed(self, **fields: Any) -> Envelope:
+        return Envelope(self.delivery._replace(**fields), self.write)
+
+    def to_dict(self) -> Fields:
+        row, write = self
+        waiting = row.status == QUEUED and row.next_retry_ms
+        return {
+            "id": row.id,
+            "status": row.status,
+            "method": row.method,
+            "path": row.path,
+            "query": write.query,
+            "body": write.parsed_body,
+            "idempotency_key": write.idempotency_key,
+            "attempts": row.attempts,
+            "route_class": write.route_class,
+            "observed": {each.entity: each.observed for each in write.targets if each.observed},
+            "source": write.source._asdict(),
+            "redacted": list(write.redacted),
+            "next_retry_at": iso(row.next_retry_ms) if waiting else None,
+            "last_error": row.last_error,
+            "may_have_landed": row.status != ACKED and row.unknown_since_ms is not None,
+            "response": self.response,
+            "hub_versions": unpacked(row.hub_versions),
+            "superseded_by": row.superseded_by,
+            "created_at": iso(row.created_at_ms),
+            "updated_at": iso(row.updated_at_ms),
+        }
+
+
+def packed(value: object) -> str | None:
+    return None if value is None else jsonio.dumps(value).decode()
+
+
+def unpacked(text: str | None) -> Any:
+    return None if text is None else jsonio.loads(text)
+
+
+_COLUMNS = ", ".join(Delivery._fields)
+_INSERT = f"INSERT INTO bus_outbox ({_COLUMNS}) VALUES ({placeholders(Delivery._fields)})"
+_UPDATE = f"UPDATE bus_outbox SET {' = ?, '.join(Delivery._fields[9:])} = ?, status = ?, "
+_UPDATE += "reserved_key = ? WHERE id = ?"
+
+
+def deliveries(store: Store, clause: str, params: Params = ()) -> list[Delivery]:
+    rows = store.query(f"SELECT {_COLUMNS} FROM bus_outbox WHERE {clause}", params)
+    return list(map(Delivery._make, rows))
+
+
+def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Delivery]:
+    """A page at a time, so that memory stays flat."""
+    after = (0, "")
+    clause = f"{condition} AND (position, id) > (?, ?) ORDER BY position, id LIMIT {message.PAGE}"
+    while page := deliveries(store, clause, (*params, *after)):
+        yield from page
+        after = (page[-1].position, page[-1].id)
+
+
+def opened(store: Store, row: Delivery) -> Envelope:
+    """One whose blob is lost can still be listed, cancelled and pruned."""
+    stored = message.select(store, "id = ?", (row.id,))
+    if stored and stored.payload:
+        return Envelope(row, Write.from_payload(stored.payload))
+    source = Source(stored.sender if stored else names.ORCHESTRATOR, "")
+    return Envelope(row, Write(row.method, row.path, "", {}, "", UNREADABLE, "", source, []))
+
+
+def find(store: Store, column: str, value: str) -> Envelope | None:
+    rows = deliveries(store, f"{column} = ?", (value,))
+    return opened(store, rows[0]) if rows else None
+
+
+def load(store: Store, id: str) -> Envelope:
+    found = find(store, "id", names.label(id, "envelope id"))
+    if found is None:
+        raise NotFoundError(f"there is no envelope {id}", "`agentbus outbox list` gives the ids.")
+    return found
+
+
+def open_on(store: Store, entity: str, clause: str, params: Params = ()) -> list[Delivery]:
+    return deliveries(
+        store, f"{IS_OPEN} AND instr(entities, ?) {clause}", (f"\n{entity}\n", *params)
+    )
+
+
+def first_ahead(
+    store: Store, entities: Sequence[str], position: int = names.MAX_INTEGER
+) -> Delivery | None:
+    """An unsettled envelope that must land before a write to these entities."""
+    for entity in entities:
+        if ahead := open_on(
+            store, entity, "AND position < ? ORDER BY position LIMIT 1", (position,)
+        ):
+            return ahead[0]
+    return None
+
+
+def seal(store: Store, write: Write, id: str | None = None) -> Draft:
+    """Sync the write to its blob. Do this before the transaction, which others wait for."""
+    id = id or sending.new_id()
+    # With the id in it, no two envelopes share a blob, so each can take its own when pruned.
+    payload = {"id": id, **write.to_payload()}
+    draft = sending.draft(write.source.agent, "outbox_write", payload, id=id, correlation_id=id)
+    return sending.in_blob(store, draft._replace(to=ADDRESS))
+
+
+def insert(session: Session, write: Write, sealed: Draft, **fields: Any) -> Envelope:
+    """Within the open transaction."""
+    (stored,) = sending.publish(session, [sealed])
+    entities = "".join(f"\n{entity}\n" for entity in {each.entity: 0 for each in write.targets})
+    row = Delivery(
+        *(stored.id, stored.seq, QUEUED, write.method, write.path, entities),
+        *(write.source.session_id, write.source.turn_id),
+        *(write.idempotency_key, write.idempotency_key),
+        *(stored.ts_ms, stored.ts_ms, stored.ts_ms),
+    )._replace(**fields)
+    session.store.execute(_INSERT, row)
+    return Envelope(row, write)
+
+
+def save(store: Store, envelope: Envelope) -> Envelope:
+    """Write all that can change, so `envelope` must be current in this transaction."""
+    row = envelope.delivery._replace(updated_at_ms=store.now())
+    store.execute(_UPDATE, (*row[9:], row.status, row.reserved_key, row.id))
+    return Envelope(row, envelope.write)
+
+
+def settle(
+    session: Session, envelope: Envelope, status: str, reason: str | None, *, tell: bool = True
+) -> Envelope:
+    """End the current attempt or wait. `reason` reaches the history, so it quotes no content."""
+    store = session.store
+    claims.discard(store, envelope.delivery.lease_key)
+    envelope = save(
+        store, envelope.changed(status=status, sender=None, hold=None, last_error=reason)
+    )
+    row = envelope.delivery
+    event = {"outbox_id": row.id, "method": row.method, "path": row.path, "status": status}
+    event |= {"reason": reason} if reason else {}
+    addresses = {EVENTS}
+    if tell and status in (CONFLICT, DEAD):
+        addresses = {envelope.write.source.agent, *_replaced_authors(store, row.id)}
+        event["text"] = f"This write has not landed. See `agentbus outbox show {row.id}`."
+    notices = [sending.notice(session, f"outbox_{status}", event, to, row.id) for to in addresses]
+    sending.publish(session, notices)
+    return envelope
+
+
+def _replaced_authors(store: Store, id: str) -> list[str]:
+    rows = store.query(
+        "SELECT from_agent FROM bus_outbox JOIN messages USING (id) WHERE superseded_by = ?", (id,)
+    )
+    return [agent for (agent,) in rows]

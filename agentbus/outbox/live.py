@@ -1,0 +1,188 @@
+"""A caller's request, now: forward it if the hub is there, else queue it, else say why not."""
+
+from __future__ import annotations
+
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.outbox import admission, attempts, envelopes, queueing, reads, routes, seen
+from agentbus.outbox.attempts import THROTTLED, Attempt
+from agentbus.outbox.courier import Courier, Result
+from agentbus.outbox.envelopes import ACKED, DEAD, QUEUED, SENDING, Envelope
+from agentbus.outbox.outcomes import Answer, NoAnswer
+from agentbus.outbox.policy import TRANSIENT
+from agentbus.outbox.replies import Reply, own_answer, passed_on, refusal
+from agentbus.outbox.writes import Fields, Request, Source
+
+_READS = ("GET", "HEAD", "OPTIONS")
+_MAY_HAVE_LANDED = " The request was sent, so it may have landed."
+
+
+async def handle(courier: Courier, request: Request, source: Source) -> Reply:
+    try:
+        routes.require_safe(request.path, request.query)
+        if request.method in _READS:
+            return await reads.read(courier, request)
+        return await _write(courier, request, source)
+    except AgentBusError as error:
+        reason = f"{error.message}. {error.hint}"
+        if isinstance(error, InputError | RefusedError):
+            status = 409 if isinstance(error, RefusedError) else 400
+            return refusal(status, error.code, reason, **error.details)
+        courier.warn(reason)
+        return refusal(503, "storage_failed", reason)
+
+
+async def call(courier: Courier, request: Request, source: Source) -> Fields:
+    """Like `handle`, for a caller that is not speaking HTTP."""
+    answer, result, outbox_id = await handle(courier, request, source)
+    if answer.rest:
+        await answer.rest.aclose()
+    body = answer.json()
+    if answer.status == 202 and isinstance(body, dict) and body.get("queued") is True:
+        result = "queued"  # also when the upstream is itself a relay
+    return {
+        "result": result,
+        "status": answer.status,
+        "body": body,
+        "outbox_id": outbox_id,
+    }
+
+
+async def _write(courier: Courier, request: Request, source: Source) -> Reply:
+    online = await courier.upstream.worth_trying()
+    stored = await courier.stored(_store, courier, request, source, online)
+    if isinstance(stored, Reply):
+        if online:
+            courier.upstream.news.set()  # what it waits behind may go now
+        return stored
+    if isinstance(stored, InputError):
+        return await _forward_only(courier, request, stored, online)
+    async with courier.renewing(stored):
+        outcome, after = await courier.send(stored, request.with_key(stored.earlier.wire_key))
+    envelope, result = stored.envelope, Result(stored, outcome, {}, after)
+    recording = courier.stored(_record_or_warn, courier, result)
+    # A success need not wait: whatever comes next is stored after it.
+    final = result.landed or await recording == DEAD
+    transient = envelope.write.route_class == TRANSIENT
+    if isinstance(outcome, Answer) and (outcome.status < 500 or transient):
+        # A rejection that is not on the disk will be replayed, so it must not pass for the end.
+        if final or transient:
+            return passed_on(outcome, envelope.id)
+        return _receipt(envelope, "backlogged")
+    if isinstance(outcome, NoAnswer) and transient:
+        return _not_queued("it is transient, and is never replayed.", outcome)
+    return _receipt(envelope, "unreachable")
+
+
+def _store(
+    session: Session, courier: Courier, request: Request, source: Source, online: bool
+) -> Attempt | Reply | InputError:
+    """An attempt to make now, or the reply, or why the request can only be forwarded."""
+    store = session.store
+    courier.reread_rules(session)
+    rules = courier.rules
+    try:
+        write = queueing.admit(session, request, source, rules)
+    except InputError as error:
+        ahead = online and envelopes.first_ahead(
+            store, admission.entities_of(request, rules.policy)
+        )
+        if ahead:
+            reason = f"{error.message}, and it would overtake the queued write {ahead.id}."
+            return refusal(503, "not_queueable", f"{reason} Try again once that is settled.")
+        return error
+
+    def place(envelope: Envelope) -> Attempt | Reply:
+        row, hold = envelope.delivery, attempts.queue_hold(store)
+        throttled = hold and hold.hold == THROTTLED and hold.next_retry_ms > store.now()
+        if online and not (
+            throttled or envelopes.first_ahead(store, row.entity_list, row.position)
+        ):
+            return attempts.begin(session, rules, courier.sender, envelope, sending=True)
+        wait = "backlogged" if online else "unreachable"
+        if write.route_class != TRANSIENT:
+            return _receipt(envelope, wait)
+        _fail_openly(session, envelope, f"the hub was {wait}")
+        return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
+
+    placed = queueing.store_once(session, write, place)
+    return _repeated(session, placed, online) if isinstance(placed, Envelope) else placed
+
+
+def _record_or_warn(session: Session, courier: Courier, result: Result) -> str:
+    """Return the envelope's status."""
+    try:
+        return _record(session, courier, result).status
+    except AgentBusError as error:
+        courier.warn(
+            f"the outcome of {result.attempt.envelope.id} was not recorded: {error.message}. "
+            "It stays in the outbox, under the same key."
+        )
+        return SENDING
+
+
+def _record(session: Session, courier: Courier, result: Result) -> Envelope:
+    attempt, outcome, _, after, _ = result
+    rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
+    transient = attempt.envelope.write.route_class == TRANSIENT
+    with session.store.transaction():
+        if isinstance(outcome, Answer) and outcome.ok:
+            if not after:  # a new entity's first revision
+                seen.learn(
+                    session.store, courier.rules.policy, attempt.earlier.path, outcome.json()
+                )
+        elif (rejected or transient) and attempts.still_ours(session.store, attempt):
+            reason = outcome.reason
+            return _fail_openly(session, attempts.with_outcome(attempt, outcome), reason)
+        return courier.record(session, result)
+
+
+def _fail_openly(session: Session, envelope: Envelope, reason: str) -> Envelope:
+    """The caller is told that it failed, so it must never land later, and its key is free."""
+    envelope = envelope.changed(reserved_key=None)
+    return envelopes.settle(session, envelope, DEAD, f"{reason}; its caller was told", tell=False)
+
+
+def _repeated(session: Session, first: Envelope, online: bool) -> Reply:
+    """The answer to a key that was sent before, without troubling the hub again."""
+    envelope = queueing.standing_for(session.store, first)
+    if envelope.status in (QUEUED, SENDING):
+        return _receipt(first, "backlogged" if online else "unreachable")
+    if envelope.status != ACKED:
+        reason = f"this write is {envelope.status}: {envelope.delivery.last_error}"
+        return refusal(409, envelope.status, reason, outbox_id=envelope.id)
+    summary = envelope.response or {}
+    if not 200 <= summary.get("status", 0) < 300:
+        summary = {"status": 200}  # it was acked because the hub was already as wanted
+    body = summary.get("body") or {"id": summary.get("id")}
+    answer = own_answer(summary["status"], body, idempotent_replayed="true")
+    return passed_on(answer._replace(body=b"") if answer.status == 204 else answer, first.id)
+
+
+def _receipt(envelope: Envelope, upstream: str) -> Reply:
+    write = envelope.write
+    fields: Fields = {
+        "queued": True,
+        "outbox_id": envelope.id,
+        "idempotency_key": write.idempotency_key,
+        "upstream": upstream,
+    }
+    if write.redacted:
+        fields["redacted"] = write.redacted
+    return Reply(own_answer(202, fields), "queued", envelope.id)
+
+
+def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
+    sent = failure is not None and failure.sent
+    reason = f"The hub is unreachable, and the request cannot be queued: {why}"
+    reason += _MAY_HAVE_LANDED if sent else ""
+    return refusal(503, "not_queueable", reason, may_have_landed=sent)
+
+
+async def _forward_only(courier: Courier, request: Request, why: InputError, online: bool) -> Reply:
+    rules = courier.rules
+    outcome = await courier.upstream.open(request, rules, rules.online_timeout) if online else None
+    if not isinstance(outcome, Answer):
+        return _not_queued(f"{why.message}. {why.hint}", outcome)
+    await reads.remember(courier, request, outcome)
+    return passed_on(outcome)

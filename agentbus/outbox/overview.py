@@ -1,0 +1,91 @@
+"""Looking at the outbox. Nothing here writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.errors import InputError
+from agentbus.outbox import attempts, envelopes
+from agentbus.outbox.envelopes import STATUSES, Envelope
+from agentbus.store.base import Store
+
+
+class OutboxStatus(NamedTuple):
+    pending: int
+    conflicts: int
+    dead: int
+    acked: int
+    cancelled: int
+    oldest_pending_age_s: float | None
+    held: str | None
+    """Why the whole queue waits, if it does."""
+
+    @property
+    def settled(self) -> bool:
+        return not (self.pending or self.conflicts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+def status(
+    store: Store,
+    session_id: str | None = None,
+    turn_id: str | None = None,
+    *,
+    open_only: bool = False,
+) -> OutboxStatus:
+    """`open_only` leaves the settled uncounted, and costs no more than the backlog is long."""
+    condition, params = _written_in(session_id, turn_id)
+    rows = store.query(
+        "SELECT status, COUNT(*), MIN(created_at_ms) FROM bus_outbox "
+        f"WHERE {condition} AND {envelopes.IS_OPEN if open_only else 'TRUE'} GROUP BY status",
+        params,
+    )
+    counts = dict.fromkeys(STATUSES, 0) | {name: count for name, count, _ in rows}
+    oldest = min((at for name, _, at in rows if name in ("queued", "sending")), default=None)
+    hold = attempts.queue_hold(store)
+    return OutboxStatus(
+        counts["queued"] + counts["sending"],
+        counts["conflict"],
+        counts["dead"],
+        counts["acked"],
+        counts["cancelled"],
+        oldest_pending_age_s=None if oldest is None else max(0, store.now() - oldest) / 1000,
+        held=hold.last_error if hold else None,
+    )
+
+
+def can_move(store: Store) -> bool:
+    """Whether a pending write waits for anything but a person."""
+    held: set[str] = set()
+    for row in envelopes.in_order(store, envelopes.IS_OPEN):
+        if row.status != envelopes.CONFLICT and held.isdisjoint(row.entity_list):
+            return True
+        held.update(row.entity_list)
+    return False
+
+
+def listed(
+    store: Store, status: str | None, session_id: str | None, turn_id: str | None
+) -> Iterator[Envelope]:
+    condition, params = _written_in(session_id, turn_id)
+    if status is not None:
+        if status.lower() not in (*STATUSES, "pending"):
+            raise InputError(f"{status!r} is not a status", f"Use one of: {', '.join(STATUSES)}.")
+        condition += " AND status IN (?, ?)"
+        params += ["queued", "sending"] if status.lower() == "pending" else [status.lower()] * 2
+    return (envelopes.opened(store, row) for row in envelopes.in_order(store, condition, params))
+
+
+def _written_in(session_id: str | None, turn_id: str | None) -> tuple[str, list[object]]:
+    """A write that was merged into another has landed only when that one has."""
+    given = {"session_id": session_id, "turn_id": turn_id}
+    tests = {f"{k} = ?": names.label(v, "filter") for k, v in given.items() if v is not None}
+    if not tests:
+        return "TRUE", []
+    own = " AND ".join(tests)
+    merged = f"id IN (SELECT superseded_by FROM bus_outbox WHERE {own})"
+    return f"(({own}) OR {merged})", [*tests.values(), *tests.values()]

@@ -1,0 +1,136 @@
+"""Which writes may wait, as data: State Hub's policy, changed or replaced by config.toml."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from agentbus import names
+from agentbus.bus.sending import new_id
+from agentbus.errors import InputError
+from agentbus.outbox import routes
+from agentbus.outbox.routes import Pattern
+
+APPEND, REPLACE, TRANSIENT, ONLINE_ONLY = CLASSES = "append", "replace", "transient", "online-only"
+
+# Each key's default also gives its type.
+_SERVICE: dict[str, Any] = {
+    "builtin": True,
+    "routes": [],
+    "health": "/",
+    "cached_reads": [],
+    "recovery_report": "",
+    "online_only_words": [],
+    "author_fields": [],
+    "revisions": {},
+    "aliases": {},
+    "keep_headers": [],
+    "token_header": "Authorization",
+    "quote_keys": False,
+}
+_ROUTE: dict[str, Any] = {"match": [], "class": "", "entity": "", "items": "", "coalesce": False}
+
+
+class Route(NamedTuple):
+    pattern: Pattern
+    route_class: str
+    entity: str
+    """The path that its writes are ordered on, and that is read before a replace."""
+    items: str
+    """The field of the body that lists several entities' changes."""
+    coalesce: bool
+
+
+class Policy(NamedTuple):
+    routes: list[Route]
+    health: str
+    cached_reads: list[str]
+    recovery_report: str
+    online_only_words: list[str]
+    author_fields: list[str]
+    revisions: dict[str, str]
+    """A field of a write's body, and the field of the entity that it is compared with."""
+    aliases: dict[str, dict[str, str]]
+    keep_headers: list[str]
+    token_header: str
+    quote_keys: bool
+
+    def route_for(self, method: str, path: str) -> tuple[Route, dict[str, str]] | None:
+        for route in self.routes:
+            values = route.pattern.match(method, path)
+            if values is not None and set(self.online_only_words).isdisjoint(values.values()):
+                return route, values
+        return None
+
+    def is_entity(self, path: str) -> bool:
+        checked = (route.entity for route in self.routes if route.route_class == REPLACE)
+        return any(routes.match_path(entity, path) is not None for entity in checked)
+
+    def new_key(self) -> str:
+        return f'"{new_id()}"' if self.quote_keys else new_id()
+
+    def caches(self, path: str) -> bool:
+        return unquote(path) in self.cached_reads
+
+
+def load(configured: Mapping[str, Any]) -> Policy:
+    """Configured routes come before the built-in ones; any other key replaces its own."""
+    table = _checked(configured, _SERVICE)
+    if table["builtin"]:
+        builtin = tomllib.loads(Path(__file__).with_name("state_hub.toml").read_text())
+        table |= builtin | dict(configured) | {"routes": table["routes"] + builtin["routes"]}
+    del table["builtin"]
+    table["routes"] = [route for each in table["routes"] for route in _routes(each)]
+    policy = Policy(**table)
+    _require_sound(policy)
+    return policy
+
+
+def _checked(table: object, defaults: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{table!r} is not a table", "Write each route as [[service.routes]].")
+    for key, value in table.items():
+        if key not in defaults:
+            known = f"{names.suggestion(key, defaults)}The keys are {', '.join(defaults)}."
+            raise InputError(f"there is no key {key!r}", known)
+        if type(value) is not type(defaults[key]):
+            raise InputError(f"{key} cannot be {value!r}", "Compare it with docs/outbox.md.")
+    return defaults | dict(table)
+
+
+def _routes(given: object) -> Iterator[Route]:
+    if isinstance(given, Mapping) and isinstance(given.get("match"), str):
+        given = {**given, "match": [given["match"]]}
+    table = _checked(given, _ROUTE)
+    if not table["match"]:
+        raise InputError("a route has no `match`", 'Add, say, match = "POST /events".')
+    if table["class"] not in CLASSES:
+        raise InputError(
+            f"the route {table['match'][0]} has the class {table['class']!r}",
+            f"{names.suggestion(table['class'], CLASSES)}The classes are {', '.join(CLASSES)}.",
+        )
+    for pattern in map(Pattern.parse, table["match"]):
+        entity = table["entity"] or (pattern.path if table["class"] == REPLACE else "")
+        unknown = set(routes.fields(entity and routes.template(entity)))
+        if unknown.difference(routes.fields(pattern.path)) and not table["items"]:
+            raise InputError(f"{entity} has a field that {pattern.path} lacks", "Name them alike.")
+        yield Route(pattern, table["class"], entity, table["items"], table["coalesce"])
+
+
+def _require_sound(policy: Policy) -> None:
+    texts = [*policy.cached_reads, *policy.online_only_words, *policy.author_fields]
+    texts += [*policy.keep_headers, *policy.revisions.values()]
+    for table in policy.aliases.values():
+        texts += table.values() if isinstance(table, dict) else [None]
+    if not all(isinstance(each, str) for each in texts):
+        raise InputError("a list or a table holds something other than text", "Put it in quotes.")
+    for path in filter(None, (policy.health, policy.recovery_report)):
+        routes.require_safe(path, "")
+    if not policy.revisions and any(route.route_class == REPLACE for route in policy.routes):
+        raise InputError(
+            "a replace route needs `revisions`",
+            'Add, say, revisions = {expected_version = "version"}.',
+        )

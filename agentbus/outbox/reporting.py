@@ -1,0 +1,70 @@
+"""What a host's outbox tells the bus: its counts, and the notices for the authors of its writes."""
+
+from __future__ import annotations
+
+from contextlib import closing
+
+from agentbus.bus import heartbeats, inbox, message, roster, sending
+from agentbus.bus.export import migrated_through
+from agentbus.bus.heartbeats import Report
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError
+from agentbus.workspace import host_name
+
+_CURSOR = "@shared"
+
+
+def bus_of(outbox: Session) -> Session:
+    """A new session on the bus. It does not wait for a server that is away."""
+    session = Session(outbox.workspace, outbox.caller, outbox.clock, outbox.warn)
+    session.store.reconnect_seconds = 0
+    return session
+
+
+def beat(bus: Session, relay: str, pending: int, conflicts: int, reachable: bool) -> None:
+    store, waiting = bus.store, conflicts or (pending and not reachable)
+    with store.transaction():
+        roster.enlist_service(store, relay)
+        status = "blocked" if waiting else "working" if pending else "idle"
+        heartbeats.write(store, relay, Report(status))
+        store.execute(
+            "INSERT INTO bus_relays (host, folder, pending, conflicts, reachable, seen_at_ms) "
+            "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (host, folder) DO UPDATE SET "
+            "pending = excluded.pending, conflicts = excluded.conflicts, "
+            "reachable = excluded.reachable, seen_at_ms = excluded.seen_at_ms",
+            (host_name(), bus.workspace.folder, pending, conflicts, int(reachable), store.now()),
+        )
+
+
+def unforwarded(outbox: Session) -> list[Message]:
+    if not outbox.apart:
+        return []
+    store = outbox.store
+    after = max(inbox.cursor(store, _CURSOR), migrated_through(store))
+    # Named, so that the index of types finds them among any number of writes.
+    notices = "type IN ('outbox_conflict', 'outbox_dead') AND to_agent NOT LIKE '@%'"
+    return [message.load(store, row) for row in next(message.pages(store, after, notices), [])]
+
+
+def forward(outbox: Session, bus: Session) -> None:
+    """Under the ids that they have here, so that a crash in between repeats none."""
+    while notices := unforwarded(outbox):
+        drafts = [
+            sending.draft(
+                each.sender, each.type, each.payload, each.to, each.id, each.correlation_id
+            )
+            for each in notices
+        ]
+        sending.publish(bus, drafts)
+        with outbox.store.transaction():
+            inbox.set_cursor(outbox.store, _CURSOR, notices[-1].seq)
+
+
+def forward_now(outbox: Session) -> None:
+    try:
+        if unforwarded(outbox):
+            with closing(bus_of(outbox)) as bus:
+                forward(outbox, bus)
+    except AgentBusError as error:
+        outbox.warn(f"notices for the authors of failed writes wait here: {error.message}.")

@@ -1,0 +1,94 @@
+"""A person's decisions: retry, cancel, give up, prune."""
+
+from __future__ import annotations
+
+from agentbus import names
+from agentbus.bus import claims
+from agentbus.bus.session import Session
+from agentbus.errors import RefusedError
+from agentbus.outbox import attempts, envelopes
+from agentbus.outbox.envelopes import ACKED, ADDRESS, IS_OPEN, QUEUED, UNREADABLE, Envelope
+from agentbus.outbox.policy import TRANSIENT, Policy
+
+_PRUNED_AT_ONCE = 500
+
+
+def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope:
+    store = session.store
+    with store.synced_transaction():
+        envelope = _undelivered(session, id)
+        row, write = envelope
+        if write.route_class in (TRANSIENT, UNREADABLE):
+            raise RefusedError(
+                f"{id} is {write.route_class}, and cannot be replayed", "Send it anew."
+            )
+        if row.reserved_key is None:
+            raise RefusedError(
+                f"the caller of {id} saw it fail, and may have sent it again since",
+                "Look at the hub. If the write is still wanted, send it anew.",
+            )
+        if row.sent and row.unknown_since_ms is None and row.status != QUEUED:
+            # It did not land, and under its old key the hub would only repeat its refusal.
+            envelope = envelope.changed(wire_key=policy.new_key(), wire_revisions=None, sent=0)
+        claims.discard(store, row.lease_key)
+        store.notify([ADDRESS])
+        again = envelope.changed(
+            status=QUEUED,
+            retried=1,
+            forced=int(force),
+            server_errors=0,
+            doubted_409s=0,
+            next_retry_ms=0,
+            queued_at_ms=store.now(),
+            **dict.fromkeys(("hold", "sender", "hub_versions", "last_error")),
+        )
+        return envelopes.save(store, again)
+
+
+def give_up(session: Session, id: str, status: str, reason: str | None) -> Envelope:
+    store = session.store
+    with store.synced_transaction():
+        envelope = _undelivered(session, id)
+        if envelope.status == status:
+            return envelope
+        if envelope.delivery.unknown_since_ms is not None:
+            session.warn(f"an earlier attempt at {id} may have landed. Check the hub.")
+        store.notify([ADDRESS])  # later writes may go now
+        said = f": {names.text(reason, 'reason')}" if reason else ""
+        by_author = envelope.write.source.agent == session.agent
+        return envelopes.settle(
+            session, envelope, status, f"given up by {session.agent}{said}", tell=not by_author
+        )
+
+
+def _undelivered(session: Session, id: str) -> Envelope:
+    envelope = envelopes.load(session.store, id)
+    if envelope.status == ACKED:
+        raise RefusedError(f"{id} has already landed", "Send a new write to change the hub again.")
+    if successor := envelope.delivery.superseded_by:
+        raise RefusedError(f"{id} was merged into {successor}", "Act on that one.")
+    if attempts.in_flight(session, envelope.delivery):
+        raise RefusedError(f"{id} is being sent right now", "Try again in a moment.")
+    return envelope
+
+
+def prune(session: Session, older_than: float) -> int:
+    """Drop settled envelopes with their bodies. Their lines in the log remain."""
+    store, pruned = session.store, 0
+    before = store.now() - round(older_than * 1000)
+    while True:
+        with store.transaction():
+            rows = store.query(
+                "SELECT id, (SELECT payload_ref FROM messages WHERE id = old.id) "
+                f"FROM bus_outbox AS old WHERE NOT {IS_OPEN} AND updated_at_ms <= ? AND NOT EXISTS "
+                f"(SELECT 1 FROM bus_outbox WHERE id = old.superseded_by AND {IS_OPEN}) LIMIT ?",
+                (before, _PRUNED_AT_ONCE),
+            )
+            for id, _ in rows:
+                store.execute("DELETE FROM bus_outbox WHERE id = ?", (id,))
+        for _, ref in rows:
+            if ref:
+                store.delete_blob(ref)
+        pruned += len(rows)
+        if len(rows) < _PRUNED_AT_ONCE:
+            return pruned

@@ -1,0 +1,52 @@
+"""The outbox's settings and route policy, as of one moment."""
+
+from __future__ import annotations
+
+import random
+from typing import NamedTuple
+
+from agentbus import settings
+from agentbus.bus.session import Session
+from agentbus.errors import InputError
+from agentbus.outbox import policy
+from agentbus.outbox.policy import Policy
+
+
+class Rules(NamedTuple):
+    policy: Policy
+    redact: bool
+    timeout: float
+    online_timeout: float
+    lease: float
+    backoff: float
+    max_backoff: float
+    max_attempts: int
+    key_lifetime: float
+    expire_after: float | None
+    report_recovery: bool
+
+    def pause_after(self, attempts: int) -> float:
+        longest = min(self.backoff * 2.0 ** min(max(attempts - 1, 0), 60), self.max_backoff)
+        return random.uniform(longest / 2, longest)
+
+
+def load(session: Session) -> Rules:
+    get, table = session.settings.get, session.settings.service()
+    try:
+        routes = policy.load(table)
+    except InputError as error:
+        where = f"[service] in {session.workspace.config}"
+        raise InputError(f"{where}: {error.message}", error.hint, code="bad_setting") from None
+    return Rules(
+        routes,
+        get(settings.OUTBOX_SECRETS) == "redact",
+        get(settings.OUTBOX_TIMEOUT),
+        get(settings.OUTBOX_ONLINE_TIMEOUT),
+        get(settings.OUTBOX_LEASE),
+        get(settings.OUTBOX_BACKOFF),
+        get(settings.OUTBOX_MAX_BACKOFF),
+        get(settings.OUTBOX_MAX_ATTEMPTS),
+        get(settings.OUTBOX_KEY_LIFETIME),
+        get(settings.OUTBOX_EXPIRE_AFTER),
+        get(settings.OUTBOX_REPORT_RECOVERY),
+    )

@@ -1,0 +1,73 @@
+"""What the relay remembers of the hub: revisions, its own runs of writes, and cached reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from agentbus import redaction
+from agentbus.outbox import envelopes, routes
+from agentbus.outbox.envelopes import packed, unpacked
+from agentbus.outbox.policy import Policy
+from agentbus.outbox.writes import Fields
+from agentbus.store.base import Store
+
+REVISION, OWN_WRITES, READ = "revision", "own_writes", "read"
+
+
+def get(store: Store, kind: str, path: str) -> tuple[Any, int]:
+    """The value or None, and when it was seen."""
+    row = store.row(
+        "SELECT value, seen_at_ms FROM bus_hub_seen WHERE kind = ? AND path = ?", (kind, path)
+    )
+    return (unpacked(row[0]), row[1]) if row else (None, 0)
+
+
+def put(store: Store, kind: str, path: str, value: object) -> None:
+    with store.transaction():
+        store.execute(
+            "INSERT OR REPLACE INTO bus_hub_seen (kind, path, value, seen_at_ms) "
+            "VALUES (?, ?, ?, ?)",
+            (kind, path, packed(value), store.now()),
+        )
+
+
+def revision_of(entity: object, policy: Policy) -> Fields:
+    if not isinstance(entity, dict):
+        return {}
+    return {name: entity[name] for name in policy.revisions.values() if name in entity}
+
+
+def last_revision(store: Store, entity: str) -> Fields | None:
+    """A write that joins a line goes by what the write before it saw, if nothing else is known."""
+    if revision := get(store, REVISION, entity)[0]:
+        return dict(revision)
+    for row in envelopes.open_on(store, entity, "ORDER BY position DESC LIMIT 1"):
+        targets = envelopes.opened(store, row).write.targets
+        return next((each.observed for each in targets if each.entity == entity), None)
+    return None
+
+
+def learn(store: Store, policy: Policy, path: str, answer: object) -> None:
+    """Note the revisions in an answer that a client was given."""
+    found = {
+        entity: revision
+        for entity, fields in _entities(policy, routes.canonical(path), answer)
+        if (revision := revision_of(fields, policy)) and not redaction.scrub([entity, revision])[1]
+    }
+    if found:
+        with store.transaction():
+            for entity, revision in found.items():
+                put(store, REVISION, entity, revision)
+
+
+def _entities(policy: Policy, path: str, answer: object) -> Iterator[tuple[str, object]]:
+    if isinstance(answer, dict) and policy.is_entity(path):
+        yield path, answer
+        return
+    # A collection's list, or the one member that was just added to it.
+    member = path.rstrip("/") + "/{id}"
+    if policy.is_entity(member):
+        for each in answer if isinstance(answer, list) else [answer]:
+            if isinstance(each, dict) and (entity := routes.fill(member, each)):
+                yield entity, each

@@ -1,0 +1,127 @@
+"""Moving envelopes between outboxes, as JSON Lines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from agentbus import jsonio, names, redaction
+from agentbus.bus.sending import new_id
+from agentbus.bus.session import Session
+from agentbus.clock import moment_ms
+from agentbus.errors import AgentBusError, InputError
+from agentbus.outbox import admission, envelopes, overview, queueing
+from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
+from agentbus.outbox.rules import Rules
+from agentbus.outbox.writes import Fields, Request, Source, Write
+
+_COUNTERS = ("attempts", "server_errors", "doubted_409s", "sent", "unknown_since_ms")
+
+
+class ImportedEnvelopes(NamedTuple):
+    imported: int
+    skipped: int
+    """Those that this outbox already had."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+def export(session: Session, status: str | None) -> Iterator[Fields]:
+    """With all that another outbox needs to send the same bytes under the same key."""
+    for envelope in overview.listed(session.store, status, None, None):
+        row, write = envelope
+        if write.route_class == UNREADABLE:
+            session.warn(f"{row.id} is left out: its blob is missing or damaged.")
+            continue
+        wire = {name: getattr(row, name) for name in _COUNTERS} | {
+            "key": row.wire_key,
+            "key_is_free": row.reserved_key is None,
+            "revisions": unpacked(row.wire_revisions),
+            "headers": write.headers,
+            "body": write.body,
+        }
+        yield envelope.to_dict() | {"wire": wire}
+
+
+def import_lines(session: Session, rules: Rules, text: str, source: str) -> ImportedEnvelopes:
+    """All or none. Each line must pass today's policy, as a new write would."""
+    store, checked = session.store, []
+    for number, line in jsonio.parse_lines(text, source):
+        try:
+            checked.append(_checked(line, rules, store.now()))
+        except (AgentBusError, AttributeError, KeyError, TypeError, ValueError) as error:
+            cause = error.message if isinstance(error, AgentBusError) else "not an envelope"
+            raise InputError(
+                f"{source}, line {number}: {cause}",
+                "Give lines that `outbox export` wrote, or remove that one. Nothing was imported.",
+            ) from None
+
+    def is_new(id: str, write: Write, state: Fields) -> bool:
+        logged = store.row("SELECT 1 FROM messages WHERE id = ?", (id,))  # pruned ones too
+        return not logged and not (state["reserved_key"] and queueing.repeat_of(store, write))
+
+    fresh = [(each, envelopes.seal(store, each[1], each[0])) for each in checked if is_new(*each)]
+    imported = 0
+    with store.synced_transaction():
+        for (id, write, state), sealed in fresh:
+            if is_new(id, write, state):
+                envelopes.insert(session, write, sealed, **state)
+                imported += 1
+    return ImportedEnvelopes(imported, len(checked) - imported)
+
+
+def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
+    wire = line.get("wire") or {}
+    headers = wire.get("headers", {"content-type": "application/json"})
+    request = Request(
+        line["method"].upper(),
+        line["path"],
+        line.get("query") or "",
+        tuple((name.lower(), names.label(value, "header")) for name, value in headers.items()),
+        _body(line.get("body"), wire.get("body")),
+    ).with_key(line["idempotency_key"])
+    given = {name: (line.get("source") or {}).get(name) for name in Source._fields}
+    source = Source._make(value and names.label(value, "source") for value in given.values())
+    observed = _scrubbed(line.get("observed") or {})
+    write = admission.admit(
+        request, source, rules, lambda entity: dict(observed.get(entity, {})), names.ORCHESTRATOR
+    )
+    status = line.get("status", QUEUED)
+    if status not in STATUSES:
+        raise ValueError
+    successor = line.get("superseded_by")
+    created, updated = (
+        moment_ms(line[name], now) if line.get(name) else now
+        for name in ("created_at", "updated_at")
+    )
+    state = {name: names.count(wire[name], name) for name in _COUNTERS if wire.get(name)} | {
+        "status": QUEUED if status == SENDING else status,
+        "reserved_key": None if wire.get("key_is_free") else write.idempotency_key,
+        "wire_key": _scrubbed(names.label(wire.get("key", write.idempotency_key), "key")),
+        "wire_revisions": packed(
+            _scrubbed([dict(each) for each in wire.get("revisions") or []]) or None
+        ),
+        "last_error": line.get("last_error") and _scrubbed(names.text(line["last_error"], "error")),
+        "response": packed(line.get("response") and _scrubbed(dict(line["response"]))),
+        "hub_versions": packed(line.get("hub_versions") and _scrubbed(dict(line["hub_versions"]))),
+        "superseded_by": successor and names.label(successor, "envelope id"),
+        "created_at_ms": created,
+        "updated_at_ms": updated,
+    }
+    redacted = write.redacted or tuple(_scrubbed(list(map(str, line.get("redacted") or ()))))
+    return names.label(line.get("id") or new_id(), "id"), write._replace(redacted=redacted), state
+
+
+def _body(value: object, exact: object) -> bytes:
+    """The exact bytes, unless the body was edited beside them."""
+    with suppress(ValueError):
+        if isinstance(exact, str) and exact and jsonio.loads(exact) == value:
+            return exact.encode()
+    return b"" if value is None else jsonio.encode_payload(value)
+
+
+def _scrubbed(value: Any) -> Any:
+    jsonio.check_values(value)
+    return redaction.scrub(value)[0]

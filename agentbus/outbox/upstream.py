@@ -1,0 +1,189 @@
+"""The connection to the hub, and whether the hub is there."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import ssl
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import suppress
+
+import httpx
+
+from agentbus.errors import InputError
+from agentbus.outbox.admission import TOKEN_VARIABLE
+from agentbus.outbox.outcomes import GATEWAY_ERRORS, Answer, NoAnswer, Outcome
+from agentbus.outbox.rules import Rules
+from agentbus.outbox.writes import Request
+
+HOP_BY_HOP = frozenset(
+    (
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    )
+)
+_NOT_FORWARDED = HOP_BY_HOP | {"host", "content-length", "expect", "accept-encoding"}
+_BUFFERED_BYTES = 8 << 20
+_CONNECT_SECONDS = 3.0
+_PROBE_SECONDS = 3.0
+_KNOCK_SECONDS = 0.05
+_IDLE_STREAM_SECONDS = 600.0
+
+
+def parse_url(text: str) -> httpx.URL:
+    if not text:
+        raise InputError(
+            "no upstream is named", "Give --upstream URL, or set AGENTBUS_UPSTREAM.", code="usage"
+        )
+    with suppress(httpx.InvalidURL, ValueError):
+        url = httpx.URL(text)
+        plain = not (url.userinfo or url.query or url.fragment) and (url.port or 0) < 65536
+        if url.scheme in ("http", "https") and url.host and plain:
+            return url
+    raise InputError(  # without the text, which may hold a password
+        "the upstream is not a plain HTTP URL",
+        f"Write it like http://127.0.0.1:8000. A token goes in {TOKEN_VARIABLE}.",
+    )
+
+
+class Upstream:
+    def __init__(self, url: str) -> None:
+        self.url = parse_url(url)
+        self.reachable = True
+        self.problem: str | None = None
+        self.outages = 0
+        self.news = asyncio.Event()
+        """Set when the relay's loop should look again."""
+        self._refusing = False
+        # A transport, not a client: no redirects, no proxies, no cookies kept between callers.
+        self._transport = httpx.AsyncHTTPTransport(
+            verify=ssl.create_default_context() if self.url.scheme == "https" else False,
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=2),
+        )
+
+    async def close(self) -> None:
+        await self._transport.aclose()
+
+    async def worth_trying(self) -> bool:
+        """False while the hub is known to be down. A refusal is cheap to check again."""
+        if self.reachable or not self._refusing:
+            return self.reachable
+        port = self.url.port or (443 if self.url.scheme == "https" else 80)
+        try:
+            async with asyncio.timeout(_KNOCK_SECONDS):
+                _, writer = await asyncio.open_connection(self.url.host, port)
+        except OSError as error:
+            self._refusing = not isinstance(error, TimeoutError)
+            return False
+        writer.close()
+        return True
+
+    async def probe(self, rules: Rules) -> Outcome:
+        request = Request("GET", rules.policy.health)
+        outcome = await self.exchange(request, rules, min(rules.timeout, _PROBE_SECONDS))
+        if isinstance(outcome, Answer) and outcome.status >= 500 and outcome.status != 501:
+            self._lost(f"its health check answered {outcome.status}")
+        return outcome
+
+    async def exchange(self, request: Request, rules: Rules, deadline: float) -> Outcome:
+        """Like `open`, without the rest of a long answer."""
+        outcome = await self.open(request, rules, deadline)
+        if isinstance(outcome, Answer) and outcome.rest:
+            await outcome.rest.aclose()
+            return outcome._replace(rest=None)
+        return outcome
+
+    async def open(self, request: Request, rules: Rules, deadline: float) -> Outcome:
+        """`deadline` bounds the whole exchange, however slowly the hub trickles."""
+        outgoing = self._build(request, rules, deadline)
+        try:
+            async with asyncio.timeout(deadline):
+                answer = await _read(await self._transport.handle_async_request(outgoing))
+        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+            refused = isinstance(error, httpx.ConnectError)
+            cause = f"cannot connect ({error})" if refused else "cannot connect in time"
+            return self._lost(cause, sent=False, refusing=refused)
+        except (TimeoutError, httpx.TimeoutException):
+            return self._lost(f"no answer within {deadline:g}s")
+        except httpx.LocalProtocolError:  # its text would quote the header
+            return NoAnswer(f"a header, or {TOKEN_VARIABLE}, is not valid in HTTP", sent=False)
+        except (httpx.HTTPError, OSError):
+            return self._lost("the connection was dropped")
+        if answer.status in GATEWAY_ERRORS:
+            self.news.set()  # one route's trouble, or the hub's: a probe will tell
+        elif not self.reachable and answer.status < 500:
+            self.reachable, self.problem = True, None
+            self.news.set()
+        return answer
+
+    def _lost(self, reason: str, *, sent: bool = True, refusing: bool = False) -> NoAnswer:
+        if self.reachable:
+            self.outages += 1
+            self.news.set()
+        self.reachable, self.problem, self._refusing = False, reason, refusing
+        return NoAnswer(reason, sent)
+
+    def _build(self, request: Request, rules: Rules, deadline: float) -> httpx.Request:
+        per_hop = (request.header("connection") or "").lower().replace(",", " ").split()
+        headers = [
+            (name, value)
+            for name, value in request.headers
+            if name not in _NOT_FORWARDED and name not in per_hop
+        ]
+        token_header = rules.policy.token_header.lower()
+        token = os.environ.get(TOKEN_VARIABLE, "").strip()
+        if token and request.header(token_header) is None:
+            bare = token_header == "authorization" and " " not in token
+            headers.append((token_header, f"Bearer {token}" if bare else token))
+        target = request.path + (f"?{request.query}" if request.query else "")
+        # The host comes from the URL alone. The target goes on the wire as it is, unparsed.
+        return httpx.Request(
+            request.method,
+            self.url,
+            headers=[
+                (name.encode(), value.encode("latin-1", "replace")) for name, value in headers
+            ],
+            content=request.body,
+            extensions={
+                "target": self.url.raw_path.rstrip(b"/") + target.encode(),
+                "timeout": {
+                    "connect": min(_CONNECT_SECONDS, deadline * 0.9),
+                    "read": max(_IDLE_STREAM_SECONDS, deadline),
+                },
+            },
+        )
+
+
+async def _read(response: httpx.Response) -> Answer:
+    headers = [(name.decode(), value.decode("latin-1")) for name, value in response.headers.raw]
+    chunks, body = response.aiter_raw(), bytearray()
+    try:
+        if not response.headers.get("content-type", "").startswith("text/event-stream"):
+            async for chunk in chunks:
+                body += chunk
+                if len(body) > _BUFFERED_BYTES:
+                    break
+            else:
+                return Answer(response.status_code, headers, bytes(body))
+        rest = _remainder(response, chunks)
+        await anext(rest)  # a generator that never began would not close the response
+    except BaseException:
+        await response.aclose()
+        raise
+    return Answer(response.status_code, headers, bytes(body), rest)
+
+
+async def _remainder(
+    response: httpx.Response, chunks: AsyncIterator[bytes]
+) -> AsyncGenerator[bytes, None]:
+    try:
+        yield b""
+        async for chunk in chunks:
+            yield chunk
+    finally:
+        await response.aclose()

@@ -1,0 +1,94 @@
+"""A request as it came, and the write that is stored for it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from agentbus import jsonio
+
+KEY_HEADER = "idempotency-key"
+OWN_HEADERS = "x-agentbus-"
+
+Fields = dict[str, Any]
+
+
+class Request(NamedTuple):
+    method: str
+    path: str
+    """Percent-encoded, as is the query."""
+    query: str = ""
+    headers: tuple[tuple[str, str], ...] = ()
+    """With names in lower case."""
+    body: bytes = b""
+
+    def header(self, name: str) -> str | None:
+        return next((value for each, value in self.headers if each == name), None)
+
+    def with_key(self, key: str) -> Request:
+        others = (each for each in self.headers if each[0] != KEY_HEADER)
+        return self._replace(headers=(*others, (KEY_HEADER, key)))
+
+
+class Source(NamedTuple):
+    agent: str
+    host: str
+    repository: str | None = None
+    session_id: str | None = None
+    turn_id: str | None = None
+
+
+class Target(NamedTuple):
+    """One entity that a write changes."""
+
+    entity: str
+    observed: Fields
+    """The revision that its author saw, by the entity's own field names."""
+    wanted: Fields
+
+
+class Write(NamedTuple):
+    """Holds no secret, and never changes."""
+
+    method: str
+    path: str
+    query: str
+    headers: dict[str, str]
+    body: str
+    route_class: str
+    idempotency_key: str
+    source: Source
+    targets: list[Target]
+    items: str = ""
+    coalesce: bool = False
+    redacted: tuple[str, ...] = ()
+
+    @property
+    def parsed_body(self) -> Any:
+        return jsonio.loads(self.body) if self.body else None
+
+    def same_request(self, other: Write) -> bool:
+        def content(write: Write) -> tuple[object, ...]:
+            body = jsonio.dumps(write.parsed_body, sort_keys=True)
+            return write.method, write.path, write.query, body
+
+        return content(self) == content(other)
+
+    def to_payload(self) -> Fields:
+        targets = [target._asdict() for target in self.targets]
+        return self._asdict() | {"source": self.source._asdict(), "targets": targets}
+
+    @classmethod
+    def from_payload(cls, payload: Fields) -> Write:
+        write = cls(**{name: payload[name] for name in cls._fields if name in payload})
+        return write._replace(
+            source=Source(**payload["source"]),
+            targets=[Target(**target) for target in payload["targets"]],
+            redacted=tuple(write.redacted),
+        )
+
+
+def changes_in(body: Any, items: str) -> list[Fields]:
+    """The objects of a body that each change one entity. Empty if it has another shape."""
+    changes = body.get(items) if items and isinstance(body, dict) else [body]
+    well_formed = isinstance(changes, list) and all(isinstance(each, dict) for each in changes)
+    return changes if isinstance(changes, list) and well_formed else []

@@ -1,0 +1,130 @@
+"""The relay's HTTP side: its own /edge routes, and everything else to the hub."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
+from starlette.requests import ClientDisconnect
+from starlette.requests import Request as Incoming
+from starlette.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
+from starlette.routing import Route, Router
+from starlette.types import Receive, Scope, Send
+
+from agentbus import names
+from agentbus.errors import AgentBusError, InputError, NotFoundError
+from agentbus.outbox import envelopes, live, overview, replies
+from agentbus.outbox.outcomes import Answer
+from agentbus.outbox.upstream import HOP_BY_HOP
+from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
+from agentbus.relay.bodies import MAX_REQUEST_BYTES, capped_body
+from agentbus.relay.replayer import Replayer
+
+_SOURCE_HEADERS = ("agent", "host", "repository", "session", "turn")  # in the order of Source
+_METRICS = (
+    ("upstream_reachable", "gauge", "reachable", "Whether the hub answers."),
+    ("outbox_pending", "gauge", "pending", "Writes not yet sent."),
+    ("outbox_oldest_pending_age_seconds", "gauge", "oldest_pending_age_s", "Age of the oldest."),
+    ("outbox_conflicts", "gauge", "conflicts", "Writes that wait for a person."),
+    ("outbox_dead", "gauge", "dead", "Writes that were given up."),
+    ("outbox_replay_failures_total", "counter", "replay_failures", "Failed replay attempts."),
+)
+
+
+class RelayApp:
+    def __init__(self, replayer: Replayer, source: Source) -> None:
+        self._replayer = replayer
+        self._courier = replayer.courier
+        self._source = source
+        routes = [
+            Route("/edge/health", self._health),
+            Route("/edge/status", self._status),
+            Route("/edge/metrics", self._metrics),
+            Route("/edge/outbox/{id}", self._envelope),
+            Route("/edge/replay", self._replay, methods=["POST"]),
+        ]
+        self._router = Router(routes, redirect_slashes=False, default=self._forward)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            ours = scope["path"].startswith("/edge/")
+            await (self._router if ours else self._forward)(scope, receive, send)
+        except ClientDisconnect:
+            pass
+        except AgentBusError as error:
+            status = {NotFoundError: 404, InputError: 400}.get(type(error), 503)
+            refused = replies.refusal(status, error.code, f"{error.message}. {error.hint}")
+            await _response(refused.answer)(scope, receive, send)
+
+    async def _forward(self, scope: Scope, receive: Receive, send: Send) -> None:
+        incoming = Incoming(scope, receive)
+        body = await capped_body(incoming)
+        if body is None:
+            reason = f"The relay takes requests of up to {MAX_REQUEST_BYTES >> 20} MiB."
+            reply = replies.refusal(413, "too_large", reason)
+        else:
+            path, query = (scope[part].decode("latin-1") for part in ("raw_path", "query_string"))
+            request = Request(scope["method"], path, query, tuple(incoming.headers.items()), body)
+            reply = await live.handle(self._courier, request, self._source_of(request))
+        await _response(reply.answer)(scope, receive, send)
+
+    def _source_of(self, request: Request) -> Source:
+        def given(name: str) -> str | None:
+            value = request.header(OWN_HEADERS + name)
+            text = value and value.encode("latin-1").decode(errors="replace")
+            return names.label(text, f"{OWN_HEADERS}{name} header") if text else None
+
+        pairs = zip(_SOURCE_HEADERS, self._source, strict=True)
+        return Source._make(given(name) or default for name, default in pairs)
+
+    async def _health(self, _: Incoming) -> Response:
+        return JSONResponse({"ok": True, **self._replayer.link()})
+
+    async def _status(self, incoming: Incoming) -> Response:
+        query = incoming.query_params
+        return JSONResponse(await self._counts(query.get("session"), query.get("turn")))
+
+    async def _metrics(self, _: Incoming) -> Response:
+        counts = await self._counts()
+        text = "".join(
+            f"# HELP agentbus_{name} {about}\n# TYPE agentbus_{name} {kind}\n"
+            f"agentbus_{name} {(counts[field] or 0) + 0}\n"
+            for name, kind, field, about in _METRICS
+        )
+        return PlainTextResponse(text, media_type="text/plain; version=0.0.4")
+
+    async def _envelope(self, incoming: Incoming) -> Response:
+        id = incoming.path_params["id"]
+        found = await self._courier.stored(lambda session: envelopes.load(session.store, id))
+        return _response(replies.own_answer(200, found.to_dict()))
+
+    async def _replay(self, _: Incoming) -> Response:
+        return JSONResponse((await self._replayer.replay_now()).to_dict())
+
+    async def _counts(self, session_id: str | None = None, turn_id: str | None = None) -> Fields:
+        counts = await self._courier.stored(
+            lambda session: overview.status(session.store, session_id, turn_id)
+        )
+        return counts.to_dict() | self._replayer.link()
+
+
+def _response(answer: Answer) -> Response:
+    async def whole() -> AsyncIterator[bytes]:
+        assert answer.rest
+        async with aclosing(answer.rest) as rest:
+            yield answer.body
+            async for chunk in rest:
+                yield chunk
+
+    response = (
+        StreamingResponse(whole(), answer.status)
+        if answer.rest
+        else Response(answer.body, answer.status)
+    )
+    ours = [] if answer.header("content-length") else response.raw_headers
+    response.raw_headers = ours + [
+        (name.lower().encode(), value.encode("latin-1"))
+        for name, value in answer.headers
+        if name.lower() not in HOP_BY_HOP
+    ]
+    return response

@@ -1,0 +1,67 @@
+"""The relay's thread on the bus. The relay works just as well while that cannot be reached."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from agentbus.bus.claims import BEAT_SECONDS
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError
+from agentbus.outbox import overview, reporting
+from agentbus.relay.replayer import Replayer
+
+_LOOK_SECONDS = 1.0
+
+
+class _Reporter:
+    def __init__(self, owner: Session, name: str, replayer: Replayer) -> None:
+        self._outbox = owner.for_another_thread()
+        self._bus: Session | None = None
+        self._name = name
+        self._replayer = replayer
+        self._said: tuple[int, int, bool] | None = None
+        self._due = 0.0
+        self._failing = False
+
+    def run(self, stop: threading.Event) -> None:
+        self.look()
+        while not stop.wait(_LOOK_SECONDS):
+            self.look()
+        if not self._failing:
+            self.look()  # so that the counts that stay on the bus are the last
+        self._outbox.close()
+        if self._bus:
+            self._bus.close()
+
+    def look(self) -> None:
+        try:
+            self._bus = self._bus or reporting.bus_of(self._outbox)
+            counts = overview.status(self._outbox.store, open_only=True)
+            reachable = bool(self._replayer.courier.upstream.reachable)
+            news = (counts.pending, counts.conflicts, reachable)
+            if news != self._said or time.monotonic() >= self._due:
+                reporting.beat(self._bus, self._name, *news)
+                self._said, self._due = news, time.monotonic() + BEAT_SECONDS
+            reporting.forward(self._outbox, self._bus)
+            self._failing = False
+        except AgentBusError as error:
+            if not self._failing:
+                self._outbox.warn(f"a heartbeat failed: {error.message}. Still trying.")
+            self._failing = True
+
+
+@contextmanager
+def beating(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
+    stop, reporter = threading.Event(), _Reporter(owner, name, replayer)
+    if not owner.apart:
+        reporter.look()  # so that it is listed as soon as it listens
+    thread = threading.Thread(target=reporter.run, args=(stop,), name="agentbus-beat", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(BEAT_SECONDS)

@@ -1,0 +1,73 @@
+"""`outbox drill`: an outage from start to end, with nothing at stake."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from agentbus.errors import AgentBusError
+from agentbus.relay.stage import Stage
+
+_PATIENCE_SECONDS = 30
+_EXPECTED = {"records": 1, "applied": 1, "conflicts": 1}
+
+
+def drill(say: Callable[[str], None]) -> dict[str, Any]:
+    with (
+        tempfile.TemporaryDirectory(prefix="agentbus-drill-") as folder,
+        Stage(Path(folder)) as stage,
+        httpx.Client(trust_env=False, timeout=_PATIENCE_SECONDS) as http,
+    ):
+        found = _play(stage, http, say)
+    if found != _EXPECTED:
+        raise AgentBusError(
+            f"the drill failed: it found {found}, not {_EXPECTED}",
+            "Do not rely on the relay on this machine, and report this.",
+            code="drill_failed",
+        )
+    return {"ok": True, **found}
+
+
+def _play(stage: Stage, http: httpx.Client, say: Callable[[str], None]) -> dict[str, int]:
+    hub, relay = stage.hub.url, stage.relay.url
+    stage.hub.start()
+    stage.relay.start()
+    say(f"A practice hub runs at {hub}, behind a relay at {relay}.")
+    read = {name: http.get(f"{relay}/tasks/{name}").json() for name in ("docs", "login")}
+
+    stage.hub.kill()
+    say("The hub stops. An agent goes on writing:")
+    event = {"summary": "Drill", "event_type": "note", "author": "drill"}
+    writes = [("POST", "/progress/", event)] + [
+        ("PATCH", f"/tasks/{name}", {"status": "done", "expected_updated_at": task["updated_at"]})
+        for name, task in read.items()
+    ]
+    receipts = []
+    for method, path, body in writes:
+        answer = http.request(method, relay + path, json=body)
+        receipts.append(answer.json()["outbox_id"])
+        say(f"  {method} {path}: {answer.status_code}, queued as {receipts[-1]}")
+
+    stage.relay.kill()
+    stage.hub.start()
+    http.patch(f"{hub}/tasks/login", json={"status": "cancel"})
+    stage.relay.start()
+    say("The relay is killed. Someone else cancels the task `login`. Hub and relay come back:")
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while http.get(f"{relay}/edge/status").json()["pending"] and time.monotonic() < deadline:
+        time.sleep(0.05)
+    outcomes = [http.get(f"{relay}/edge/outbox/{id}").json() for id in receipts]
+    for each in outcomes:
+        why = f" ({each['last_error']})" if each["last_error"] else ""
+        say(f"  {each['method']} {each['path']}: {each['status']}{why}")
+    events = http.get(f"{hub}/progress/").json()
+    return {
+        "records": sum(each["summary"] == event["summary"] for each in events),
+        "applied": sum(http.get(f"{hub}/tasks/{name}").json()["status"] == "done" for name in read),
+        "conflicts": sum(each["status"] == "conflict" for each in outcomes),
+    }

@@ -1,0 +1,155 @@
+"""The hub's half of landing a write once."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import time
+from collections.abc import Iterable
+from functools import cached_property
+from urllib.parse import quote
+
+import anyio
+from anyio.to_thread import run_sync
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from agentbus.clock import Clock, Duration, positive_seconds, seconds
+from agentbus.names import MAX_LABEL
+from agentbus.outbox import policy
+from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
+from agentbus.outbox.routes import Pattern
+from agentbus.outbox.writes import KEY_HEADER, OWN_HEADERS
+from agentbus.relay.bodies import capped_body
+from agentbus.relay.responses import Keyed, Responses, Stored
+from agentbus.workspace import StrPath
+
+
+class IdempotencyMiddleware:
+    """ASGI middleware that runs each `Idempotency-Key` once, and repeats its response.
+
+    `routes` are patterns such as `"PATCH /tasks/{id}"`; by default, State Hub's queueable ones.
+    `path` is a SQLite file that the service's processes share. A duplicate of a request that is
+    still running waits up to `wait` for its response.
+    """
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        path: StrPath = "idempotency.db",
+        routes: Iterable[str] | None = None,
+        *,
+        lifetime: Duration = "14d",
+        wait: Duration = 30,
+        clock: Clock | None = None,
+    ) -> None:
+        self._app = app
+        self._patterns = [route.pattern for route in policy.load({}).routes]
+        if routes is not None:
+            self._patterns = [Pattern.parse(each) for each in routes]
+        self._storage = os.path.abspath(path), positive_seconds(lifetime), clock or Clock()
+        self._wait = seconds(wait)
+
+    @cached_property
+    def _responses(self) -> Responses:
+        return Responses(*self._storage)  # at the first request, so after a server's fork
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive) if scope["type"] == "http" else None
+        if request is None or not request.headers.get(KEY_HEADER) or not self._is_listed(scope):
+            await self._app(scope, receive, send)
+            return
+        try:
+            body = await capped_body(request)
+        except ClientDisconnect:
+            return
+        key = request.headers[KEY_HEADER].strip('"')
+        if body is None or not 0 < len(key) <= MAX_LABEL:
+            problem = _problem(413 if body is None else 400, "The body or the key is too long.")
+            await problem(scope, receive, send)
+            return
+        line = f"{request.method} {scope['path']}?".encode(errors="replace") + scope["query_string"]
+        digest = hashlib.sha256(line + b"\n" + body).hexdigest()
+        source = request.headers.get(f"{OWN_HEADERS}agent") or (request.client or [None])[0]
+        turn = await self._await_turn(Keyed(key, request.method, scope["path"], digest, source))
+        if turn == "run":
+            await self._run(key, scope, _repeating(body), send)
+        elif isinstance(turn, Stored):
+            await _send(
+                send, turn._replace(headers=[*turn.headers, ("idempotent-replayed", "true")])
+            )
+        elif turn == "reused":
+            await _problem(409, "This key was used for another request.")(scope, receive, send)
+        else:
+            await _problem(409, "The first request with this key still runs.")(scope, receive, send)
+
+    def _is_listed(self, scope: Scope) -> bool:
+        path = quote(scope["path"].removeprefix(scope.get("root_path", "")), errors="replace")
+        return any(each.match(scope["method"], path) is not None for each in self._patterns)
+
+    async def _await_turn(self, request: Keyed) -> Stored | str:
+        deadline = time.monotonic() + self._wait
+        while (turn := await run_sync(self._responses.begin, request)) == "running":
+            if time.monotonic() >= deadline:
+                break
+            await anyio.sleep(0.02)
+        return turn
+
+    async def _run(self, key: str, scope: Scope, receive: Receive, send: Send) -> None:
+        """The response is stored before the client hears any of it."""
+        start: Message = {}
+        body, finished = bytearray(), False
+
+        async def capture(message: Message) -> None:
+            nonlocal finished
+            if message["type"] == "http.response.start":
+                start.update(message)
+                return
+            body.extend(message.get("body", b""))
+            if message.get("more_body"):
+                return
+            headers = [(n.decode(), v.decode("latin-1")) for n, v in start.get("headers", ())]
+            response = Stored(start["status"], headers, bytes(body))
+            finished = True
+            await self._finish(key, _worth_keeping(response))
+            await _send(send, response)
+
+        try:
+            await self._app({**scope, "extensions": {}}, receive, capture)
+        finally:
+            if not finished:
+                await self._finish(key, None)
+
+    async def _finish(self, key: str, response: Stored | None) -> None:
+        with anyio.CancelScope(shield=True):
+            await run_sync(self._responses.finish, key, response)
+
+
+def _worth_keeping(response: Stored) -> Stored | None:
+    """Not what a client is right to try again under the same key, and never its cookies."""
+    if response.status >= 500 or response.status in TRY_LATER + NOT_AUTHORISED:
+        return None
+    return response._replace(headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
+
+
+def _repeating(body: bytes) -> Receive:
+    """The app never hears of a disconnect: its response is wanted for the retry."""
+    unread = [body]
+
+    async def receive() -> Message:
+        if not unread:
+            await anyio.sleep_forever()
+        return {"type": "http.request", "body": unread.pop(), "more_body": False}
+
+    return receive
+
+
+async def _send(send: Send, response: Stored) -> None:
+    headers = [(name.encode(), value.encode("latin-1")) for name, value in response.headers]
+    await send({"type": "http.response.start", "status": response.status, "headers": headers})
+    await send({"type": "http.response.body", "body": response.body})
+
+
+def _problem(status: int, detail: str) -> JSONResponse:
+    return JSONResponse({"detail": detail}, status)

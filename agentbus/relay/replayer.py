@@ -1,0 +1,123 @@
+"""What a relay does between requests: probe the hub, replay, and report a recovery."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+from contextlib import suppress
+from typing import NoReturn
+
+from agentbus import jsonio
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError
+from agentbus.outbox import overview, queueing
+from agentbus.outbox.courier import Courier
+from agentbus.outbox.envelopes import ACKED, CONFLICT, DEAD
+from agentbus.outbox.outcomes import NoAnswer
+from agentbus.outbox.overview import OutboxStatus
+from agentbus.outbox.replay import FAILED, Pass, Replayed, Tally
+from agentbus.outbox.writes import Fields, Request, Source
+
+_LOOK_SECONDS = 1.0
+_LOOKS_A_PROBE = 5  # while the hub is up and nothing waits
+_REST_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy loop
+
+
+class Replayer:
+    def __init__(self, courier: Courier, source: Source | None) -> None:
+        """Without a `source`, no recovery is reported."""
+        self.courier = courier
+        self.counts = OutboxStatus(0, 0, 0, 0, 0, None, None)
+        self._source = source
+        self._failures = 0
+        self._outages = -1  # so that the first look counts as a recovery
+        self._since_outage: Tally | None = None
+        self._one_pass = asyncio.Lock()
+
+    def link(self) -> Fields:
+        upstream = self.courier.upstream
+        return {
+            "upstream": "reachable" if upstream.reachable else "unreachable",
+            "reachable": upstream.reachable,
+            "upstream_url": str(upstream.url),
+            "upstream_problem": upstream.problem,
+            "replay_failures": self._failures,
+        }
+
+    async def run(self) -> NoReturn:
+        news, quiet_looks, complaint = self.courier.upstream.news, _LOOKS_A_PROBE, None
+        while True:
+            news.clear()
+            try:
+                probed = await self._look(quiet_looks >= _LOOKS_A_PROBE)
+                quiet_looks, complaint = 0 if probed else quiet_looks + 1, None
+            except AgentBusError as error:
+                if error.message != complaint:
+                    self.courier.warn(f"replay failed: {error.message}. Still trying.")
+                complaint = error.message
+            await asyncio.sleep(_REST_SECONDS)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(news.wait(), min(_LOOK_SECONDS, self.courier.rules.backoff))
+
+    async def replay_now(self) -> Replayed:
+        done = await self._pass(Pass(self.courier, by_hand=True))
+        return Replayed.of(done, self.counts)
+
+    async def _look(self, probe_is_due: bool) -> bool:
+        """Return whether the hub was probed."""
+        courier, upstream = self.courier, self.courier.upstream
+        await courier.stored(self._count)
+        if not (probe_is_due or self.counts.pending or not upstream.reachable):
+            await courier.stored(self._report_recovery)
+            return False
+        # Without this, each look would leave one more write in doubt in a half-open tunnel.
+        if isinstance(await upstream.probe(courier.rules), NoAnswer):
+            return True
+        recovered = upstream.reachable and upstream.outages != self._outages
+        if recovered:
+            self._outages = upstream.outages
+            if self.counts.pending and self._since_outage is None:
+                self._since_outage = Counter()
+        if self.counts.pending:
+            await self._pass(Pass(courier, urgent=recovered))
+        return True
+
+    async def _pass(self, replay: Pass) -> Pass:
+        async with self._one_pass:
+            if self.courier.upstream.outages > max(self._outages, 0) and self._since_outage is None:
+                self._since_outage = Counter()
+            try:
+                await replay.run()
+            finally:
+                self._failures += replay.tally[FAILED]
+                if self._since_outage is not None:
+                    self._since_outage += replay.tally
+            await self.courier.stored(self._count)
+            await self.courier.stored(self._report_recovery)
+        return replay
+
+    def _count(self, session: Session) -> None:
+        self.courier.reread_rules(session)
+        self.counts = overview.status(session.store, open_only=True)
+
+    def _report_recovery(self, session: Session) -> None:
+        """Once all that can go has gone. The report is an envelope like any other."""
+        tally, rules = self._since_outage, self.courier.rules
+        if tally is None or self._source is None:
+            return
+        if not self.courier.upstream.reachable or overview.can_move(session.store):
+            return
+        self._since_outage = None
+        counts = {"sent": tally[ACKED], "conflicts": tally[CONFLICT], "dead": tally[DEAD]}
+        if not (any(counts.values()) and rules.report_recovery and rules.policy.recovery_report):
+            return
+        said = ", ".join(f"{count} {name}" for name, count in counts.items())
+        event = {
+            "summary": f"The relay on {self._source.host} replayed its outbox: {said}.",
+            "event_type": "outbox_recovered",
+            "author": self._source.agent,
+            "detail": counts,
+        }
+        json = (("content-type", "application/json"),)
+        request = Request("POST", rules.policy.recovery_report, "", json, jsonio.dumps(event))
+        queueing.enqueue(session, queueing.admit(session, request, self._source, rules))

@@ -1,0 +1,97 @@
+"""The middleware's memory of keys and their responses, shared by a service's processes."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import threading
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from filelock import FileLock
+
+from agentbus import jsonio, vitals
+from agentbus.clock import Clock
+from agentbus.files import PRIVATE
+from agentbus.store.migrations import schema_path
+from agentbus.vitals import Vital
+
+
+class Keyed(NamedTuple):
+    key: str
+    method: str
+    path: str
+    request_hash: str
+    source: str | None
+
+
+class Stored(NamedTuple):
+    status: int
+    headers: list[tuple[str, str]]
+    body: bytes
+
+
+class Responses:
+    def __init__(self, path: str, lifetime: float, clock: Clock) -> None:
+        self._lifetime_ms = round(lifetime * 1000)
+        self._clock = clock
+        self._vitals = f"{path}-runners"
+        self._vital = Vital(self._vitals)
+        self._running: set[str] = set()
+        self._one_thread = threading.Lock()
+        with FileLock(f"{path}-setup"):  # the switch to WAL ignores the busy timeout
+            self._db = sqlite3.connect(path, timeout=5, check_same_thread=False)
+            os.chmod(path, PRIVATE)
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.executescript(Path(schema_path("idempotency.sql")).read_text())
+
+    def begin(self, request: Keyed) -> Stored | Literal["run", "running", "reused"]:
+        """After "run", the caller must call `finish`."""
+        now, key = self._clock.now_ms(), request.key
+        with self._one_thread:
+            self._db.execute("PRAGMA synchronous = NORMAL")  # a runner dies with its machine anyway
+            with self._db as db:
+                db.execute("DELETE FROM idempotency_keys WHERE expires_ms <= ?", (now,))
+                db.execute("UPDATE idempotency_keys SET last_seen_ms = ? WHERE key = ?", (now, key))
+                earlier = db.execute(
+                    "SELECT request_hash, runner, response_status, response_headers, "
+                    "response_body FROM idempotency_keys WHERE key = ?",
+                    (key,),
+                ).fetchone()
+                if earlier and earlier[0] != request.request_hash:
+                    return "reused"
+                if earlier and earlier[2] is not None:
+                    return Stored(
+                        earlier[2], list(map(tuple, jsonio.loads(earlier[3]))), earlier[4]
+                    )
+                if earlier and self._is_running(key, earlier[1]):
+                    return "running"
+                db.execute(
+                    "INSERT INTO idempotency_keys (key, method, path, request_hash, source, "
+                    "runner, first_seen_ms, last_seen_ms, expires_ms) "
+                    "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) "
+                    "ON CONFLICT (key) DO UPDATE SET runner = excluded.runner",
+                    (*request, self._vital.name, now, now, now + self._lifetime_ms),
+                )
+            self._running.add(key)
+        return "run"
+
+    def finish(self, key: str, response: Stored | None) -> None:
+        """None forgets the key, so that the request can run again."""
+        with self._one_thread:
+            self._running.discard(key)
+            self._db.execute("PRAGMA synchronous = FULL")
+            with self._db as db:
+                if response is None:
+                    db.execute("DELETE FROM idempotency_keys WHERE key = ?", (key,))
+                    return
+                db.execute(
+                    "UPDATE idempotency_keys SET response_status = ?, response_headers = ?, "
+                    "response_body = ? WHERE key = ?",
+                    (response.status, jsonio.dumps(response.headers).decode(), response.body, key),
+                )
+
+    def _is_running(self, key: str, runner: str) -> bool:
+        if runner == self._vital.name:
+            return key in self._running
+        return vitals.is_alive(self._vitals, runner)

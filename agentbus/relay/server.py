@@ -1,0 +1,67 @@
+"""Running a relay until it is stopped."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable
+
+from agentbus import names, web
+from agentbus.api.outbox import Outbox
+from agentbus.errors import InputError
+from agentbus.outbox.courier import Courier, run_with
+from agentbus.relay.app import RelayApp
+from agentbus.relay.beating import beating
+from agentbus.relay.replayer import Replayer
+from agentbus.upkeep import retention
+from agentbus.workspace import host_name
+
+TOKEN_VARIABLE = "AGENTBUS_RELAY_TOKEN"
+
+
+def serve(
+    outbox: Outbox,
+    upstream: str | None = None,
+    host: str = "127.0.0.1",
+    port: int = 18080,
+    *,
+    on_ready: Callable[[str, str], object] = lambda url, upstream: None,
+) -> None:
+    """It beats as `relay-HOST`. The outbox's own agent is told of writes that name no author."""
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    if not token and not web.is_loopback(host):
+        raise InputError(
+            f"other machines could reach {host}, and the relay has no token",
+            f"Set {TOKEN_VARIABLE}. Clients send it in the header X-Agentbus-Token.",
+        )
+    source, name = outbox._source(), names.agent(f"relay-{host_name()}")
+
+    async def run(courier: Courier) -> None:
+        replayer = Replayer(courier, source._replace(agent=name, session_id=None, turn_id=None))
+        app = RelayApp(replayer, source._replace(agent="", session_id=None, turn_id=None))
+        server = web.server(web.Guard(app, token), courier.warn, grace=5)
+        with web.listen(host, port) as listener, beating(outbox._session(), name, replayer):
+            _require_no_loop(courier, listener)
+            on_ready(web.url_of(listener), str(courier.upstream.url))
+            background = asyncio.create_task(replayer.run())
+            background.add_done_callback(lambda _: setattr(server, "should_exit", True))
+            try:
+                await server.serve([listener])
+                if background.done():
+                    background.result()  # a relay that no longer replays must not look well
+            finally:
+                background.cancel()
+
+    courier = outbox._courier(upstream)
+    with retention.in_background(outbox._session()):
+        run_with(courier, run)
+
+
+def _require_no_loop(courier: Courier, listener: socket.socket) -> None:
+    url = courier.upstream.url
+    if web.is_loopback(url.host) and url.port == listener.getsockname()[1]:
+        raise InputError(
+            "the upstream is the relay's own address",
+            "Point --upstream at the hub, and API_BASE at the relay.",
+        )
