@@ -1,0 +1,1 @@
+"""Keeping a bus healthy: pruning, backups, moving it, and the doctor."""

@@ -1,0 +1,182 @@
+"""`backup` and `restore`. A backup is a folder: bus.db, archive.db, blobs/ and their checksums."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from agentbus import jsonio
+from agentbus.bus import creation
+from agentbus.bus.message import COLUMNS, newest_seq
+from agentbus.bus.session import Caller, Session
+from agentbus.clock import Clock
+from agentbus.errors import AgentBusError, InputError, NotFoundError
+from agentbus.files import sync_path, write_atomically
+from agentbus.history import importing
+from agentbus.history.archive import Archive, upkeep_lock
+from agentbus.settings import Settings
+from agentbus.store import opening
+from agentbus.store.sidefiles import SideFile
+from agentbus.store.sqlite import SqliteStore
+from agentbus.upkeep import replacing, transfer
+from agentbus.workspace import Workspace
+
+_MANIFEST = "manifest.json"
+
+
+class Backup(NamedTuple):
+    path: str
+    last_seq: int
+    replaced: str | None = None
+    """After a restore, where the earlier bus is kept."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict()
+
+
+def backup(session: Session, path: str) -> Backup:
+    path = os.path.abspath(path)
+    if os.path.lexists(path) and not (os.path.isdir(path) and not os.listdir(path)):
+        raise InputError(f"{path} exists", "Name a new folder.")
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    # Under another name until it is whole, so that a killed backup cannot pass for one.
+    partial = tempfile.mkdtemp(".partial", f"{os.path.basename(path)}.", os.path.dirname(path))
+    try:
+        with upkeep_lock(session):
+            last_seq = _copy(session, Workspace(partial))
+        files = {
+            str(each.relative_to(partial)): each
+            for each in Path(partial).rglob("*")
+            if each.is_file()
+        }
+        for each in files.values():
+            sync_path(str(each))
+        manifest = {
+            "format": 1,
+            "last_seq": last_seq,
+            "sha256": {n: _digest(f) for n, f in files.items()},
+        }
+        write_atomically(f"{partial}/{_MANIFEST}", [jsonio.dump_line(manifest)], scratch=partial)
+        os.rename(partial, path)
+        sync_path(os.path.dirname(path))
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return Backup(path, last_seq)
+
+
+def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Backup:
+    source = Workspace(path)
+    last_seq = _verify(source)
+    os.makedirs(workspace.run, exist_ok=True)
+    if os.path.exists(source.config) and not os.path.exists(workspace.config):
+        shutil.copy(source.config, workspace.config)
+    with _staged(workspace, source) as (stage, staged):
+        if opening.is_shared(Settings(workspace.config, warn)):
+            kept = _restore_shared(workspace, staged, warn)
+        else:
+            _add_blobs(source, workspace)
+            kept = replacing.replace_database(workspace, "replaced", warn, (stage, staged))
+    creation.create(workspace, warn)
+    with closing(Session(workspace, Caller(), Clock(), warn)) as session:
+        with upkeep_lock(session), closing(Archive(session)) as archive:
+            if os.path.exists(source.archive):
+                archive.file.query("ATTACH ? AS older", (source.archive,))
+                archive.file.script(
+                    f"INSERT OR IGNORE INTO messages ({COLUMNS}, in_log) "
+                    f"SELECT {COLUMNS}, in_log FROM older.messages"
+                )
+            archive.drop_live()
+        importing.recover_own(session)  # what came after the backup stays readable
+    return Backup(source.folder, last_seq, kept)
+
+
+def _copy(session: Session, copy: Workspace) -> int:
+    """The rows first: their blobs were there before them, and no prune is running."""
+    workspace = session.workspace
+    if session.store.shared:
+        shared: Any = session.store
+        with closing(SqliteStore(copy, session.clock, "normal", create=True)) as target:
+            transfer.from_postgres(shared, target)
+        shutil.rmtree(copy.run)
+    else:
+        with closing(SideFile(workspace.database)) as live:
+            live.copy_to(copy.database)
+        _add_blobs(workspace, copy)
+    if os.path.exists(workspace.archive):
+        with closing(Archive(session)) as archive:
+            archive.file.copy_to(copy.archive)
+    if os.path.exists(workspace.config):
+        shutil.copy(workspace.config, copy.config)
+    with closing(SideFile(copy.database)) as copied:
+        copied.query("PRAGMA journal_mode = DELETE")
+        return int(copied.value("SELECT MAX(seq) FROM messages") or 0)
+
+
+def _add_blobs(source: Workspace, target: Workspace) -> None:
+    for blob in Path(source.blobs).glob("sha256-*"):
+        try:
+            data = blob.read_bytes()
+        except FileNotFoundError:  # of an envelope that was pruned just now
+            continue
+        write_atomically(f"{target.blobs}/{blob.name}", [data], scratch=target.blobs)
+
+
+def _verify(source: Workspace) -> int:
+    if not os.path.exists(source.folder):
+        raise NotFoundError(f"there is no {source.folder}", "Name a folder that `backup` made.")
+    try:
+        manifest = jsonio.loads(Path(source.folder, _MANIFEST).read_bytes())
+        digests, last_seq = {"bus.db": None} | manifest["sha256"], int(manifest["last_seq"])
+        for name, digest in digests.items():
+            if _digest(Path(source.folder, name)) != digest:
+                raise ValueError(f"{name} has changed")
+        with closing(SideFile(source.database, "ro")) as database:
+            if damage := database.damage():
+                raise ValueError(damage)
+    except (OSError, ValueError, LookupError, TypeError, AgentBusError) as error:
+        cause = f"cannot read {error.filename}" if isinstance(error, OSError) else error
+        raise InputError(
+            f"{source.folder} is not a whole backup: {cause}",
+            "Name another folder that `backup` made. Nothing was changed.",
+            code="bad_backup",
+        ) from None
+    return last_seq
+
+
+@contextmanager
+def _staged(workspace: Workspace, source: Workspace) -> Iterator[tuple[Workspace, SqliteStore]]:
+    """A copy to work on, upgraded to this version, so that the backup stays as it is."""
+    with tempfile.TemporaryDirectory(dir=workspace.run) as folder:
+        stage = Workspace(folder)
+        shutil.copy(source.database, stage.database)
+        os.chmod(stage.database, 0o600)
+        stage.blobs = source.blobs
+        with closing(SqliteStore(stage, Clock(), "full")) as store:
+            yield stage, store
+
+
+def _restore_shared(
+    workspace: Workspace, staged: SqliteStore, warn: Callable[[str], None]
+) -> str | None:
+    creation.create(workspace, warn)
+    with closing(Session(workspace, Caller(), Clock(), warn)) as session:
+        target: Any = session.store
+        with upkeep_lock(session), target.transaction(patience=60):
+            target.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+            kept = workspace.new_keeping_place("replaced") if newest_seq(target) else None
+            if kept:
+                backup(session, kept)
+            transfer.to_postgres(staged, target)
+            replacing.raise_counters(workspace, target, {})
+    return kept
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,192 @@
+"""`doctor`: whether a bus is healthy. It works on one that no other command can open."""
+
+from __future__ import annotations
+
+import os
+import re
+import stat
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from agentbus.bus import blobs, creation, message
+from agentbus.bus.session import Caller, Session
+from agentbus.clock import Clock
+from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
+from agentbus.files import PRIVATE
+from agentbus.history import importing
+from agentbus.settings import LIVE_EXPORT
+from agentbus.store import sidefiles
+from agentbus.store.diagnosis import file_system_warning
+from agentbus.store.sidefiles import SideFile
+from agentbus.store.sqlite import SqliteStore
+from agentbus.upkeep import exposure, replacing
+from agentbus.workers import findings, recovery
+from agentbus.workers.findings import LIVE, NOTICE, Finding, repairable
+from agentbus.workspace import Workspace
+
+LARGE_WAL_BYTES = 64 << 20
+_MOST_OF_A_KIND = 50
+_FIXED_SQLITE = ((3, 44, 6), (3, 50, 7), (3, 51, 3))
+_ARCHIVE_REMEDY = "Put a backup's in its place, or with none run `agentbus import` on history/."
+_LOST = (
+    "Not recovered: cursors and unread mail, tasks, claims, unsent outbox writes, and messages "
+    "that neither bus.jsonl nor history/ held. Branches, worktrees and blobs are untouched."
+)
+
+
+def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> list[Finding]:
+    def settled(found: list[Finding]) -> list[Finding]:
+        return list(findings.repaired(found)) if fix else found
+
+    found = settled([*_files(workspace), *_surroundings(workspace), *_integrity(workspace, warn)])
+    if any(each.kind == "corrupt" and each.status != findings.REPAIRED for each in found):
+        return found
+    try:
+        session = Session(workspace, Caller(), Clock(), warn)
+    except (UnavailableError, InputError) as error:
+        if error.code not in ("schema_too_new", "bad_setting"):
+            raise
+        return [*found, _from_error(error, workspace.folder)]
+    with closing(session):
+        checks = (_settings, _wal, _export, _blobs, _archive, exposure.find)
+        found += settled(
+            [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
+        )
+        with suppress(InputError):  # a bad setting, which is among the findings
+            found += [each for each in recovery.recover(session, repair=fix) if each.status != LIVE]
+    return found
+
+
+def _from_error(error: AgentBusError, subject: str) -> Finding:
+    return Finding(error.code, subject, error.message, error.hint)
+
+
+def _files(workspace: Workspace) -> Iterator[Finding]:
+    database = workspace.database
+    private = [database, f"{database}-wal", f"{database}-shm", workspace.export, workspace.archive]
+    for path in [*private, workspace.search_index, *map(str, Path(workspace.blobs).glob("*"))]:
+        with suppress(FileNotFoundError):
+            mode = os.stat(path).st_mode
+            if stat.S_ISREG(mode) and mode & 0o077:
+                problem = f"its mode is {mode & 0o777:o}, so other users may read it"
+                yield repairable("file_mode", path, problem, "chmod 600 it.", partial(_chmod, path))
+
+
+def _chmod(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.chmod(path, PRIVATE)
+
+
+def _surroundings(workspace: Workspace) -> Iterator[Finding]:
+    if unsafe := file_system_warning(workspace.folder):
+        problem, _, remedy = unsafe.partition(". Put")
+        yield Finding("file_system", workspace.folder, problem, f"Put{remedy}")
+    version = sidefiles.version()
+    fixed = version >= _FIXED_SQLITE[-1] or any(
+        version[:2] == v[:2] and version >= v for v in _FIXED_SQLITE
+    )
+    if not fixed:
+        yield Finding(
+            "sqlite_version",
+            ".".join(map(str, version)),
+            "it has a rare race between checkpoints, which agentbus's own writers keep out of",
+            "If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
+            NOTICE,
+        )
+
+
+def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Finding]:
+    if damage := _damage_to_bus(workspace):
+        remedy = f"Keep the file aside, and rebuild the log from the history. {_LOST}"
+        rebuild = partial(_rebuild, workspace, warn)
+        yield repairable("corrupt", workspace.database, damage, remedy, rebuild)
+    if damage := _damage(workspace.archive):
+        yield Finding("corrupt", workspace.archive, damage, _ARCHIVE_REMEDY)
+
+
+def _damage_to_bus(workspace: Workspace) -> str | None:
+    return "it is empty" if workspace.was_emptied() else _damage(workspace.database)
+
+
+def _damage(path: str) -> str | None:
+    if not os.path.exists(path):
+        return None
+    try:
+        with closing(SideFile(path, "ro")) as file:  # or closing it would checkpoint into it
+            return file.damage()
+    except UnavailableError as error:
+        if error.code != "corrupt":
+            raise
+        return error.message
+
+
+def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
+    if not _damage_to_bus(workspace):
+        return
+    os.makedirs(workspace.run, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=workspace.run) as folder:
+        stage = Workspace(folder)
+        with closing(SqliteStore(stage, Clock(), "full", create=True)) as empty:
+            kept = replacing.replace_database(workspace, "corrupt", warn, (stage, empty))
+    creation.create(workspace, warn)
+    with closing(Session(workspace, Caller(), Clock(), warn)) as session:
+        read = importing.recover_own(session)
+    warn(f"the old file is in {kept}. {read.imported:,} messages are back in the log.")
+
+
+def _settings(session: Session) -> Iterator[Finding]:
+    try:
+        session.settings.check()
+    except InputError as error:
+        yield _from_error(error, session.workspace.config)
+
+
+def _wal(session: Session) -> Iterator[Finding]:
+    path = f"{session.workspace.database}-wal"
+    if (
+        not session.store.shared
+        and os.path.exists(path)
+        and (size := os.path.getsize(path)) > LARGE_WAL_BYTES
+    ):
+        remedy = "Checkpoint it. If it stays large, end the program that holds a read open."
+        yield repairable(
+            "large_wal", path, f"it is {size >> 20} MiB", remedy, session.store.return_space
+        )
+
+
+def _export(session: Session) -> Iterator[Finding]:
+    """Any command mends the file, so only one that cannot be mended is a finding."""
+    try:
+        if session.settings.get_quickly(LIVE_EXPORT):
+            session.export.catch_up()
+    except (BusyError, UnavailableError) as error:
+        yield _from_error(error, session.workspace.export)
+
+
+def _blobs(session: Session) -> Iterator[Finding]:
+    store = session.store
+    for name, _ in store.list_blobs():
+        try:
+            with suppress(InputError, NotFoundError):
+                blobs.get(store, name)
+        except UnavailableError as error:
+            yield _from_error(error, name)
+    # A settled envelope's body is dropped on purpose.
+    listed = "FALSE" if store.shared else "id IN (SELECT id FROM bus_outbox)"
+    needs = f"payload_ref IS NOT NULL AND (COALESCE(to_agent, '') <> '@outbox' OR {listed})"
+    for rows in message.pages(store, 0, needs, (), "seq, payload_ref"):
+        for seq, ref in rows:
+            there = re.fullmatch(blobs.NAME, str(ref)) and store.has_blob(ref)
+            if not there and store.row("SELECT 1 FROM messages WHERE seq = ?", (seq,)):
+                remedy = "Store it again with `agentbus blob put`, from a backup's blobs/."
+                yield Finding("blob_missing", str(ref), f"message {seq} needs it", remedy)
+
+
+def _archive(session: Session) -> Iterator[Finding]:
+    store, path = session.store, session.workspace.archive
+    if not store.shared and message.removals(store) and not os.path.exists(path):
+        yield Finding("archive_missing", path, "messages were pruned into it", _ARCHIVE_REMEDY)

@@ -1,0 +1,45 @@
+"""Lines that are in the history, or that the next snapshot puts there, and should not be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from agentbus import jsonio, redaction
+from agentbus.bus.session import Session
+from agentbus.history.archive import Archive
+from agentbus.workers.findings import NOTICE, Finding
+
+_REMEDY = "Revoke it if it is one: committed history is as public as the repository."
+
+
+def find(session: Session) -> Iterator[Finding]:
+    reported = set()
+    for place, line in _lines(session):
+        try:
+            fields = jsonio.loads(line)
+            id, payload = str(fields["id"]), fields.get("payload")
+        except (ValueError, LookupError, TypeError):
+            if line.strip():
+                remedy = "Correct or delete it. `import` passes over it."
+                yield Finding("malformed_line", place, "it is not a message", remedy, NOTICE)
+            continue
+        # The token of a task_claim is a fencing token.
+        if fields.get("type") != "task_claim" and id not in reported:
+            with suppress(RecursionError):
+                if found := redaction.scrub({"payload": payload})[1]:
+                    reported.add(id)
+                    problem = f"what looks like a secret is in {', '.join(found[:5])}"
+                    yield Finding("secret", place, problem, _REMEDY)
+
+
+def _lines(session: Session) -> Iterator[tuple[str, bytes]]:
+    workspace = session.workspace
+    for path in (*sorted(Path(workspace.history).glob("*.jsonl")), Path(workspace.export)):
+        with suppress(OSError), path.open("rb") as file:
+            whole = (line for line in file if line.endswith(b"\n") or path.name != "bus.jsonl")
+            yield from ((f"{path}:{number}", line) for number, line in enumerate(whole, 1))
+    recorded = session.store.value("SELECT MAX(last_seq) FROM bus_segments") or 0
+    for each in Archive(session).messages(recorded, "TRUE", (), resolve=False):
+        yield f"{workspace.archive}, message {each.seq}", each.to_line()

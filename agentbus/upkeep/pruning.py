@@ -1,0 +1,209 @@
+"""`prune`: moving old messages to the archive. Each is on the disk there before it goes here."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from itertools import islice
+from typing import Any, NamedTuple
+
+from agentbus import jsonio, names
+from agentbus.bus import backlogs, blobs, inbox, message, roster
+from agentbus.bus.message import Message, as_text
+from agentbus.bus.session import Session
+from agentbus.clock import Progress
+from agentbus.errors import InputError, NotFoundError, RefusedError, UnavailableError
+from agentbus.history import segments
+from agentbus.history.archive import Archive, ids_in, upkeep_lock
+from agentbus.journal import turns
+from agentbus.settings import LIVE_EXPORT
+from agentbus.store.base import Params, Reader, Row, batches, placeholders
+from agentbus.tasks import records
+from agentbus.upkeep.holds import Holder, Holds
+
+_BATCH = 2000
+_UNNAMED_BLOB_GRACE_MS = 3_600_000  # for a `blob put` whose message is still to be sent
+_SCANNED_BYTES = 1 << 20
+_WITH_BLOBS = "(payload_ref IS NOT NULL OR payload LIKE '%sha256-%')"
+
+
+class Pruned(NamedTuple):
+    archived: int
+    blobs: int
+    kept: int
+    held_by: dict[Holder, int]
+    dry_run: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        held = [{"kind": k, "name": name, "messages": n} for (k, name), n in self.held_by.items()]
+        return self._asdict() | {"held_by": held}
+
+
+def prune(
+    session: Session, older_than: float, *, dry_run: bool, progress: Progress | None
+) -> Pruned:
+    store = session.store
+    cutoff = store.now() - round(older_than * 1000) + 1
+    held: Counter[Holder] = Counter()
+    archived = kept = 0
+    with upkeep_lock(session), closing(Archive(session)) as archive:
+        holds = Holds(session, cutoff)
+        if not dry_run:
+            segments.cover_archive(session, before_ms=cutoff)
+
+        def free_rows() -> Iterator[list[Row]]:
+            nonlocal kept
+            for rows in message.pages(store, 0, "seq <= ? AND ts_ms < ?", (holds.newest, cutoff)):
+                for row in rows:
+                    each = message.from_row((*row[:-2], None, None))
+                    if holders := holds.of(each):
+                        held.update(holders)
+                        kept += 1
+                    elif group := _with_its_turn(session, each, row):
+                        yield group
+
+        groups = free_rows()
+        while batch := [row for group in islice(groups, _BATCH) for row in group]:
+            archived += len(batch)
+            if not dry_run:
+                _move(session, archive, batch)
+            if progress:
+                progress(batch[-1][0], holds.newest)
+        old_imports = "messages WHERE in_log = 1 AND ts_ms < ?"
+        archived += sum(
+            n for (n,) in archive.query(f"SELECT COUNT(*) FROM {old_imports}", (cutoff,))
+        )
+        if dry_run:
+            return Pruned(archived, 0, kept, dict(held.most_common()), dry_run)
+        if os.path.exists(session.workspace.archive):
+            with archive.file.transaction():
+                archive.query(
+                    "UPDATE messages SET in_log = 0 WHERE in_log = 1 AND ts_ms < ?", (cutoff,)
+                )
+            _trim_export(session, archive)
+        collected = _collect_blobs(session, archive, cutoff)
+        store.return_space()
+    return Pruned(archived, collected, kept, dict(held.most_common()), dry_run)
+
+
+def forget(session: Session, agent: str) -> int:
+    """Return how many of its messages were unread."""
+    store = session.store
+    with store.transaction():
+        if not roster.exists(store, names.agent(agent)) and agent not in inbox.recipients(store):
+            closest = names.suggestion(agent, roster.active(store))
+            raise NotFoundError(
+                f"there is no agent {agent}", f"{closest}`agentbus status` names them."
+            )
+        if tasks := records.open_tasks(session, agent):
+            raise RefusedError(
+                f"{agent} still has the task {tasks[0].name}", "Cancel it, or hand it over first."
+            )
+        roster.forget(store, agent)
+        return backlogs.of(store, agent).unacked
+
+
+def _with_its_turn(session: Session, each: Message, row: Row) -> list[Row]:
+    """A turn's events all go with its last."""
+    if each.to != turns.ADDRESS or not each.id.startswith("turn:"):
+        return [row]
+    ids = [turns.event_id(each.correlation_id or "", step) for step in turns.STEPS]
+    if each.id != ids[-1]:
+        return [] if each.id in ids else [row]
+    select = f"SELECT {message.COLUMNS} FROM messages WHERE id IN (?, ?, ?, ?) ORDER BY seq"
+    return session.store.query(select, ids)
+
+
+def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
+    store = session.store
+
+    def resolved(row: Row) -> Params:
+        *head, payload, ref = row
+        if payload is None and ref is not None:
+            try:
+                payload = blobs.get(store, as_text(ref)).decode()
+            except (InputError, NotFoundError, UnicodeError):
+                pass
+            except UnavailableError as error:
+                if error.code != "blob_corrupt":
+                    raise
+        # As a reader sees them, since the archive's columns are stricter than a stranger's table.
+        return (*message.from_row((*head, None, None))[:8], payload, ref)
+
+    with archive.file.transaction():
+        archive.add(map(resolved, rows), in_log=False)
+    with store.transaction():
+        for batch in batches([row[0] for row in rows]):
+            store.execute(f"DELETE FROM messages WHERE seq IN ({placeholders(batch)})", batch)
+        backlogs.forget(store)
+
+
+def _trim_export(session: Session, archive: Archive) -> None:
+    def id_of(line: bytes) -> str:
+        with suppress(ValueError, TypeError, LookupError):
+            return str(jsonio.loads(line)["id"])
+        return ""
+
+    def kept(lines: Iterator[bytes]) -> Iterator[bytes]:
+        while page := list(islice(lines, _BATCH)):
+            ids = list(map(id_of, page))
+            gone = ids_in(archive, ids)
+            gone -= ids_in(session.store, list(gone))
+            yield from (line for line, id in zip(page, ids, strict=True) if id not in gone)
+
+    state = f"{message.removals(session.store)}"
+    path = os.path.join(session.workspace.run, "trimmed")
+    with suppress(OSError), open(path) as file:
+        if file.read() == state:
+            return  # replacing the file for nothing would only cut off a `tail -f`
+    if session.settings.get(LIVE_EXPORT) and state != "0":
+        try:
+            session.export.trim(kept)
+        except UnavailableError as error:
+            session.warn(f"bus.jsonl was not trimmed: {error.message}.")
+            return
+        with open(path, "w") as file:
+            file.write(state)
+
+
+def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
+    """A sender makes sure of its blob under the write lock, and so the two cannot cross."""
+    store, collected = session.store, 0
+    seen = message.newest_seq(store)
+    needed = _named(store, 0, "TRUE") | _named(
+        archive, 0, "(payload IS NULL OR payload_ref IS NULL)"
+    )
+    for name in list(needed):  # a turn's attachments are named in its blob
+        inner = store.read_blob(name, _SCANNED_BYTES) or b""
+        needed.update(re.findall(blobs.NAME, inner.decode(errors="replace")))
+    held = "SELECT payload_ref FROM messages WHERE payload_ref IS NOT NULL AND payload IS NOT NULL"
+    archived = {ref for (ref,) in archive.query(held)}
+    old = min(cutoff, store.now() - _UNNAMED_BLOB_GRACE_MS)
+    unneeded = [
+        name
+        for name, at in store.list_blobs()
+        if re.fullmatch(blobs.NAME, name) and name not in needed and (at < old or name in archived)
+    ]
+    for batch in batches(unneeded, 100):
+        with store.transaction():
+            needed |= _named(store, seen, "TRUE")
+            seen = max(seen, message.newest_seq(store))
+            steps = f"SELECT result_ref FROM bus_steps WHERE result_ref IN ({placeholders(batch)})"
+            for name in set(batch) - needed - {ref for (ref,) in store.query(steps, batch)}:
+                store.delete_blob(name)
+                collected += 1
+    return collected
+
+
+def _named(reader: Reader, after: int, condition: str) -> set[str]:
+    """As a payload's place, or within a payload, as after a `blob put`."""
+    columns = "seq, payload, payload_ref"
+    return {
+        name
+        for rows in message.pages(reader, after, f"{_WITH_BLOBS} AND {condition}", (), columns)
+        for _, payload, ref in rows
+        for name in re.findall(blobs.NAME, f"{payload} {ref}")
+    }
