@@ -1,0 +1,49 @@
+"""File reservations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from agentbus.api.handle import Handle
+from agentbus.clock import Duration, positive_seconds
+
+if TYPE_CHECKING:
+    from agentbus.tasks.overlaps import Overlap
+    from agentbus.tasks.reservations import Reservation
+
+
+class Files(Handle):
+    def reserve(
+        self, *patterns: str, shared: bool = False, lease: Duration = "30m"
+    ) -> list[Reservation]:
+        """Lease patterns of paths, all or none. Each beat renews them."""
+        from agentbus.tasks import reservations
+
+        return reservations.reserve(
+            self._session(), patterns, positive_seconds(lease), shared=shared
+        )
+
+    def unreserve(self, *patterns: str) -> list[Reservation]:
+        """Give up these reservations; with none named, all of mine."""
+        from agentbus.tasks import reservations
+
+        return reservations.unreserve(self._session(), patterns)
+
+    def reservations(self) -> list[Reservation]:
+        """Everyone's, by pattern."""
+        from agentbus.tasks import reservations
+
+        return reservations.listed(self._session().store)
+
+    def require_unreserved(self, paths: Sequence[str]) -> None:
+        """Raise if another agent has reserved any of these paths, given from the checkout's top."""
+        from agentbus.tasks import reservations
+
+        reservations.require_free(self._session(), paths)
+
+    def overlaps(self) -> list[Overlap]:
+        """The files that the branches of two open tasks both change."""
+        from agentbus.tasks import overlaps
+
+        return overlaps.find(self._session())

@@ -1,0 +1,119 @@
+"""Opening and closing."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
+from typing import TYPE_CHECKING, Self
+from weakref import WeakSet
+
+from agentbus.bus.session import Caller, Session
+from agentbus.clock import Clock, Duration
+from agentbus.errors import InputError
+from agentbus.store import opening
+from agentbus.tasks.identity import identify
+from agentbus.workspace import StrPath, Workspace
+
+if TYPE_CHECKING:
+    from agentbus.bus.keeper import Heartbeat
+
+
+def log_warning(text: str) -> None:
+    import logging
+
+    logging.getLogger("agentbus").warning(text)
+
+
+def optional(parse: Callable[[Duration], float], duration: Duration | None) -> float | None:
+    return None if duration is None else parse(duration)
+
+
+class Handle:
+    _ON_THIS_HOST = False
+
+    def __init__(self, first: Session) -> None:
+        self._local = threading.local()
+        self._local.session = self._first = first
+        self._sessions = WeakSet([first])
+        self._heartbeats: WeakSet[Heartbeat] = WeakSet()
+        self._closed = False
+
+    @classmethod
+    def open(
+        cls,
+        folder: StrPath | None = None,
+        agent: str | None = None,
+        *,
+        clock: Clock | None = None,
+        on_warning: Callable[[str], None] = log_warning,
+    ) -> Self:
+        """Open an existing bus. `folder` and `agent` default as on the command line."""
+        workspace, local = Workspace.find(folder), cls._ON_THIS_HOST
+        session = Session(workspace, Caller(), clock or Clock(), on_warning, local=local)
+        try:
+            if session.store.shared and not opening.is_recorded(session.settings):
+                on_warning(
+                    f"AGENTBUS_DB_URI is set, so this is not the bus in {workspace.database}. "
+                    "Run `agentbus migrate` or `init` to move for good, or unset it."
+                )
+            identify(session, agent)
+            session.export.heal()
+        except BaseException:
+            session.close()
+            raise
+        return cls(session)
+
+    @classmethod
+    def init(
+        cls,
+        folder: StrPath | None = None,
+        agent: str | None = None,
+        *,
+        clock: Clock | None = None,
+        on_warning: Callable[[str], None] = log_warning,
+    ) -> Self:
+        """Create the bus unless it exists, read any history into its log, and open it."""
+        from agentbus.bus.creation import create
+        from agentbus.history import importing
+
+        workspace = Workspace.for_init(folder)
+        create(workspace, on_warning)
+        with closing(Session(workspace, Caller(), clock or Clock(), on_warning)) as session:
+            importing.catch_up(session)
+        return cls.open(workspace.folder, agent, clock=clock, on_warning=on_warning)
+
+    def close(self) -> None:
+        """Close every thread's connection."""
+        self._closed = True
+        for session in list(self._sessions):
+            session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def agent(self) -> str:
+        """The name that this handle acts under."""
+        return self._first.agent
+
+    @property
+    def folder(self) -> str:
+        """The state folder, as an absolute path."""
+        return self._first.workspace.folder
+
+    def persisting(self) -> AbstractContextManager[None]:
+        """In this block and thread, calls wait out an outage of PostgreSQL, and not just 10 s."""
+        return self._session().store.persisting()
+
+    def _session(self) -> Session:
+        if self._closed:
+            raise InputError("this Bus is closed", "Open another with Bus.open().")
+        session: Session | None = getattr(self._local, "session", None)
+        if session is None:
+            session = self._local.session = self._first.for_another_thread()
+            self._sessions.add(session)
+        return session

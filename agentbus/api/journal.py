@@ -1,0 +1,82 @@
+"""The turn journal, and recovery."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from agentbus import names
+from agentbus.api.handle import Handle
+from agentbus.workspace import current_folder
+
+if TYPE_CHECKING:
+    from agentbus.journal.turns import Turn
+    from agentbus.workers.findings import Finding
+
+
+class Journal(Handle):
+    def submit_turn(
+        self,
+        prompt: str,
+        *,
+        id: str | None = None,
+        to: str | None = None,
+        session_id: str | None = None,
+        model: str | None = None,
+        workspace: str | None = None,
+        attachments: Sequence[str] = (),
+        typed: bool = False,
+        pid: int | None = None,
+    ) -> Turn:
+        """Sync a prompt to the disk, before work on it starts. Repeating an `id` is harmless."""
+        from agentbus.journal import recording, turns
+
+        session = self._session()
+        submission = turns.Submission(
+            prompt,
+            self.agent if to is None else names.agent(to),
+            turns.TYPED if typed else turns.SENT,
+            session_id and names.label(session_id, "session id"),
+            model and names.label(model, "model"),
+            workspace or current_folder(),
+            tuple(names.text(each, "attachment") for each in attachments),
+            session.caller.task,
+            None if pid is None else recording.owner_process(pid),
+        )
+        return recording.submit(session, submission, id)
+
+    def mark_turn(self, id: str, event: str, reason: str | None = None) -> Turn:
+        """Add `worker_started`, `assistant_started`, `completed` or `interrupted`."""
+        from agentbus.journal import recording
+
+        return recording.mark(self._session(), id, event, reason)
+
+    def turns(
+        self,
+        state: str | None = None,
+        *,
+        agent: str | None = None,
+        session_id: str | None = None,
+        task: str | None = None,
+    ) -> Iterator[Turn]:
+        """Turns, newest first. The state `pending` is any that has not ended."""
+        from agentbus.journal import turns
+
+        wanted = {"agent": agent, "session_id": session_id, "task": task}.items()
+        return (
+            turn
+            for turn in turns.newest_first(self._session().store, state)
+            if all(value in (None, getattr(turn.submission, name)) for name, value in wanted)
+        )
+
+    def turn(self, id: str) -> Turn:
+        """One turn, with its prompt and events."""
+        from agentbus.journal import turns
+
+        return turns.load(self._session().store, id)
+
+    def recover(self, *, repair: bool = False) -> list[Finding]:
+        """What crashes have left behind. With `repair`, the safe part is put right."""
+        from agentbus.workers.recovery import recover
+
+        return recover(self._session(), repair=repair)

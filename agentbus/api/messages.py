@@ -1,0 +1,122 @@
+"""Sending and receiving."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+from agentbus.api.handle import optional
+from agentbus.api.leases import Leases
+from agentbus.bus import inbox, sending
+from agentbus.bus.message import Message
+from agentbus.clock import Duration, positive_seconds, seconds
+from agentbus.errors import InputError
+
+if TYPE_CHECKING:
+    from agentbus.bus.dead_letters import DeadLetter
+    from agentbus.bus.listener import Handler
+
+
+class Messages(Leases):
+    def send(
+        self,
+        type: str = "note",
+        payload: object = None,
+        *,
+        to: str | None = None,
+        id: str | None = None,
+        correlation_id: str | None = None,
+        in_reply_to: str | None = None,
+        wait: Duration = 0,
+    ) -> Message:
+        """Publish; without `to`, to everyone. Repeating an `id` returns the first message.
+
+        `wait` is for a recipient whose backlog is at `max_backlog`.
+        """
+        session = self._session()
+        draft = sending.draft(session.agent, type, payload, to, id, correlation_id, in_reply_to)
+        return sending.send(session, [draft], seconds(wait) if wait else 0)[0]
+
+    def send_many(self, messages: Iterable[Mapping[str, object]]) -> list[Message]:
+        """Publish message objects, all or none."""
+        session = self._session()
+        return sending.send(session, sending.drafts(session, enumerate(messages, 1), "message"))
+
+    def send_lines(self, text: str, source: str = "the batch", wait: Duration = 0) -> list[Message]:
+        """Publish JSON Lines of message objects, all or none. Errors name `source` and the line."""
+        from agentbus.jsonio import parse_lines
+
+        session = self._session()
+        drafts = sending.drafts(session, parse_lines(text, source), f"{source}, line")
+        return sending.send(session, drafts, seconds(wait))
+
+    def poll(self, limit: int = 100, wait: Duration | None = 0) -> list[Message]:
+        """My unacked messages, oldest first; `limit=0` is all. Empty if none comes in `wait`.
+
+        `wait=None` is for ever.
+        """
+        return inbox.poll(self._session(), limit, optional(seconds, wait))
+
+    def ack(self, seq: int) -> int:
+        """Move my cursor up to `seq`, never back. Returns where it stands."""
+        return inbox.ack(self._session(), seq)
+
+    def unacked(self) -> int:
+        """How many messages wait in my inbox."""
+        from agentbus.bus import backlogs
+
+        return backlogs.of(self._session().store, self.agent).unacked
+
+    def listen(
+        self,
+        handler: Handler | str,
+        *,
+        max_attempts: int = 3,
+        backoff: Duration = 1,
+        timeout: Duration | None = None,
+        idle: Duration | None = None,
+    ) -> None:
+        """Give each message to a function or a shell command, and ack when it succeeds.
+
+        `timeout` bounds one run of a shell command. Returns once nothing has come for `idle`.
+        """
+        from agentbus.bus import listener
+
+        session = self._session()
+        if isinstance(handler, str):
+            handler = listener.shell_handler(session, handler, optional(positive_seconds, timeout))
+        elif timeout is not None:
+            raise InputError("a function cannot be timed out", "Leave timeout out.")
+        pause, patience = seconds(backoff), optional(seconds, idle)
+        with listener.sole_listener(session) as insure, self.heartbeat():
+            listener.listen(session, handler, max_attempts, pause, patience, insure)
+
+    def dead_letters(self, agent: str | None = None) -> list[DeadLetter]:
+        """Messages that `listen` has set aside: one agent's, or everyone's."""
+        from agentbus.bus import dead_letters
+
+        return dead_letters.listed(self._session(), agent)
+
+    def retry_dead_letter(self, id_or_seq: str | int) -> DeadLetter:
+        """Put a dead letter back in its agent's inbox."""
+        from agentbus.bus import dead_letters
+
+        return dead_letters.retry(self._session(), id_or_seq)
+
+    def drop_dead_letter(self, id_or_seq: str | int) -> DeadLetter:
+        """Forget a dead letter. The message stays in the log."""
+        from agentbus.bus import dead_letters
+
+        return dead_letters.drop(self._session(), id_or_seq)
+
+    def ask(self, text: str, *, to: str, wait: Duration = 60, id: str | None = None) -> Message:
+        """Send a question and return its answer, or raise WaitTimeoutError."""
+        from agentbus.bus import conversation
+
+        return conversation.ask(self._session(), text, to, seconds(wait), id)
+
+    def reply(self, id_or_seq: str | int, text: str) -> Message:
+        """Answer the sender of a message, in the same thread."""
+        from agentbus.bus import conversation
+
+        return conversation.reply(self._session(), id_or_seq, text)

@@ -1,0 +1,162 @@
+"""`Outbox`, which is opened like a `Bus`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+from agentbus import jsonio, names, settings
+from agentbus.api.handle import Handle
+from agentbus.clock import Duration, Progress, seconds
+from agentbus.outbox import envelopes, overview, queueing, resolving, rules, transfer
+from agentbus.outbox.envelopes import Envelope
+from agentbus.outbox.overview import OutboxStatus
+from agentbus.outbox.writes import Request, Source
+from agentbus.workspace import current_folder, host_name, main_checkout_of
+
+if TYPE_CHECKING:
+    from agentbus.outbox.courier import Courier
+    from agentbus.outbox.replay import Replayed
+
+
+class Outbox(Handle):
+    """The writes that wait on this machine for State Hub, or for another REST service."""
+
+    _ON_THIS_HOST = True
+
+    def close(self) -> None:
+        """Also passes on the notices that a shared bus has not had yet, if it can be reached."""
+        try:
+            if not self._closed and self._first.apart:
+                from agentbus.outbox.reporting import forward_now
+
+                forward_now(self._session())
+        finally:
+            super().close()
+
+    def enqueue(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        key: str | None = None,
+        session_id: str | None = None,
+        turn_id: str | None = None,
+    ) -> Envelope:
+        """Queue a write without trying it. Repeating a `key` returns the first envelope."""
+        session, source = self._session(), self._source(session_id, turn_id)
+        write = queueing.admit(
+            session, self._request(method, path, body, key), source, rules.load(session)
+        )
+        return queueing.enqueue(session, write)
+
+    def write(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        key: str | None = None,
+        session_id: str | None = None,
+        turn_id: str | None = None,
+        upstream: str | None = None,
+    ) -> dict[str, Any]:
+        """Send now, or queue, as the relay would. Returns `result`, `status` and `body`.
+
+        `result` is committed, queued, conflict, rejected (by the hub) or refused (not stored). A
+        refusal whose body has `may_have_landed` was sent, and got no answer.
+        """
+        from agentbus.outbox import live
+        from agentbus.outbox.courier import run_with
+
+        request, source = self._request(method, path, body, key), self._source(session_id, turn_id)
+        return run_with(self._courier(upstream), lambda it: live.call(it, request, source))
+
+    def replay(self, upstream: str | None = None, *, progress: Progress | None = None) -> Replayed:
+        """Try every pending write now, whatever its backoff."""
+        from agentbus.outbox.courier import run_with
+        from agentbus.outbox.replay import Pass, Replayed
+
+        total, done = self._open_counts().pending, count(1)
+        replay = Pass(self._courier(upstream), by_hand=True)
+        run_with(
+            replay.courier, lambda _: replay.run(lambda: progress and progress(next(done), total))
+        )
+        return Replayed.of(replay, self._open_counts())
+
+    def status(self, *, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
+        """Counts by status: of all envelopes, or of one session's or turn's."""
+        return overview.status(self._session().store, session_id, turn_id)
+
+    def list(
+        self,
+        status: str | None = None,
+        *,
+        session_id: str | None = None,
+        turn_id: str | None = None,
+    ) -> Iterator[Envelope]:
+        """Envelopes, oldest first."""
+        return overview.listed(self._session().store, status, session_id, turn_id)
+
+    def show(self, id: str) -> Envelope:
+        """One envelope."""
+        return envelopes.load(self._session().store, id)
+
+    def retry(self, id: str, *, force: bool = False) -> Envelope:
+        """Queue it again. With `force` it is sent whatever the hub holds."""
+        session = self._session()
+        return resolving.retry(session, rules.load(session).policy, id, force=force)
+
+    def cancel(self, id: str, reason: str | None = None) -> Envelope:
+        """Withdraw a write that is no longer wanted."""
+        return resolving.give_up(self._session(), id, envelopes.CANCELLED, reason)
+
+    def dead(self, id: str, reason: str | None = None) -> Envelope:
+        """Give up on a write, and keep it listed as failed."""
+        return resolving.give_up(self._session(), id, envelopes.DEAD, reason)
+
+    def prune(self, older_than: Duration = "14d") -> int:
+        """Drop settled envelopes with their bodies, and return how many."""
+        return resolving.prune(self._session(), seconds(older_than))
+
+    def export(self, status: str | None = None) -> Iterator[dict[str, Any]]:
+        """Envelopes in the form that `import_lines` reads."""
+        return transfer.export(self._session(), status)
+
+    def import_lines(self, text: str, source: str = "the input") -> transfer.ImportedEnvelopes:
+        """Add exported envelopes, all or none, after checking policy and secrets again."""
+        session = self._session()
+        return transfer.import_lines(session, rules.load(session), text, source)
+
+    def _open_counts(self) -> OutboxStatus:
+        return overview.status(self._session().store, open_only=True)
+
+    def _courier(self, upstream: str | None) -> Courier:
+        from agentbus.outbox.courier import Courier
+
+        session = self._session()
+        return Courier(session, upstream or session.settings.get(settings.UPSTREAM))
+
+    def _source(self, session_id: str | None = None, turn_id: str | None = None) -> Source:
+        session_id = session_id or os.environ.get("AGENTBUS_SESSION") or None
+        turn_id = turn_id or os.environ.get("AGENTBUS_TURN") or None
+        starts = filter(None, (self.folder, current_folder()))
+        return Source(
+            self.agent,
+            host_name(),
+            next(filter(None, map(main_checkout_of, starts)), None),
+            session_id and names.label(session_id, "session id"),
+            turn_id and names.label(turn_id, "turn id"),
+        )
+
+    @staticmethod
+    def _request(method: str, target: str, body: object, key: str | None) -> Request:
+        path, _, query = target.partition("?")
+        request = Request(names.label(method, "method").upper(), path, query)
+        if body is not None:
+            json = (("content-type", "application/json"),)
+            request = request._replace(headers=json, body=jsonio.encode_payload(body))
+        return request if key is None else request.with_key(names.label(key, "idempotency key"))

@@ -1,0 +1,129 @@
+"""The log, blobs and the history."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from agentbus import names
+from agentbus.api.handle import Handle, optional
+from agentbus.bus import blobs
+from agentbus.bus.message import Message
+from agentbus.clock import Duration, Progress, seconds
+from agentbus.workspace import StrPath
+
+if TYPE_CHECKING:
+    from agentbus.history.importing import Imported
+    from agentbus.history.search import Hit
+    from agentbus.history.segments import Snapshot
+    from agentbus.store.base import Table
+    from agentbus.tasks.stats import Stats
+
+_ALL_ROWS = 2**31 - 1
+
+
+class Records(Handle):
+    def log(
+        self,
+        *,
+        type: str | None = None,
+        sender: str | None = None,
+        to: str | None = None,
+        correlation_id: str | None = None,
+        since: Duration | None = None,
+        limit: int = 100,
+        follow: bool = False,
+    ) -> Iterator[Message]:
+        """The last `limit` matches (0 is all), oldest first; with `follow`, each new one too."""
+        from agentbus.bus import log
+
+        wanted = log.Filter(type, sender, to, correlation_id, since)
+        session, imported = self._session(), None
+        if os.path.exists(session.workspace.archive):
+            from agentbus.history.archive import Archive
+
+            imported = Archive(session)
+        return log.read(session, wanted, limit, follow=follow, imported=imported)
+
+    def message(self, id_or_seq: str | int) -> Message:
+        """One message of the log."""
+        from agentbus.bus import log
+
+        return log.find(self._session().store, id_or_seq)
+
+    def wait_for_news(self, after: int, timeout: Duration | None = None) -> int:
+        """Wait until the log goes past seq `after`, and return its newest seq."""
+        from agentbus.bus import log
+
+        return log.wait_past(self._session().store, after, optional(seconds, timeout)) or after
+
+    def put_blob(self, data: bytes) -> str:
+        """Store bytes, and return their ref."""
+        return blobs.put(self._session().store, data)
+
+    def get_blob(self, ref: str) -> bytes:
+        """The bytes of a blob, verified."""
+        return blobs.get(self._session().store, ref)
+
+    def export(self) -> int:
+        """Bring bus.jsonl up to date, and return the last seq in it."""
+        return self._session().export.catch_up()
+
+    def snapshot(self, *, commit: bool = False) -> Snapshot:
+        """Write the messages that no segment holds yet to history/."""
+        from agentbus.history import segments
+
+        return segments.snapshot(self._session(), commit=commit)
+
+    def export_to(
+        self, path: StrPath, *, inline: bool = False, progress: Progress | None = None
+    ) -> int:
+        """Write the whole log to a new file, with `inline` its blobs too. Returns the count."""
+        from agentbus.history import copying
+
+        return copying.export_to(self._session(), os.fspath(path), inline=inline, progress=progress)
+
+    def import_history(self, *paths: StrPath, progress: Progress | None = None) -> Imported:
+        """Add exported messages to the log, but to no inbox. By default, those of history/."""
+        from agentbus.history import importing
+
+        return importing.import_files(
+            self._session(), [os.fspath(each) for each in paths], progress
+        )
+
+    def search(
+        self,
+        words: str,
+        *,
+        type: str | None = None,
+        sender: str | None = None,
+        to: str | None = None,
+        correlation_id: str | None = None,
+        since: Duration | None = None,
+        limit: int = 20,
+        progress: Progress | None = None,
+    ) -> list[Hit]:
+        """The messages that have all the words, the best first, blobs and the archive included."""
+        from agentbus.bus.log import Filter
+        from agentbus.history.search import search
+
+        wanted = Filter(type, sender, to, correlation_id, since)
+        return search(self._session(), words, wanted, limit, progress)
+
+    def thread(self, id_or_seq: str | int) -> list[Message]:
+        """The conversation that a message, or a correlation id, belongs to."""
+        from agentbus.history import threads
+
+        return threads.thread(self._session(), id_or_seq)
+
+    def stats(self, since: Duration | None = None) -> Stats:
+        """Throughput, and the time that tasks spend in each state."""
+        from agentbus.tasks import stats
+
+        return stats.stats(self._session(), since)
+
+    def query(self, sql: str, limit: int = 1000) -> Table:
+        """The columns and rows of a SELECT. `limit=0` is all."""
+        most = min(names.count(limit, "limit") or _ALL_ROWS, _ALL_ROWS)
+        return self._session().store.read_only(names.text(sql, "query"), most)

@@ -1,0 +1,160 @@
+"""The task lifecycle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from agentbus.api.handle import optional
+from agentbus.api.leases import Leases
+from agentbus.clock import Duration, positive_seconds
+from agentbus.errors import AgentBusError
+from agentbus.store.base import Page
+
+if TYPE_CHECKING:
+    from agentbus.tasks.fleet import Fleet
+    from agentbus.tasks.overview import Board, Mailbox, TaskDetail, TaskStatus
+    from agentbus.tasks.records import Task
+
+
+class Tasks(Leases):
+    def spawn(
+        self,
+        task: str,
+        description: str = "",
+        *,
+        to: str | None = None,
+        from_ref: str | None = None,
+        into: str | None = None,
+        branch: str | None = None,
+        worktree: bool = True,
+        review: bool = True,
+        command: Sequence[str] | None = None,
+    ) -> Task:
+        """Create a task, with its branch and worktree, and assign it. `command` is run detached."""
+        from agentbus.tasks.assigning import spawn
+        from agentbus.tasks.placement import Placement
+        from agentbus.workers import detached
+        from agentbus.workers.command import checked
+
+        session, where = self._session(), Placement(from_ref, into, branch)
+        argv = None if command is None else checked(command)
+        made = spawn(session, task, description, to, where, worktree=worktree, review=review)
+        if argv:
+            detached.start(session, made, argv)
+        return made
+
+    def start(
+        self,
+        task: str | None = None,
+        *,
+        take_over: bool = False,
+        token: int | None = None,
+        lease: Duration | None = None,
+    ) -> Task:
+        """Take the task's lease and begin."""
+        from agentbus.tasks.starting import start
+
+        length = optional(positive_seconds, lease)
+        started = start(self._session(), task, take_over=take_over, token=token, lease=length)
+        self._reschedule_heartbeats()
+        return started
+
+    def done(
+        self, task: str | None = None, *, skip_rebase: bool = False, token: int | None = None
+    ) -> Task:
+        """Rebase the committed work on its target, and ask for review."""
+        from agentbus.tasks.finishing import done
+
+        return done(self._session(), task, token=token, rebase=not skip_rebase)
+
+    def approve(self, task: str | None = None, *, commit: str | None = None) -> Task:
+        """Approve the commit under review; with `commit`, only if it is that one."""
+        from agentbus.tasks import review
+
+        return review.approve(self._session(), task, commit)
+
+    def request_changes(self, task: str | None, reason: str) -> Task:
+        """Send the task back to its worker."""
+        from agentbus.tasks import review
+
+        return review.request_changes(self._session(), task, reason)
+
+    def merge(self, task: str | None = None, *, check: str | None = None) -> Task:
+        """Merge the approved commit, if the check passes on the merged tree."""
+        from agentbus.tasks.merging import merge
+
+        return merge(self._session(), task, check)
+
+    def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
+        """Merge each approved task as it is iterated. One that did not land has its error."""
+        from agentbus.tasks.merging import merge_all
+
+        return merge_all(self._session(), check)
+
+    def fail(self, task: str | None, reason: str, *, token: int | None = None) -> Task:
+        """End the task as FAILED. Its branch and worktree stay."""
+        from agentbus.tasks import review
+
+        return review.fail(self._session(), task, reason, token)
+
+    def cancel(self, task: str | None = None, reason: str | None = None) -> Task:
+        """End the task as CANCELLED. Its branch and worktree stay."""
+        from agentbus.tasks import review
+
+        return review.cancel(self._session(), task, reason)
+
+    def retry(self, task: str | None = None, *, to: str | None = None) -> Task:
+        """Assign or queue a failed or cancelled task again, with its work so far."""
+        from agentbus.tasks.assigning import retry
+
+        return retry(self._session(), task, to)
+
+    def status(
+        self,
+        state: str | None = None,
+        *,
+        stale: bool = False,
+        worker: str | None = None,
+        key: str | None = None,
+        limit: int = 0,
+        offset: int = 0,
+    ) -> list[TaskStatus]:
+        """Each task with its worker's liveness, oldest first. `limit=0` is all."""
+        from agentbus.tasks import overview
+
+        page = Page(limit, offset)
+        return overview.status(
+            self._session(), state, stale=stale, worker=worker, key=key, page=page
+        )
+
+    def board(self) -> Board:
+        """At one moment: the tasks that matter, the count in each state, unread mail and pauses."""
+        from agentbus.tasks import overview
+
+        return overview.board(self._session())
+
+    def fleet(self) -> Fleet:
+        """Totals by state, liveness and host, and the outboxes that relays have reported."""
+        from agentbus.tasks import fleet
+
+        store = self._session().store
+        return store.at_one_moment(lambda: fleet.totals(store))
+
+    def show(self, task: str | None = None) -> TaskDetail:
+        """One task, with its messages."""
+        from agentbus.tasks import overview
+
+        return overview.show(self._session(), task)
+
+    def prime(self) -> str:
+        """The short guide that an agent needs: its name, its task and the main commands."""
+        from agentbus.tasks import guide
+
+        return guide.prime(self._session())
+
+    def mailboxes(self) -> list[Mailbox]:
+        """Who has unread mail or dead letters, and since when."""
+        from agentbus.tasks import overview
+
+        return overview.mailboxes(self._session())

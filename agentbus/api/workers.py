@@ -1,0 +1,182 @@
+"""The queue and its workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from agentbus import names
+from agentbus.api.handle import optional
+from agentbus.api.leases import Leases
+from agentbus.clock import Duration, positive_seconds, seconds
+
+if TYPE_CHECKING:
+    from agentbus.tasks.records import Task
+    from agentbus.tasks.steering import Requested
+    from agentbus.workers.attempt import Job
+    from agentbus.workers.steps import Step
+    from agentbus.workers.supervisor import OnTask
+
+
+class Workers(Leases):
+    def add(
+        self,
+        task: str,
+        description: str = "",
+        *,
+        priority: int = 0,
+        after: Sequence[str] = (),
+        key: str | None = None,
+        max_attempts: int | None = None,
+        into: str | None = None,
+        worktree: bool = True,
+        review: bool = True,
+    ) -> Task:
+        """Queue a task."""
+        from agentbus.tasks.adding import Order, add
+
+        order = Order(task, description, priority, after, key, max_attempts, into, worktree, review)
+        return add(self._session(), [order.checked()])[0]
+
+    def add_many(self, tasks: Iterable[Mapping[str, Any]], **defaults: Any) -> list[Task]:
+        """Queue all or none. Each is a dict of `add`'s arguments, over `defaults`."""
+        return self._add_numbered(enumerate(tasks, 1), "task", defaults)
+
+    def next(
+        self,
+        wait: Duration | None = 0,
+        *,
+        lease: Duration | None = None,
+        max_attempts: int | None = None,
+    ) -> Task | None:
+        """Take and start the best ready task. None if there is none; `wait=None` is for ever."""
+        from agentbus.tasks.queue import next_task
+
+        length, limit = optional(positive_seconds, lease), _limit(max_attempts)
+        task = next_task(self._session(), optional(seconds, wait), length, limit)
+        self._reschedule_heartbeats()
+        return task
+
+    def run(
+        self,
+        task: str | None,
+        command: Sequence[str],
+        *,
+        lease: Duration = 60,
+        timeout: Duration | None = None,
+        max_attempts: int | None = None,
+        on_task: OnTask | None = None,
+    ) -> Task | None:
+        """Supervise a command on one task, or on the best ready one, through all its attempts."""
+        from agentbus.tasks import records
+        from agentbus.workers.supervisor import run
+
+        session = self._session()
+        worktree = records.load(session, task).worktree if task or session.caller.task else None
+        job = _job(command, lease, timeout, max_attempts, worktree)
+        return run(session, task, job, on_task)
+
+    def work(
+        self,
+        command: Sequence[str],
+        *,
+        concurrency: int = 1,
+        drain: bool = False,
+        lease: Duration = 60,
+        timeout: Duration | None = None,
+        max_attempts: int | None = None,
+        on_task: OnTask | None = None,
+    ) -> None:
+        """Supervise a command on task after task. `on_task` hears of each attempt's result."""
+        from agentbus.upkeep import retention
+        from agentbus.workers.supervisor import work
+
+        job = _job(command, lease, timeout, max_attempts, None)
+        with retention.in_background(self._session()):
+            work(self._session(), job, concurrency, drain, on_task)
+
+    def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
+        """The lines that the task's command has printed on this host."""
+        from agentbus.workers import logs
+
+        return logs.lines(self._session(), task, follow=follow)
+
+    def progress(
+        self, fraction: float, text: str | None = None, *, task: str | None = None
+    ) -> Task:
+        """Say how far my task has come."""
+        from agentbus.tasks import reporting
+
+        return reporting.progress(self._session(), task, fraction, text)
+
+    def blocked(self, reason: str, *, task: str | None = None) -> Task:
+        """Tell the task's owner what I am waiting for."""
+        from agentbus.tasks import reporting
+
+        return reporting.blocked(self._session(), task, reason)
+
+    def pause(
+        self, target: str | None = None, *, agent: str | None = None, all: bool = False
+    ) -> Requested:
+        """Ask for a task, an agent or everything to be paused."""
+        return self._steer("paused", target, agent, all)
+
+    def resume(
+        self, target: str | None = None, *, agent: str | None = None, all: bool = False
+    ) -> Requested:
+        """Lift a pause; with `all`, every pause."""
+        return self._steer("running", target, agent, all)
+
+    def kill(
+        self, target: str | None = None, *, agent: str | None = None, all: bool = False
+    ) -> Requested:
+        """Stop a task's command and fail it; or have supervisors hand back their tasks and exit."""
+        return self._steer("killed", target, agent, all)
+
+    def paused(self) -> list[str]:
+        """The tasks and agents that are asked to pause; `--all` stands for everything."""
+        from agentbus.tasks import controls
+
+        return controls.paused(self._session().store)
+
+    def step(self, key: str, fn: Callable[[], object], *, task: str | None = None) -> Any:
+        """Call `fn` unless the task has its result already. Returns the result as JSON keeps it."""
+        from agentbus.workers import steps
+
+        return steps.of_function(self._session(), task, key, fn).value
+
+    def step_command(self, key: str, command: Sequence[str], *, task: str | None = None) -> Step:
+        """The same for a command and what it prints."""
+        from agentbus.workers import steps
+
+        return steps.of_command(self._session(), task, key, command)
+
+    def _add_numbered(
+        self, numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
+    ) -> list[Task]:
+        from agentbus.tasks.adding import add, orders
+
+        return add(self._session(), orders(numbered, unit, defaults))
+
+    def _steer(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
+        from agentbus.tasks.steering import request
+
+        return request(self._session(), desired, target, agent, all)
+
+
+def _limit(max_attempts: int | None) -> int | None:
+    return None if max_attempts is None else names.count(max_attempts, "number of attempts", 1)
+
+
+def _job(
+    command: Sequence[str],
+    lease: Duration,
+    timeout: Duration | None,
+    max_attempts: int | None,
+    worktree: str | None,
+) -> Job:
+    from agentbus.workers.attempt import Job
+    from agentbus.workers.command import checked
+
+    limits = positive_seconds(lease), optional(positive_seconds, timeout), _limit(max_attempts)
+    return Job(checked(command, worktree), *limits)

@@ -1,0 +1,128 @@
+"""Tasks as text for people: one task, and the `status` board."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from agentbus.cli.output import inline
+from agentbus.cli.render import fields_text, message_line, percent, shorten, table
+from agentbus.clock import brief
+from agentbus.names import some_of
+from agentbus.tasks import states
+
+if TYPE_CHECKING:
+    from agentbus.tasks.overview import Mailbox, TaskDetail, TaskStatus
+    from agentbus.tasks.records import Task
+
+
+def task_line(task: Task) -> str:
+    return inline(f"{task.name} is {task.state}" + (f": {task.reason}" if task.reason else ""))
+
+
+def task_text(task: Task, *, whole: bool = False) -> str:
+    longest = None if whole else 100
+    fields = {
+        "description": shorten(task.description, longest),
+        "worker": task.worker,
+        "branch": task.branch and f"{task.branch} -> {task.target}",
+        "worktree": task.worktree,
+        "priority": task.priority,
+        "key": task.key,
+        "attempts": task.attempts,
+        "token": task.token if task.state in states.OPEN else None,
+        "commit": task.commit and task.commit[:12],
+        "merged as": task.merge_commit and task.merge_commit[:12],
+        "reason": shorten(task.reason or "", longest),
+    }
+    return fields_text(f"{task.name} is {task.state}", fields)
+
+
+def detail_text(detail: TaskDetail) -> str:
+    lines = [task_text(detail.task, whole=True)]
+    row, task = detail.status, detail.task
+    more = {
+        "after": ", ".join(row.after),
+        "liveness": _liveness(row),
+        "now": _now(row),
+        "next": states.NEXT_STEP[task.state].format(task=task.name),
+    }
+    lines += fields_text("", more).split("\n")[1:]
+    return "\n".join([*lines, "", *map(message_line, detail.history)])
+
+
+def task_table(rows: list[TaskStatus]) -> str:
+    return table(
+        ("TASK", "STATE", "FOR", "WORKER", "LIVENESS", "PROGRESS", "UNREAD", "NOTE"),
+        (
+            (
+                row.task.name,
+                row.task.state,
+                brief(row.in_state_s),
+                row.task.worker,
+                _liveness(row),
+                percent(row.progress),
+                _unread(*row.mail),
+                shorten(_now(row) or row.task.reason or row.task.description, 56),
+            )
+            for row in rows
+        ),
+    )
+
+
+def attention(rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str]) -> str:
+    """What waits for somebody."""
+
+    def waiting(state: str) -> list[str]:
+        return [f"{r.task.name} ({brief(r.in_state_s)})" for r in rows if r.task.state == state]
+
+    lists = {
+        "Waiting for review": waiting(states.IN_REVIEW),
+        "Ready to merge": waiting(states.APPROVED),
+        "Failed": waiting(states.FAILED),
+        "Held by a task that has ended": [
+            f"{row.task.name} by {wait.text}"
+            for row in rows
+            for wait in row.waits_for
+            if wait.failed
+        ],
+        "Asked to pause": paused,
+        "Stale": [_stale(row) for row in rows if row.stale],
+        "Unread mail": [
+            f"{box.agent} {_unread(box.unacked, box.oldest_unacked_s)}"
+            + ("" if box.known else " [never seen]")
+            for box in mailboxes
+            if box.unacked
+        ],
+        "Dead letters": [
+            f"{box.agent} {box.dead_letters}" for box in mailboxes if box.dead_letters
+        ],
+    }
+    return "\n".join(
+        inline(f"{title}: {some_of(items, 20)}") for title, items in lists.items() if items
+    )
+
+
+def _now(row: TaskStatus) -> str | None:
+    if row.requested != row.reached and (row.requested or row.reached == "paused"):
+        return f"asked to be {row.requested or 'running'}; is {row.reached or 'not supervised'}"
+    if row.unattended:
+        return f"unattended; `run {row.task.name} -- CMD` resumes it"
+    if row.waits_for:
+        return f"waits for {', '.join(each.text for each in row.waits_for)}"
+    return row.requested or row.task.note
+
+
+def _liveness(row: TaskStatus) -> str | None:
+    if row.beat is None:
+        return None if row.task.state in (states.QUEUED, *states.ENDED) else "no beat yet"
+    blocked = ", blocked" if row.beat.status == "blocked" else ""
+    return f"{row.beat.liveness} {brief(row.beat.age_s)}{blocked}"
+
+
+def _unread(count: int, oldest_s: float | None) -> str | None:
+    return f"{count} for {brief(oldest_s or 0)}" if count else None
+
+
+def _stale(row: TaskStatus) -> str:
+    free = row.lease is None or row.lease.expired
+    return row.task.name + (" (can be taken over)" if free else "")

@@ -1,0 +1,86 @@
+"""Every command, by job. A command's module is imported only when it is used."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+from agentbus.cli.spec import Command
+
+# Title in the help, module in commands/, and its commands. `blob put` is the function blob_put.
+SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
+    ("Set up", "first_steps", ("init", "demo")),
+    ("Messages", "messages", ("send", "poll", "ack", "ask", "reply")),
+    (
+        "Handlers",
+        "handlers",
+        ("listen", "dead-letters list", "dead-letters retry", "dead-letters drop"),
+    ),
+    (
+        "Tasks",
+        "tasks",
+        (
+            *("spawn", "start", "done", "approve", "request-changes", "merge"),
+            *("fail", "cancel", "retry"),
+        ),
+    ),
+    (
+        "Queue and workers",
+        "workers",
+        ("add", "next", "run", "work", "logs", "pause", "resume", "kill"),
+    ),
+    ("From inside a task", "inside", ("progress", "blocked", "step")),
+    (
+        "Turns and recovery",
+        "journal",
+        ("turn submit", "turn mark", "turn list", "turn show", "recover"),
+    ),
+    ("Look around", "views", ("status", "show", "agents", "claims", "log", "tail")),
+    ("Look around", "finding", ("search", "thread", "stats", "query")),
+    ("Liveness and claims", "leases", ("heartbeat", "claim", "renew", "release")),
+    (
+        "State Hub",
+        "outbox",
+        (
+            *("relay", "outbox enqueue", "outbox status", "outbox list", "outbox show"),
+            *("outbox replay", "outbox retry", "outbox cancel", "outbox dead", "outbox prune"),
+            *("outbox export", "outbox import", "outbox drill"),
+        ),
+    ),
+    ("Coding agents", "agents", ("setup", "prime", "mcp", "ui")),
+    ("Coding agents", "hook", ("hook",)),
+    ("File reservations", "reservations", ("reserve", "unreserve", "reservations", "guard")),
+    ("Many hosts", "hosts", ("fleet", "lead", "migrate")),
+    ("Files and history", "storage", ("blob put", "blob get", "export", "snapshot", "import")),
+    ("Upkeep", "upkeep", ("prune", "agents forget", "backup", "restore", "doctor")),
+)
+
+GROUPS = {
+    "blob": "Store and fetch bytes by their hash.",
+    "dead-letters": "Look at the messages that `listen` set aside.",
+    "outbox": "Look after the writes that wait for State Hub.",
+    "turn": "Journal prompts, so that a crash loses none.",
+}
+
+_SHADOWING = {"next": "next_task", "import": "import_history"}
+
+
+def is_prefix(words: list[str], following: str) -> bool:
+    """Whether the next word is still part of the command's name, as in `agents forget`."""
+    name = " ".join(words)
+    return not words or name in GROUPS or (name, following) == ("agents", "forget")
+
+
+def find(name: str) -> Command | None:
+    for _, module, commands in SECTIONS:
+        if name in commands:
+            functions = import_module(f"agentbus.cli.commands.{module}")
+            function = name.replace("-", "_").replace(" ", "_")
+            return Command(name, getattr(functions, _SHADOWING.get(function, function)))
+    return None
+
+
+def by_section() -> dict[str, list[Command]]:
+    sections: dict[str, list[Command]] = {}
+    for title, _, names in SECTIONS:
+        sections.setdefault(title, []).extend(filter(None, map(find, names)))
+    return sections

@@ -1,0 +1,1 @@
+"""The commands. Each is a function whose keyword defaults declare its arguments."""

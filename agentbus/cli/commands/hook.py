@@ -1,0 +1,45 @@
+from __future__ import annotations
+
+import json
+import os
+import sys
+from contextlib import closing
+
+from agentbus.agents.hook import Hook
+from agentbus.cli.call import Call
+from agentbus.cli.spec import flag
+from agentbus.errors import AgentBusError
+from agentbus.files import read_input
+
+_WAKES_THE_AGENT = 2
+_MAX_EVENT_BYTES = 64 << 20
+
+
+def hook(
+    call: Call,
+    *,
+    wait: bool = flag("--wait", "Wait for mail, then exit 2 with it, which wakes Claude Code."),
+) -> None:
+    """Serve one hook event of Claude Code or Codex, given as JSON on stdin.
+
+    It beats, shows new mail once, and journals prompts. It acks nothing, and exits 0 whatever goes
+    wrong. `agentbus setup` installs it.
+
+    $ agentbus hook
+    """
+    try:
+        if sys.stdin.isatty():
+            raise AgentBusError("this command reads a client's event from stdin")
+        # The standard library's parser, which loads sooner.
+        event = dict(json.loads(read_input("-", _MAX_EVENT_BYTES)))
+        with closing(Hook(event, call.folder, call.agent, lambda warning: None)) as serving:
+            if wait and (mail := serving.wait_for_mail()):
+                print(mail, file=sys.stderr, flush=True)
+                call.exit_code = _WAKES_THE_AGENT
+            elif not wait and (answer := serving.answer()):
+                call.json(answer)
+    except Exception as error:  # any other exit code could reject the user's prompt
+        if os.environ.get("AGENTBUS_DEBUG"):
+            raise
+        if getattr(error, "code", None) != "no_bus":
+            call.warn(f"the hook did nothing: {error}")

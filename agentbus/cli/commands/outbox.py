@@ -1,0 +1,253 @@
+from __future__ import annotations
+
+import os
+
+from agentbus import jsonio, settings
+from agentbus.cli import render
+from agentbus.cli.call import Call, until_stopped, unwind_on_termination
+from agentbus.cli.envelope_view import envelope_text, status_text
+from agentbus.cli.spec import argument, flag, integer, option
+from agentbus.clock import seconds
+from agentbus.errors import AgentBusError, ConflictError, InputError, UnavailableError
+from agentbus.files import read_text, source_name, write_atomically
+from agentbus.outbox.envelopes import OPEN, Envelope
+
+_MAX_IMPORT_BYTES = 64 << 20
+_SOME_DIED = "some writes will not land. See `agentbus outbox list --status dead`."
+_SEE_CONFLICTS = "See `agentbus outbox list --status conflict`."
+
+_ID = argument("ID", "The envelope's id, which its receipt calls `outbox_id`.")
+_UPSTREAM = option("--upstream", "URL", "The hub. By default, the `upstream` setting.")
+_STATUS = option(
+    "--status",
+    "STATUS",
+    "Only `queued`, `sending`, `pending` (both), `acked`, `conflict`, `dead` or `cancelled`.",
+)
+_SESSION = option("--session", "ID", "Only what this session wrote.")
+_TURN = option("--turn", "ID", "Only what this turn wrote.")
+_REASON = option("--message -m", "REASON", "Why.")
+
+
+def relay(
+    call: Call,
+    *,
+    upstream: str | None = _UPSTREAM,
+    port: int = option("--port", "N", "0 takes any free one.", default="18080", parse=integer),
+    host: str = option(
+        "--host", "ADDRESS", "Any but loopback needs `AGENTBUS_RELAY_TOKEN`.", default="127.0.0.1"
+    ),
+) -> None:
+    """Forward requests to State Hub, and queue writes while it is down.
+
+    Point the hub's clients at it with `API_BASE`. It replays the queue when the hub returns.
+
+    $ agentbus relay --upstream http://127.0.0.1:18000
+    """
+    from agentbus.relay.server import serve
+
+    def ready(url: str, hub: str) -> None:
+        call.result({"url": url, "upstream": hub}, f"Relaying to {hub}. Use API_BASE={url}")
+
+    with until_stopped():
+        serve(call.outbox, upstream, host, port, on_ready=ready)
+
+
+def outbox_enqueue(
+    call: Call,
+    *,
+    method: str = argument("METHOD", "Such as `POST` or `PATCH`."),
+    path: str = argument("PATH", "Such as `/progress/`, with any query."),
+    body: str | None = option("--body", "JSON", "The body; `-` is stdin."),
+    key: str | None = option("--key", "KEY", "An idempotency key, so that a repeat is harmless."),
+    session: str | None = option("--session", "ID", "By default, `AGENTBUS_SESSION`."),
+    turn: str | None = option("--turn", "ID", "By default, `AGENTBUS_TURN`."),
+) -> None:
+    """Queue a write. A running relay, or `outbox replay`, sends it.
+
+    $ agentbus outbox enqueue POST /progress/ --body '{"summary": "Built", "author": "ci"}'
+    """
+    text = read_text("-", 1 << 20) if body == "-" else body
+    value = None if text is None else jsonio.parse_document(text, "--body")
+    envelope = call.outbox.enqueue(method, path, value, key=key, session_id=session, turn_id=turn)
+    receipt = {"queued": envelope.status in OPEN, "outbox_id": envelope.id}
+    call.result(envelope.to_dict() | receipt, envelope_text(envelope))
+
+
+def outbox_status(
+    call: Call,
+    *,
+    session: str | None = _SESSION,
+    turn: str | None = _TURN,
+    check: bool = flag("--check", "Exit 1 while anything is unsent or in conflict."),
+) -> None:
+    """Count the writes that are pending, in conflict or dead.
+
+    $ agentbus outbox status --session "$AGENTBUS_SESSION" --check
+    """
+    counts = call.outbox.status(session_id=session, turn_id=turn)
+    call.result(counts.to_dict(), status_text(counts))
+    if check and counts.dead:
+        call.warn(_SOME_DIED)
+    if check and not counts.settled:
+        raise AgentBusError(
+            f"not all has landed: {counts.pending} pending, {counts.conflicts} in conflict",
+            _SEE_CONFLICTS if counts.conflicts else "Send with `agentbus outbox replay`.",
+            code="unsettled",
+        )
+
+
+def outbox_list(
+    call: Call,
+    *,
+    status: str | None = _STATUS,
+    session: str | None = _SESSION,
+    turn: str | None = _TURN,
+) -> None:
+    """List envelopes, oldest first.
+
+    $ agentbus outbox list --status conflict
+    """
+    render.listing(
+        call,
+        call.outbox.list(status, session_id=session, turn_id=turn),
+        ("ID", "STATUS", "WRITE", "AUTHOR", "ATTEMPTS", "NOTE"),
+        lambda each: (
+            each.id,
+            each.status,
+            f"{each.write.method} {each.write.path}",
+            each.write.source.agent,
+            each.delivery.attempts,
+            render.shorten(each.delivery.last_error or "", 60),
+        ),
+        "No envelope matches." if status or session or turn else "The outbox is empty.",
+    )
+
+
+def outbox_show(call: Call, *, id: str = _ID) -> None:
+    """Show one envelope, and for a conflict both versions.
+
+    $ agentbus outbox show "$id"
+    """
+    _print(call, call.outbox.show(id))
+
+
+def outbox_replay(call: Call, *, upstream: str | None = _UPSTREAM) -> None:
+    """Send what is pending now, whatever its backoff.
+
+    It exits 5 if some is still pending, else 6 if any write is in conflict.
+
+    $ agentbus outbox replay --upstream http://127.0.0.1:18000
+    """
+    unwind_on_termination()
+    with call.progress("Replaying") as progress:
+        done = call.outbox.replay(upstream, progress=progress)
+    counts = f"{done.sent} sent, {done.pending} pending, {done.conflicts} in conflict"
+    call.result(done.to_dict(), f"{counts}, {done.dead} dead")
+    if done.dead:
+        call.warn(_SOME_DIED)
+    if done.pending:
+        waiting = "behind a conflict" if done.conflicts else "on another process that is sending"
+        raise UnavailableError(
+            f"{render.counted(done.pending, 'write')} still pending: "
+            + (done.problem or f"waiting {waiting}"),
+            "Nothing is lost. " + (_SEE_CONFLICTS if done.conflicts else "Replay again later."),
+            code="pending",
+        )
+    if done.conflicts:
+        raise ConflictError(
+            f"{render.counted(done.conflicts, 'write')} in conflict", _SEE_CONFLICTS
+        )
+
+
+def outbox_retry(
+    call: Call,
+    *,
+    id: str = _ID,
+    force: bool = flag("--force", "Send it without the check, over whatever the hub holds."),
+) -> None:
+    """Queue a conflicting, dead or cancelled write again.
+
+    $ agentbus outbox retry "$id" --force
+    """
+    _print(call, call.outbox.retry(id, force=force))
+
+
+def outbox_cancel(call: Call, *, id: str = _ID, reason: str | None = _REASON) -> None:
+    """Withdraw a write, so that later ones to its entity can go.
+
+    $ agentbus outbox cancel "$id" -m "The hub's version is right"
+    """
+    _print(call, call.outbox.cancel(id, reason))
+
+
+def outbox_dead(call: Call, *, id: str = _ID, reason: str | None = _REASON) -> None:
+    """Give up on a write, keep it listed as failed, and tell its author.
+
+    $ agentbus outbox dead "$id"
+    """
+    _print(call, call.outbox.dead(id, reason))
+
+
+def outbox_prune(
+    call: Call,
+    *,
+    older_than: float = option(
+        "--older-than", "DUR", "Since it was settled.", default="14d", parse=seconds
+    ),
+) -> None:
+    """Drop acked, dead and cancelled envelopes, with their bodies.
+
+    $ agentbus outbox prune
+    """
+    pruned = call.outbox.prune(older_than)
+    call.result({"pruned": pruned}, f"Dropped {render.counted(pruned, 'envelope')}")
+
+
+def outbox_export(
+    call: Call,
+    *,
+    path: str | None = argument("PATH", "A new file. By default, stdout.", required=False),
+    status: str | None = _STATUS,
+) -> None:
+    """Write the envelopes as JSON Lines, for `outbox import`.
+
+    $ agentbus outbox export > outbox.jsonl
+    """
+    lines = map(jsonio.dump_line, call.outbox.export(status))
+    if path is None or path == "-":
+        for line in lines:
+            call.raw(line)
+        return
+    path = os.path.abspath(path)
+    if os.path.exists(path):
+        raise InputError(f"{path} exists", "Name a new file, or redirect stdout.")
+    write_atomically(path, lines, scratch=os.path.dirname(path))
+    call.result({"path": path}, f"Wrote {path}")
+
+
+def outbox_import(call: Call, *, path: str = argument("PATH", "The file; `-` is stdin.")) -> None:
+    """Add exported envelopes, all or none. Policy and secrets are checked again.
+
+    $ agentbus outbox import unsent.jsonl
+    """
+    text = read_text(path, _MAX_IMPORT_BYTES)
+    done = call.outbox.import_lines(text, source_name(path))
+    imported = render.counted(done.imported, "envelope")
+    call.result(done.to_dict(), f"Imported {imported}; {done.skipped} were here already")
+
+
+def outbox_drill(call: Call) -> None:
+    """Rehearse an outage with a practice hub, in a scratch folder.
+
+    $ agentbus outbox drill
+    """
+    from agentbus.relay.drill import drill
+
+    unwind_on_termination()
+    settings.forget_environment()
+    outcome = drill(call.note if call.as_json else call.text)
+    call.result(outcome, "The drill passed: one record, one update applied, one conflict.")
+
+
+def _print(call: Call, envelope: Envelope) -> None:
+    call.result(envelope.to_dict(), envelope_text(envelope))

@@ -1,0 +1,208 @@
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from agentbus.cli.board import task_line, task_text
+from agentbus.cli.call import Call, unwind_on_termination
+from agentbus.cli.commands.leases import TOKEN
+from agentbus.cli.spec import argument, flag, option, trailing
+from agentbus.clock import positive_seconds
+from agentbus.errors import AgentBusError, InputError
+from agentbus.tasks.records import Task
+
+TASK = argument("TASK", "By default, the task whose worktree I stand in.", required=False)
+NEW_TASK_HELP = "A new name: letters, digits, dashes, underscores, dots."
+DESCRIPTION = option("--description -d", "TEXT", "What is to be done.")
+INTO = option("--into", "BRANCH", "The target. By default, the current branch.")
+NO_WORKTREE = flag("--no-worktree", "Make no branch and no worktree.")
+NO_REVIEW = flag("--no-review", "Let `done` approve and merge it.")
+LEASE = option("--lease", "DUR", "Instead of the `task.lease` setting.", parse=positive_seconds)
+
+
+def perform(call: Call, step: Callable[[], Task]) -> None:
+    unwind_on_termination()
+    try:
+        task = step()
+    except AgentBusError as error:
+        moved = error.details.get("task")  # a conflict or a failed check changes the task too
+        if isinstance(moved, dict):
+            call.result(moved, f"{moved['task']} is {moved['state']}")
+        raise
+    call.result(task.to_dict(), task_text(task))
+
+
+def spawn(
+    call: Call,
+    *,
+    task: str = argument("TASK", NEW_TASK_HELP),
+    description: str | None = DESCRIPTION,
+    to: str | None = option("--to", "WORKER", "The worker. The default is `worker-TASK`."),
+    from_ref: str | None = option("--from", "REF", "Start here, not at the target's tip."),
+    into: str | None = INTO,
+    branch: str | None = option("--branch", "NAME", "Its branch. The default is `feat/TASK`."),
+    no_worktree: bool = NO_WORKTREE,
+    no_review: bool = NO_REVIEW,
+    argv: list[str] = trailing("A detached `run` supervises it.", required=False),
+) -> None:
+    """Create a task with its own branch and worktree, and assign it.
+
+    The `spawn.setup` setting, if any, runs in the new worktree first.
+
+    $ agentbus spawn auth -d "Add login"
+    $ agentbus spawn typo -d "Fix the README" --to docs-bot --no-review
+    $ agentbus spawn auth -d "Add login" -- claude -p {description}
+    """
+    perform(
+        call,
+        lambda: call.bus.spawn(
+            task,
+            description or "",
+            to=to,
+            from_ref=from_ref,
+            into=into,
+            branch=branch,
+            worktree=not no_worktree,
+            review=not no_review,
+            command=argv or None,
+        ),
+    )
+    if argv:
+        call.note(f"its command runs in the background. See `agentbus logs {task} -f`.")
+
+
+def start(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    take_over: bool = flag("--take-over", "Move a task whose lease has expired to me."),
+    lease: float | None = LEASE,
+    token: int | None = TOKEN,
+) -> None:
+    """Take the task's lease, and begin.
+
+    A take-over gives me a fresh worktree with the work so far, and fences out the old one.
+
+    $ agentbus start
+    $ agentbus start auth --take-over --as night-shift
+    """
+    perform(call, lambda: call.bus.start(task, take_over=take_over, token=token, lease=lease))
+
+
+def done(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    skip_rebase: bool = flag("--skip-rebase", "Hand the branch in as it is."),
+    token: int | None = TOKEN,
+) -> None:
+    """Rebase my committed work on its target, and ask for review.
+
+    Uncommitted work exits 3. A conflict exits 6 and leaves the rebase in progress: edit the
+    files, `git add` them, and run `done` again.
+
+    $ git commit -am "Add login" && agentbus done
+    """
+    perform(call, lambda: call.bus.done(task, skip_rebase=skip_rebase, token=token))
+
+
+def approve(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    commit: str | None = option("--commit", "ID", "Refuse unless this commit is under review."),
+) -> None:
+    """Approve the commit that `done` handed in.
+
+    A task's own worker cannot approve it.
+
+    $ git diff main...feat/auth && agentbus approve auth
+    """
+    perform(call, lambda: call.bus.approve(task, commit=commit))
+
+
+def request_changes(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    message: str = option("--message -m", "TEXT", "What to change.", required=True),
+) -> None:
+    """Send a task back to its worker.
+
+    $ agentbus request-changes auth -m "Hash the passwords"
+    """
+    perform(call, lambda: call.bus.request_changes(task, message))
+
+
+def merge(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    check: str | None = option("--check", "CMD", "Instead of the `merge.check` setting."),
+    all: bool = flag(
+        "--all", "Every approved task, oldest first, each checked on top of the last."
+    ),
+) -> None:
+    """Merge the approved commit, if the check passes on the merged tree.
+
+    The target moves last. A failing check exits 4 and a conflict exits 6, and both send the task
+    back to its worker. A merged task's worktree and branch are removed.
+
+    $ agentbus merge auth --check "make test"
+    $ agentbus merge --all
+    """
+    if not all:
+        perform(call, lambda: call.bus.merge(task, check=check))
+        return
+    if task is not None:
+        raise InputError("both a task and --all are given", "Keep one of them.")
+    unwind_on_termination()
+    errors = []
+    for merged, error in call.bus.merge_all(check=check):
+        call.result(merged.to_dict(), task_line(merged))
+        errors.append(error)
+    if not errors:
+        call.note("no task is approved.")
+    if failures := list(filter(None, errors)):
+        for later in failures[1:]:
+            call.warn(f"{later.message}.")
+        raise failures[0]
+
+
+def fail(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    message: str = option("--message -m", "REASON", "Why it failed.", required=True),
+    token: int | None = TOKEN,
+) -> None:
+    """End a task as FAILED. Its branch and worktree are kept.
+
+    $ agentbus fail -m "The API has no such endpoint"
+    """
+    perform(call, lambda: call.bus.fail(task, message, token=token))
+
+
+def cancel(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    message: str | None = option("--message -m", "REASON", "Why it is no longer wanted."),
+) -> None:
+    """End a task as CANCELLED. Its branch and worktree are kept.
+
+    $ agentbus cancel auth
+    """
+    perform(call, lambda: call.bus.cancel(task, message))
+
+
+def retry(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    to: str | None = option("--to", "WORKER", "Another worker, who gets a fresh worktree."),
+) -> None:
+    """Assign or queue a failed or cancelled task again, with its work so far.
+
+    $ agentbus retry auth --to night-shift
+    """
+    perform(call, lambda: call.bus.retry(task, to=to))

@@ -1,0 +1,216 @@
+from __future__ import annotations
+
+from itertools import chain, islice
+
+from agentbus.cli import board, render, watching
+from agentbus.cli.call import Call, until_stopped
+from agentbus.cli.commands.tasks import TASK
+from agentbus.cli.spec import flag, integer, option
+from agentbus.clock import brief
+from agentbus.names import some_of
+from agentbus.store.base import T
+from agentbus.tasks.overview import Board, TaskStatus
+
+_LIMIT = option("--limit", "N", "At most this many; 0 is all.", default="0", parse=integer)
+_OFFSET = option("--offset", "N", "Skip this many.", default="0", parse=integer)
+TYPE = option("--type", "TYPE", "Only this type.")
+SENDER = option("--from", "AGENT", "Only from this agent.")
+TO = option("--to", "AGENT", "Only to this address.")
+CORRELATION = option("--correlation", "ID", "Only this thread or task.")
+SINCE = option("--since", "WHEN", "A duration such as `10m`, or an ISO 8601 time.")
+
+
+def status(
+    call: Call,
+    *,
+    state: str | None = option("--state", "STATE", "Only tasks in this state."),
+    stale: bool = flag("--stale", "Only tasks that wait on a silent worker."),
+    worker: str | None = option("--worker", "NAME", "Only this worker's tasks."),
+    key: str | None = option("--key", "KEY", "Only tasks with this key."),
+    limit: int = _LIMIT,
+    offset: int = _OFFSET,
+    watch: bool = flag("--watch", "Show it again whenever it changes."),
+) -> None:
+    """Show who works on what, who is stale, and what waits for whom.
+
+    With a filter, a limit or `--json`, it lists all that match, oldest first. With `--json`,
+    `--watch` goes on with a line for each task that changes, also one that no longer matches.
+
+    $ agentbus status
+    $ agentbus status --state in_review --limit 20 --json
+    """
+    bus = call.bus
+    listed = call.as_json or stale or limit or offset or (state, worker, key) != (None,) * 3
+
+    def look() -> Board:
+        if not listed:
+            return bus.board()
+        page = {"limit": limit and limit + 1, "offset": offset}
+        return Board(bus.status(state, stale=stale, worker=worker, key=key, **page), {}, [], [])
+
+    def show(seen: Board) -> None:
+        if listed:
+            _print_list(call, _page(call, seen.rows, limit, offset))
+        else:
+            _print_board(call, seen)
+
+    if not watch:
+        show(look())
+        for tasks, files in bus.overlaps():
+            call.warn(f"{' and '.join(tasks)} each change {some_of(files)}.")
+        return
+    with until_stopped(), bus.persisting():
+        if call.as_json:
+            watching.changed_tasks(call, lambda: look().rows[: limit or None])
+        else:
+            watching.whole_board(call, look, show)
+
+
+def _page(call: Call, found: list[T], limit: int, offset: int) -> list[T]:
+    """`found` has one more than was asked for, if there is one."""
+    if 0 < limit < len(found):
+        call.note(f"more follow these {limit}. Go on with --offset {offset + limit}.")
+    return found[: limit or None]
+
+
+def _print_list(call: Call, rows: list[TaskStatus]) -> None:
+    if call.as_json:
+        for row in rows:
+            call.json(row.to_dict())
+    else:
+        call.text(board.task_table(rows) if rows else "No task matches.")
+
+
+def _print_board(call: Call, seen: Board) -> None:
+    rows, counts, mailboxes, paused = seen
+    tasks = board.task_table(rows) if rows else "No tasks yet. `agentbus spawn` or `add` makes one."
+    call.text(f"{tasks}\n\n{board.attention(rows, mailboxes, paused)}")
+    if len(rows) < sum(counts.values()):
+        call.note(f"in all there are {render.tally(counts)}. --state lists the rest.")
+
+
+def show(call: Call, *, task: str | None = TASK) -> None:
+    """Show one task, with its history.
+
+    $ agentbus show auth
+    """
+    detail = call.bus.show(task)
+    call.result(detail.to_dict(), board.detail_text(detail))
+
+
+def agents(
+    call: Call,
+    *,
+    liveness: str | None = option("--liveness", "WORD", "Only `ok`, `warn`, `stale` or `dead`."),
+    status: str | None = option("--status", "STATUS", "Only `idle`, `working` or `blocked`."),
+    host: str | None = option("--host", "NAME", "Only those that last beat on this host."),
+    limit: int = _LIMIT,
+    offset: int = _OFFSET,
+) -> None:
+    """List the agents that beat, with their liveness and unread mail.
+
+    Liveness is OK, WARN after 30 s of silence, STALE after 100 s, and DEAD after 5 min.
+
+    $ agentbus agents
+    """
+    found = call.bus.agents(
+        liveness=liveness, status=status, host=host, limit=limit and limit + 1, offset=offset
+    )
+    render.listing(
+        call,
+        _page(call, found, limit, offset),
+        ("AGENT", "LIVENESS", "LAST BEAT", "STATUS", "TASK", "PROGRESS", "UNREAD", "HOST"),
+        lambda each: (
+            each.agent,
+            each.liveness,
+            f"{brief(each.age_s)} ago",
+            each.status,
+            each.task,
+            render.percent(each.progress),
+            each.unacked,
+            each.host,
+        ),
+        "No such agent is beating. `agentbus heartbeat` sends a beat.",
+    )
+
+
+def claims(call: Call) -> None:
+    """List the leases, on keys and on tasks.
+
+    $ agentbus claims
+    """
+    render.listing(
+        call,
+        call.bus.claims(),
+        ("KEY", "HOLDER", "TOKEN", "LEASE"),
+        lambda each: (
+            each.key,
+            each.holder,
+            each.token,
+            f"expired {brief(-each.remaining_s)} ago"
+            if each.expired
+            else f"{brief(each.remaining_s)} left",
+        ),
+        "Nothing is claimed.",
+    )
+
+
+def log(
+    call: Call,
+    *,
+    type: str | None = TYPE,
+    sender: str | None = SENDER,
+    to: str | None = TO,
+    correlation: str | None = CORRELATION,
+    since: str | None = SINCE,
+    limit: int = option("--limit", "N", "The last N; 0 is all.", default="100", parse=integer),
+) -> None:
+    """Print everyone's messages, oldest first. No cursor moves.
+
+    $ agentbus log --correlation auth
+    $ agentbus log --type task_done --since 2h --limit 0
+    """
+    found = call.bus.log(
+        type=type,
+        sender=sender,
+        to=to,
+        correlation_id=correlation,
+        since=since,
+        limit=limit and limit + 1,  # one more, to learn whether the list is cut
+    )
+    head = list(islice(found, limit + 1))
+    cut = 0 < limit < len(head)
+    render.messages(call, chain(head[cut:], found))
+    if cut:
+        call.note(f"these are the last {limit}, and more came before. --limit 0 shows all.")
+
+
+def tail(
+    call: Call,
+    *,
+    type: str | None = TYPE,
+    sender: str | None = SENDER,
+    to: str | None = TO,
+    correlation: str | None = CORRELATION,
+    since: str | None = SINCE,
+    limit: int | None = option(
+        "--limit", "N", "Begin with the last N; 0 is all. 10, or all with --since.", parse=integer
+    ),
+) -> None:
+    """Print the last messages, then each new one, until stopped.
+
+    $ agentbus tail --type state_change
+    """
+    if limit is None:
+        limit = 10 if since is None else 0
+    with until_stopped():
+        found = call.bus.log(
+            type=type,
+            sender=sender,
+            to=to,
+            correlation_id=correlation,
+            since=since,
+            limit=limit,
+            follow=True,
+        )
+        render.messages(call, found)

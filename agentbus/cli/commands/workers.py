@@ -1,0 +1,253 @@
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from agentbus import jsonio, names
+from agentbus.cli import render
+from agentbus.cli.board import task_line, task_text
+from agentbus.cli.call import Call, until_stopped, unwind_on_termination
+from agentbus.cli.commands import tasks
+from agentbus.cli.commands.tasks import TASK, perform
+from agentbus.cli.spec import argument, flag, integer, option, repeated, signed, trailing
+from agentbus.clock import positive_seconds, seconds
+from agentbus.errors import CommandFailedError, InputError, LeaseLostError, WaitTimeoutError
+from agentbus.files import read_text, source_name
+from agentbus.tasks import states
+from agentbus.tasks.records import Task
+
+if TYPE_CHECKING:
+    from agentbus.tasks.steering import Requested
+
+_MAX_BATCH_BYTES = 64 << 20
+_COLOURS = "\x1b\\[[0-9;]*[mK]"
+
+_MAX_ATTEMPTS = option(
+    "--max-attempts", "N", "Instead of the `task.max_attempts` setting.", parse=integer
+)
+_LEASE = option(
+    "--lease", "DUR", "How soon others take over from me.", default="60s", parse=positive_seconds
+)
+_TIMEOUT = option("--timeout", "DUR", "How long one attempt may run.", parse=positive_seconds)
+_COMMAND = trailing(
+    "In its words, `{description}`, `{description_file}` and `{task}` are filled in."
+)
+_TARGET = argument("TARGET", "A task, or else an agent.", required=False)
+_AGENT = option("--agent", "NAME", "An agent, even if a task has that name.")
+_ALL = flag("--all", "Every task and every worker.")
+
+
+def add(
+    call: Call,
+    *,
+    task: str | None = argument("TASK", tasks.NEW_TASK_HELP, required=False),
+    description: str | None = tasks.DESCRIPTION,
+    priority: int = option("--priority", "N", "Higher goes first.", default="0", parse=signed),
+    after: list[str] = repeated("--after", "TASK", "Wait until it is COMPLETED. Repeatable."),
+    key: str | None = option("--key", "KEY", "Tasks that share it run one at a time, in order."),
+    max_attempts: int | None = _MAX_ATTEMPTS,
+    into: str | None = tasks.INTO,
+    no_worktree: bool = tasks.NO_WORKTREE,
+    no_review: bool = tasks.NO_REVIEW,
+    batch: str | None = option(
+        "--batch", "PATH", "Add JSON Lines of tasks, all or none; `-` is stdin."
+    ),
+) -> None:
+    """Queue a task for `next` or `work`.
+
+    A line of a batch has `task`, and any of `description`, `priority`, `after`, `key`,
+    `max_attempts`, `into`, `worktree` and `review`. The other options are its defaults.
+
+    $ agentbus add schema -d "Add the users table" --no-review
+    $ agentbus add login -d "Add login" --after schema --priority 5
+    $ agentbus add --batch tonight.jsonl
+    """
+    if (task is None) == (batch is None):
+        raise InputError("give a task's name, or --batch", "See `agentbus add --help`.")
+    fields = {
+        "description": description,
+        "priority": priority,
+        "after": after,
+        "key": key,
+        "max_attempts": max_attempts,
+        "into": into,
+        "worktree": not no_worktree,
+        "review": not no_review,
+    }
+    if batch is None:
+        given = {name: value for name, value in fields.items() if value is not None}
+        perform(call, lambda: call.bus.add(task or "", **given))  # type: ignore[arg-type]
+        return
+    source = source_name(batch)
+    lines = list(jsonio.parse_lines(read_text(batch, _MAX_BATCH_BYTES), source))
+    added = call.bus._add_numbered(lines, f"{source}, line", fields)
+    if call.as_json:
+        for each in added:
+            call.json(each.to_dict())
+    else:
+        queued = sum(each.state == states.QUEUED for each in added)
+        call.text(f"{render.counted(queued, 'task')} queued")
+
+
+def next_task(
+    call: Call,
+    *,
+    wait: float = option("--wait", "DUR", "Wait this long for one.", default="0", parse=seconds),
+    lease: float | None = tasks.LEASE,
+    max_attempts: int | None = _MAX_ATTEMPTS,
+) -> None:
+    """Take and start the best ready task, or exit 8.
+
+    Keep its lease with `heartbeat`. Once that has expired, the task is queued again.
+
+    $ agentbus next --as builder --wait 5m
+    """
+    unwind_on_termination()
+    task = call.bus.next(wait, lease=lease, max_attempts=max_attempts)
+    if task is None:
+        raise _nothing_ready()
+    if task.worker == names.ORCHESTRATOR and task.needs_review:
+        call.warn("the orchestrator cannot approve its own work. Name a worker with --as.")
+    call.result(task.to_dict(), task_text(task, whole=True))
+
+
+def run(
+    call: Call,
+    *,
+    task: str | None = argument(
+        "TASK", "By default, the one I stand in, or else the best ready one.", required=False
+    ),
+    lease: float = _LEASE,
+    timeout: float | None = _TIMEOUT,
+    max_attempts: int | None = _MAX_ATTEMPTS,
+    argv: list[str] = _COMMAND,
+) -> None:
+    """Supervise a command on one task, until that is handed in or has FAILED.
+
+    On exit 0, what the command left uncommitted is committed, and the task is `done`. Any other
+    exit is a failed attempt. The output goes to `agentbus logs`.
+
+    $ agentbus run auth --timeout 30m -- claude -p {description}
+    """
+    unwind_on_termination()
+
+    def retrying(each: Task) -> None:
+        if each.state in states.WORKERS_TURN:
+            call.note(task_line(each))
+
+    ended = call.bus.run(
+        task, argv, lease=lease, timeout=timeout, max_attempts=max_attempts, on_task=retrying
+    )
+    if ended is None:
+        raise _nothing_ready()
+    call.result(ended.to_dict(), task_text(ended))
+    see = f"See `agentbus logs {ended.name}`."
+    if ended.state == states.FAILED or (ended.state == states.APPROVED and not ended.needs_review):
+        raise CommandFailedError(f"{ended.name} did not finish: {ended.reason}", see)
+    if ended.state not in (states.IN_REVIEW, states.APPROVED, states.COMPLETED):
+        raise LeaseLostError(f"{ended.name} is no longer run here", see)
+
+
+def work(
+    call: Call,
+    *,
+    concurrency: int = option(
+        "--concurrency", "N", "How many tasks at once.", default="1", parse=integer
+    ),
+    drain: bool = flag("--drain", "Exit once nothing runs, or can run without a person."),
+    lease: float = _LEASE,
+    timeout: float | None = _TIMEOUT,
+    max_attempts: int | None = _MAX_ATTEMPTS,
+    argv: list[str] = _COMMAND,
+) -> None:
+    """Supervise a command on one queued task after another.
+
+    It prints each attempt's result. Ctrl-C or SIGTERM hands the running tasks back.
+
+    $ agentbus work --concurrency 3 --timeout 1h -- claude -p {description}
+    $ agentbus work --drain -- ./agent.sh {description_file}
+    """
+    with until_stopped():
+        call.bus.work(
+            argv,
+            concurrency=concurrency,
+            drain=drain,
+            lease=lease,
+            timeout=timeout,
+            max_attempts=max_attempts,
+            on_task=lambda task: call.result(task.to_dict(), task_line(task)),
+        )
+
+
+def logs(
+    call: Call,
+    *,
+    task: str | None = TASK,
+    follow: bool = flag("--follow -f", "Go on until the task is handed in or has ended."),
+) -> None:
+    """Print what a task's command has printed, over all its attempts on this host.
+
+    $ agentbus logs auth -f
+    """
+    printed = False
+    with until_stopped():
+        for line in call.bus.logs(task, follow=follow):
+            call.result({"line": line}, re.sub(_COLOURS, "", line))
+            printed = True
+    if not printed:
+        call.note("no command has run for this task on this host.")
+
+
+def pause(
+    call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
+) -> None:
+    """Freeze running commands, and start no new ones, until `resume`.
+
+    A paused command keeps its lease, and its time does not count towards `--timeout`.
+
+    $ agentbus pause auth
+    $ agentbus pause --all
+    """
+    _steer(call, call.bus.pause, target, agent, all)
+
+
+def resume(
+    call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
+) -> None:
+    """Lift a pause. `--all` lifts every one.
+
+    $ agentbus resume --all
+    """
+    _steer(call, call.bus.resume, target, agent, all)
+
+
+def kill(
+    call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
+) -> None:
+    """Stop running commands, with all that they started.
+
+    A killed task is FAILED. A killed agent hands its task back, and its `work` or `run` exits.
+
+    $ agentbus kill auth
+    $ agentbus kill --all
+    """
+    _steer(call, call.bus.kill, target, agent, all)
+
+
+def _steer(
+    call: Call, ask: Callable[..., Requested], target: str | None, agent: str | None, all: bool
+) -> None:
+    asked = ask(target, agent=agent, all=all)
+    text = f"Asked for {asked.name or 'everything'} to be {asked.requested}."
+    if asked.supervisors:
+        text += " `agentbus status` shows when that is reached."
+    call.result(asked.to_dict(), text)
+
+
+def _nothing_ready() -> WaitTimeoutError:
+    return WaitTimeoutError(
+        "no task is ready",
+        "`agentbus status` says what the queued ones wait for, and what is paused.",
+        code="nothing_ready",
+    )

@@ -1,0 +1,63 @@
+"""The outbox as text for people."""
+
+from __future__ import annotations
+
+from agentbus import jsonio
+from agentbus.cli.render import fields_text, shorten, table
+from agentbus.clock import brief
+from agentbus.outbox.envelopes import CONFLICT, Envelope
+from agentbus.outbox.overview import OutboxStatus
+
+
+def status_text(counts: OutboxStatus) -> str:
+    age = counts.oldest_pending_age_s
+    oldest = "" if age is None else f" (the oldest for {brief(age)})"
+    text = (
+        f"{counts.pending} pending{oldest}, {counts.conflicts} in conflict, {counts.dead} dead, "
+        f"{counts.acked} acked, {counts.cancelled} cancelled"
+    )
+    return f"{text}\nHeld: {counts.held}" if counts.held else text
+
+
+def envelope_text(envelope: Envelope) -> str:
+    write, shown = envelope.write, envelope.to_dict()
+    response = envelope.response or {}
+    fields = {
+        "write": f"{write.method} {write.path}" + (f"?{write.query}" if write.query else ""),
+        "body": write.body and _json(write.parsed_body),
+        "redacted": ", ".join(write.redacted),
+        "key": write.idempotency_key,
+        "source": ", ".join(f"{name} {value}" for name, value in shown["source"].items() if value),
+        "created": shown["created_at"],
+        "attempts": shown["attempts"],
+        "next retry": shown["next_retry_at"],
+        "note": shown["last_error"],
+        "in doubt": shown["may_have_landed"] and "an attempt got no answer, and may have landed",
+        "response": response and f"{response.get('status')} {_json(response.get('body'), 400)}",
+        "hub's id": response.get("id"),
+    }
+    parts = [fields_text(f"{envelope.id} is {envelope.status}", fields)]
+    if versions := shown["hub_versions"]:
+        parts.append(_side_by_side(envelope, versions))
+    if envelope.status == CONFLICT:
+        parts.append(
+            f"To keep the hub's version: agentbus outbox cancel {envelope.id}\n"
+            f"To send ours anyway:       agentbus outbox retry {envelope.id} --force"
+        )
+    return "\n\n".join(parts)
+
+
+def _side_by_side(envelope: Envelope, versions: dict[str, dict[str, object] | None]) -> str:
+    rows = []
+    for entity, observed, wanted in envelope.write.targets:
+        if entity in versions:
+            sides = (observed, wanted, versions[entity] or {})
+            rows += [
+                (entity, name, *(_json(side[name], 40) if name in side else None for side in sides))
+                for name in wanted | observed
+            ]
+    return table(("ENTITY", "FIELD", "WE READ", "WE WANT", "THE HUB HAS"), rows)
+
+
+def _json(value: object, longest: int | None = None) -> str:
+    return shorten(jsonio.dumps(value).decode(), longest)

@@ -1,0 +1,95 @@
+"""The entry point: choose a lane, run the command, and turn any failure into an exit code."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import NoReturn
+
+from agentbus.cli import catalog, short_lane
+from agentbus.cli.call import Call
+from agentbus.cli.output import Output
+from agentbus.cli.spec import Command, Raw
+from agentbus.errors import AgentBusError, InputError, UnavailableError
+
+INTERRUPTED = 130
+
+
+def run() -> NoReturn:
+    code = main(sys.argv[1:])
+    # Everything is closed and flushed. Tearing the interpreter down would add a tenth to a `send`.
+    os._exit(code)
+
+
+def main(argv: list[str]) -> int:
+    output = Output("--json" in argv[: argv.index("--") if "--" in argv else None])
+    try:
+        parsed = _parse(argv)
+        return _run(*parsed) if parsed else 0
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        return 0  # the reader, such as `head`, has what it wanted
+    except Exception as error:
+        if os.environ.get("AGENTBUS_DEBUG"):
+            raise
+        explained = _explain(error)
+        output.error(explained)
+        # A client takes exit 2 from its hook as the wish to reject the prompt.
+        return 0 if argv[:1] == ["hook"] else explained.exit_code
+
+
+def _parse(argv: list[str]) -> tuple[Command, Raw] | None:
+    if argv[:1] == ["help"]:
+        argv = [*argv[1:], "--help"]
+    words, arguments = short_lane.command_first(argv)
+    arguments, trailing = short_lane.without_trailing(words, arguments)
+    parsed = short_lane.parse(words, arguments) or _parse_slowly(words, arguments)
+    return parsed and (parsed[0], {**parsed[1], "argv": trailing})
+
+
+def _parse_slowly(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
+    from agentbus.cli import typer_lane
+
+    if not arguments and " ".join(words) in ("", *catalog.GROUPS):
+        arguments = ["--help"]
+    parsed = typer_lane.parse(words, arguments)
+    sys.stdout.flush()
+    return parsed
+
+
+def _run(command: Command, raw: Raw) -> int:
+    values = {name: each.value(raw.get(name)) for name, each in command.own.items()}
+    agent, folder = (raw.get(name) for name in ("as_agent", "state_dir"))
+    call = Call(
+        None if agent is None else str(agent),
+        None if folder is None else str(folder),
+        bool(raw.get("as_json")),
+    )
+    try:
+        command.function(call, **values)
+    finally:
+        call.close()
+    return call.exit_code
+
+
+def _explain(error: Exception) -> AgentBusError:
+    if isinstance(error, AgentBusError):
+        return error
+    if isinstance(error, MemoryError):
+        return InputError(
+            "there is not enough memory for this much data",
+            "Split the input, ask for less with --limit, or allow more memory.",
+            code="too_large",
+        )
+    if isinstance(error, RuntimeError) and "start new thread" in str(error):
+        return UnavailableError(
+            "the system allows this process no more threads",
+            "Lower --concurrency, or raise the limits on memory and processes.",
+        )
+    if isinstance(error, OSError):
+        return UnavailableError(str(error), "Check free space and permissions, then try again.")
+    return AgentBusError(
+        f"internal error: {error!r}",
+        "This is a bug in agentbus. Set AGENTBUS_DEBUG=1 to see the traceback, and report it.",
+    )

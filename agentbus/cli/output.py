@@ -1,0 +1,99 @@
+"""Writing to the terminal: results on stdout, everything else on stderr."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
+from typing import Any, TextIO
+
+from agentbus import jsonio
+from agentbus.clock import Progress
+from agentbus.errors import AgentBusError
+
+# Controls, line separators, the marks that reverse text, and bytes that were not UTF-8.
+_UNSAFE = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+
+
+def inline(text: str) -> str:
+    """Users' text on one line, unable to steer a terminal or to pass for another line."""
+    if text.isprintable():
+        return text
+    return re.sub(_UNSAFE, lambda hit: hit[0].encode("unicode_escape").decode(), text)
+
+
+def block(text: str) -> str:
+    return "\n".join(inline(line.expandtabs()) for line in text.rstrip("\n").split("\n"))
+
+
+class Output:
+    def __init__(self, as_json: bool) -> None:
+        self.as_json = as_json
+
+    def text(self, text: str) -> None:
+        self.raw(block(text).encode() + b"\n")
+
+    def json(self, fields: Mapping[str, object]) -> None:
+        self.raw(jsonio.dump_line(fields))
+
+    def result(self, fields: Mapping[str, object], text: str) -> None:
+        if self.as_json:
+            self.json(fields)
+        else:
+            self.text(text)
+
+    def raw(self, data: bytes) -> None:
+        _write(sys.stdout, data)
+
+    def note(self, text: str) -> None:
+        self._aside("note", text.strip())
+
+    def warn(self, text: str) -> None:
+        self._aside("warning", text.strip())
+
+    @contextmanager
+    def progress(self, title: str) -> Iterator[Progress]:
+        """A bar, where a person is there to see it."""
+        if self.as_json or not (sys.stderr and sys.stderr.isatty()):
+            yield lambda done, total: None
+            return
+
+        @cache
+        def bar() -> Any:  # only when needed: most runs are over before the library has loaded
+            from rich import console, progress
+
+            made = progress.Progress(console=console.Console(stderr=True), transient=True)
+            return partial(made.update, stack.enter_context(made).add_task(title))
+
+        with ExitStack() as stack:
+            yield lambda done, total: bar()(completed=done, total=total)
+
+    def error(self, error: AgentBusError) -> None:
+        # A usage error quotes the arguments, and one of them may be a URI.
+        message = re.sub(r"(postgres\w*:/+[^:\s]*:)\S*@", r"\1***@", inline(error.message))
+        hint = inline(error.hint)
+        if self.as_json:
+            data = jsonio.dump_line(
+                {"error": {**error.to_dict(), "message": message, "hint": hint}}
+            )
+        else:
+            output = str(error.details.get("output") or "")
+            lines = [block(output)] if output.strip() else []
+            data = "\n".join([*lines, f"error: {message}", f"hint: {hint}\n"]).encode()
+        with suppress(OSError):
+            _write(sys.stderr, data)
+
+    def _aside(self, kind: str, text: str) -> None:
+        text = inline(text)
+        data = jsonio.dump_line({kind: text}) if self.as_json else f"{kind}: {text}\n".encode()
+        with suppress(OSError):  # a closed stderr must not fail work that has committed
+            _write(sys.stderr, data)
+
+
+def _write(stream: TextIO | None, data: bytes) -> None:
+    # UTF-8 whatever the locale, and flushed, since a pipe's reader may be waiting for this line.
+    if stream is not None:
+        stream.buffer.write(data)
+        stream.buffer.flush()

@@ -1,0 +1,172 @@
+"""Help, usage errors and shell completion, from Typer. It parses; it runs no command."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from agentbus import __version__
+from agentbus.cli import catalog
+from agentbus.cli.spec import GLOBALS, Command, Parameter, Raw
+from agentbus.errors import InputError
+
+ABOUT = "Messages, leases and a git task lifecycle for coding agents, with no daemon."
+EXAMPLES = (
+    "agentbus init",
+    'agentbus spawn auth -d "Add login"',
+    'agentbus send "Use the v2 API" --to worker-auth',
+    "agentbus poll --as worker-auth --wait 30s",
+    "agentbus status",
+)
+_CONTEXT = {"help_option_names": ["--help", "-h"]}
+_ALSO_GROUPS = ("agents",)
+_FIRST_WORDS = [name.split()[0] for _, _, names in catalog.SECTIONS for name in names]
+
+
+def _plain_flags(parameters: list[Any]) -> list[Any]:
+    """Or the help would show `<bool>` beside Typer's own flags, as if they took a value."""
+    for each in parameters:
+        if getattr(each, "is_flag", False):
+            each.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_flags(super().get_params(ctx))
+
+
+class _InCatalogOrder(_Group):
+    def list_commands(self, ctx: Any) -> list[str]:
+        names = super().list_commands(ctx)
+        return sorted(names, key=_FIRST_WORDS.index)
+
+
+def parse(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
+    """None when Typer has answered by itself, as with --help."""
+    return parse_with(build(), words, arguments)
+
+
+def parse_with(app: Any, words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
+    try:
+        parsed = app.main([*words, *arguments], prog_name="agentbus", standalone_mode=False)
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        path = context.command_path if context else " ".join(["agentbus", *words])
+        message = " ".join(error.format_message().split())
+        command = catalog.find(" ".join(words))
+        dashes = "Your own command goes last, after `--`. " if command and command.trailing else ""
+        raise InputError(message, f"{dashes}See `{path} --help`.", code="usage") from None
+    return parsed if isinstance(parsed, tuple) else None
+
+
+def build() -> Any:
+    app = typer.Typer(
+        cls=_InCatalogOrder,
+        help=ABOUT,
+        epilog=_epilog(EXAMPLES),
+        context_settings=_CONTEXT,
+        rich_markup_mode="markdown",
+    )
+    version = typer.Option(
+        False,
+        "--version",
+        help="Print the version.",
+        is_eager=True,
+        callback=_print_version,
+    )
+    app.callback()(_with_signature(lambda **_: None, GLOBALS, version=(bool, version)))
+    groups: dict[str, typer.Typer] = {}
+    for title, commands in catalog.by_section().items():
+        for command in commands:
+            group, _, name = command.name.rpartition(" ")
+            if command.name in _ALSO_GROUPS:
+                groups[name] = _command_with_subcommands(command)
+                app.add_typer(groups[name], name=name, rich_help_panel=title)
+                continue
+            if group and group not in groups:
+                groups[group] = typer.Typer(cls=_Group, help=catalog.GROUPS[group])
+                groups[group].callback()(_with_signature(lambda **_: None, GLOBALS))
+                app.add_typer(groups[group], name=group, rich_help_panel=title)
+            groups.get(group, app).command(
+                name,
+                cls=_Command,
+                help="\n\n".join(command.paragraphs + _about_trailing(command)),
+                epilog=_epilog(command.examples),
+                rich_help_panel=None if group else title,
+            )(_with_signature(_returning(command), command.parameters))
+    return typer.main.get_command(app)
+
+
+def _command_with_subcommands(command: Command) -> typer.Typer:
+    group = typer.Typer(
+        cls=_Group, help="\n\n".join(command.paragraphs), epilog=_epilog(command.examples)
+    )
+    group.callback(invoke_without_command=True)(
+        _with_signature(_returning(command), command.parameters)
+    )
+    return group
+
+
+def _about_trailing(command: Command) -> list[str]:
+    trailing = command.trailing
+    return [f"`{trailing.metavar}` comes last. {trailing.help}"] if trailing else []
+
+
+def _returning(command: Command) -> Callable[..., object]:
+    return lambda **raw: (command, raw)
+
+
+def _with_signature(
+    function: Callable[..., object], parameters: dict[str, Parameter], **extra: tuple[Any, Any]
+) -> Callable[..., object]:
+    declared = {name: _declare(name, each) for name, each in parameters.items()} | extra
+    signature = inspect.Signature(
+        [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=info, annotation=kind)
+            for name, (kind, info) in declared.items()
+        ]
+    )
+    function.__dict__["__signature__"] = signature
+    return function
+
+
+def _declare(name: str, parameter: Parameter) -> tuple[Any, Any]:
+    """Everything is text to Typer, so that both lanes share one conversion."""
+    help = parameter.help
+    panel = "Global options" if name in GLOBALS else None
+    if parameter.metavar is None:
+        return bool, typer.Option(False, *parameter.flags, help=help, rich_help_panel=panel)
+    if parameter.repeats and not parameter.flags:
+        given = ... if parameter.required else None
+        name = (parameter.metavar or "").rstrip(".")  # Typer adds the dots
+        return list[str] | None, typer.Argument(given, metavar=name, help=help)
+    if parameter.repeats:
+        return list[str] | None, typer.Option(
+            None, *parameter.flags, metavar=parameter.metavar, help=help
+        )
+    default = ... if parameter.required else parameter.default
+    if not parameter.flags:
+        return str | None, typer.Argument(default, metavar=parameter.metavar, help=help)
+    return str | None, typer.Option(
+        default, *parameter.flags, metavar=parameter.metavar, help=help, rich_help_panel=panel
+    )
+
+
+def _epilog(examples: list[str] | tuple[str, ...]) -> str:
+    return "**Examples**\n\n" + "\n".join(f"- `{example}`" for example in examples)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"agentbus {__version__}")
+        raise typer.Exit

@@ -1,0 +1,56 @@
+"""`status --watch`. A screen shows the ages ticking; a pipe gets only what has really changed."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+
+from agentbus.cli.call import Call
+from agentbus.store.base import T
+from agentbus.tasks.overview import Board, TaskStatus
+
+_REDRAW_SECONDS = 1
+_CLEAR_SCREEN = b"\x1b[H\x1b[2J"
+
+
+def whole_board(call: Call, look: Callable[[], Board], show: Callable[[Board], None]) -> None:
+    on_screen, shown = sys.stdout.isatty(), None
+    for seen in _looks(call, look):
+        mail = {box.agent: (box.unacked, box.dead_letters) for box in seen.mailboxes}
+        facts = list(map(_facts, seen.rows)), seen.counts, mail, seen.paused
+        if on_screen:
+            call.raw(_CLEAR_SCREEN)
+            show(seen)
+        elif facts != shown:
+            call.raw(b"\n" if shown else b"")
+            show(seen)
+        shown = facts
+
+
+def changed_tasks(call: Call, look: Callable[[], list[TaskStatus]]) -> None:
+    """The last line about a task is the truth, so one that leaves the list gets a line too."""
+    shown: dict[str, object] = {}
+    for rows in _looks(call, look):
+        facts = {row.task.name: _facts(row) for row in rows}
+        for name in shown:
+            if name not in facts:
+                call.json(call.bus.show(name).status.to_dict())
+        for row in rows:
+            if facts[row.task.name] != shown.get(row.task.name):
+                call.json(row.to_dict())
+        shown = facts
+
+
+def _looks(call: Call, look: Callable[[], T]) -> Iterator[T]:
+    seq = 0
+    while True:
+        yield look()
+        seq = call.bus.wait_for_news(seq, _REDRAW_SECONDS)
+
+
+def _facts(row: TaskStatus) -> object:
+    """All of it but the ages."""
+    liveness = row.beat and row.beat.liveness
+    waits = [(each.kind, each.task, each.failed) for each in row.waits_for]
+    control = row.requested, row.reached
+    return row.task, liveness, row.stale, row.progress, row.mail.unacked, waits, control

@@ -1,0 +1,1 @@
+"""`agentbus demo`: real workers, real git, and a scratch folder."""
