@@ -1,0 +1,90 @@
+"""Adding our part to a file of the user's, or taking it out, and keeping the rest."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from agentbus import jsonio
+from agentbus.errors import InputError
+from agentbus.files import decode_exactly, read_input, write_atomically
+
+_MAX_BYTES = 8 << 20
+
+
+class Edit(NamedTuple):
+    path: str
+    before: str | None
+    """None if there is no such file."""
+    after: str | None
+    mode: int = 0o666
+
+    @property
+    def change(self) -> str:
+        if self.before == self.after:
+            return "unchanged"
+        return "created" if self.before is None else "removed" if self.after is None else "updated"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"path": self.path, "change": self.change}
+
+    def apply(self) -> None:
+        path = os.path.realpath(self.path)  # CLAUDE.md is often a link to AGENTS.md
+        if self.change == "removed":
+            os.unlink(path)
+            with suppress(OSError):
+                os.rmdir(os.path.dirname(path))
+        elif self.change != "unchanged":
+            kept = os.stat(path).st_mode & 0o777 if self.before is not None else None
+            data = [(self.after or "").encode()]
+            write_atomically(path, data, scratch=os.path.dirname(path), mode=kept or self.mode)
+
+
+def of_text(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:
+    """`change` sees lines that end in LF. A file of which nothing is left goes."""
+    before = decode_exactly(read_input(path, _MAX_BYTES), path) if os.path.exists(path) else None
+    plain = (before or "").replace("\r\n", "\n")
+    after = change(plain)
+    if after == plain:
+        return Edit(path, before, before)
+    ending = "\r\n" if "\r\n" in (before or "") else "\n"
+    return Edit(path, before, after.replace("\n", ending) if after.strip() else None, mode)
+
+
+def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:
+    def rewritten(text: str) -> str:
+        before, after = (jsonio.parse_document(text.strip() or "{}", path) for _ in range(2))
+        try:
+            change(after)
+        except (AttributeError, TypeError):
+            raise InputError(
+                f"{path} is not laid out as its client expects", "Correct it. Nothing was changed."
+            ) from None
+        if after == before:
+            return text
+        indent = re.search(r"(?m)^[ \t]+", text)
+        dumped = json.dumps(after, indent=indent[0] if indent else 2, ensure_ascii=False)
+        return f"{dumped}\n" if after else ""
+
+    return of_text(path, rewritten)
+
+
+def with_block(text: str, comment: str, body: str | None, *, at: int | None = None) -> str:
+    """Our lines stand between two comments, so that they can be found again. None removes them."""
+    begin, end = (comment.format(f"agentbus: {word}") for word in ("begin", "end"))
+    block = f"{begin}\n{body}\n{end}\n"
+    found = re.search(rf"(?ms)^{re.escape(begin)}$.*?^{re.escape(end)}$\n?", text)
+    if found:
+        head, tail = text[: found.start()], text[found.end() :]
+        if body is None:
+            return (head.removesuffix("\n") if head.endswith("\n\n") and not tail else head) + tail
+        return head + block + tail
+    if body is None:
+        return text
+    if at is not None:
+        return text[:at] + block + text[at:]
+    return f"{text.removesuffix(chr(10))}\n\n{block}" if text else block

@@ -1,0 +1,225 @@
+"""The MCP server, on stdio. Its tools are few and their words short: each costs context."""
+
+# No postponed annotations: the SDK reads them for the tools' schemas.
+
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, Literal
+
+from mcp.server import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
+
+from agentbus import __version__, jsonio
+from agentbus.agents import mail, notes
+from agentbus.agents.seat import Seat
+from agentbus.bus import inbox as inboxes
+from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.tasks.records import Task
+
+_INBOX_BYTES = 16_000
+_EXCERPT_CHARACTERS = 2000
+_PAGE_CHARACTERS = 8000
+_LONGEST_WAIT_SECONDS = 50  # Codex allows 60 for a call
+_LISTED = 40
+_MEANINGS = {
+    "committed": "The hub has it.",
+    "queued": "NOT at the hub yet. It is stored, and sent later. Do not repeat or build on it.",
+    "conflict": "NOT applied: the hub holds something else. Read it again before you decide.",
+    "rejected": "NOT applied: the hub refused it.",
+    "refused": "NOT queued, and not confirmed by the hub.",
+}
+
+Action = Literal[
+    "show", "next", "start", "progress", "blocked", "done", "fail",
+    "add", "spawn", "approve", "request_changes", "merge", "cancel",
+]  # fmt: skip
+
+
+def serve(seat: Seat) -> None:
+    @asynccontextmanager
+    async def seated(_: Any) -> AsyncIterator[None]:
+        stop = threading.Event()
+        threading.Thread(target=seat.sit_down_soon, args=(stop,), daemon=True).start()
+        await seat.hub.resume()
+        try:
+            yield
+        finally:
+            stop.set()
+            await seat.hub.close()
+
+    server = MCPServer("agentbus", version=__version__, log_level="ERROR", lifespan=seated)
+    tools = Tools(seat)
+    for tool in (
+        *(tools.send, tools.inbox, tools.ack, tools.task, tools.status),
+        *(tools.reserve, tools.unreserve, tools.hub_write),
+    ):
+        server.add_tool(
+            tool, description=" ".join((tool.__doc__ or "").split()), structured_output=False
+        )
+    server.run()
+
+
+class Tools:
+    def __init__(self, seat: Seat) -> None:
+        self._seat = seat
+
+    def send(self, text: str, to: str | None = None, reply_to: int | None = None) -> str:
+        """Message the agent `to`, or everyone with "*". Or answer the seq `reply_to`."""
+        with _explained():
+            if not (to or reply_to):
+                raise InputError("no recipient is named", 'Give `to`, which is "*" for everyone.')
+            bus, to = self._seat.bus(), None if to == "*" else to
+            sent = (
+                bus.reply(reply_to, text) if reply_to else bus.send("note", {"text": text}, to=to)
+            )
+            return self._result({"seq": sent.seq, "to": sent.to})
+
+    def inbox(self, wait: float = 0, seq: int | None = None, offset: int = 0) -> str:
+        """Unread mail, oldest first, waiting up to `wait` s (50 at most). It stays unread until
+        `ack`. `seq` and `offset` read on in one long message."""
+        with _explained():
+            bus = self._seat.bus()
+            session, heading = bus._session(), mail.heading(bus.agent)
+            if seq is not None:
+                return (
+                    f"{heading}\n{mail.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))}"
+                )
+            store = session.store
+
+            def unread() -> list[Any]:
+                after = inboxes.cursor(store, bus.agent)
+                fresh = inboxes.from_others(store, bus.agent, after, _LISTED + 1)
+                return fresh or inboxes.first_requeued(store, bus.agent)
+
+            rows = unread() or store.wait(bus.agent, unread, min(wait, _LONGEST_WAIT_SECONDS))
+            if not rows:
+                return f"No mail for {bus.agent}."
+            lines = mail.fitting(session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS)
+            with notes.kept(session, self._seat.client) as kept:
+                kept.seen, kept.announced = max(kept.seen, *lines), max(kept.announced, *lines)
+            more = f" More remain: {bus.unacked():,} are unread." if len(lines) < len(rows) else ""
+            return "\n".join(
+                [heading, *lines.values(), f"ack {max(lines)} marks these read.{more}"]
+            )
+
+    def ack(self, seq: int) -> str:
+        """Mark mail as read, up to and including `seq`."""
+        with _explained():
+            bus = self._seat.bus()
+            with notes.kept(bus._session(), self._seat.client) as kept:
+                unseen = mail.first_unseen(bus._session(), kept)
+            if unseen <= seq:
+                raise RefusedError(
+                    f"message {unseen} has not been shown to you", "Call inbox first."
+                )
+            return self._result({"acked": bus.ack(seq)})
+
+    def task(
+        self, action: Action, task: str | None = None, text: str = "", progress: float = 0
+    ) -> str:
+        """Act on a task; a worker may leave out its own. `next` takes a queued one. Commit in
+        its worktree before `done`. `text` is the description, reason or report; `progress` is 0
+        to 1."""
+        with _explained():
+            bus = self._seat.bus()
+
+            def own() -> str:
+                return self._seat.own_task(task)
+
+            def named() -> str:
+                if task is None:
+                    raise InputError("no task is named", "Give `task`.")
+                return task
+
+            actions: dict[str, Callable[[], Task | None]] = {
+                "show": lambda: bus.show(own()).task,
+                "next": bus.next,
+                "start": lambda: bus.start(own()),
+                "progress": lambda: bus.progress(progress, text or None, task=task),
+                "blocked": lambda: bus.blocked(text, task=task),
+                "done": lambda: bus.done(own()),
+                "fail": lambda: bus.fail(own(), text),
+                "add": lambda: bus.add(named(), text),
+                "spawn": lambda: bus.spawn(named(), text),
+                "approve": lambda: bus.approve(named()),
+                "request_changes": lambda: bus.request_changes(named(), text),
+                "merge": lambda: bus.merge(named()),
+                "cancel": lambda: bus.cancel(named(), text or None),
+            }
+            done = actions[action]()
+            if done is None:
+                return "No task is ready."
+            fields = _brief(done, "state", "worker", "branch", "target", "worktree", "reason")
+            if action in ("show", "next", "start"):
+                fields |= {name: _cut(getattr(done, name)) for name in ("description", "feedback")}
+            return self._result({name: value for name, value in fields.items() if value})
+
+    def status(self) -> str:
+        """Who you are, the tasks, the agents, the reservations, and hub writes not yet landed."""
+        with _explained():
+            bus = self._seat.bus()
+            rows, counts, *_ = bus.board()
+            outbox = self._seat.outbox().status()
+            return self._result(
+                {
+                    "you": bus.agent,
+                    "unread": bus.unacked(),
+                    "task_counts": {state: count for state, count in counts.items() if count},
+                    "tasks": [_brief(row.task, "state", "worker") for row in rows[:_LISTED]],
+                    "agents": {each.agent: each.liveness for each in bus.agents(limit=_LISTED)},
+                    "reserved": [str(r) for r in bus.reservations() if r.remaining_s > 0][:_LISTED],
+                    "hub_writes": {n: getattr(outbox, n) for n in ("pending", "conflicts", "dead")},
+                }
+            )
+
+    def reserve(self, patterns: list[str], shared: bool = False) -> str:
+        """Reserve paths such as src/auth/** before you edit them. Fails if another agent has."""
+        with _explained():
+            made = self._seat.bus().reserve(*patterns, shared=shared)
+            return self._result({"reserved": [each.pattern for each in made]})
+
+    def unreserve(self, patterns: list[str] | None = None) -> str:
+        """Give up reservations; by default all of yours."""
+        with _explained():
+            ended = self._seat.bus().unreserve(*patterns or ())
+            return self._result({"released": [each.pattern for each in ended]})
+
+    async def hub_write(
+        self,
+        method: Literal["POST", "PUT", "PATCH", "DELETE"],
+        path: str,
+        body: dict[str, Any] | None = None,
+        key: str | None = None,
+    ) -> str:
+        """Write to State Hub. `result` is committed, queued (stored here, NOT at the hub yet;
+        never repeat it), conflict, rejected or refused. `key` makes a repeat harmless."""
+        with _explained():
+            done = await self._seat.hub.write(method, path, body, key)
+            text = jsonio.dumps(done["body"]).decode()
+            answer = done["body"] if len(text) <= _PAGE_CHARACTERS else _cut(text)
+            meaning = {"result": done["result"], "meaning": _MEANINGS[done["result"]]}
+            return self._result(meaning | done | {"body": answer})
+
+    def _result(self, fields: dict[str, Any]) -> str:
+        warnings = self._seat.take_warnings()
+        return jsonio.dumps(fields | ({"warnings": warnings} if warnings else {})).decode()
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except AgentBusError as error:
+        output = str(error.details.get("output") or "")[-_EXCERPT_CHARACTERS:]
+        raise ToolError(f"{_cut(error.message)}. {error.hint}\n{output}".strip()) from None
+
+
+def _brief(task: Task, *names: str) -> dict[str, Any]:
+    return {"task": task.name} | {name: _cut(getattr(task, name)) for name in names}
+
+
+def _cut(text: str | None) -> str | None:
+    if text is None or len(text) <= _PAGE_CHARACTERS:
+        return text
+    return f"{text[:_PAGE_CHARACTERS]} [and {len(text) - _PAGE_CHARACTERS:,} more characters]"

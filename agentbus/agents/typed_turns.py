@@ -1,0 +1,37 @@
+"""Journalling the prompts that a person types into a client."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from agentbus.bus.session import Session
+from agentbus.clients import Process
+from agentbus.errors import NotFoundError, RefusedError
+from agentbus.journal import recording, turns
+
+
+def begin(session: Session, client: Process, event: dict[str, Any], earlier: str | None) -> str:
+    """`Stop` does not run on an interrupt, so the earlier turn may still be open."""
+    if earlier:
+        recording.interrupt_if_open(session, earlier, "the next prompt came first")
+    session_id, model, folder = (event.get(name) for name in ("session_id", "model", "cwd"))
+    submission = turns.Submission(
+        event["prompt"].encode(errors="replace").decode(),
+        session.agent,
+        turns.TYPED,
+        session_id,
+        model,
+        folder,
+    )
+    owner = recording.owner_process(client.pid) if client.pid else None
+    turn = recording.submit(session, submission._replace(task=session.caller.task, process=owner))
+    with session.store.transaction():
+        for step in (turns.WORKER_STARTED, turns.ASSISTANT_STARTED):
+            recording.mark(session, turn.id, step)
+    return turn.id
+
+
+def complete(session: Session, id: str) -> None:
+    with suppress(NotFoundError, RefusedError):  # somebody has ended it already
+        recording.mark(session, id, turns.COMPLETED)

@@ -1,0 +1,1 @@
+"""`ui`: one read-only page about the bus."""

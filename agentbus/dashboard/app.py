@@ -1,0 +1,67 @@
+"""The page's server. Every route only reads."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response, StreamingResponse
+from starlette.routing import Route
+
+from agentbus import jsonio, web
+from agentbus.api import Bus
+from agentbus.api.outbox import Outbox
+from agentbus.bus.log import Filter
+from agentbus.dashboard import views
+from agentbus.errors import AgentBusError, InputError
+
+_FILES = {"/": "index.html", "/page.js": "page.js", "/page.css": "page.css"}
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_REDRAW_SECONDS = 2  # beats and leases change with no message
+_REST_SECONDS = 0.2  # so that a busy bus is not redrawn for each one
+
+
+def serve(bus: Bus, outbox: Outbox, port: int, on_ready: Callable[[str], object]) -> None:
+    def file(request: Request) -> Response:
+        path = Path(__file__).with_name(_FILES[request.url.path])
+        return Response(path.read_bytes(), media_type=_TYPES[path.suffix], headers=_HEADERS)
+
+    def messages(request: Request) -> Response:
+        given = (request.query_params.get(name) or None for name in ("type", "from", "to", "about"))
+        return JSONResponse(views.feed(bus, Filter(*given)), headers=_HEADERS)
+
+    async def changes() -> AsyncIterator[bytes]:
+        seq, patience = 0, 0
+        while not server.should_exit:
+            try:
+                seq = await run_in_threadpool(bus.wait_for_news, seq, patience)
+                state = await run_in_threadpool(views.state, bus, outbox) | {"seq": seq}
+            except AgentBusError as error:
+                state = {"error": error.message}
+                await asyncio.sleep(_REDRAW_SECONDS)
+            yield b"data: " + jsonio.dump_line(state) + b"\n"
+            patience = _REDRAW_SECONDS
+            await asyncio.sleep(_REST_SECONDS)
+
+    def events(_: Request) -> Response:
+        return StreamingResponse(changes(), media_type="text/event-stream", headers=_HEADERS)
+
+    def refused(_: Request, error: Exception) -> Response:
+        return JSONResponse({"error": str(error)}, 400 if isinstance(error, InputError) else 503)
+
+    routes = [Route(path, file) for path in _FILES]
+    routes += [Route("/messages", messages), Route("/events", events)]
+    app = Starlette(routes=routes, exception_handlers={AgentBusError: refused})
+    server = web.server(web.Guard(app), bus._session().warn, grace=_REDRAW_SECONDS + 1)
+    with web.listen("127.0.0.1", port) as listener:
+        on_ready(web.url_of(listener))
+        asyncio.run(server.serve([listener]))
