@@ -1,0 +1,1 @@
+"""Generators for what the docs must not get wrong. `make docs` runs them."""
