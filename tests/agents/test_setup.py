@@ -1,0 +1,87 @@
+import json
+import subprocess
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from tests.support import commit, git
+
+pytestmark = pytest.mark.engine("sqlite")
+
+THEIRS = {"hooks": {"Stop": [{"hooks": [{"type": "command", "command": "make"}]}]}, "model": "é"}
+FILES = {
+    ".claude/settings.json": json.dumps(THEIRS, indent=4, ensure_ascii=False) + "\n",
+    ".codex/config.toml": '# Mine\nmodel = "x"\n\n[mcp_servers.other]\ncommand = "o"\n',
+    "CLAUDE.md": "# Rules\r\n\r\nBe kind.\r\n",
+}
+
+
+def contents(root):
+    paths = (root / name for name in (*FILES, ".mcp.json", ".codex/hooks.json", "AGENTS.md"))
+    return {path.name: path.read_bytes() for path in paths if path.exists()}
+
+
+@pytest.mark.parametrize("target", ["claude", "codex"])
+def test_setup_keeps_what_is_there_repeats_safely_and_can_be_undone(repo, target):
+    for name, text in FILES.items():
+        commit(repo.root, name, text)
+    before = contents(repo.root)
+    assert "agentbus hook" in repo.run("setup", target, "--dry-run").out
+    assert contents(repo.root) == before
+    repo.run("setup", target)
+    after = contents(repo.root)
+    if target == "claude":
+        stop = json.loads(after["settings.json"])["hooks"]["Stop"]
+        assert stop[0] == THEIRS["hooks"]["Stop"][0] and stop[1]["hooks"][1]["asyncRewake"]
+        assert json.loads(after[".mcp.json"])["mcpServers"]["agentbus"]["args"] == ["mcp"]
+    else:
+        servers = tomllib.loads(after["config.toml"].decode())["mcp_servers"]
+        assert "other" in servers and "AGENTBUS_TOKEN" in servers["agentbus"]["env_vars"]
+    assert {each["change"] for each in repo.json("setup", target).lines} == {"unchanged"}
+    repo.run("setup", target, "--remove")
+    assert contents(repo.root) == before
+
+
+@pytest.mark.parametrize("text", ["{", "[]", '{"mcpServers": 1}'])
+def test_a_file_that_cannot_be_read_stops_it_before_any_change(repo, text):
+    (repo.root / ".mcp.json").write_text(text)
+    assert ".mcp.json" in repo.run("setup", "claude", code=2).err
+    assert list(contents(repo.root)) == [".mcp.json"]
+
+
+def test_worktrees_get_the_hooks_before_any_commit_and_git_sees_nothing(repo):
+    old = repo.open().spawn("old")
+    repo.run("setup", "claude")
+    for task in (old, repo.open().spawn("new")):
+        assert "agentbus hook" in Path(task.worktree, ".claude/settings.json").read_text()
+        assert git(task.worktree, "status", "--porcelain") == ""
+    repo.git("add", "--all")
+    repo.git("commit", "-qm", "Plug in")
+    repo.run("done", cwd=old.worktree)
+    repo.run("setup", "claude", "--remove")
+    assert not (repo.folder / "worktrees/new/.claude").exists()
+    assert git(old.worktree, "status", "--porcelain") == ""
+
+
+@pytest.mark.parametrize(
+    "earlier",
+    [None, "#!/bin/sh\ntouch ran; exit 0\n", "#!/usr/bin/env python3\nopen('ran', 'w')\n"],
+)
+def test_the_guard_stops_a_commit_to_reserved_files_beside_any_hook(repo, earlier):
+    hook = repo.root / ".git/hooks/pre-commit"
+    if earlier:
+        hook.write_text(earlier)
+        hook.chmod(0o755)
+    repo.run("setup", "git")
+    repo.run("setup", "git")
+    mine, theirs = (repo.open().spawn(name).worktree for name in ("mine", "theirs"))
+    repo.run("reserve", "*.txt", cwd=theirs)
+    Path(mine, "shared.txt").write_text("edit")
+    refused = subprocess.run(["git", "commit", "-qam", "x"], cwd=mine, capture_output=True)
+    assert refused.returncode == 1 and b"worker-theirs has reserved *.txt" in refused.stderr
+    commit(mine, "free.md", "x")
+    commit(theirs, "shared.txt", "x")
+    assert Path(mine, "ran").exists() == bool(earlier)
+    repo.run("setup", "git", "--remove")
+    assert (hook.read_text() if hook.exists() else None) == earlier

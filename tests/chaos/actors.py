@@ -1,0 +1,123 @@
+"""The processes that the harness torments. Each tells it what agentbus has confirmed."""
+
+import os
+import random
+import signal
+import time
+from contextlib import suppress
+
+import httpx
+
+from agentbus import AgentBusError, Bus, Clock, LeaseLostError, Outbox, RefusedError
+from agentbus.bus import claims
+from agentbus.bus.export import Export
+from agentbus.bus.message import newest_seq
+from agentbus.relay.server import serve
+
+LISTENERS = ("listener-1", "listener-2")
+WORK = ["sh", "-c", 'echo "$AGENTBUS_ATTEMPT" > "$AGENTBUS_TASK"']
+
+
+def act(name, stage, seed):
+    os.environ.clear()
+    os.environ.update(stage.env)
+    os.chdir(stage.root)
+    # git inherits the mask, and so meets a full disk as an error, like a real one.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGXFSZ])
+    # One clock for all, on PostgreSQL too, so that the harness can make it jump.
+    Clock.now_ms = lambda self: time.time_ns() // 1_000_000 + stage.clock_offset.value
+    Clock.is_real = False
+    if stage.sabotage:
+        SABOTAGE[stage.sabotage]()
+    role, chance = ROLES[name.partition("-")[0]], random.Random(seed)
+    while True:
+        try:
+            handle = Outbox if role is relay else Bus
+            with handle.open(agent=name, on_warning=lambda text: None) as bus:
+                role(bus, stage, chance)
+        except (AgentBusError, OSError):  # as a script would, it tries again
+            time.sleep(0.05)
+        except Exception as error:
+            stage.tell("crashed", name, repr(error)[:2000])
+            raise
+
+
+def sender(bus, stage, chance):
+    while True:
+        payload = [chance.random()] * chance.choice([1, 1, 1, 400])
+        sent = bus.send("chaos", payload, to=chance.choice([*LISTENERS, None]))
+        stage.tell("sent", sent.id, sent.seq, payload[0])
+        time.sleep(0.03)
+
+
+def listener(bus, stage, chance):
+    bus.listen(lambda message: stage.tell("got", bus.agent, message.seq, message.payload_error))
+
+
+def claimer(bus, stage, chance):
+    """All go by one name, and each goes on using its token after the lease has run out."""
+    with Bus.open(agent="claimer", on_warning=lambda text: None) as bus:
+        while True:
+            with suppress(RefusedError):
+                token = bus.claim("key", 0.02).token
+                stage.tell("granted", token, time.monotonic())
+                time.sleep(chance.random() / 10)
+                began = time.monotonic()
+                try:
+                    bus.renew("key", token)
+                except LeaseLostError:
+                    stage.tell("fenced", token)
+                else:
+                    stage.tell("accepted", token, began)
+            time.sleep(0.03)
+
+
+def worker(bus, stage, chance):
+    bus.work(WORK, lease=0.6)
+
+
+def merger(bus, stage, chance):
+    while True:
+        for row in bus.status("in_review"):
+            bus.approve(row.task.name)
+        for task, error in bus.merge_all(check="true"):
+            if error is None:
+                stage.tell("merged", task.name)
+        if len(bus.status("queued", limit=3)) < 3:
+            name = f"t{chance.getrandbits(40):x}"
+            bus.add(name, review=chance.random() < 0.5, max_attempts=50, into="trunk")
+            stage.tell("added", name)
+        time.sleep(0.3)
+
+
+def relay(outbox, stage, chance):
+    serve(outbox, stage.hub_url, port=stage.relay_port)
+
+
+def writer(bus, stage, chance):
+    with httpx.Client(base_url=f"http://127.0.0.1:{stage.relay_port}", trust_env=False) as client:
+        while True:
+            key = f"{chance.getrandbits(64):x}"
+            with suppress(httpx.HTTPError):
+                answer = client.post("/progress/", json={"n": key}, timeout=2)
+                if answer.is_success:
+                    stage.tell("answered", key)
+            time.sleep(0.08)
+
+
+def ignore_tokens():
+    require_held = claims.require_held
+    claims.require_held = lambda session, key, token=None: require_held(
+        session, key, (lease := claims.current(session.store, key)) and lease.token
+    )
+
+
+def drop_exported_lines():
+    append = Export._append
+    Export._append = lambda self, data: None if b'"type":"chaos"' in data else append(self, data)
+    Export._line_ends_at = lambda *_: True
+    Export._rewrite = lambda self: newest_seq(self._store)
+
+
+ROLES = {each.__name__: each for each in (sender, listener, claimer, worker, merger, relay, writer)}
+SABOTAGE = {"fencing": ignore_tokens, "export": drop_exported_lines}

@@ -1,0 +1,124 @@
+import os
+
+import psycopg
+import pytest
+from hypothesis import HealthCheck, settings
+
+from agentbus import Outbox
+from scripts import postgres
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.hub import Hub  # noqa: E402
+from tests.support import PATIENCE, FakeClock, Site  # noqa: E402
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+_GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
+_NOT_INHERITED = ("AGENTBUS_", "GIT_", "STATE", "PYTHONDONTWRITEBYTECODE", "PYTHONUNBUFFERED")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """No test sees the developer's bus, git settings or checkout."""
+    for name in [name for name in os.environ if name.startswith(_NOT_INHERITED)]:
+        monkeypatch.delenv(name)
+    config = tmp_path / "gitconfig"
+    config.write_text("[user]\nname = test\nemail = test@example.invalid\n")
+    monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(config))
+    monkeypatch.setenv("GIT_CONFIG_NOSYSTEM", "1")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def clock():
+    return FakeClock()
+
+
+def pytest_sessionstart():
+    """Fail once, since the traceback of every test would show the URI with its password."""
+    if _GIVEN_URI:
+        try:
+            psycopg.connect(_GIVEN_URI, connect_timeout=PATIENCE).close()
+        except psycopg.Error as error:
+            # The error for a malformed URI quotes it.
+            why = error if isinstance(error, psycopg.OperationalError) else "It is malformed."
+            raise pytest.UsageError(f"Correct or unset AGENTBUS_TEST_DB_URI. {why}") from None
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Tests often wait for a process, so one more than the cores. Each starts a PostgreSQL."""
+    return min((os.cpu_count() or 1) + 1, 8)
+
+
+def pytest_generate_tests(metafunc):
+    """Whatever uses a bus runs on both engines. The outbox is in SQLite on either."""
+    if "engine" in metafunc.fixturenames:
+        only = metafunc.definition.get_closest_marker("engine")
+        usual = ("sqlite",) if "hub" in metafunc.fixturenames else ("sqlite", "postgres")
+        metafunc.parametrize("engine", only.args if only else usual)
+
+
+@pytest.fixture(scope="session")
+def database_uri():
+    if _GIVEN_URI:
+        yield _GIVEN_URI
+    else:
+        with postgres.running() as server:
+            yield f"{server.uri}&connect_timeout={PATIENCE}"
+
+
+@pytest.fixture
+def schema(database_uri, monkeypatch):
+    """One of the test's own, dropped at its end."""
+    name = f"test_{os.urandom(6).hex()}"
+    monkeypatch.setenv("AGENTBUS_DB_SCHEMA", name)
+    yield name
+    with psycopg.connect(database_uri, autocommit=True) as connection:
+        connection.execute(f"DROP SCHEMA IF EXISTS {name} CASCADE")
+
+
+@pytest.fixture
+def empty(tmp_path, clock, monkeypatch, engine, request):
+    """A folder with no bus yet."""
+    if engine == "postgres":
+        request.getfixturevalue("schema")
+        monkeypatch.setenv("AGENTBUS_DB_URI", request.getfixturevalue("database_uri"))
+    with Site(tmp_path.resolve() / "project", clock) as site:
+        monkeypatch.chdir(site.root)
+        yield site
+
+
+@pytest.fixture
+def site(empty):
+    """A bus outside git."""
+    return empty.init()
+
+
+@pytest.fixture
+def repo(empty):
+    """A bus in a git repository, with its settings committed."""
+    return empty.init_repository()
+
+
+@pytest.fixture
+def hub():
+    hub = Hub()
+    hub.start()
+    yield hub
+    hub.close()
+
+
+@pytest.fixture
+def outbox(site, hub, monkeypatch):
+    monkeypatch.setenv("AGENTBUS_UPSTREAM", hub.url)
+    opened = Outbox.open(site.folder, "author", clock=site.clock, on_warning=site.warnings.append)
+    return site.enter_context(opened)

@@ -1,0 +1,167 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from agentbus import Bus, UnavailableError
+from agentbus.upkeep import doctor
+
+sqlite_only = pytest.mark.engine("sqlite")
+
+
+def problems(site, *flags, code):
+    found = site.json("doctor", *flags, code=code).lines
+    assert all(each["remedy"] for each in found)
+    return sorted((each["kind"], each["status"]) for each in found if each["status"] != "notice")
+
+
+def test_a_restore_keeps_what_it_replaces_and_repeats_no_number(site):
+    bus = site.open()
+    bus.send("note", "x" * 5000, id="before")
+    bus.add("t")
+    site.run("backup", "copy")
+    site.run("backup", "copy", code=2)
+    later, token = bus.send(id="after"), bus.claim("k").token
+    bus.cancel("t")
+    replaced = Path(site.json("restore", "copy").one["replaced"])
+    assert b"after" in b"".join(each.read_bytes() for each in replaced.glob("bus.db*"))
+    restored = site.open()
+    assert [(each.id, each.payload) for each in restored.poll()] == [("before", "x" * 5000)]
+    assert restored.show("t").task.state == "QUEUED"
+    assert "after" in [each.id for each in restored.log()]
+    assert restored.send().seq > later.seq and restored.claim("k").token > token
+    assert len({each["seq"] for each in site.exported()}) == len(site.exported())
+
+
+@sqlite_only
+def test_a_damaged_backup_changes_nothing_and_a_restore_cuts_off_old_processes(site):
+    bus = site.open()
+    ref = bus.send("note", "x" * 5000).payload_ref
+    for name in ("good", "bad"):
+        bus.backup(name)
+    Path("bad/blobs", ref).write_text("changed")
+    assert ref in site.run("restore", "bad", code=2).err
+    bus.send()
+    site.run("restore", "good")
+    with pytest.raises(UnavailableError):
+        bus.send()
+    restored = site.open()
+    restored.send(id="new")
+    bus.close()
+    assert site.json("poll").lines[-1]["id"] == "new"
+
+
+def test_a_healthy_bus_has_no_problem(repo):
+    repo.approved("t")
+    repo.open().merge("t")
+    repo.open().send("note", "x" * 5000)
+    repo.open().snapshot()
+    assert problems(repo, code=0) == []
+
+
+@sqlite_only
+def test_each_finding_has_its_remedy_and_the_safe_ones_are_fixed(site, monkeypatch):
+    bus = site.open()
+    damaged, missing = (
+        site.folder / "blobs" / bus.send("note", n * 5000).payload_ref for n in "ab"
+    )
+    damaged.write_text("x")
+    missing.unlink()
+    secret = "ghp_" + "a1B2" * 9
+    bus.send("note", {"text": f"use {secret}"})
+    os.chmod(site.folder / "bus.db", 0o644)
+    site.insert("junk", to="@journal")
+    manual = [
+        (kind, "manual") for kind in ("blob_corrupt", "blob_missing", "malformed_event", "secret")
+    ]
+    assert problems(site, code=1) == sorted([*manual, ("file_mode", "repairable")])
+    said = site.run("doctor", "--fix", code=1).out
+    assert "bus.jsonl:3" in said and secret not in said
+    assert problems(site, code=1) == manual
+    monkeypatch.setattr(doctor, "LARGE_WAL_BYTES", 1000)
+    assert "large_wal" in [each.kind for each in Bus.doctor(site.folder, fix=True)]
+    assert (site.folder / "bus.db-wal").stat().st_size == 0
+    site.sql("UPDATE meta SET value = '99' WHERE key = 'schema_version'")
+    assert problems(site, "--fix", code=1) == [("schema_too_new", "manual")]
+
+
+@sqlite_only
+@pytest.mark.parametrize("start", [0, 8192])
+def test_a_corrupt_database_is_kept_and_the_log_is_rebuilt(site, start):
+    first = site.json("send", "one").one
+    site.run("snapshot")
+    second, token = site.json("send", "two").one, site.json("claim", "k").one["token"]
+    database = site.folder / "bus.db"
+    broken = database.read_bytes()[:start] + b"rubbish" * 20_000
+    database.write_bytes(broken)
+    assert problems(site, code=1) == [("corrupt", "repairable")]
+    assert database.read_bytes() == broken
+    assert "Not recovered" in site.run("doctor", "--fix").out
+    assert [each.read_bytes() for each in site.folder.glob("corrupt-*/bus.db")] == [broken]
+    assert site.json("log").lines == [first, second]
+    bus = site.open()
+    assert bus.poll() == [] and bus.send().seq > second["seq"] and bus.claim("k").token > token
+
+
+@sqlite_only
+def test_an_emptied_database_is_not_taken_for_a_new_one(site):
+    site.run("send", "one")
+    (site.folder / "bus.db").write_bytes(b"")
+    assert site.json("send", "two", code=5).error["code"] == "corrupt"
+    assert problems(site, "--fix", code=0) == [("corrupt", "repaired")]
+    assert site.json("send", "two").one["seq"] == 2
+
+
+@sqlite_only
+def test_a_secret_in_the_archive_is_found_before_a_snapshot_and_a_lost_archive_is_noticed(site):
+    bus = site.open()
+    bus.ack(bus.send("note", {"password": "hunter2hunter2"}).seq)
+    bus.prune(0)
+    assert problems(site, code=1) == [("secret", "manual")]
+    (site.folder / "archive.db").unlink()
+    assert problems(site, code=1) == [("archive_missing", "manual")]
+
+
+def test_a_message_that_a_later_restore_brings_back_shows_once(site):
+    site.run("backup", "before")
+    site.run("send", "x")
+    site.run("backup", "after")
+    for name in ("before", "after"):
+        site.run("restore", name)
+    assert len(site.json("log").lines) == site.json("stats").one["messages"] == 1
+
+
+@sqlite_only
+def test_init_says_that_a_database_was_lost_and_repeats_no_token(site):
+    site.run("send", "one")
+    token = site.json("claim", "k").one["token"]
+    (site.folder / "bus.db").unlink()
+    assert "bus.db is new" in site.run("init").err
+    assert site.json("claim", "k").one["token"] > token
+    assert site.run("init").err == ""
+
+
+@sqlite_only
+@pytest.mark.parametrize("logged", [False, True])
+def test_no_token_repeats_however_often_the_database_is_lost(site, logged):
+    def claim():
+        with Bus.init(site.folder, "w", on_warning=site.warnings.append) as bus:
+            if logged:
+                bus.add("t")
+                bus.next()  # a task's token is in the log
+            return bus.claim("k").token
+
+    tokens, database = [claim()], site.folder / "bus.db"
+    assert tokens == [1 + logged]
+    for left in (None, None, b"rubbish" * 20_000, b"", None):
+        if left is None:
+            database.unlink()
+        else:
+            database.write_bytes(left)
+            site.run("doctor", "--fix")
+        if logged:  # which must then do without the note of the last skip
+            shutil.rmtree(site.folder / "run")
+        tokens.append(claim())
+    assert tokens == sorted(set(tokens))
+    assert sum("bus.db is new" in each for each in site.warnings) == 3

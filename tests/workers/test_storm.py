@@ -1,0 +1,56 @@
+import random
+import signal
+import time
+from collections import Counter
+
+import pytest
+
+pytestmark = pytest.mark.engine("sqlite")
+
+TASKS = 200
+# It fails unless the work of its dependencies is there, and can be run again after a crash.
+SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > "$AGENTBUS_TASK"'
+
+
+@pytest.mark.timeout(280)
+def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
+    chance, tasks = random.Random(4), []
+    for n in range(TASKS):
+        after = [f"t{each}" for each in chance.sample(range(n), min(n, chance.randrange(3)))]
+        tasks.append({"task": f"t{n}", "description": " ".join(after), "after": after})
+    bus = repo.open()
+    bus.add_many(tasks, review=False, max_attempts=100)
+
+    def start(slot):
+        work = ("work", "--as", f"w{slot}", "--lease", "500ms", "--", "sh", "-c", SCRIPT)
+        with open(repo.root.parent / "output", "ab") as output:
+            return repo.start(
+                *work, env={"AGENTBUS_TASK_BACKOFF": "1ms"}, stdout=output, stderr=output
+            )
+
+    workers, seq, blows = [start(slot) for slot in range(4)], 0, Counter()
+    while (done := len(bus.status("completed"))) < TASKS:
+        assert not bus.status("failed")
+        assert all(worker.poll() is None for worker in workers)
+        seq = bus.wait_for_news(seq, 1) or seq
+        if done > 5 * blows.total():
+            slot, blow = chance.randrange(4), chance.choice(["kill", "kill", "freeze"])
+            blows[blow] += 1
+            time.sleep(chance.random() / 10)  # to fall at any point of an attempt
+            workers[slot].send_signal(signal.SIGKILL if blow == "kill" else signal.SIGSTOP)
+            if blow == "kill":
+                workers[slot] = start(slot)
+            else:
+                time.sleep(0.8)  # past its lease
+                workers[slot].send_signal(signal.SIGCONT)
+
+    assert blows["kill"] > 10 and blows["freeze"] > 5
+    once = Counter(task["task"] for task in tasks)
+    changes = list(bus.log(type="state_change", limit=0))
+    assert Counter(m.correlation_id for m in changes if m.payload["to"] == "COMPLETED") == once
+    merges = repo.git("log", "--merges", "--format=%s").split("\n")
+    assert Counter(line.removeprefix("Merge task ") for line in merges) == once
+    reasons = [each.payload.get("reason", "") for each in changes]
+    assert any("lost its lease" in each for each in reasons)
+    assert not any("the command exited" in each for each in reasons)
+    assert repo.git("status", "--porcelain") == ""
