@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
+from typer.core import TyperArgument, TyperCommand, TyperGroup
 
 from agentbus import __version__
 from agentbus.cli import catalog
@@ -27,22 +27,24 @@ _ALSO_GROUPS = ("agents",)
 _FIRST_WORDS = [name.split()[0] for _, _, names in catalog.SECTIONS for name in names]
 
 
-def _plain_flags(parameters: list[Any]) -> list[Any]:
-    """Or the help would show `<bool>` beside Typer's own flags, as if they took a value."""
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """Or the help would show `<bool>` as if a flag took a value, and `<str>` beside a number."""
     for each in parameters:
-        if getattr(each, "is_flag", False):
+        if isinstance(each, TyperArgument):
+            vars(each)["display_type_rich"] = lambda ctx: None
+        elif getattr(each, "is_flag", False):
             each.metavar = ""
     return parameters
 
 
 class _Command(TyperCommand):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _plain_flags(super().get_params(ctx))
+        return _without_types(super().get_params(ctx))
 
 
 class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _plain_flags(super().get_params(ctx))
+        return _without_types(super().get_params(ctx))
 
 
 class _InCatalogOrder(_Group):

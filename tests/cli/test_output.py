@@ -50,7 +50,8 @@ def test_help_groups_the_commands_and_gives_examples(empty):
     text = empty.run("--help").out
     assert all(title in text for title, _, _ in catalog.SECTIONS)
     assert "Examples" in text
-    assert "<bool>" not in text + empty.run("outbox", "-h").out + empty.run("add", "-h").out
+    pages = text + empty.run("outbox", "-h").out + empty.run("ack", "-h").out
+    assert "<bool>" not in pages and "<str>" not in pages
     assert "agentbus send --batch messages.jsonl" in empty.run("send", "--help").out
 
 
