@@ -1,4 +1,4 @@
-"""Folding an entity's unsent patches into one."""
+"""Folding one author's unsent patches of an entity into one."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from agentbus import jsonio
 from agentbus.bus.session import Session
 from agentbus.outbox import envelopes
 from agentbus.outbox.admission import MAX_BODY_BYTES
-from agentbus.outbox.conflicts import holds, moment
+from agentbus.outbox.conflicts import holds, moment, names_revision
 from agentbus.outbox.envelopes import CANCELLED, QUEUED, Envelope
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Write
@@ -44,6 +44,10 @@ def _is_foldable(envelope: Envelope) -> bool:
 def _follows(policy: Policy, first: Write, follower: Write, states: list[Fields]) -> bool:
     """The follower gives up its own check, so it must not rest on an older or other view."""
     if follower[:4] != first[:4]:  # method, path, query and headers
+        return False
+    if follower.source.agent != first.source.agent:
+        return False  # they would share one fate, and one could undo the other unseen
+    if names_revision(policy, follower) and not names_revision(policy, first):
         return False
     for name, value in follower.targets[0].observed.items():
         known = [state for state in states if name in state]

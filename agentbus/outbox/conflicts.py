@@ -8,7 +8,7 @@ from typing import Literal
 from agentbus.outbox import seen
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.policy import Policy
-from agentbus.outbox.writes import Fields, Target, changes_in
+from agentbus.outbox.writes import Fields, Target, Write, changes_in
 from agentbus.store.base import Store
 
 Verdict = Literal["unchanged", "as wanted", "changed"]
@@ -35,10 +35,32 @@ def judge(
         run
         and run["position"] < row.position  # an older write must not undo a newer one of ours
         and holds(policy, current, run["revisions"][-1])
-        and any(holds(policy, revision, target.observed) for revision in run["revisions"])
+        and any(
+            holds(policy, revision, target.observed)
+            for revision in _excused(policy, envelope.write, run)
+        )
     ):
         return "unchanged"
     return "as wanted" if as_wanted else "changed"
+
+
+def names_revision(policy: Policy, write: Write) -> bool:
+    """Whether its author said what it had read. If not, the relay has filled that in."""
+    changes = changes_in(write.parsed_body, write.items)
+    return any(change.get(field) is not None for change in changes for field in policy.revisions)
+
+
+def _excused(policy: Policy, write: Write, run: Fields) -> list[Fields]:
+    """The revisions of the run that the write may rest on, though the entity has moved on."""
+    revisions: list[Fields] = run["revisions"]
+    if not names_revision(policy, write):
+        return revisions  # online, too, it would have followed whatever came before it
+    return revisions[-1 - _streak(write, run) :]
+
+
+def _streak(write: Write, run: Fields) -> int:
+    """How many of the run's last writes are by this one's author."""
+    return int(run["streak"]) if run.get("author") == write.source.agent else 0
 
 
 def record_own_write(
@@ -51,7 +73,8 @@ def record_own_write(
 ) -> None:
     """Extend the run of revisions that only our writes connect. `before` is None if unread."""
     earlier = seen.get(store, seen.REVISION, target.entity)[0] or {}
-    run = (seen.get(store, seen.OWN_WRITES, target.entity)[0] or {}).get("revisions", [])
+    known = seen.get(store, seen.OWN_WRITES, target.entity)[0] or {}
+    run, streak = known.get("revisions", []), _streak(envelope.write, known)
     result = seen.revision_of(after, policy)
     if not result:
         return
@@ -67,9 +90,13 @@ def record_own_write(
         if not holds(policy, after, untouched):
             start = result
     if not (run and holds(policy, start, run[-1])):
-        run = [start]
-    revisions = [*run, result][-_LONGEST_RUN:]
-    own = {"position": envelope.delivery.position, "revisions": revisions}
+        run, streak = [start], 0
+    own = {
+        "position": envelope.delivery.position,
+        "revisions": [*run, result][-_LONGEST_RUN:],
+        "author": envelope.write.source.agent,
+        "streak": streak + 1,
+    }
     seen.put(store, seen.OWN_WRITES, target.entity, own)
     seen.put(store, seen.REVISION, target.entity, result)
 

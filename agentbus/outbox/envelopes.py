@@ -221,17 +221,9 @@ def settle(
     row = envelope.delivery
     event = {"outbox_id": row.id, "method": row.method, "path": row.path, "status": status}
     event |= {"reason": reason} if reason else {}
-    addresses = {EVENTS}
+    to = EVENTS
     if tell and status in (CONFLICT, DEAD):
-        addresses = {envelope.write.source.agent, *_replaced_authors(store, row.id)}
+        to = envelope.write.source.agent
         event["text"] = f"This write has not landed. See `agentbus outbox show {row.id}`."
-    notices = [sending.notice(session, f"outbox_{status}", event, to, row.id) for to in addresses]
-    sending.publish(session, notices)
+    sending.publish(session, [sending.notice(session, f"outbox_{status}", event, to, row.id)])
     return envelope
-
-
-def _replaced_authors(store: Store, id: str) -> list[str]:
-    rows = store.query(
-        "SELECT from_agent FROM bus_outbox JOIN messages USING (id) WHERE superseded_by = ?", (id,)
-    )
-    return [agent for (agent,) in rows]

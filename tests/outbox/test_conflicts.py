@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from agentbus import Outbox
 from tests.hub import DROP, T0
 
 
@@ -12,6 +13,12 @@ def patch(outbox, task="1", **body):
 def bulk(outbox, *tasks):
     updates = [{"task_id": each, "status": "done", "expected_status": "todo"} for each in tasks]
     return outbox.enqueue("POST", "/tasks/bulk-status-sync", {"updates": updates}).id
+
+
+@pytest.fixture
+def other(site, outbox):
+    """Another agent that writes through the same outbox."""
+    return site.enter_context(Outbox.open(site.folder, "other", clock=site.clock))
 
 
 def test_unsent_patches_of_one_task_become_one(site, hub, outbox):
@@ -95,6 +102,48 @@ def test_our_own_write_does_not_hide_a_later_one_by_somebody_else(hub, outbox):
     hub.change("1", needs_human=True)
     patch(outbox, status="done", expected_updated_at=T0)
     assert outbox.replay().conflicts == 1
+
+
+@pytest.mark.parametrize("first_has_landed", [False, True])
+@pytest.mark.parametrize("read", [{"expected_updated_at": T0}, {"expected_status": "todo"}])
+def test_another_authors_write_through_this_outbox_is_a_conflict(
+    site, hub, outbox, other, read, first_has_landed
+):
+    patch(outbox, status="done", **read)
+    if first_has_landed:
+        outbox.replay()
+    stale = patch(other, status="cancel", **read)
+    outbox.replay()
+    assert (outbox.show(stale).status, hub.task("1")["status"]) == ("conflict", "done")
+    assert "outbox_conflict" in [each.type for each in site.open("other").poll()]
+
+
+def test_an_author_may_build_on_anothers_write_and_then_on_its_own(hub, outbox, other):
+    patch(outbox, status="progress", expected_status="todo")
+    for status in ("wait", "done"):
+        patch(other, status=status, expected_status="progress")
+        outbox.replay()
+    assert (hub.task("1")["status"], outbox.status().acked) == ("done", 3)
+
+
+@pytest.mark.parametrize("first_has_landed", [False, True])
+def test_only_a_write_that_names_no_revision_follows_anothers(hub, outbox, other, first_has_landed):
+    patch(outbox, status="done", expected_updated_at=T0)
+    patch(other, needs_human=True)
+    if first_has_landed:
+        outbox.replay()
+    stale = patch(other, status="cancel", expected_updated_at=T0)
+    outbox.replay()
+    assert outbox.show(stale).status == "conflict"
+    assert (hub.task("1")["status"], hub.task("1")["needs_human"]) == ("done", True)
+
+
+def test_a_rejected_patch_does_not_take_another_authors_with_it(hub, outbox, other):
+    bad = patch(other, status="bogus", expected_updated_at=T0)
+    patch(outbox, needs_human=True, expected_updated_at=T0)
+    hub.fail_writes(422)
+    outbox.replay()
+    assert (outbox.show(bad).status, hub.task("1").get("needs_human")) == ("dead", True)
 
 
 def test_an_old_write_that_is_retried_does_not_undo_a_newer_one(hub, outbox):
