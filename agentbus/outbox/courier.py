@@ -13,7 +13,7 @@ from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, seen
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, packed
-from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, Outcome
+from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
 from agentbus.outbox.policy import REPLACE
 from agentbus.outbox.upstream import Upstream
 from agentbus.outbox.writes import Fields, Request
@@ -92,6 +92,9 @@ class Courier:
         """The outcome, and the entities as a replace-style write has left them."""
         outcome = await self.upstream.exchange(request, self.rules, self.rules.timeout)
         write = attempt.envelope.write
+        if isinstance(outcome, Answer) and outcome.is_receipt:
+            # Asked again under the same key, that relay will tell what came of it.
+            return NoAnswer("the upstream is a relay, which has only queued it", sent=True), {}
         if write.route_class != REPLACE or not (isinstance(outcome, Answer) and outcome.ok):
             return outcome, {}
         policy, entity, shown = (

@@ -37,13 +37,10 @@ async def call(courier: Courier, request: Request, source: Source) -> Fields:
     answer, result, outbox_id = await handle(courier, request, source)
     if answer.rest:
         await answer.rest.aclose()
-    body = answer.json()
-    if answer.status == 202 and isinstance(body, dict) and body.get("queued") is True:
-        result = "queued"  # also when the upstream is itself a relay
     return {
-        "result": result,
+        "result": "queued" if answer.is_receipt else result,
         "status": answer.status,
-        "body": body,
+        "body": answer.json(),
         "outbox_id": outbox_id,
     }
 

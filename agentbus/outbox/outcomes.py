@@ -39,6 +39,12 @@ class Answer(NamedTuple):
     def reason(self) -> str:
         return f"the hub answered {self.status}"
 
+    @property
+    def is_receipt(self) -> bool:
+        """Of a relay that stands where the hub should be."""
+        body = self.json() if self.status == 202 else None
+        return isinstance(body, dict) and body.get("queued") is True and "outbox_id" in body
+
     def header(self, name: str) -> str | None:
         return next((value for each, value in self.headers if each.lower() == name), None)
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from agentbus import Outbox
 from tests.hub import DROP, T0, Relay
 from tests.support import PATIENCE, eventually, finish
 
@@ -227,3 +228,17 @@ def test_a_token_is_required_beyond_loopback_and_is_not_passed_on(site, hub):
 @pytest.mark.parametrize("upstream", [[], ["--upstream", f"http://me:{SECRET}@127.0.0.1"]])
 def test_the_upstream_must_be_named_plainly(site, upstream):
     assert SECRET not in site.run("relay", *upstream, code=2).err
+
+
+def test_the_receipt_of_a_relay_upstream_is_not_taken_for_the_hubs_answer(site, hub, relay):
+    url = str(relay.base_url)
+    hub.stop()
+    with Outbox.init(site.root / "nearer", "author") as nearer:
+        replayed = nearer.enqueue("POST", "/progress/", {"n": 1}).id
+        assert nearer.write("POST", "/progress/", {"n": 2}, upstream=url)["result"] == "queued"
+        assert nearer.replay(url)[:3] == (0, 0, 2)
+        hub.start()
+        relay.drained()
+        assert nearer.replay(url)[:3] == (2, 0, 0)
+        assert nearer.show(replayed).response["status"] == 201
+    assert sorted(each["n"] for each in hub.records) == [1, 2]
