@@ -37,6 +37,7 @@ class Workspace:
         self.run = join(self.folder, "run")  # locks, wake-up pipes and temporary files
         self.clients = join(self.run, "clients")
         self.token_floor = join(self.run, "token-floor")
+        self.relay_mark = join(self.run, "relay")  # there once a relay has used this folder
         self.vitals = join(self.run, "vitals")
 
     @classmethod

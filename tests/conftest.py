@@ -22,7 +22,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
-_NOT_INHERITED = ("AGENTBUS_", "GIT_", "STATE", "PYTHONDONTWRITEBYTECODE", "PYTHONUNBUFFERED")
+_NOT_INHERITED = (
+    "AGENTBUS_",
+    "API_BASE",
+    "GIT_",
+    "STATE",
+    "PYTHONDONTWRITEBYTECODE",
+    "PYTHONUNBUFFERED",
+)
 
 
 @pytest.fixture(autouse=True)

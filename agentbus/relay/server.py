@@ -6,6 +6,8 @@ import asyncio
 import os
 import socket
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 
 from agentbus import names, web
 from agentbus.api.outbox import Outbox
@@ -43,6 +45,8 @@ def serve(
         server = web.server(web.Guard(app, token), courier.warn, grace=5)
         with web.listen(host, port) as listener, beating(outbox._session(), name, replayer):
             _require_no_loop(courier, listener)
+            with suppress(OSError):  # it only spares `outbox status` a warning
+                Path(outbox._session().workspace.relay_mark).touch()
             on_ready(web.url_of(listener), str(courier.upstream.url))
             background = asyncio.create_task(replayer.run())
             background.add_done_callback(lambda _: setattr(server, "should_exit", True))

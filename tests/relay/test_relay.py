@@ -242,3 +242,13 @@ def test_the_receipt_of_a_relay_upstream_is_not_taken_for_the_hubs_answer(site, 
         assert nearer.replay(url)[:3] == (2, 0, 0)
         assert nearer.show(replayed).response["status"] == 201
     assert sorted(each["n"] for each in hub.records) == [1, 2]
+
+
+def test_the_check_says_when_it_does_not_see_the_relays_writes(site, hub, relay):
+    hub.stop()
+    relay.post("/progress/", json={})
+    site.run("init", "--dir", "project")
+    check, env = ("outbox", "status", "--check"), {"API_BASE": str(relay.base_url)}
+    assert "not counted" in site.run(*check, "--dir", "project", env=env).err
+    assert site.run(*check, "--dir", "project").err == ""
+    assert "not counted" not in site.run(*check, env=env, code=1).err

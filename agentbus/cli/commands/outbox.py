@@ -11,6 +11,7 @@ from agentbus.clock import seconds
 from agentbus.errors import AgentBusError, ConflictError, InputError, UnavailableError
 from agentbus.files import read_text, source_name, write_atomically
 from agentbus.outbox.envelopes import OPEN, Envelope
+from agentbus.workspace import Workspace
 
 _MAX_IMPORT_BYTES = 64 << 20
 _SOME_DIED = "some writes will not land. See `agentbus outbox list --status dead`."
@@ -86,6 +87,11 @@ def outbox_status(
     """
     counts = call.outbox.status(session_id=session, turn_id=turn)
     call.result(counts.to_dict(), status_text(counts))
+    if os.environ.get("API_BASE") and not os.path.exists(Workspace(call.outbox.folder).relay_mark):
+        call.warn(
+            f"no relay has used {call.outbox.folder}. If API_BASE is a relay, its writes are not "
+            "counted here: name its folder with --dir, or GET $API_BASE/edge/status."
+        )
     if check and counts.dead:
         call.warn(_SOME_DIED)
     if check and not counts.settled:
