@@ -160,7 +160,7 @@ def parse_document(text: str, source: str, first_line: int = 1) -> Any:
         line = first_line + getattr(error, "lineno", 1) - 1
         raise InputError(
             f"{source}, line {line}: not valid JSON ({getattr(error, 'msg', error)})",
-            'Write JSON such as {"step": 3}, with keys and text in double quotes.',
+            'Put keys and text in double quotes, like {"step": 3}, with no comma after the last.',
             code="bad_json",
         ) from None
 

@@ -52,7 +52,7 @@ def admit(
         raise NotQueueableError("its path, key or source holds a secret", _WHEN_ONLINE)
     found = policy.route_for(request.method, request.path)
     if found is None or found[0].route_class == ONLINE_ONLY:
-        raise NotQueueableError(f"{request.method} {request.path} is online-only", _WHEN_ONLINE)
+        raise _online_only(request, policy, listed=found is not None)
     if header := credential_header(request, policy):
         raise NotQueueableError(
             f"it carries credentials in the header {header}",
@@ -83,6 +83,18 @@ def admit(
         route.items,
         route.coalesce and not route.items,
         tuple(secrets),
+    )
+
+
+def _online_only(request: Request, policy: Policy, *, listed: bool) -> NotQueueableError:
+    """A hub may redirect a path with a slash too few, so that the slip only shows offline."""
+    path = request.path
+    near = path.removesuffix("/") if path.endswith("/") else f"{path}/"
+    found = None if listed else policy.route_for(request.method, near)
+    meant = found and found[0].route_class != ONLINE_ONLY
+    return NotQueueableError(
+        f"{request.method} {path} is online-only",
+        f"Did you mean {near}? That is in the route policy." if meant else _WHEN_ONLINE,
     )
 
 

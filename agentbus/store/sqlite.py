@@ -185,7 +185,8 @@ class SqliteStore(Store):
             return
         raise UnavailableError(
             f"{self._workspace.database} was deleted, replaced or migrated while in use",
-            "Run `agentbus init` if it is gone, then start this process again.",
+            "Start this process again: after `agentbus init` if the file is gone, "
+            "or with AGENTBUS_DB_URI if the bus has moved.",
             code="database_gone",
         )
 

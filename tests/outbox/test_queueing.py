@@ -134,6 +134,12 @@ def test_a_mistake_in_the_policy_is_named(site, outbox, table):
         outbox.enqueue("POST", "/progress/", {})
 
 
+def test_a_path_that_is_a_slash_off_gets_the_one_that_was_meant(site, outbox):
+    assert "mean /progress/?" in site.run("outbox", "enqueue", "POST", "/progress", code=2).err
+    assert "mean /tasks/1?" in site.run("outbox", "enqueue", "PATCH", "/tasks/1/", code=2).err
+    assert "mean" not in site.run("outbox", "enqueue", "POST", "/unlisted", code=2).err
+
+
 def test_an_agent_can_ask_whether_its_own_writes_have_landed(site, hub, outbox):
     outbox.enqueue("POST", "/progress/", {}, session_id="mine", turn_id="1")
     outbox.replay()

@@ -43,7 +43,10 @@ def prune(
             render.table(("FOR", "WHICH", "MESSAGES"), held),
         ]
     if any(kind == "agent" for kind, _ in done.held_by):
-        lines.append("If an agent has left for good, run `agentbus agents forget NAME`.")
+        lines.append(
+            "An agent lets go of its mail with `agentbus ack SEQ`. "
+            "If it has left for good, run `agentbus agents forget NAME`."
+        )
     call.result(done.to_dict(), "\n".join(lines))
 
 
