@@ -309,13 +309,9 @@ def _complete(session: Session, task: Task, merge_commit: str | None, how: str) 
     with session.store.transaction():
         task = records.load(session, task.name)._replace(merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
-        task = transitions.move(
+        return transitions.move(
             session, task, COMPLETED, "merge", reason=how or None, tell=other_party
         )
-        # Its branch is about to go, so tasks stacked on it follow it to its target.
-        for each in records.select(session, "target = ? AND state <> ?", (task.branch, COMPLETED)):
-            transitions.save(session, each._replace(target=task.target))
-    return task
 
 
 def _record_history(session: Session, task: Task) -> None:

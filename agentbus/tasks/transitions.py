@@ -46,11 +46,20 @@ def move(
     )
     save(session, moved)
     sending.publish(session, [state_change(session, moved, task.state, tell)])
-    if state in states.ENDED:
-        let_go(session, moved, moved.worker)
-        controls.clear(session.store, controls.TASK, moved.name)
-    readiness.after_move(session.store, moved)
+    follow_up(session, moved)
     return moved
+
+
+def follow_up(session: Session, task: Task) -> None:
+    """What a task's new state means for its worker and for other tasks."""
+    if task.state in states.ENDED:
+        let_go(session, task, task.worker)
+        controls.clear(session.store, controls.TASK, task.name)
+    readiness.after_move(session.store, task)
+    if task.state == states.COMPLETED:
+        # Its branch is about to go, so tasks stacked on it follow it to its target.
+        for each in records.select(session, "target = ? AND state <> ?", (task.branch, task.state)):
+            save(session, each._replace(target=task.target))
 
 
 def state_change(

@@ -24,7 +24,7 @@ from agentbus.settings import Settings
 from agentbus.store import opening
 from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import SqliteStore
-from agentbus.upkeep import replacing, transfer
+from agentbus.upkeep import later_work, replacing, transfer
 from agentbus.workspace import Workspace
 
 _MANIFEST = "manifest.json"
@@ -93,6 +93,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
                 )
             archive.drop_live()
         importing.recover_own(session)  # what came after the backup stays readable
+        later_work.reconcile(session, last_seq)
     return Backup(source.folder, last_seq, kept)
 
 
@@ -108,14 +109,15 @@ def _copy(session: Session, copy: Workspace) -> int:
         with closing(SideFile(workspace.database)) as live:
             live.copy_to(copy.database)
         _add_blobs(workspace, copy)
-    if os.path.exists(workspace.archive):
-        with closing(Archive(session)) as archive:
+    with closing(Archive(session)) as archive:
+        archived_through = archive.newest_seq()
+        if os.path.exists(workspace.archive):
             archive.file.copy_to(copy.archive)
     if os.path.exists(workspace.config):
         shutil.copy(workspace.config, copy.config)
     with closing(SideFile(copy.database)) as copied:
         copied.query("PRAGMA journal_mode = DELETE")
-        return int(copied.value("SELECT MAX(seq) FROM messages") or 0)
+        return max(int(copied.value("SELECT MAX(seq) FROM messages") or 0), archived_through)
 
 
 def _add_blobs(source: Workspace, target: Workspace) -> None:

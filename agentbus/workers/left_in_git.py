@@ -26,14 +26,16 @@ def find(session: Session) -> Iterator[Finding]:
     for name in present:
         if git and name[0] != ".":
             yield from _worktree(session, git, name, known.get(name))
-    for name, task_name in session.store.query(
-        "SELECT name, task_id FROM bus_worktrees JOIN bus_tasks USING (task_id) "
+    for name, task_name, branch in session.store.query(
+        "SELECT name, task_id, branch FROM bus_worktrees JOIN bus_tasks USING (task_id) "
         "WHERE ready = 1 AND name = worktree AND state NOT IN (?, ?, ?)",
         states.ENDED,
     ):
         elsewhere = session.store.shared and not (git and _is_registered(git, f"{folder}/{name}"))
         if name not in present and not elsewhere:
             remedy = "Its commits are on its branch. The next `start`, `run` or `done` remakes it."
+            if not (git and git.tip(branch)):
+                remedy = f"So is its branch. Bring {branch} back, or `cancel` the task."
             yield Finding("missing_worktree", task_name, f"{folder}/{name} is gone", remedy)
 
 

@@ -34,6 +34,39 @@ def test_a_restore_keeps_what_it_replaces_and_repeats_no_number(site):
     assert len({each["seq"] for each in site.exported()}) == len(site.exported())
 
 
+def test_after_a_restore_no_task_is_done_twice(repo):
+    bus = repo.open()
+    bus.add("merged", review=False)
+    bus.add("reviewed")
+    bus.add("dependent", after=["merged"], review=False)
+    bus.pause("dependent")
+    bus.backup(repo.root.parent / "copy")
+    for _ in range(2):
+        repo.run("run", "--", "sh", "-c", 'echo x >> "$AGENTBUS_TASK"')
+    bus.add("newer")
+    said = repo.run("restore", repo.root.parent / "copy").err
+    assert all(part in said for part in ("COMPLETED: merged", "reviewed (IN_REVIEW)", "log: newer"))
+
+    restored = repo.open("w")
+    assert restored.next() is None
+    restored.resume("dependent")
+    assert restored.next().name == "dependent"
+    assert restored.show("merged").task.state == "COMPLETED"
+    restored.resume("reviewed")
+    assert repo.open("v").next().name == "reviewed"
+
+
+@sqlite_only
+def test_a_restore_does_not_believe_in_a_merge_that_git_has_lost(repo):
+    repo.approved("t")
+    repo.open().backup(repo.root.parent / "copy")
+    repo.open().merge("t")
+    repo.git("reset", "--hard", "HEAD^")
+    assert "without their branch" in repo.run("restore", repo.root.parent / "copy").err
+    assert repo.open().show("t").task.state == "APPROVED"
+    assert "So is its branch" in repo.run("doctor", code=1).out
+
+
 @sqlite_only
 def test_a_damaged_backup_changes_nothing_and_a_restore_cuts_off_old_processes(site):
     bus = site.open()
