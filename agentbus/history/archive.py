@@ -104,6 +104,21 @@ class Archive:
 _LEAN_COLUMNS = COLUMNS.replace("payload,", "CASE WHEN payload_ref IS NULL THEN payload END,")
 
 
+def is_lost(session: Session) -> bool:
+    """On a shared bus, the archive may well be on another host."""
+    store, path = session.store, session.workspace.archive
+    return not (store.shared or os.path.exists(path)) and message.removals(store) > 0
+
+
+def warn_if_lost(session: Session) -> None:
+    """For what would otherwise pass for the whole log."""
+    if is_lost(session):
+        session.warn(
+            f"{session.workspace.archive} is gone, so this leaves out the pruned messages. "
+            "See `agentbus doctor`."
+        )
+
+
 def upkeep_lock(session: Session) -> AbstractContextManager[object]:
     """For whatever moves messages between the bus and the archive, or needs both to stand still."""
     return session.store.lock("upkeep", _UPKEEP_SECONDS, "a prune, import, backup or snapshot")

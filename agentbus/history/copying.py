@@ -11,7 +11,7 @@ from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
 from agentbus.files import write_atomically
-from agentbus.history.archive import Archive, everything, upkeep_lock
+from agentbus.history.archive import Archive, everything, upkeep_lock, warn_if_lost
 
 
 def export_to(session: Session, path: str, *, inline: bool, progress: Progress | None) -> int:
@@ -37,6 +37,7 @@ def export_to(session: Session, path: str, *, inline: bool, progress: Progress |
 
     with upkeep_lock(session):
         write_atomically(path, lines(), scratch=os.path.dirname(path))
+    warn_if_lost(session)
     if unresolved:
         session.warn(f"blobs that are not here: {unresolved}. Their lines have `payload_error`.")
     return count

@@ -13,7 +13,7 @@ from agentbus.bus.message import COLUMNS, Message
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError, UnavailableError
-from agentbus.history.archive import Archive
+from agentbus.history.archive import Archive, warn_if_lost
 from agentbus.store.sidefiles import SideFile
 
 RANKED = 2000
@@ -44,6 +44,7 @@ def search(
             f"a search needs 1 to {_MOST_WORDS} words", "Give a few, like: login timeout"
         )
     limit, path = names.count(limit, "limit") or names.MAX_INTEGER, session.workspace.search_index
+    warn_if_lost(session)
 
     def attempt() -> list[Hit]:
         with closing(SideFile(path, "rwc")) as index, closing(Archive(session)) as archive:

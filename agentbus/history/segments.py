@@ -19,7 +19,7 @@ from agentbus.errors import InputError
 from agentbus.files import write_atomically
 from agentbus.git import Git
 from agentbus.history import importing
-from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock
+from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock, warn_if_lost
 from agentbus.store.diagnosis import explain
 from agentbus.workspace import checkout_of
 
@@ -49,6 +49,7 @@ def snapshot(session: Session, *, commit: bool) -> Snapshot:
             f"{session.workspace.history} is not in a git repository",
             "Run `agentbus snapshot` without --commit.",
         )
+    warn_if_lost(session)
     with upkeep_lock(session):
         return _take(session, commit=commit)
 

@@ -80,6 +80,19 @@ class SideFile:
             ) from error
 
 
+def damage_to(path: str) -> str | None:
+    """None for a file that is whole, or not there."""
+    if not os.path.exists(path):
+        return None
+    try:
+        with closing(SideFile(path, "ro")) as file:  # or closing it would checkpoint into it
+            return file.damage()
+    except UnavailableError as error:
+        if error.code != "corrupt":
+            raise
+        return error.message
+
+
 def version() -> tuple[int, ...]:
     return sqlite3.sqlite_version_info
 

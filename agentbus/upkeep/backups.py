@@ -19,9 +19,9 @@ from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, InputError, NotFoundError
 from agentbus.files import sync_path, write_atomically
 from agentbus.history import importing
-from agentbus.history.archive import Archive, upkeep_lock
+from agentbus.history.archive import Archive, upkeep_lock, warn_if_lost
 from agentbus.settings import Settings
-from agentbus.store import opening
+from agentbus.store import opening, sidefiles
 from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import SqliteStore
 from agentbus.upkeep import later_work, replacing, transfer
@@ -67,6 +67,7 @@ def backup(session: Session, path: str) -> Backup:
         sync_path(os.path.dirname(path))
     finally:
         shutil.rmtree(partial, ignore_errors=True)
+    warn_if_lost(session)
     return Backup(path, last_seq)
 
 
@@ -76,6 +77,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
     os.makedirs(workspace.run, exist_ok=True)
     if os.path.exists(source.config) and not os.path.exists(workspace.config):
         shutil.copy(source.config, workspace.config)
+    _set_damaged_archive_aside(workspace, warn)
     with _staged(workspace, source) as (stage, staged):
         if opening.is_shared(Settings(workspace.config, warn)):
             kept = _restore_shared(workspace, staged, warn)
@@ -118,6 +120,14 @@ def _copy(session: Session, copy: Workspace) -> int:
     with closing(SideFile(copy.database)) as copied:
         copied.query("PRAGMA journal_mode = DELETE")
         return max(int(copied.value("SELECT MAX(seq) FROM messages") or 0), archived_through)
+
+
+def _set_damaged_archive_aside(workspace: Workspace, warn: Callable[[str], None]) -> None:
+    if sidefiles.damage_to(workspace.archive):
+        kept = workspace.new_keeping_place("corrupt")
+        for each in Path(workspace.folder).glob("archive.db*"):
+            each.rename(Path(kept, each.name))
+        warn(f"archive.db was damaged, and is now in {kept}.")
 
 
 def _add_blobs(source: Workspace, target: Workspace) -> None:

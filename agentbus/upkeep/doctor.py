@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 import stat
 import tempfile
 from collections.abc import Callable, Iterator
@@ -17,11 +18,10 @@ from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
 from agentbus.files import PRIVATE
-from agentbus.history import importing
+from agentbus.history import archive, importing
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sidefiles
 from agentbus.store.diagnosis import file_system_warning
-from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import SqliteStore
 from agentbus.upkeep import exposure, replacing
 from agentbus.workers import findings, recovery
@@ -31,7 +31,6 @@ from agentbus.workspace import Workspace
 LARGE_WAL_BYTES = 64 << 20
 _MOST_OF_A_KIND = 50
 _FIXED_SQLITE = ((3, 44, 6), (3, 50, 7), (3, 51, 3))
-_ARCHIVE_REMEDY = "Put a backup's in its place, or with none run `agentbus import` on history/."
 _LOST = (
     "Not recovered: cursors and unread mail, tasks, claims, unsent outbox writes, and messages "
     "that neither bus.jsonl nor history/ held. Branches, worktrees and blobs are untouched."
@@ -104,24 +103,18 @@ def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Fi
         remedy = f"Keep the file aside, and rebuild the log from the history. {_LOST}"
         rebuild = partial(_rebuild, workspace, warn)
         yield repairable("corrupt", workspace.database, damage, remedy, rebuild)
-    if damage := _damage(workspace.archive):
-        yield Finding("corrupt", workspace.archive, damage, _ARCHIVE_REMEDY)
+    if damage := sidefiles.damage_to(workspace.archive):
+        remedy = f"Move it out of the folder. {_archive_remedy(workspace)}"
+        yield Finding("corrupt", workspace.archive, damage, remedy)
+
+
+def _archive_remedy(workspace: Workspace) -> str:
+    command = f"agentbus import {shlex.quote(workspace.history)}"
+    return f"Put a backup's in its place, or with none run `{command}`."
 
 
 def _damage_to_bus(workspace: Workspace) -> str | None:
-    return "it is empty" if workspace.was_emptied() else _damage(workspace.database)
-
-
-def _damage(path: str) -> str | None:
-    if not os.path.exists(path):
-        return None
-    try:
-        with closing(SideFile(path, "ro")) as file:  # or closing it would checkpoint into it
-            return file.damage()
-    except UnavailableError as error:
-        if error.code != "corrupt":
-            raise
-        return error.message
+    return "it is empty" if workspace.was_emptied() else sidefiles.damage_to(workspace.database)
 
 
 def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
@@ -187,6 +180,6 @@ def _blobs(session: Session) -> Iterator[Finding]:
 
 
 def _archive(session: Session) -> Iterator[Finding]:
-    store, path = session.store, session.workspace.archive
-    if not store.shared and message.removals(store) and not os.path.exists(path):
-        yield Finding("archive_missing", path, "messages were pruned into it", _ARCHIVE_REMEDY)
+    if archive.is_lost(session):
+        path, remedy = session.workspace.archive, _archive_remedy(session.workspace)
+        yield Finding("archive_missing", path, "messages were pruned into it", remedy)

@@ -1,4 +1,5 @@
 import os
+import shlex
 import shutil
 from pathlib import Path
 
@@ -154,6 +155,37 @@ def test_a_secret_in_the_archive_is_found_before_a_snapshot_and_a_lost_archive_i
     assert problems(site, code=1) == [("secret", "manual")]
     (site.folder / "archive.db").unlink()
     assert problems(site, code=1) == [("archive_missing", "manual")]
+
+
+@pytest.fixture
+def pruned(site):
+    """A bus whose one message is in the history, in a backup, and in the archive."""
+    bus = site.open()
+    bus.ack(bus.send("note", "needle").seq)
+    bus.snapshot()
+    bus.prune(0)
+    assert bus.backup("copy").last_seq == 1
+    bus.close()
+    return site
+
+
+@sqlite_only
+def test_what_leaves_out_a_lost_archive_says_so_until_the_remedy_is_followed(pruned):
+    (pruned.folder / "archive.db").unlink()
+    for command in ("search needle", "export --to all.jsonl", "backup again", "snapshot"):
+        assert "leaves out the pruned" in pruned.run(*command.split()).err
+    remedy = pruned.json("doctor", code=1).lines[-1]["remedy"]
+    pruned.run(*shlex.split(remedy.split("`")[1])[1:])
+    found = pruned.json("search", "needle")
+    assert (found.one["payload"], found.err) == ("needle", "")
+
+
+def test_a_restore_sets_a_damaged_archive_aside(pruned):
+    (pruned.folder / "archive.db").write_text("junk")
+    assert problems(pruned, code=1) == [("corrupt", "manual")]
+    pruned.run("restore", "copy")
+    assert [each.read_text() for each in pruned.folder.glob("corrupt-*/archive.db")] == ["junk"]
+    assert pruned.json("search", "needle").one["payload"] == "needle"
 
 
 def test_a_message_that_a_later_restore_brings_back_shows_once(site):
