@@ -25,6 +25,8 @@ _DESCRIBING = ("table_info", "table_list", "index_list", "index_info")
 class SideFile:
     def __init__(self, path: str, mode: str = "rw") -> None:
         self.path = path
+        if mode == "ro":
+            _finish_rollback(path)
         with self._explained():
             if mode == "rwc" and not os.path.exists(path):
                 os.close(os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE))
@@ -80,6 +82,13 @@ class SideFile:
             ) from error
 
 
+def _finish_rollback(path: str) -> None:
+    """A killed writer leaves a journal, which a read-only connection can neither undo nor pass."""
+    if os.path.exists(f"{path}-journal"):
+        with closing(SideFile(path)) as file:
+            file.query("PRAGMA schema_version")
+
+
 def damage_to(path: str) -> str | None:
     """None for a file that is whole, or not there."""
     if not os.path.exists(path):
@@ -111,6 +120,7 @@ def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
     with closing(SideFile(workspace.database, "ro")) as file:
         connection = file.connection
         if os.path.exists(workspace.archive):
+            _finish_rollback(workspace.archive)
             file.query("ATTACH ? AS archive", (file_uri(workspace.archive, "ro"),))
         connection.text_factory = lambda data: data.decode(errors="replace")
         connection.set_authorizer(permit)

@@ -7,6 +7,7 @@ import pytest
 
 from agentbus import Bus, UnavailableError
 from agentbus.upkeep import doctor
+from tests.support import finish
 
 sqlite_only = pytest.mark.engine("sqlite")
 
@@ -186,6 +187,28 @@ def test_a_restore_sets_a_damaged_archive_aside(pruned):
     pruned.run("restore", "copy")
     assert [each.read_text() for each in pruned.folder.glob("corrupt-*/archive.db")] == ["junk"]
     assert pruned.json("search", "needle").one["payload"] == "needle"
+
+
+DYING_MID_WRITE = """
+import os, sqlite3
+archive = sqlite3.connect(".worker-state/archive.db")
+archive.execute("PRAGMA cache_size = 1")
+archive.execute("DELETE FROM messages")
+archive.execute("CREATE TABLE filler AS SELECT zeroblob(1000000)")
+os._exit(9)
+"""
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    "command", [["doctor"], ["restore", "copy"], ["query", "SELECT * FROM archive.messages"]]
+)
+def test_an_archive_whose_writer_was_killed_is_rolled_back(pruned, command):
+    finish(pruned.python(DYING_MID_WRITE))
+    assert (pruned.folder / "archive.db-journal").exists()
+    pruned.run(*command)
+    assert pruned.json("search", "needle").one["payload"] == "needle"
+    assert not list(pruned.folder.glob("corrupt-*"))
 
 
 def test_a_message_that_a_later_restore_brings_back_shows_once(site):
