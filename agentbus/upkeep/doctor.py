@@ -19,6 +19,7 @@ from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
 from agentbus.files import PRIVATE
 from agentbus.history import archive, importing
+from agentbus.outbox import rules
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sidefiles
 from agentbus.store.diagnosis import file_system_warning
@@ -132,10 +133,15 @@ def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
 
 
 def _settings(session: Session) -> Iterator[Finding]:
+    path = session.workspace.config
     try:
         session.settings.check()
+        rules.load(session)
+        for key in sorted(session.settings.unknown_keys()):
+            problem = f"{key} is not a setting, and has no effect"
+            yield Finding("unknown_setting", path, problem, "Correct its name, or remove it.")
     except InputError as error:
-        yield _from_error(error, session.workspace.config)
+        yield _from_error(error, path)
 
 
 def _wal(session: Session) -> Iterator[Finding]:

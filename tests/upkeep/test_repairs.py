@@ -96,6 +96,16 @@ def test_a_healthy_bus_has_no_problem(repo):
 
 
 @sqlite_only
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [('merge.chek = "false"', "unknown_setting"), ('[service]\ngit.remote = "o"', "bad_setting")],
+)
+def test_a_setting_that_has_no_effect_is_a_problem(site, text, kind):
+    site.configure(text)
+    assert problems(site, code=1) == [(kind, "manual")]
+
+
+@sqlite_only
 def test_each_finding_has_its_remedy_and_the_safe_ones_are_fixed(site, monkeypatch):
     bus = site.open()
     damaged, missing = (
