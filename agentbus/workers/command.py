@@ -50,7 +50,13 @@ def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
             "Check its path, and that it is executable. Give its arguments as separate words.",
         )
     with suppress(OSError), open(path, "rb") as file:
-        named = re.match(rb"#! *(/[^ \t\n]*)", file.read(256))
+        head = file.read(256)
+        if not head.startswith(b"#!") and b"\0" not in head:  # a shell would run it; exec will not
+            raise InputError(
+                f"{argv[0]} does not start with #!",
+                f"Make #!/bin/sh its very first bytes, or name its interpreter: -- sh {argv[0]}",
+            )
+        named = re.match(rb"#! *(/[^ \t\n]*)", head)
         if named and not os.path.exists(named[1]):
             raise InputError(
                 f"{argv[0]} needs {os.fsdecode(named[1])!r}, which does not exist",

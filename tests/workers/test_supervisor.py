@@ -308,3 +308,14 @@ def test_a_kill_that_the_supervisor_never_saw_still_ends_the_task(repo):
     repo.run("add", "t")
     repo.run("work", "--drain", "--", "true")
     assert (task_of(repo).state, task_of(repo).reason) == ("FAILED", "killed by owner")
+
+
+@pytest.mark.engine("sqlite")
+@pytest.mark.parametrize("start", ["", "\ufeff#!/bin/sh\n", "#!/bin/sh\r\n"])
+def test_a_script_that_cannot_start_is_refused_before_it_fails_a_task(site, start):
+    script = site.root / "agent.sh"
+    script.write_text(f"{start}true\n")
+    script.chmod(0o755)
+    site.open().add("job")
+    assert "#!" in site.run("work", "--drain", "--", "./agent.sh", code=2).err
+    assert site.open().show("job").task.attempts == 0
