@@ -7,7 +7,9 @@ import re
 import shutil
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from agentbus import names, settings
@@ -32,6 +34,7 @@ _WAKER = {
     "asyncRewake": True,
     "timeout": 86400,
 }
+_OUR_HOOK = r"\bagentbus\b.* hook\b"
 _EVENTS = ("SessionStart", "UserPromptSubmit", "PostToolUse", "Stop")
 _SECTION = """\
 ## agentbus
@@ -103,7 +106,7 @@ def _claude(path: Callable[[str], str], remove: bool) -> list[Edit]:
     return [
         edits.of_json(path(".claude/settings.json"), partial(_with_hooks, {} if remove else hooks)),
         edits.of_json(path(".mcp.json"), with_server),
-        _instructions(path("CLAUDE.md"), remove),
+        _instructions(path("CLAUDE.md"), remove, path("AGENTS.md"), path(".codex/hooks.json")),
     ]
 
 
@@ -132,11 +135,15 @@ def _codex(path: Callable[[str], str], remove: bool) -> list[Edit]:
     return [
         edits.of_json(path(".codex/hooks.json"), partial(_with_hooks, hooks)),
         edits.of_text(config, with_server),
-        _instructions(path("AGENTS.md"), remove),
+        _instructions(path("AGENTS.md"), remove, path("CLAUDE.md"), path(".claude/settings.json")),
     ]
 
 
-def _instructions(path: str, remove: bool) -> Edit:
+def _instructions(path: str, remove: bool, others_file: str, others_hooks: str) -> Edit:
+    """One client's file is often a link to the other's, which may still need the section."""
+    with suppress(OSError):
+        if remove and os.path.samefile(path, others_file):
+            remove = not re.search(_OUR_HOOK, Path(others_hooks).read_text(errors="replace"))
     body = None if remove else _SECTION
     return edits.of_text(path, lambda text: edits.with_block(text, "<!-- {} -->", body))
 
@@ -145,7 +152,7 @@ def _with_hooks(wanted: dict[str, list[Any]], config: dict[str, Any]) -> None:
     """With none wanted, ours are taken out. Those that the user has adjusted stay as they are."""
 
     def is_ours(hook: dict[str, Any]) -> bool:
-        return re.search(r"\bagentbus\b.* hook\b", str(hook.get("command"))) is not None
+        return re.search(_OUR_HOOK, str(hook.get("command"))) is not None
 
     events = config.setdefault("hooks", {})
     for event in _EVENTS:

@@ -43,6 +43,17 @@ def test_setup_keeps_what_is_there_repeats_safely_and_can_be_undone(repo, target
     assert contents(repo.root) == before
 
 
+def test_a_section_that_two_clients_share_goes_with_the_last(repo):
+    shared = repo.root / "AGENTS.md"
+    shared.write_text("# Rules\n")
+    (repo.root / "CLAUDE.md").symlink_to("AGENTS.md")
+    for arguments in (["claude"], ["codex"], ["codex", "--remove"]):
+        repo.run("setup", *arguments)
+    assert "agentbus prime" in shared.read_text()
+    repo.run("setup", "claude", "--remove")
+    assert shared.read_text() == "# Rules\n"
+
+
 @pytest.mark.parametrize("text", ["{", "[]", '{"mcpServers": 1}'])
 def test_a_file_that_cannot_be_read_stops_it_before_any_change(repo, text):
     (repo.root / ".mcp.json").write_text(text)
