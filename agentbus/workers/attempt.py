@@ -149,7 +149,8 @@ class Attempt:
 
     def _sit_out_pause(self) -> Ending | None:
         while not (ending := self._order()) and self._post.control(self._task.name):
-            self._post.reach(controls.PAUSED)
+            if self._post.reach(controls.PAUSED):
+                self._session.warn(f"{self._task.name} is paused, and waits for `agentbus resume`.")
             self._post.stop.wait(TICK_SECONDS)
         return ending
 

@@ -319,3 +319,13 @@ def test_a_script_that_cannot_start_is_refused_before_it_fails_a_task(site, star
     site.open().add("job")
     assert "#!" in site.run("work", "--drain", "--", "./agent.sh", code=2).err
     assert site.open().show("job").task.attempts == 0
+
+
+def test_a_run_says_that_it_waits_for_a_paused_task(site):
+    bus = site.open()
+    bus.spawn("t")
+    bus.pause("t")
+    run = site.start("run", "t", "--", "true")
+    assert b"waits for `agentbus resume`" in run.stderr.readline()
+    bus.resume("t")
+    assert finish(run).code == 0
