@@ -26,6 +26,7 @@ from agentbus.tasks.records import Task
 from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
 from agentbus.workspace import checkout_of
 
+SUBJECT = "Merge task "
 _BUILDS = 5  # a commit to the target during the check means building again
 _QUEUE_SECONDS = 6 * 3600
 
@@ -196,7 +197,7 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
 
 def _build(session: Session, git: Git, task: Task, base: str, check: str) -> str:
     with tidying.scratch(session, git, base) as aside:
-        text = f"Merge task {task.name}\n\n{task.description[:2000]}".strip()
+        text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
         result = aside.attempt(
             "merge", "--no-ff", "--no-edit", "-m", text, task.commit or "", env=git.identity
         )

@@ -2,60 +2,63 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.git import Git
 from agentbus.history.archive import everything
 from agentbus.names import some_of
-from agentbus.tasks import controls, readiness, records, states, transitions, worktrees
+from agentbus.tasks import controls, merging, readiness, records, states, transitions, worktrees
 from agentbus.tasks.records import Task
-from agentbus.tasks.states import COMPLETED
+from agentbus.tasks.states import APPROVED, COMPLETED, ENDED, IN_REVIEW, QUEUED
 
-_RUNNABLE = (states.QUEUED, *states.WORKERS_TURN)
+_RUNNABLE = (QUEUED, *states.WORKERS_TURN)
+
+_KEPT = "merged after the backup, and still COMPLETED: {}."
+_PAUSED = "paused, since they had got further: {}. Look, then `resume` or `cancel` each."
+_UNAPPROVED = "IN_REVIEW again, since their approval did not last: {}."
+_UNDONE = "put back as they were at the backup, from a later state: {}."
+_UNKNOWN = (
+    "made after the backup, and now only in the log: {}. Add again those still wanted; "
+    "`spawn NAME --branch feat/NAME` takes up work that was begun."
+)
+_BRANCHLESS = "without their branch in this repository: {}. Is the backup of another one?"
 
 
 class _Later(NamedTuple):
-    """The last that the log says of a task."""
+    """The last that is known of a task."""
 
-    state: str | None = None
+    state: str = ""
     commit: str | None = None
 
 
 def reconcile(session: Session, backed_up_through: int) -> None:
-    later = _read(session, backed_up_through)
-    tasks, git = records.find_many(session, list(later)), worktrees.find_repository(session)
-    merged = {name: task for name, task in tasks.items() if _has_landed(git, task, later[name])}
-    paused = [
-        task
-        for name, task in tasks.items()
-        if task.state in _RUNNABLE and later[name].state not in _RUNNABLE and name not in merged
-    ]
+    git = worktrees.find_repository(session)
+    later = _logged(session, backed_up_through)
+    for name in _merged_in_git(session, git):
+        if later.get(name, _Later()).state != COMPLETED:
+            later[name] = _Later("merged in git")
+    tasks = records.find_many(session, list(later))
+    landed = _landed(git, tasks, later)
+    reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
-        for name, task in merged.items():
-            _complete(session, name, later[name].commit or task.commit)
-        for task in paused:
-            pause = controls.Control(controls.TASK, task.name, controls.PAUSED, session.agent)
-            controls.put(session.store, pause)
-            readiness.reconsider(session.store, "task_id = ?", (task.name,))
-    reports = {
-        "merged after the backup, and still COMPLETED: {}.": list(merged),
-        "paused, since the log has them further on: {}. Look, then `resume` or `cancel` each.": [
-            f"{task.name} ({later[task.name].state})" for task in paused
-        ],
-        "made after the backup, and now only in the log: {}. Add again those still wanted.": [
-            name for name in later if name not in tasks and later[name].state not in states.ENDED
-        ],
-        "without their branch in this repository: {}. Is the backup of another one?": (
-            _branchless(session, git)
-        ),
-    }
+        for name, (state, commit) in later.items():
+            task = records.find(session, name)  # anew, since completing one can change another
+            if task is None:
+                reports[_UNKNOWN] += [] if state in ENDED else [name]
+            elif name in landed:
+                _complete(session, task._replace(commit=commit or task.commit))
+                reports[_KEPT].append(name)
+            elif report := _hold_back(session, task, state):
+                reports[report].append(f"{name} ({state})")
+    reports[_BRANCHLESS] = _branchless(session, git)
     for report, names in reports.items():
         if names:
             session.warn(f"tasks {report.format(some_of(names))}")
 
 
-def _read(session: Session, after: int) -> dict[str, _Later]:
+def _logged(session: Session, after: int) -> dict[str, _Later]:
     later: dict[str, _Later] = {}
     for each in everything(session, after, "type IN ('state_change', 'task_done')"):
         if each.correlation_id and isinstance(each.payload, dict):
@@ -69,30 +72,64 @@ def _read(session: Session, after: int) -> dict[str, _Later]:
     return {name: each for name, each in later.items() if each.state}
 
 
-def _has_landed(git: Git | None, task: Task, later: _Later) -> bool:
+def _merged_in_git(session: Session, git: Git | None) -> list[str]:
+    """For when the log is lost too. A namesake on another bus could fool it, so it only pauses."""
+    listing = git and git.attempt("log", "--branches", "--merges", "--reverse", "--format=%ct %s")
+    merged_at = {}
+    for line in listing.out.splitlines() if listing else ():
+        second, _, name = line.partition(f" {merging.SUBJECT}")
+        if name and second.isdecimal():
+            merged_at[name] = int(second)
+    return [
+        name
+        for name, task in records.find_many(session, list(merged_at)).items()
+        if task.state in _RUNNABLE and merged_at[name] >= task.created_at_ms // 1000
+    ]
+
+
+def _landed(git: Git | None, tasks: dict[str, Task], later: dict[str, _Later]) -> set[str]:
     """The log alone is not enough: the repository may have gone back in time as well."""
-    if later.state != COMPLETED or task.state == COMPLETED:
-        return False
-    if task.target is None:
-        return True
-    commit = git and git.commit_of(later.commit or task.commit or "")
-    return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
+
+    def is_in_target(task: Task) -> bool:
+        commit = git and git.commit_of(later[task.name].commit or task.commit or "")
+        return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
+
+    said = [t for t in tasks.values() if t.state != COMPLETED and later[t.name].state == COMPLETED]
+    found = [task for task in said if task.target is None or is_in_target(task)]
+    landed: set[str] = set()
+    while found:  # a stacked task has landed with its base, whose rebase renamed its commits
+        landed.update(task.name for task in found)
+        bases = {task.branch for task in found}
+        found = [task for task in said if task.target in bases and task.name not in landed]
+    return landed
 
 
-def _complete(session: Session, name: str, commit: str | None) -> None:
+def _complete(session: Session, task: Task) -> None:
     """With no state_change, since the log has that already."""
-    task = records.load(session, name)._replace(
-        state=COMPLETED, commit=commit, last_command="merge", reason="merged after the backup"
-    )
+    task = task._replace(state=COMPLETED, last_command="merge", reason="merged after the backup")
     transitions.save(session, task)
     transitions.follow_up(session, task)
+
+
+def _hold_back(session: Session, task: Task, later: str) -> str | None:
+    """Stop what would happen unattended, and return how to report it."""
+    if task.state == later or (task.state in _RUNNABLE and later in _RUNNABLE):
+        return None
+    if task.state in _RUNNABLE:
+        pause = controls.Control(controls.TASK, task.name, controls.PAUSED, session.agent)
+        controls.put(session.store, pause)
+        readiness.reconsider(session.store, "task_id = ?", (task.name,))
+        return _PAUSED
+    if task.state == APPROVED and later != COMPLETED:
+        reason = f"it was {later} after the backup"
+        transitions.move(session, task, IN_REVIEW, "restore", reason=reason)
+        return _UNAPPROVED
+    return _UNDONE
 
 
 def _branchless(session: Session, git: Git | None) -> list[str]:
     if git is None or session.store.shared:  # a shared bus has branches on other hosts
         return []
     present = set(git.branches())
-    begun = records.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", states.ENDED)
-    return [
-        task.name for task in begun if task.state != states.QUEUED and task.branch not in present
-    ]
+    begun = records.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", ENDED)
+    return [task.name for task in begun if task.state != QUEUED and task.branch not in present]

@@ -7,7 +7,7 @@ import pytest
 
 from agentbus import Bus, UnavailableError
 from agentbus.upkeep import doctor
-from tests.support import finish
+from tests.support import commit, finish
 
 sqlite_only = pytest.mark.engine("sqlite")
 
@@ -56,6 +56,42 @@ def test_after_a_restore_no_task_is_done_twice(repo):
     assert restored.show("merged").task.state == "COMPLETED"
     restored.resume("reviewed")
     assert repo.open("v").next().name == "reviewed"
+
+
+def test_a_restore_does_not_bring_back_an_approval_that_was_withdrawn(repo):
+    bus, copy = repo.open(), repo.root.parent / "copy"
+    for name in ("cancelled", "returned", "still"):
+        repo.approved(name)
+    bus.backup(copy)
+    bus.cancel("cancelled")
+    bus.request_changes("returned", "No")
+    assert "cancelled (CANCELLED), returned (WORKING)" in repo.run("restore", copy).err
+    assert [each["task"] for each in repo.json("merge", "--all").lines] == ["still"]
+
+
+@sqlite_only
+def test_a_stacked_task_stays_merged_with_its_base(repo):
+    bus, copy = repo.open(), repo.root.parent / "copy"
+    bus.spawn("base")
+    bus.add("top", into="feat/base", review=False)
+    bus.backup(copy)
+    commit(repo.root, "other.txt", "so that the base is rebased")
+    for name in ("top", "base"):
+        repo.run("run", name, "--", "touch", name)
+    bus.approve("base")
+    bus.merge("base")
+    repo.run("restore", copy)
+    assert {repo.open().show(name).task.state for name in ("top", "base")} == {"COMPLETED"}
+
+
+@sqlite_only
+def test_with_the_log_lost_too_git_keeps_a_merged_task_from_running(repo):
+    repo.open().add("t", review=False)
+    repo.run("backup", repo.root.parent / "copy")
+    repo.run("run", "--", "touch", "file")
+    shutil.rmtree(repo.folder)
+    assert "t (merged in git)" in repo.run("restore", repo.root.parent / "copy").err
+    assert repo.open("w").next() is None
 
 
 @sqlite_only
