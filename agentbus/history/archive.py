@@ -51,9 +51,13 @@ class Archive:
             self._file = file
         return self._file
 
+    def exists(self) -> bool:
+        """Not if it was emptied: opening that would make a new one, and hide the loss."""
+        path = self._session.workspace.archive
+        return bool(self._file or (os.path.exists(path) and os.path.getsize(path)))
+
     def query(self, sql: str, params: Params = ()) -> list[Row]:
-        there = self._file or os.path.exists(self._session.workspace.archive)
-        return self.file.query(sql, params) if there else []
+        return self.file.query(sql, params) if self.exists() else []
 
     def add(self, rows: Iterable[Params], *, in_log: bool) -> None:
         """Within a transaction of `file`, which is on the disk when it ends."""
@@ -106,15 +110,15 @@ _LEAN_COLUMNS = COLUMNS.replace("payload,", "CASE WHEN payload_ref IS NULL THEN 
 
 def is_lost(session: Session) -> bool:
     """On a shared bus, the archive may well be on another host."""
-    store, path = session.store, session.workspace.archive
-    return not (store.shared or os.path.exists(path)) and message.removals(store) > 0
+    store = session.store
+    return not (store.shared or Archive(session).exists()) and message.removals(store) > 0
 
 
 def warn_if_lost(session: Session) -> None:
     """For what would otherwise pass for the whole log."""
     if is_lost(session):
         session.warn(
-            f"{session.workspace.archive} is gone, so this leaves out the pruned messages. "
+            f"{session.workspace.archive} is lost, so this leaves out what was pruned before. "
             "See `agentbus doctor`."
         )
 

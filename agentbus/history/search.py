@@ -117,26 +117,33 @@ def _catch_up(
             (n or 0 for (n,) in archive.query("SELECT MAX(arrival) FROM messages")), default=0
         )
 
+    def seq_at(arrival: int) -> int:
+        found = archive.query("SELECT seq FROM messages WHERE arrival = ?", (arrival,))
+        return int(found[0][0]) if found else 0
+
+    def archive_mark() -> int:
+        """An archive that was lost or replaced numbers its arrivals anew."""
+        return mark("archive") if seq_at(mark("archive")) == mark("archive seq") else 0
+
     newest, made = message.newest_seq(store), index.value("PRAGMA user_version") == _VERSION
-    if made and mark("bus") >= newest and mark("archive") >= arrivals():
+    if made and mark("bus") >= newest and archive_mark() >= arrivals():
         return
     with session.host_lock("search", 3600, "another search's indexing"):
         if index.value("PRAGMA user_version") != _VERSION:
             _create(index)
         index.query("PRAGMA synchronous = OFF")
         for rows in message.pages(store, mark("bus"), "seq <= ?", (newest,)):
-            _add(index, (message.load(store, row) for row in rows), "bus", rows[-1][0])
+            _add(index, (message.load(store, row) for row in rows), {"bus": rows[-1][0]})
             if progress:
                 progress(rows[-1][0], newest)
         # Second, so that a message which is pruned meanwhile is met in one of the two.
         last = arrivals()
-        for start in range(mark("archive"), last, message.PAGE):
+        for start in range(archive_mark(), last, message.PAGE):
             end = min(start + message.PAGE, last)
             _add(
                 index,
                 archive.messages(0, "arrival > ? AND arrival <= ?", (start, end)),
-                "archive",
-                end,
+                {"archive": end, "archive seq": seq_at(end)},
             )
             if progress:
                 progress(end, last)
@@ -157,7 +164,7 @@ def _create(index: SideFile) -> None:
     index.script(f"PRAGMA user_version = {_VERSION}")
 
 
-def _add(index: SideFile, messages: Iterable[Message], source: str, reached: int) -> None:
+def _add(index: SideFile, messages: Iterable[Message], marks: dict[str, int]) -> None:
     with index.transaction():
         before = index.value("SELECT MAX(rowid) FROM entries") or 0
         index.insert(_ADD, ((*each[:7], _text(each)) for each in messages))
@@ -165,7 +172,7 @@ def _add(index: SideFile, messages: Iterable[Message], source: str, reached: int
             "INSERT INTO entries_fts (rowid, text) SELECT rowid, text FROM entries WHERE rowid > ?",
             (before,),
         )
-        index.query("INSERT OR REPLACE INTO marks VALUES (?, ?)", (source, reached))
+        index.insert("INSERT OR REPLACE INTO marks VALUES (?, ?)", marks.items())
 
 
 def _text(each: Message) -> str:

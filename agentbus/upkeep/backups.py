@@ -113,7 +113,7 @@ def _copy(session: Session, copy: Workspace) -> int:
         _add_blobs(workspace, copy)
     with closing(Archive(session)) as archive:
         archived_through = archive.newest_seq()
-        if os.path.exists(workspace.archive):
+        if archive.exists():
             archive.file.copy_to(copy.archive)
     if os.path.exists(workspace.config):
         shutil.copy(workspace.config, copy.config)

@@ -111,7 +111,10 @@ def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Fi
 
 def _archive_remedy(workspace: Workspace) -> str:
     command = f"agentbus import {shlex.quote(workspace.history)}"
-    return f"Put a backup's in its place, or with none run `{command}`."
+    return (
+        f"Put a backup's in its place, and run `{command}` for what snapshots hold. "
+        "With neither, those messages are lost, and the next `prune` starts a new archive."
+    )
 
 
 def _damage_to_bus(workspace: Workspace) -> str | None:

@@ -17,7 +17,7 @@ from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError, NotFoundError, RefusedError, UnavailableError
 from agentbus.history import segments
-from agentbus.history.archive import Archive, ids_in, upkeep_lock
+from agentbus.history.archive import Archive, ids_in, upkeep_lock, warn_if_lost
 from agentbus.journal import turns
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
@@ -49,6 +49,7 @@ def prune(
     cutoff = store.now() - round(older_than * 1000) + 1
     held: Counter[Holder] = Counter()
     archived = kept = 0
+    warn_if_lost(session)  # the last chance, since this starts a new archive
     with upkeep_lock(session), closing(Archive(session)) as archive:
         holds = Holds(session, cutoff)
         if not dry_run:
@@ -78,7 +79,7 @@ def prune(
         )
         if dry_run:
             return Pruned(archived, 0, kept, dict(held.most_common()), dry_run)
-        if os.path.exists(session.workspace.archive):
+        if archive.exists():
             with archive.file.transaction():
                 archive.query(
                     "UPDATE messages SET in_log = 0 WHERE in_log = 1 AND ts_ms < ?", (cutoff,)

@@ -217,10 +217,12 @@ def pruned(site):
 
 
 @sqlite_only
-def test_what_leaves_out_a_lost_archive_says_so_until_the_remedy_is_followed(pruned):
-    (pruned.folder / "archive.db").unlink()
-    for command in ("search needle", "export --to all.jsonl", "backup again", "snapshot"):
-        assert "leaves out the pruned" in pruned.run(*command.split()).err
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: path.write_bytes(b"")])
+def test_what_leaves_out_a_lost_archive_says_so_until_the_remedy_is_followed(pruned, lose):
+    pruned.run("search", "needle")
+    lose(pruned.folder / "archive.db")
+    for command in ("search needle", "export --to all", "backup again", "snapshot", "prune"):
+        assert "leaves out what was pruned" in pruned.run(*command.split()).err
     remedy = pruned.json("doctor", code=1).lines[-1]["remedy"]
     pruned.run(*shlex.split(remedy.split("`")[1])[1:])
     found = pruned.json("search", "needle")
