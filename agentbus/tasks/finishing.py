@@ -81,7 +81,7 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
 
 def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> list[str]:
     """Leave the branch ready for review, or return the files on which its rebase has stopped."""
-    if git.rebasing() == task.branch and (conflicts := _resume_rebase(git)):
+    if _is_mid_rebase(git, task) and (conflicts := _resume_rebase(git)):
         return conflicts
     if git.current_branch() != task.branch:
         raise RefusedError(
@@ -109,12 +109,22 @@ def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> l
 def reopen_conflicts(session: Session, task: Task) -> list[str]:
     """Before more work on a task that came back: the files in which a rebase has stopped."""
     git = Git(task.worktree or "")
-    if git.rebasing() == task.branch:
+    if _is_mid_rebase(git, task):
         return git.conflicted() or _with_markers(git, "--cached")
     target = worktrees.target_tip(session, git, task)
     if git.current_branch() != task.branch or git.uncommitted() or git.contains("HEAD", target):
         return []
     return _rebase(git, target)
+
+
+def _is_mid_rebase(git: Git, task: Task) -> bool:
+    """Clears away one that was killed in its last step, which git would refuse to continue."""
+    if git.rebasing() != task.branch:
+        return False
+    if git.current_branch() == task.branch and not git.uncommitted():
+        git.run("rebase", "--quit")
+        return False
+    return True
 
 
 def _resume_rebase(git: Git) -> list[str]:

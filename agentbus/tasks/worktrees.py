@@ -195,6 +195,8 @@ def _gather_work(session: Session, git: Git, task: Task, *, had_branch: bool) ->
             carried = _carry(git, path, branch)
             _mark(session, name, "carried_commit", "" if ours_is_older else carried)
     tip = git.tip(branch)
+    if tip and earlier:
+        _cut_loose(git, {os.path.join(folder, name) for name, _ in earlier}, branch, tip)
     if there and theirs and (tip is None or ours_is_older):
         git.run("update-ref", f"refs/heads/{branch}", theirs)
         there.take_in(branch, theirs)
@@ -239,6 +241,14 @@ def _carry(git: Git, path: str, branch: str) -> str:
         if commit != tip:
             old.attempt("reset", "--quiet")
     return git.tip(branch) or ""
+
+
+def _cut_loose(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
+    """A rebase whose worker was killed can end, or half end, with HEAD back on the branch."""
+    old_paths = set(map(os.path.realpath, old_paths))
+    for checkout in git.checkouts():
+        if checkout.branch == branch and checkout.path in old_paths:
+            Git(checkout.path).run("update-ref", "--no-deref", "HEAD", tip)
 
 
 def _commit_edits(git: Git, parent: str) -> str:
