@@ -7,13 +7,13 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
-from agentbus import clients
+from agentbus import client_names
 from agentbus.agents import mail, notes
 from agentbus.agents.naming import identify_client
 from agentbus.bus import heartbeats, inbox
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Caller, Session
-from agentbus.clients import Process
+from agentbus.client_names import Process
 from agentbus.clock import Clock
 from agentbus.errors import BusyError
 from agentbus.workspace import Workspace
@@ -32,7 +32,7 @@ class Hook:
         with suppress(OSError, KeyError, TypeError):
             os.chdir(event["cwd"])
         self._event = event
-        self._client = clients.client() or Process(0, 0, "", "")
+        self._client = client_names.client() or Process(0, 0, "", "")
         self._session = Session(workspace or Workspace.find(), Caller(), Clock(), warn)
         self._session.store.reconnect_seconds = 0
         self._id = str(event.get("session_id") or "") or None
@@ -69,7 +69,7 @@ class Hook:
             return ""
 
         def look() -> str | bool:
-            if not clients.is_alive(self._client.key):
+            if not client_names.is_alive(self._client.key):
                 return True
             self._beat()
             with notes.kept(session, self._client) as kept:

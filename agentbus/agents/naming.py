@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus import clients
+from agentbus import client_names
 from agentbus.bus import roster
 from agentbus.bus.session import Session
-from agentbus.clients import Process
+from agentbus.client_names import Process
 from agentbus.files import write_atomically
 from agentbus.tasks import records
 from agentbus.tasks.identity import identify
@@ -20,7 +20,9 @@ def identify_client(session: Session, client: Process, agent: str | None, id: st
     """Hooks and MCP calls keep the client's own name, wherever its shell has gone."""
     name = agent or os.environ.get("AGENTBUS_AGENT")
     if not name:
-        name = clients.bindings(session.workspace).get(client.key) or _bind(session, client, id)
+        name = client_names.bindings(session.workspace).get(client.key) or _bind(
+            session, client, id
+        )
         if id and not os.path.exists(path := _session_file(session, id)):
             write_atomically(path, [name.encode()], scratch=session.workspace.run, sync=False)
     identify(session, name)
@@ -29,14 +31,14 @@ def identify_client(session: Session, client: Process, agent: str | None, id: st
 def _bind(session: Session, client: Process, id: str | None) -> str:
     store, workspace = session.store, session.workspace
     with store.transaction():  # also keeps two clients from taking one name
-        bound = clients.bindings(workspace)
+        bound = client_names.bindings(workspace)
         if client.key in bound:
             return bound[client.key]
-        taken = {name for key, name in bound.items() if clients.is_alive(key)}
+        taken = {name for key, name in bound.items() if client_names.is_alive(key)}
         for key, name in bound.items():
             if name not in taken and not records.open_tasks(session, name):
                 roster.retire(store, name)
-            if not clients.is_alive(key):
+            if not client_names.is_alive(key):
                 os.unlink(os.path.join(workspace.clients, key))
         candidates = (_worker_here(session), _earlier_name(session, id))
         name = next((each for each in candidates if each and each not in taken), "")

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from agentbus.bus.session import Session
-from agentbus.clients import Process
+from agentbus.client_names import Process
 from agentbus.files import PRIVATE
 
 

@@ -8,7 +8,7 @@ from collections import deque
 from contextlib import ExitStack, closing, suppress
 from typing import TYPE_CHECKING, Any
 
-from agentbus import clients, settings
+from agentbus import client_names, settings
 from agentbus.agents.naming import identify_client
 from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
@@ -30,7 +30,7 @@ class Seat(ExitStack):
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
-        self.client = clients.client() or clients.Process(0, 0, "", "")
+        self.client = client_names.client() or client_names.Process(0, 0, "", "")
         self.hub = _Hub(self)
         self._folder, self._agent = folder, agent
         self._lock = threading.RLock()
@@ -63,7 +63,7 @@ class Seat(ExitStack):
         while self._bus is None:
             with suppress(AgentBusError), closing(self._new_session()) as session:
                 identify(session, self._agent)
-                caller, bound = session.caller, clients.bindings(session.workspace)
+                caller, bound = session.caller, client_names.bindings(session.workspace)
                 if caller.named or caller.task or self.client.key in bound:
                     self.bus()
             if stop.wait(_LOOK_SECONDS):

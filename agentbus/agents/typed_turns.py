@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from agentbus.bus.session import Session
-from agentbus.clients import Process
+from agentbus.client_names import Process
 from agentbus.errors import NotFoundError, RefusedError
 from agentbus.journal import recording, turns
 

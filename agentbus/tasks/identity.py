@@ -31,9 +31,9 @@ def identify(session: Session, agent: str | None) -> None:
     if agent is None:
         name = _worker_by_file(session, folder) if folder and session.apart else here and here[1]
         if os.access(workspace.clients, os.F_OK):
-            from agentbus import clients
+            from agentbus import client_names
 
-            name, caller.client = clients.name_for(workspace, name or None)
+            name, caller.client = client_names.name_for(workspace, name or None)
         caller.agent = name or caller.agent
     if not here:
         return
