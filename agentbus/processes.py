@@ -48,6 +48,7 @@ class Tree:
             self._guard.communicate()
             raise
         self.pid = self._process.pid
+        self.stdin, self.stdout = self._process.stdin, self._process.stdout
         assert self._guard.stdin
         self._guard.stdin.write(b"%d\n" % self.pid)
 

@@ -16,7 +16,7 @@ from agentbus.files import read_text, write_atomically
 T = TypeVar("T")
 
 _MAX_CONFIG_BYTES = 1 << 20
-_SERVICE = "service"
+_SERVICE, _CLIENTS = _TABLES = "service", "clients"
 
 
 class Setting(Generic[T]):
@@ -134,6 +134,12 @@ TASK_BACKOFF = Setting(
     positive_seconds,
     "The pause after a task's first failed attempt. It doubles, up to an hour.",
 )
+TASK_LIMIT_BACKOFF = Setting(
+    "task.limit_backoff",
+    "10s",
+    positive_seconds,
+    "The first wait after a client's limit that names no reset time. It doubles, up to 15 minutes.",
+)
 MERGE_CHECK = Setting(
     "merge.check", "", _command, "Shell command that must pass on the merged tree."
 )
@@ -193,14 +199,21 @@ OUTBOX_REPORT_RECOVERY = Setting(
 ALL: tuple[Setting[Any], ...] = tuple(
     each for each in list(globals().values()) if isinstance(each, Setting)
 )
-_KEYS = {_SERVICE, *(setting.key for setting in ALL)}
+PASSED_TO_MCP = (
+    *("AGENTBUS_DIR", "AGENTBUS_AGENT", "AGENTBUS_TASK", "AGENTBUS_TOKEN", "AGENTBUS_HOST"),
+    *("AGENTBUS_SESSION", "AGENTBUS_TURN", "AGENTBUS_UPSTREAM_TOKEN", *URI_VARIABLES),
+    *(name for each in (UPSTREAM, DB_SCHEMA) for name in each.variables),
+)
+"""The variables that a coding client must pass on to `agentbus mcp`."""
+
+_KEYS = {*_TABLES, *(setting.key for setting in ALL)}
 
 
 class Settings:
     """Reads config.toml at each look-up, so that a running process sees an edit."""
 
     def __init__(self, path: str, warn: Callable[[str], None]) -> None:
-        self._path = path
+        self.path = path
         self._warn = warn
         self._parsed: tuple[str, dict[str, object]] = ("", {})
         self._recent: dict[str, tuple[float, object]] = {}
@@ -234,7 +247,7 @@ class Settings:
         return setting.parse(self._values(self._text()).get(setting.key, setting.default))
 
     def source(self, setting: Setting[T]) -> str:
-        return next(filter(os.environ.get, setting.variables), f"{setting.key} in {self._path}")
+        return next(filter(os.environ.get, setting.variables), f"{setting.key} in {self.path}")
 
     def unknown_keys(self) -> set[str]:
         return self._values(self._text()).keys() - _KEYS
@@ -245,21 +258,28 @@ class Settings:
 
     def service(self) -> dict[str, Any]:
         """The `[service]` table, which the outbox's route policy reads."""
-        table = self._values(self._text()).get(_SERVICE, {})
-        if not isinstance(table, dict):
-            raise InputError(f"{_SERVICE} in {self._path} is not a table", "Write it as [service].")
-        return table
+        return self._table(_SERVICE, "[service]")
+
+    def clients(self) -> dict[str, Any]:
+        """The `[clients.NAME]` tables, by name."""
+        return self._table(_CLIENTS, "[clients.NAME]")
 
     def record(self, setting: Setting[str], value: str, scratch: str) -> None:
         """Write a top-level setting into the file, and keep the rest as it is."""
         if self.in_file(setting) != value:
             rest = re.sub(rf"(?m)^\s*{setting.key}\s*=.*\n?", "", self._text())
             text = f'{setting.key} = "{value}"\n{rest}'
-            write_atomically(self._path, [text.encode()], scratch=scratch, mode=0o666)
+            write_atomically(self.path, [text.encode()], scratch=scratch, mode=0o666)
 
     def check(self) -> None:
         for setting in ALL:
             self.get(setting)
+
+    def _table(self, key: str, heading: str) -> dict[str, Any]:
+        table = self._values(self._text()).get(key, {})
+        if not isinstance(table, dict):
+            raise InputError(f"{key} in {self.path} is not a table", f"Write it as {heading}.")
+        return table
 
     def _resolve(self, setting: Setting[T], text: str) -> T:
         source = self.source(setting)
@@ -270,9 +290,9 @@ class Settings:
             raise InputError(f"{source}: {error.message}", error.hint, code="bad_setting") from None
 
     def _text(self) -> str:
-        if not os.path.exists(self._path):
+        if not os.path.exists(self.path):
             return ""
-        return read_text(self._path, _MAX_CONFIG_BYTES)
+        return read_text(self.path, _MAX_CONFIG_BYTES)
 
     def _values(self, text: str) -> dict[str, object]:
         if not text:
@@ -288,18 +308,18 @@ class Settings:
             values = dict(_flatten(tomllib.loads(text)))
         except (ValueError, RecursionError) as error:
             raise InputError(
-                f"{self._path} is not valid TOML: {error}",
+                f"{self.path} is not valid TOML: {error}",
                 'Correct that line. Text goes in quotes: merge.check = "make test"',
                 code="bad_setting",
             ) from None
         for key in sorted(values.keys() - _KEYS):
-            self._warn(f"{self._path}: {key} is not a setting. {names.suggestion(key, _KEYS)}")
+            self._warn(f"{self.path}: {key} is not a setting. {names.suggestion(key, _KEYS)}")
         return values
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
     for key, value in table.items():
-        if isinstance(value, dict) and prefix + key != _SERVICE:
+        if isinstance(value, dict) and prefix + key not in _TABLES:
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

@@ -1,0 +1,92 @@
+"""What differs from one client to the next. The base class serves a client with plain output."""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from agentbus import processes
+from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt, last_line
+
+CHECK_SECONDS = 60
+
+
+class Answer(NamedTuple):
+    status: int | None
+    """None if it did not end in time, which proves nothing."""
+    out: str
+    err: str
+
+    @property
+    def complaint(self) -> str:
+        said = last_line(self.err.splitlines()) or last_line(self.out.splitlines())
+        return excerpt(said or f"it {processes.describe(self.status or 0)}")
+
+
+class Installation(NamedTuple):
+    """A client on this host, to be asked questions that reach no model."""
+
+    program: Sequence[str]
+    folder: str
+    env: Mapping[str, str]
+
+    def ask(self, *words: str) -> Answer:
+        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
+            argv = [*self.program, *words]
+            with processes.Tree(argv, cwd=self.folder, env=self.env, **streams) as tree:
+                status = tree.wait(CHECK_SECONDS)
+            for file in (out, err):
+                file.seek(0)
+            return Answer(status, *(file.read().decode(errors="replace") for file in (out, err)))
+
+
+class Adapter:
+    name = ""
+    package = ""
+    """Its name on npm."""
+    reader = Reader
+    reports_tokens = False
+    reports_cost = False
+    takes_allowed_tools = False
+
+    def prints_events(self, arguments: Sequence[str]) -> bool:
+        """Whether these arguments make it print JSON Lines."""
+        return False
+
+    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+        """The arguments that allow tools for one run. Any file that they need goes in `scratch`."""
+        return []
+
+    def as_text(self, prompt: str) -> str:
+        """The prompt, in a form that the client passes to its model as it is."""
+        return prompt
+
+    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+        """Find out why it cannot work here, if that shows without a request to the model."""
+        return None
+
+    def _check_start(self, installed: Installation) -> Trouble | None:
+        answer = installed.ask("--version")
+        remedy = f"Install it again: npm install --global {self.package}"
+        return Trouble(UNUSABLE, answer.complaint, remedy) if answer.status else None
+
+
+def option_value(arguments: Sequence[str], *flags: str) -> str | None:
+    """The last value that is given to an option, as `--flag VALUE` or `--flag=VALUE`."""
+    found = None
+    for word, following in zip(arguments, [*arguments[1:], None], strict=False):
+        flag, equals, attached = word.partition("=")
+        if word == "--":
+            break
+        if flag in flags:
+            found = attached if equals else following
+    return found
+
+
+def bad_arguments(client: str, message: str) -> Trouble:
+    return Trouble(
+        UNUSABLE, message, f"Correct the arguments that it is given, or update {client}."
+    )

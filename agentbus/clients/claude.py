@@ -1,0 +1,205 @@
+"""Claude Code."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from agentbus import usage
+from agentbus.clients import reports
+from agentbus.clients.adapter import Adapter, Installation, bad_arguments, option_value
+from agentbus.clients.reports import ACCOUNT, LIMIT, Event, Reader, Trouble
+from agentbus.clock import Clock
+from agentbus.usage import Usage
+
+_REMEDY = "Log in with `claude auth login`, or check the key and the credit of its account."
+_ERRORS = {
+    "rate_limit": LIMIT,
+    "overloaded": LIMIT,
+    "authentication_failed": ACCOUNT,
+    "billing_error": ACCOUNT,
+}
+# How its error messages begin. They are all that its text output has.
+_MESSAGES = {
+    LIMIT: r"You.ve (hit|reached) your|You.re out of .*usage|Claude AI usage limit reached"
+    r"|API Error: (Request rejected \(429\)|Repeated 529|(429|50[234]|529)\b|Rate limit reached"
+    r"|400 You have reached your specified .*usage limits)",
+    ACCOUNT: r"Not logged in|Invalid API key|Credit balance is too low|Failed to authenticate"
+    r"|OAuth token (has expired|revoked)|API Error: 40[123]\b",
+}
+_LIMIT_EVENT = '{"type":"rate_limit_event"'
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+class ClaudeReader(Reader):
+    def __init__(self, clock: Clock, *, events: bool = False) -> None:
+        super().__init__(clock, events=events)
+        self._api_error: str | None = None
+        self._rejected: Event | None = None
+        self._by_message: dict[str, Usage] = {}
+        self._cut_line = ""
+
+    def read_out(self, line: str) -> list[str]:
+        """Some versions write a limit's event into the middle of another line."""
+        line, self._cut_line = self._cut_line + line, ""
+        at = line.find(_LIMIT_EVENT, 1) if self.events else -1
+        if at > 0 and not reports.events_in(line):
+            with suppress(ValueError):
+                _, end = json.JSONDecoder().raw_decode(line, at)
+                account, rest = super().read_out(line[at:end]), line[:at] + line[end:]
+                if reports.events_in(rest):
+                    return account + super().read_out(rest)
+                self._cut_line = rest
+                return account
+        return super().read_out(line)
+
+    def _on_event(self, event: Event) -> list[str]:
+        match event.get("type"), event.get("subtype"):
+            case "system", "init":
+                self.conversation = str(event["session_id"])
+            case "system", "api_retry":
+                said = f"{event.get('error')} (status {event.get('error_status')})"
+                self.retrying = self._trouble_of(event.get("error"), event["error_status"], said)
+                return [f"[trying again after {said}]"]
+            case "rate_limit_event", _:
+                info = event["rate_limit_info"]
+                self._rejected = info if info["status"] == "rejected" else None
+            case "assistant", _:
+                return self._on_assistant(event)
+            case "user", _:
+                results = _blocks(event["message"]["content"], "tool_result")
+                return reports.tool_output("\n".join(_text(each["content"]) for each in results))
+            case "result", _:
+                return self._on_result(event)
+        return []
+
+    def _is_retry(self, event: Event) -> bool:
+        return event.get("subtype") == "api_retry"
+
+    def _on_assistant(self, event: Event) -> list[str]:
+        message = event["message"]
+        if event.get("error") or message.get("model") == "<synthetic>":
+            self._api_error = event.get("error")
+            return []
+        self._hear_model()
+        self._api_error = self._rejected = None
+        # A run that is stopped prints no result, so these are all that is known of its usage.
+        self._by_message[message.get("id")] = _usage_of(message.get("usage") or {})
+        self.usage = usage.total(self._by_message.values())
+        said = _text(message["content"])
+        self.last_words = said or self.last_words
+        calls = _blocks(message["content"], "tool_use")
+        return [*said.splitlines(), *(reports.tool_call(c["name"], c["input"]) for c in calls)]
+
+    def _on_result(self, event: Event) -> list[str]:
+        said = str(event.get("result") or "; ".join(event.get("errors") or ()))
+        account = [] if said == self.last_words else said.splitlines()
+        if event["is_error"]:
+            self._error = said or str(event.get("terminal_reason") or event.get("subtype"))
+            self._trouble = self._trouble_of(self._api_error, event.get("api_error_status"), said)
+        else:
+            self._error = self._trouble = None
+            self.last_words = said or self.last_words
+        self._ended = True
+        for denial in event.get("permission_denials") or ():
+            self._deny(str(denial["tool_name"]))
+        cost = event.get("total_cost_usd")
+        self.usage = _usage_of(event["usage"], cost)
+        models = [_model_usage_of(each) for each in (event.get("modelUsage") or {}).values()]
+        self.total = usage.total(models)._replace(cost_usd=self.usage.cost_usd)
+        return account
+
+    def _on_exit(self, status: int) -> None:
+        complaint, said = reports.last_line(self._err), reports.last_line(self._out)
+        if refused := self._err_line("error: (unknown option|option .* invalid)"):
+            self._error, self._trouble = refused, bad_arguments("claude", refused)
+        elif not self.events:
+            self._error = said or complaint
+            self._trouble = self._trouble_of(None, None, self._error)
+        elif self._rejected:
+            self._trouble = self._trouble_of(None, None, complaint or "its limit is reached")
+
+    def _trouble_of(self, error: str | None, status: object, message: str) -> Trouble | None:
+        kind = (
+            (LIMIT if self._rejected else None)
+            or _ERRORS.get(error or "")
+            or reports.kind_of_status(status)
+            or reports.kind_of_message(_MESSAGES, message)
+        )
+        if kind == LIMIT:
+            given = (self._rejected or {}).get("resetsAt")
+            at = given if isinstance(given, int | float) else reset_time(message, self._now())
+            return Trouble(LIMIT, message, resets_at=at)
+        return Trouble(kind, message, _REMEDY) if kind else None
+
+
+class Claude(Adapter):
+    name = "claude"
+    package = "@anthropic-ai/claude-code"
+    reader = ClaudeReader
+    reports_tokens = reports_cost = takes_allowed_tools = True
+
+    def prints_events(self, arguments: Sequence[str]) -> bool:
+        return option_value(arguments, "--output-format") in ("json", "stream-json")
+
+    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+        # With `=`, the option cannot swallow the arguments that follow it.
+        return [f"--allowedTools={each}" for each in allowed_tools]
+
+    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+        if broken := self._check_start(installed):
+            return broken
+        if option_value(arguments, "--settings"):  # That file may say where the key is.
+            return None
+        with suppress(ValueError, LookupError, TypeError):
+            if json.loads(installed.ask("auth", "status").out)["loggedIn"] is False:
+                return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
+        return None
+
+
+def reset_time(message: str, now: float) -> float | None:
+    """Read `resets 2pm (Asia/Shanghai)`, `resets Jan 3, 9:30am`, or the date of a spend limit."""
+    with suppress(ValueError, LookupError, OSError):
+        if day := re.search(r"regain access on (\d{4}-\d\d-\d\d) at (\d\d:\d\d) UTC", message):
+            return datetime.fromisoformat(f"{day[1]}T{day[2]}").replace(tzinfo=UTC).timestamp()
+        pattern = r"resets (?:(\w{3}) (\d+),? (?:at )?)?(\d+)(?::(\d\d))?([ap])m(?: \((.+?)\))?"
+        if not (found := re.search(pattern, message)):
+            return None
+        month, date, hour, minute, half, zone = found.groups()
+        today = datetime.fromtimestamp(now, ZoneInfo(zone) if zone else None)
+        hours = int(hour) % 12 + (12 if half == "p" else 0)
+        at = today.replace(hour=hours, minute=int(minute or 0), second=0, microsecond=0)
+        if month:
+            at = at.replace(month=_MONTHS.index(month.lower()) + 1, day=int(date))
+        # A time that has only just passed was rounded down, and does not mean tomorrow.
+        if at < today - timedelta(hours=1):
+            at = at.replace(year=at.year + 1) if month else at + timedelta(days=1)
+        return at.timestamp()
+    return None
+
+
+def _blocks(content: Any, type: str) -> list[Event]:
+    return [] if isinstance(content, str) else [each for each in content if each["type"] == type]
+
+
+def _text(content: Any) -> str:
+    if isinstance(content, str):
+        return content
+    return "\n".join(each["text"] for each in _blocks(content, "text"))
+
+
+def _usage_of(counts: Event, cost: object = None) -> Usage:
+    cached = counts.get("cache_read_input_tokens") or 0
+    fresh = (counts.get("input_tokens") or 0) + (counts.get("cache_creation_input_tokens") or 0)
+    return Usage.checked(fresh + cached, counts.get("output_tokens"), cached, cost)
+
+
+def _model_usage_of(counts: Event) -> Usage:
+    cached = counts.get("cacheReadInputTokens") or 0
+    fresh = counts["inputTokens"] + (counts.get("cacheCreationInputTokens") or 0)
+    return Usage.checked(fresh + cached, counts["outputTokens"], cached)

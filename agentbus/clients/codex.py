@@ -1,0 +1,195 @@
+"""Codex."""
+
+from __future__ import annotations
+
+import json
+import re
+import subprocess
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from importlib.util import find_spec
+from typing import Any
+
+from agentbus import processes, settings
+from agentbus.clients import reports
+from agentbus.clients.adapter import (
+    CHECK_SECONDS,
+    Adapter,
+    Installation,
+    bad_arguments,
+    option_value,
+)
+from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
+from agentbus.usage import Usage
+
+_REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
+# Its errors have no code, so they are known by how their message begins.
+_MESSAGES = {
+    LIMIT: r"You.ve hit your usage limit|We.re currently experiencing high demand"
+    r"|Selected model is at capacity|(stream disconnected before completion: )?Rate limit reached",
+    ACCOUNT: r"Quota exceeded|Missing environment variable|Your access token could not be refreshed"
+    r"|To use Codex with your ChatGPT plan|Your workspace is out of credits",
+}
+_STATUS = r"(?:exceeded retry limit, last status:|unexpected status) (\d+)"
+
+
+class CodexReader(Reader):
+    def _on_event(self, event: Event) -> list[str]:
+        match event.get("type"):
+            case "thread.started":
+                self.conversation = str(event["thread_id"])
+            case "item.started":
+                return self._on_start(event["item"])
+            case "item.completed":
+                return self._on_item(event["item"])
+            case "error":
+                inner = re.fullmatch(r"Reconnecting\.\.\. [^(]*\((.*)\)", event["message"], re.S)
+                self.retrying = _trouble_of(inner[1] if inner else event["message"], self._now())
+                return [f"[{event['message']}]"]
+            case "turn.failed":
+                self._error = str(event["error"]["message"])
+                self._trouble, self._ended = _trouble_of(self._error, self._now()), True
+            case "turn.completed":
+                self._ended, counts = True, event["usage"]
+                names = ("input_tokens", "output_tokens", "cached_input_tokens")
+                self.total = Usage.checked(*map(counts.get, names))
+        return []
+
+    def _is_retry(self, event: Event) -> bool:
+        return event.get("type") == "error"
+
+    def _on_start(self, item: Event) -> list[str]:
+        self._hear_model()
+        if item["type"] == "command_execution":
+            return [f"$ {item['command']}"]
+        if item["type"] == "mcp_tool_call":
+            return [reports.tool_call(f"{item['server']}.{item['tool']}", item["arguments"])]
+        return []
+
+    def _on_item(self, item: Event) -> list[str]:
+        if item["type"] == "error":  # It is only a warning.
+            return [f"[{item['message']}]"]
+        self._hear_model()
+        match item["type"], item.get("status"):
+            case "agent_message", _:
+                self.last_words = str(item["text"])
+                return self.last_words.splitlines()
+            case "command_execution", status:
+                if status == "declined":
+                    self._deny("exec_command")
+                return reports.tool_output(item["aggregated_output"])
+            case "file_change", status:
+                if status != "completed":
+                    self._deny("apply_patch")
+                return [f"> {each['kind']} {each['path']} ({status})" for each in item["changes"]]
+            case "mcp_tool_call", "failed":
+                return reports.tool_output(json.dumps(item.get("error") or item.get("result")))
+        return []
+
+    def _on_exit(self, status: int) -> None:
+        # Its text output echoes the agent's, but its own error comes last.
+        lines = [line for line in self._err if line.strip()]
+        if lines[-2:-1] == ["tokens used"]:
+            del lines[-2:]
+        last = reports.last_line(lines)
+        if status == 2 and (refused := self._err_line("error: ")):
+            self._error, self._trouble = refused, bad_arguments("codex", refused)
+        elif last.startswith("Not inside a trusted directory"):
+            remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
+            self._trouble = Trouble(UNUSABLE, last, remedy)
+        elif last.startswith("ERROR: "):
+            self._error = last.removeprefix("ERROR: ")
+            self._trouble = _trouble_of(self._error, self._now())
+
+
+class Codex(Adapter):
+    name = "codex"
+    package = "@openai/codex"
+    reader = CodexReader
+    reports_tokens = True
+
+    def prints_events(self, arguments: Sequence[str]) -> bool:
+        return "--json" in arguments
+
+    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+        """Its sandbox has no network, so only the MCP server can reach a bus on PostgreSQL."""
+        if find_spec("mcp") is None:
+            return []
+        server = {
+            "command": sys.executable,
+            "args": ["-P", "-m", "agentbus", "mcp"],
+            "env_vars": settings.PASSED_TO_MCP,
+            "default_tools_approval_mode": "approve",
+        }
+        return [
+            f"--config=mcp_servers.agentbus.{key}={json.dumps(value, ensure_ascii=False)}"
+            for key, value in server.items()
+        ]
+
+    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+        if broken := self._check_start(installed):
+            return broken
+        if option_value(arguments, "--sandbox", "-s") == "workspace-write" and not any(
+            each.startswith(("--dangerously-bypass-approvals", "--yolo")) for each in arguments
+        ):
+            answer = installed.ask("sandbox", "--", "true")
+            if answer.status not in (None, 0, 2):  # Another version may not know this command.
+                remedy = "Mend what it reports, until `codex sandbox -- true` passes."
+                return Trouble(UNUSABLE, f"its sandbox does not start: {answer.complaint}", remedy)
+        if any(re.search("provider|^--oss$|^--profile|^-p$", each) for each in arguments):
+            return None  # These choose a service that may need no login.
+        found = ask_server(installed, "account/read", {})
+        keyed = any(map(installed.env.get, ("CODEX_API_KEY", "OPENAI_API_KEY")))
+        if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
+            return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
+        return None
+
+
+def ask_server(installed: Installation, method: str, params: Event) -> dict[str, Any]:
+    """Put one question to `codex app-server`. The result is empty if it gives none."""
+    hello = {"clientInfo": {"name": "agentbus", "version": "1"}}
+    requests = (
+        {"id": 1, "method": "initialize", "params": hello},
+        {"method": "initialized"},
+        {"id": 2, "method": method, "params": params},
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    argv = [*installed.program, "app-server"]
+    with processes.Tree(argv, cwd=installed.folder, env=installed.env, **pipes) as tree:
+        deadline = threading.Timer(CHECK_SECONDS, tree.stop)
+        deadline.start()
+        assert tree.stdin and tree.stdout
+        try:
+            with suppress(OSError), tree.stdin, tree.stdout:
+                tree.stdin.write("".join(f"{json.dumps(each)}\n" for each in requests).encode())
+                tree.stdin.flush()
+                for line in tree.stdout:
+                    for event in reports.events_in(line.decode(errors="replace")):
+                        if event.get("id") == 2:
+                            return dict(event.get("result") or {})
+        finally:
+            deadline.cancel()
+    return {}
+
+
+def reset_time(message: str, now: float) -> float | None:
+    """Read the local time in `try again at 1:58 PM` or `at Dec 28th, 2026 12:18 AM`."""
+    found = re.search(r"(?i)try again at (?:(\w{3} \d+)\w\w, (\d{4}) )?(\d+:\d\d [AP]M)", message)
+    if not found:
+        return None
+    day = f"{found[1]} {found[2]}" if found[1] else f"{datetime.fromtimestamp(now):%b %d %Y}"
+    with suppress(ValueError):
+        return datetime.strptime(f"{day} {found[3]}", "%b %d %Y %I:%M %p").timestamp()
+    return None
+
+
+def _trouble_of(message: str, now: float) -> Trouble | None:
+    status = re.match(_STATUS, message)
+    kind = reports.kind_of_status(status and int(status[1]))
+    kind = kind or reports.kind_of_message(_MESSAGES, message)
+    if kind == LIMIT:
+        return Trouble(LIMIT, message, resets_at=reset_time(message, now))
+    return Trouble(kind, message, _REMEDY) if kind else None

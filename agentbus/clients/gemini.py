@@ -1,0 +1,201 @@
+"""Gemini CLI."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from agentbus import usage
+from agentbus.clients import reports
+from agentbus.clients.adapter import Adapter, Installation, bad_arguments, option_value
+from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Report, Trouble
+from agentbus.clock import Clock
+from agentbus.usage import Usage
+
+_REMEDY = "Run `gemini` and log in, or check the key and the billing of its account."
+_TRUST = (
+    "Run `gemini` in the repository, and choose to trust the folder. "
+    "Or set GEMINI_CLI_TRUST_WORKSPACE=true."
+)
+_NO_LOGIN, _NO_PROMPT, _BAD_SETTINGS, _UNTRUSTED = 41, 42, 52, 55
+# In its JSON modes, it exits with the HTTP status modulo 256.
+_HTTP_STATUSES = {status % 256: status for status in (401, 402, 403, 429, 502, 503, 504)}
+_DENIALS = ("policy_violation", "tool_not_registered")
+_AT_SIGNS = (
+    "\n\nA backslash was put before each at sign above, or your client would take it for a file's "
+    "name. It is not part of the task. The file $AGENTBUS_DESCRIPTION_FILE has the exact text."
+)
+
+
+class GeminiReader(Reader):
+    def __init__(self, clock: Clock, *, events: bool = False) -> None:
+        super().__init__(clock, events=events)
+        self._saying = ""
+        self._tools: dict[str, str] = {}
+
+    def read_err(self, line: str) -> list[str]:
+        if retry := re.match(r"Attempt \d+ failed(?: with status (\d+))?", line):
+            status = int(retry[1]) if retry[1] else 429 if "quota" in line else None
+            self.retrying = _trouble_of(status, line[:300], self._now())
+        account = super().read_err(line)
+        return [] if re.match(r"\s+at .*[:(]", line) else account  # That is a stack trace.
+
+    def flush(self) -> list[str]:
+        said, self._saying = self._saying, ""
+        self.last_words = said or self.last_words
+        return said.splitlines()
+
+    def report(self, status: int) -> Report:
+        """`--output-format json` prints one document, over many lines."""
+        document = {} if self.events else _last_document(self._out)
+        if "session_id" in document:
+            with suppress(AttributeError, LookupError, TypeError):
+                counts = [each["tokens"] for each in document["stats"]["models"].values()]
+                self.usage = usage.total(
+                    Usage.checked(each["prompt"], each["candidates"], each["cached"])
+                    for each in counts
+                )
+                self._out.clear()
+                self._out.append(str(document["response"]))
+        elif self._ended and self._error:
+            self._trouble = _trouble_of(_HTTP_STATUSES.get(status), self._error, self._now())
+        return super().report(status)
+
+    def _on_event(self, event: Event) -> list[str]:
+        if (event.get("type"), event.get("role")) == ("message", "assistant"):
+            self._hear_model()
+            self._saying += event["content"]
+            return []
+        account = self.flush()
+        match event.get("type"):
+            case "init":
+                self.conversation = str(event["session_id"])
+            case "tool_use":
+                self._hear_model()
+                self._tools[event["tool_id"]] = event["tool_name"]
+                account.append(reports.tool_call(event["tool_name"], event["parameters"]))
+            case "tool_result":
+                if (event.get("error") or {}).get("type") in _DENIALS:
+                    self._deny(self._tools[event["tool_id"]])
+                account += reports.tool_output(event.get("output") or "")
+            case "error":
+                account.append(f"[{event['message']}]")
+            case "result":
+                if event["status"] != "success":
+                    self._error = str((event.get("error") or {}).get("message") or event["status"])
+                self._ended, counts = True, event["stats"]
+                self.usage = Usage.checked(
+                    *map(counts.get, ("input_tokens", "output_tokens", "cached"))
+                )
+        return account
+
+    def _on_exit(self, status: int) -> None:
+        error = _last_document(self._err).get("error")
+        given = error.get("message") if isinstance(error, dict) else None
+        self._error = said = str(given or reports.last_line(self._err))
+        named = re.fullmatch(r"An unexpected critical error occurred: ?.*\(Status: (\d+)\)", said)
+        if not self.answered and (refused := self._err_line("Unknown arguments?: ")):
+            self._error, self._trouble = refused, bad_arguments("gemini", refused)
+        else:
+            http_status = int(named[1]) if named else _HTTP_STATUSES.get(status)
+            refusal = _refusal_to_start(status, said)
+            self._trouble = refusal or _trouble_of(http_status, said, self._now())
+
+
+class Gemini(Adapter):
+    name = "gemini"
+    package = "@google/gemini-cli"
+    reader = GeminiReader
+    reports_tokens = takes_allowed_tools = True
+
+    def prints_events(self, arguments: Sequence[str]) -> bool:
+        return option_value(arguments, "--output-format", "-o") == "stream-json"
+
+    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+        """Our rules have the lowest priority, so that the user's own still decide."""
+        path = Path(scratch, "policy.toml")
+        path.write_text("".join(map(_allowing_rule, allowed_tools)), encoding="utf-8")
+        # The option replaces the user's policies, so they are named again.
+        home = user_folder()
+        named = [
+            each
+            for folder in (home, Path(worktree, ".gemini"))
+            for each in read_settings(folder / "settings.json").get("policyPaths") or ()
+        ]
+        return [f"--policy={each}" for each in (path, home / "policies", *named)]
+
+    def as_text(self, prompt: str) -> str:
+        return prompt.replace("@", "\\@") + _AT_SIGNS if "@" in prompt else prompt
+
+    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+        """Given no prompt, it checks its settings, the trust and the login, and then gives up."""
+        answer = installed.ask(*arguments)
+        if answer.status in (None, 0, _NO_PROMPT):
+            return None
+        reader = GeminiReader(Clock())
+        for line in answer.err.splitlines():
+            reader.read_err(line)
+        trouble = reader.report(answer.status or 0).trouble
+        return trouble or Trouble(UNUSABLE, answer.complaint, "Mend what it reports.")
+
+
+def user_folder() -> Path:
+    return Path(os.environ.get("GEMINI_CLI_HOME") or Path.home(), ".gemini")
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """Its settings files may have comments. One that cannot be read counts as empty."""
+    with suppress(OSError, ValueError, TypeError):
+        strings_and_comments = r'(?s)("(?:\\.|[^"\\])*")|//[^\n]*|/\*.*?\*/'
+        text = re.sub(strings_and_comments, lambda hit: hit[1] or "", path.read_text("utf-8-sig"))
+        return dict(json.loads(text))
+    return {}
+
+
+def _allowing_rule(tool: str) -> str:
+    """`run_shell_command(make test)` allows the commands that start that way."""
+    name, _, prefix = tool.removesuffix(")").partition("(")
+    fields: dict[str, object] = {"toolName": name, "decision": "allow", "priority": 0}
+    if prefix:
+        fields["commandPrefix"] = prefix
+    elif name == "run_shell_command":
+        fields |= {"allowRedirection": True, "allowCommandSubstitution": True}
+    lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in fields.items())
+    return f"[[rule]]\n{''.join(lines)}"
+
+
+def _refusal_to_start(status: int, message: str) -> Trouble | None:
+    if status == _UNTRUSTED:
+        return Trouble(UNUSABLE, "it does not trust this folder", _TRUST)
+    if status == _BAD_SETTINGS:
+        return Trouble(UNUSABLE, message, "Correct its settings.")
+    return Trouble(ACCOUNT, message, _REMEDY) if status == _NO_LOGIN else None
+
+
+def _trouble_of(status: int | None, message: str, now: float) -> Trouble | None:
+    kind = reports.kind_of_status(status)
+    if kind == LIMIT:
+        return Trouble(LIMIT, message, resets_at=reset_time(message, now))
+    if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
+        return Trouble(ACCOUNT, message, _REMEDY)
+    return None
+
+
+def reset_time(message: str, now: float) -> float | None:
+    """Read `reset after 2h3m4s` or `retry in 34.5s`."""
+    found = re.search(r"(?:reset after|retry in|retry after) ((?:\d+(?:\.\d+)?[hms])+)\b", message)
+    parts = re.findall(r"([\d.]+)(.)", found[1]) if found else ()
+    seconds = sum(float(number) * {"h": 3600, "m": 60, "s": 1}[unit] for number, unit in parts)
+    return now + seconds if found else None
+
+
+def _last_document(lines: Iterable[str]) -> Event:
+    text = "\n".join(["", *lines])
+    with suppress(ValueError, TypeError):
+        return dict(json.loads(text[text.rindex("\n{\n") :]))
+    return {}

@@ -1,0 +1,122 @@
+"""Clients as data: the built-in tables, and the `[clients.NAME]` tables of config.toml."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+from agentbus import names
+from agentbus.clients.adapter import Adapter
+from agentbus.clients.claude import Claude
+from agentbus.clients.codex import Codex
+from agentbus.clients.gemini import Gemini
+from agentbus.errors import InputError
+from agentbus.settings import Settings
+
+ADAPTERS: dict[str, Adapter] = {each.name: each for each in (Claude(), Codex(), Gemini())}
+
+_TEXTS = ("like", "model")
+_LISTS = ("command", "args", "allowed_tools", "model_args", "resume_args")
+_LAUNCHERS = ("env", "timeout", "nice", "nohup", "npx", "bunx", "caffeinate", "stdbuf")
+
+
+class Client(NamedTuple):
+    name: str
+    adapter: Adapter
+    command: Sequence[str]
+    args: Sequence[str] = ()
+    allowed_tools: Sequence[str] = ()
+    model: str = ""
+    model_args: Sequence[str] = ()
+    resume_args: Sequence[str] = ()
+    from_table: bool = True
+    """False for a command after `--` that starts a known client, and is run as it stands."""
+
+    @property
+    def options(self) -> list[str]:
+        """What follows the command in every run."""
+        return [*(self.model_args if self.model else ()), *self.args]
+
+    @property
+    def prints_events(self) -> bool:
+        return self.adapter.prints_events([*self.command, *self.options])
+
+
+def load(settings: Settings, name: str) -> Client:
+    builtin = tomllib.loads((files(__package__) / "builtin.toml").read_text(encoding="utf-8"))
+    configured = settings.clients()
+    known = [*builtin, *(each for each in configured if each not in builtin)]
+    if name not in known:
+        raise InputError(
+            f"there is no client {name!r}",
+            f"{names.suggestion(name, known)}Name one of: {', '.join(known)}. "
+            "A table [clients.NAME] in config.toml adds one.",
+        )
+    try:
+        return _client(name, configured.get(name, {}), builtin)
+    except InputError as error:
+        where = f"[clients.{name}] in {settings.path}"
+        raise InputError(f"{where}: {error.message}", error.hint, code="bad_setting") from None
+
+
+def recognise(argv: Sequence[str]) -> Client | None:
+    """The known client that a command starts, directly or through a launcher such as `env`."""
+    for name, adapter in ADAPTERS.items():
+        if program_of(adapter, argv):
+            return Client(name, adapter, argv, from_table=False)
+    return None
+
+
+def program_of(adapter: Adapter, argv: Sequence[str]) -> Sequence[str]:
+    """The words of `argv` up to the client's own name. Empty if it starts something else."""
+    for at, word in enumerate(argv):
+        program = os.path.basename(word)
+        if program == adapter.name or re.sub(r"(?<=.)@.*", "", word) == adapter.package:
+            return argv[: at + 1]
+        is_option = at > 0 and re.match(r"-|\d|\w+=|[A-Z_]+$", word)
+        if not (program in _LAUNCHERS or is_option):
+            break
+    return ()
+
+
+def _client(name: str, table: object, builtin: dict[str, Any]) -> Client:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,39}", name, re.ASCII):
+        raise InputError("the name is not valid", "Use up to 40 letters, digits, '-' and '_'.")
+    if not isinstance(table, dict):
+        raise InputError("it is not a table", f"Write [clients.{name}] on a line of its own.")
+    for key, value in table.items():
+        _check_value(key, value)
+    like = table.get("like", name)
+    if "like" in table and like not in builtin:
+        raise InputError(f"{like!r} is not a built-in client", f"Use one of: {', '.join(builtin)}.")
+    fields = builtin.get(like, {}) | {key: table[key] for key in table if key != "like"}
+    if not fields.get("command"):
+        raise InputError(
+            "it has no command", 'Give command = ["program", "{prompt}"], or like = "claude".'
+        )
+    client = Client(name, ADAPTERS.get(like, Adapter()), **fields)
+    if client.allowed_tools and not client.adapter.takes_allowed_tools:
+        raise InputError("this client takes no allowed_tools", "Give its own options in `args`.")
+    if client.resume_args and not client.adapter.name:
+        raise InputError("plain output names no conversation to resume", "Remove resume_args.")
+    if client.model and "{model}" not in " ".join([*client.command, *client.options]):
+        raise InputError("its model is passed nowhere", 'Add model_args = ["--model", "{model}"].')
+    return client
+
+
+def _check_value(key: str, value: object) -> None:
+    keys = (*_TEXTS, *_LISTS)
+    if key not in keys:
+        raise InputError(
+            f"{key} is not a key of a client",
+            f"{names.suggestion(key, keys)}The keys are {', '.join(keys)}.",
+        )
+    if key in _LISTS and not isinstance(value, list):
+        raise InputError(f"{key} is not a list", f'Write it like {key} = ["first", "second"].')
+    for each in value if key in _LISTS and isinstance(value, list) else [value]:
+        if not isinstance(each, str) or "\0" in each:
+            raise InputError(f"{each!r} in {key} is not text", "Put it in quotes.")

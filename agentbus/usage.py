@@ -1,0 +1,63 @@
+"""The tokens and money that a coding client has used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+
+class Usage(NamedTuple):
+    input_tokens: int = 0
+    """Cached ones included."""
+    output_tokens: int = 0
+    cached_tokens: int = 0
+    cost_usd: float | None = None
+    """None if the client gives no cost."""
+
+    @property
+    def tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+    @property
+    def text(self) -> str:
+        digits = 2 if (self.cost_usd or 0) >= 0.1 else 4
+        cost = "" if self.cost_usd is None else f", ${self.cost_usd:,.{digits}f}"
+        return f"{self.tokens:,} tokens{cost}"
+
+    @classmethod
+    def checked(cls, read: object, written: object, cached: object, cost: object = None) -> Usage:
+        """Take another program's figures. Whatever is not a fitting number counts as none."""
+        counts = [int(_number(each) or 0) for each in (read, written, cached)]
+        return cls(counts[0], counts[1], counts[2], _number(cost))
+
+    @classmethod
+    def of(cls, fields: object) -> Usage:
+        """Read the form that `to_dict` writes."""
+        return cls.checked(*map(fields.get, cls._fields)) if isinstance(fields, dict) else cls()
+
+    def since(self, earlier: Usage) -> Usage:
+        """The part of a running total that came after `earlier`."""
+        return Usage(
+            max(0, self.input_tokens - earlier.input_tokens),
+            max(0, self.output_tokens - earlier.output_tokens),
+            max(0, self.cached_tokens - earlier.cached_tokens),
+            self.cost_usd and round(max(0, self.cost_usd - (earlier.cost_usd or 0)), 6),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"tokens": self.tokens, **self._asdict()}
+
+
+def total(parts: Iterable[Usage]) -> Usage:
+    listed = list(parts)
+    costs = [each.cost_usd for each in listed if each.cost_usd is not None]
+    return Usage(
+        sum(each.input_tokens for each in listed),
+        sum(each.output_tokens for each in listed),
+        sum(each.cached_tokens for each in listed),
+        round(sum(costs), 6) if costs else None,
+    )
+
+
+def _number(value: object) -> float | None:
+    return round(value, 6) if isinstance(value, int | float) and 0 <= value < 1e15 else None
