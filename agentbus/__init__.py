@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
     from agentbus.store.base import Table
+    from agentbus.tasks.client_holds import ClientHold
     from agentbus.tasks.fleet import Fleet
     from agentbus.tasks.overlaps import Overlap
     from agentbus.tasks.overview import Board, Mailbox, TaskDetail, TaskStatus
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from agentbus.upkeep.backups import Backup
     from agentbus.upkeep.migrating import Migrated
     from agentbus.upkeep.pruning import Pruned
+    from agentbus.usage import Usage
     from agentbus.workers.findings import Finding
     from agentbus.workers.leadership import Leadership
     from agentbus.workers.steps import Step
@@ -64,6 +66,7 @@ __all__ = [
     "BusyError",
     "CheckFailedError",
     "Claim",
+    "ClientHold",
     "Clock",
     "CommandFailedError",
     "ConflictError",
@@ -102,6 +105,7 @@ __all__ = [
     "Turn",
     "UnavailableError",
     "UnreachableError",
+    "Usage",
     "WaitTimeoutError",
 ]
 
@@ -111,6 +115,7 @@ _HOMES = {
     "Board": "tasks.overview",
     "Bus": "api",
     "Claim": "bus.keeper",
+    "ClientHold": "tasks.client_holds",
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
     "Envelope": "outbox.envelopes",
@@ -140,6 +145,7 @@ _HOMES = {
     "TaskDetail": "tasks.overview",
     "TaskStatus": "tasks.overview",
     "Turn": "journal.turns",
+    "Usage": "usage",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any name at all

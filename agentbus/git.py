@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import subprocess
+import tempfile
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -134,6 +136,39 @@ class Git:
 
     def internal_path(self, name: str) -> str:
         return os.path.join(self.path, self.run("rev-parse", "--git-path", name))
+
+    def tree_with_edits(self, parent: str) -> str:
+        """Store the files as they are now, on top of `parent`, and return the id of that tree."""
+        # An index of our own: a worker may have died holding the lock on the real one.
+        with tempfile.TemporaryDirectory() as folder:
+            index = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
+            self.run("read-tree", parent, env=index)
+            self.run("add", "--all", env=index)
+            return self.run("write-tree", env=index)
+
+    def read_only_part(self, *, files: bool = False) -> str | None:
+        """The folder of git's that we may not write to. With `files`, the working tree counts."""
+        own = os.path.join(self.path, ".git")
+        folders = [own]
+        if not os.path.isdir(own):
+            listed = self.attempt("rev-parse", "--git-dir", "--git-common-dir").out.splitlines()
+            folders = [os.path.join(self.path, each) for each in listed]
+        for folder in [*folders, self.path] if files else folders:
+            try:
+                tempfile.TemporaryFile(dir=folder).close()  # Some sandboxes fool os.access.
+            except OSError as error:
+                if error.errno in (errno.EROFS, errno.EACCES, errno.EPERM):
+                    return folder
+        return None
+
+    def require_writable(self, what: str, *, files: bool = False) -> None:
+        """Refuse before anything has changed, rather than fail halfway."""
+        if folder := self.read_only_part(files=files):
+            raise GitError(
+                f"{what} must write to {folder}, which is read-only here, as in a client's sandbox",
+                "Run it outside the sandbox, or use the `task` tool of agentbus's MCP server.",
+                code="git_read_only",
+            )
 
     def rebasing(self) -> str | None:
         """The branch whose rebase has stopped here."""

@@ -63,6 +63,10 @@ class Workspace:
             if exists(self.search_index + suffix):
                 os.unlink(self.search_index + suffix)
 
+    def attempts_of(self, task: str) -> str:
+        """The folder for what the task's attempts need on this host, until it is merged."""
+        return join(self.run, "attempts", task)
+
     def was_emptied(self) -> bool:
         """SQLite takes an empty file for a new database."""
         try:

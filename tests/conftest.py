@@ -25,6 +25,9 @@ _GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
 _NOT_INHERITED = (
     "AGENTBUS_",
     "API_BASE",
+    "CLAUDE",
+    "CODEX_",
+    "GEMINI_",
     "GIT_",
     "STATE",
     "PYTHONDONTWRITEBYTECODE",
@@ -34,13 +37,15 @@ _NOT_INHERITED = (
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    """No test sees the developer's bus, git settings or checkout."""
+    """No test sees the developer's bus, git settings, coding clients or checkout."""
     for name in [name for name in os.environ if name.startswith(_NOT_INHERITED)]:
         monkeypatch.delenv(name)
     config = tmp_path / "gitconfig"
     config.write_text("[user]\nname = test\nemail = test@example.invalid\n")
     monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(config))
     monkeypatch.setenv("GIT_CONFIG_NOSYSTEM", "1")
+    for name in ("CLAUDE_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / name.lower()))
     monkeypatch.chdir(tmp_path)
 
 

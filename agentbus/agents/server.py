@@ -152,7 +152,7 @@ class Tools:
                 return "No task is ready."
             fields = _brief(done, "state", "worker", "branch", "target", "worktree", "reason")
             if action in ("show", "next", "start"):
-                fields |= {name: _cut(getattr(done, name)) for name in ("description", "feedback")}
+                fields |= _brief(done, "description", "feedback", "blocked", "failure")
             return self._result({name: value for name, value in fields.items() if value})
 
     def status(self) -> str:

@@ -30,18 +30,20 @@ class Tasks(Leases):
         worktree: bool = True,
         review: bool = True,
         command: Sequence[str] | None = None,
+        client: str | None = None,
     ) -> Task:
-        """Create a task, with its branch and worktree, and assign it. `command` is run detached."""
+        """Create and assign a task, with its worktree. A command or a client is run detached."""
         from agentbus.tasks.assigning import spawn
         from agentbus.tasks.placement import Placement
-        from agentbus.workers import detached
-        from agentbus.workers.command import checked
 
         session, where = self._session(), Placement(from_ref, into, branch)
-        argv = None if command is None else checked(command)
+        if command is None and client is None:
+            return spawn(session, task, description, to, where, worktree=worktree, review=review)
+        from agentbus.workers import detached
+
+        arguments = detached.checked(session, command, client)
         made = spawn(session, task, description, to, where, worktree=worktree, review=review)
-        if argv:
-            detached.start(session, made, argv)
+        detached.start(session, made, arguments)
         return made
 
     def start(
@@ -109,6 +111,12 @@ class Tasks(Leases):
         from agentbus.tasks.assigning import retry
 
         return retry(self._session(), task, to)
+
+    def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
+        """Retry each FAILED task as it is iterated. One that could not be has its error."""
+        from agentbus.tasks.assigning import retry_all
+
+        return retry_all(self._session())
 
     def status(
         self,

@@ -11,9 +11,10 @@ from agentbus.api.leases import Leases
 from agentbus.clock import Duration, positive_seconds, seconds
 
 if TYPE_CHECKING:
+    from agentbus.tasks.client_holds import ClientHold
     from agentbus.tasks.records import Task
     from agentbus.tasks.steering import Requested
-    from agentbus.workers.attempt import Job
+    from agentbus.workers.job import Budget, Job
     from agentbus.workers.steps import Step
     from agentbus.workers.supervisor import OnTask
 
@@ -60,46 +61,67 @@ class Workers(Leases):
     def run(
         self,
         task: str | None,
-        command: Sequence[str],
+        command: Sequence[str] | None = None,
         *,
+        client: str | None = None,
         lease: Duration = 60,
         timeout: Duration | None = None,
+        idle_timeout: Duration | None = None,
         max_attempts: int | None = None,
         on_task: OnTask | None = None,
     ) -> Task | None:
-        """Supervise a command on one task, or on the best ready one, through all its attempts."""
+        """Supervise a command or a client on one task, or the best ready one, until that ends."""
         from agentbus.tasks import records
         from agentbus.workers.supervisor import run
 
         session = self._session()
         worktree = records.load(session, task).worktree if task or session.caller.task else None
-        job = _job(command, lease, timeout, max_attempts, worktree)
+        job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, worktree)
         return run(session, task, job, on_task)
 
     def work(
         self,
-        command: Sequence[str],
+        command: Sequence[str] | None = None,
         *,
+        client: str | None = None,
         concurrency: int = 1,
         drain: bool = False,
         lease: Duration = 60,
         timeout: Duration | None = None,
+        idle_timeout: Duration | None = None,
         max_attempts: int | None = None,
+        max_tokens: int | None = None,
+        max_cost: float | None = None,
         on_task: OnTask | None = None,
     ) -> None:
-        """Supervise a command on task after task. `on_task` hears of each attempt's result."""
+        """Supervise a command or a client on task after task. `on_task` hears of each attempt."""
         from agentbus.upkeep import retention
+        from agentbus.workers.job import Budget
         from agentbus.workers.supervisor import work
 
-        job = _job(command, lease, timeout, max_attempts, None)
+        budget = Budget(max_tokens, max_cost)
+        job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, None, budget)
         with retention.in_background(self._session()):
             work(self._session(), job, concurrency, drain, on_task)
 
     def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
-        """The lines that the task's command has printed on this host."""
+        """The lines that the task's command has printed on this host, or an account of a client."""
         from agentbus.workers import logs
 
-        return logs.lines(self._session(), task, follow=follow)
+        lines = logs.lines(self._session(), task, follow=follow, raw=False)
+        return (line.decode(errors="replace").rstrip("\r\n") for line in lines)
+
+    def raw_logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[bytes]:
+        """The bytes that the task's client has printed on this host, line by line."""
+        from agentbus.workers import logs
+
+        return logs.lines(self._session(), task, follow=follow, raw=True)
+
+    def client_holds(self) -> list[ClientHold]:
+        """The clients whose workers wait, for a limit to end or for a person."""
+        from agentbus.tasks import client_holds
+
+        return client_holds.listed(self._session())
 
     def progress(
         self, fraction: float, text: str | None = None, *, task: str | None = None
@@ -124,7 +146,7 @@ class Workers(Leases):
     def resume(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
-        """Lift a pause; with `all`, every pause."""
+        """Lift a pause; with `all`, every pause and every wait for a client."""
         return self._steer("running", target, agent, all)
 
     def kill(
@@ -158,6 +180,36 @@ class Workers(Leases):
 
         return add(self._session(), orders(numbered, unit, defaults))
 
+    def _job(
+        self,
+        command: Sequence[str] | None,
+        client: str | None,
+        lease: Duration,
+        timeout: Duration | None,
+        idle_timeout: Duration | None,
+        max_attempts: int | None,
+        worktree: str | None,
+        budget: Budget | None = None,
+    ) -> Job:
+        from agentbus.workers import job
+
+        session, budget = self._session(), budget or job.Budget()
+        if client is not None and idle_timeout is None:
+            idle_timeout = job.CLIENT_IDLE_SECONDS
+        argv, known = job.choose(session, command, client, worktree)
+        chosen = job.Job(
+            argv,
+            known,
+            positive_seconds(lease),
+            optional(positive_seconds, timeout),
+            optional(positive_seconds, idle_timeout),
+            _limit(max_attempts),
+            budget,
+        )
+        budget.require_measurable(known)
+        job.require_working(session, known)
+        return chosen
+
     def _steer(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
         from agentbus.tasks.steering import request
 
@@ -166,17 +218,3 @@ class Workers(Leases):
 
 def _limit(max_attempts: int | None) -> int | None:
     return None if max_attempts is None else names.count(max_attempts, "number of attempts", 1)
-
-
-def _job(
-    command: Sequence[str],
-    lease: Duration,
-    timeout: Duration | None,
-    max_attempts: int | None,
-    worktree: str | None,
-) -> Job:
-    from agentbus.workers.attempt import Job
-    from agentbus.workers.command import checked
-
-    limits = positive_seconds(lease), optional(positive_seconds, timeout), _limit(max_attempts)
-    return Job(checked(command, worktree), *limits)

@@ -11,6 +11,7 @@ from agentbus.names import some_of
 from agentbus.tasks import states
 
 if TYPE_CHECKING:
+    from agentbus.tasks.client_holds import ClientHold
     from agentbus.tasks.overview import Mailbox, TaskDetail, TaskStatus
     from agentbus.tasks.records import Task
 
@@ -41,6 +42,10 @@ def detail_text(detail: TaskDetail) -> str:
     lines = [task_text(detail.task, whole=True)]
     row, task = detail.status, detail.task
     more = {
+        "feedback": task.feedback,
+        "blocked": task.blocked,
+        "last failure": task.failure,
+        "used": _used(detail),
         "after": ", ".join(row.after),
         "liveness": _liveness(row),
         "now": _now(row),
@@ -69,7 +74,9 @@ def task_table(rows: list[TaskStatus]) -> str:
     )
 
 
-def attention(rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str]) -> str:
+def attention(
+    rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str], holds: list[ClientHold]
+) -> str:
     """What waits for somebody."""
 
     def waiting(state: str) -> list[str]:
@@ -86,6 +93,7 @@ def attention(rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str
             if wait.failed
         ],
         "Asked to pause": paused,
+        "Clients on hold": [each.text for each in holds],
         "Stale": [_stale(row) for row in rows if row.stale],
         "Unread mail": [
             f"{box.agent} {_unread(box.unacked, box.oldest_unacked_s)}"
@@ -100,6 +108,13 @@ def attention(rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str
     return "\n".join(
         inline(f"{title}: {some_of(items, 20)}") for title, items in lists.items() if items
     )
+
+
+def _used(detail: TaskDetail) -> str | None:
+    parts = [each.usage.text for each in detail.usage_by_attempt]
+    if len(parts) > 1:
+        return f"{detail.usage.text} (by attempt: {'; '.join(parts)})"
+    return parts[0] if parts else None
 
 
 def _now(row: TaskStatus) -> str | None:

@@ -17,7 +17,8 @@ def whole_board(call: Call, look: Callable[[], Board], show: Callable[[Board], N
     on_screen, shown = sys.stdout.isatty(), None
     for seen in _looks(call, look):
         mail = {box.agent: (box.unacked, box.dead_letters) for box in seen.mailboxes}
-        facts = list(map(_facts, seen.rows)), seen.counts, mail, seen.paused
+        holds = [(each.client, each.kind, each.prober) for each in call.bus.client_holds()]
+        facts = list(map(_facts, seen.rows)), seen.counts, mail, seen.paused, holds
         if on_screen:
             call.raw(_CLEAR_SCREEN)
             show(seen)

@@ -45,6 +45,7 @@ function card(task) {
   if (task.stale) button.append(badge("stale", "bad"));
   button.append(make("div", "clip", task.note ?? task.description));
   if (task.worker) button.append(make("div", "quiet", task.worker));
+  if (task.used) button.append(make("div", "quiet", task.used));
   if (task.progress !== null) button.append(Object.assign(make("progress", ""), { value: task.progress }));
   button.onclick = () => {
     openTask = task.task;
@@ -106,6 +107,7 @@ function show(state) {
   byId("link").className = `badge ${state.error ? "bad" : "good"}`;
   if (state.error) return;
   byId("folder").textContent = state.folder;
+  draw("holds", state.holds, (holds) => holds.map((text) => make("p", "text", badge("on hold", "warn"), ` ${text}`)));
   draw("tasks", [state.counts, state.tasks], columns);
   const beating = new Set(state.agents.map((each) => each.agent));
   const silent = state.mailboxes.filter((each) => !beating.has(each.agent));

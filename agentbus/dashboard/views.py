@@ -10,7 +10,9 @@ from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus import log
 from agentbus.bus.message import Message
+from agentbus.tasks import spending
 from agentbus.tasks.overview import TaskStatus
+from agentbus.usage import Usage
 
 _LISTED = 100
 _TEXT = 400
@@ -19,10 +21,13 @@ _TEXT = 400
 def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
     rows, counts, mailboxes, _ = bus.board()
     conflicts = islice(outbox.list("conflict"), _LISTED)
+    rows = rows[: 3 * _LISTED]
+    used = spending.by_task(bus._session(), [row.task.name for row in rows])
     return {
         "folder": bus.folder,
         "counts": counts,
-        "tasks": [_task(row) for row in rows[: 3 * _LISTED]],
+        "tasks": [_task(row, used.get(row.task.name)) for row in rows],
+        "holds": [each.text for each in bus.client_holds()],
         "agents": [each.to_dict() for each in bus.agents(limit=_LISTED)],
         "mailboxes": [each.to_dict() for each in mailboxes[:_LISTED]],
         "reservations": [each.to_dict() for each in bus.reservations()[:_LISTED]],
@@ -43,7 +48,7 @@ def feed(bus: Bus, wanted: log.Filter) -> list[dict[str, Any]]:
     return [_message(each) for each in log.latest(bus._session().store, wanted, _LISTED)]
 
 
-def _task(row: TaskStatus) -> dict[str, Any]:
+def _task(row: TaskStatus, used: Usage | None) -> dict[str, Any]:
     task = row.task
     waits = ", ".join(each.text for each in row.waits_for)
     note = (waits and f"waits for {waits}") or row.requested or task.note or task.reason
@@ -55,6 +60,7 @@ def _task(row: TaskStatus) -> dict[str, Any]:
         "note": note and note[:_TEXT],
         "progress": row.progress,
         "stale": row.stale,
+        "used": used.text if used else None,
     }
 
 

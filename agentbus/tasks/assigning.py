@@ -9,7 +9,14 @@ from contextlib import contextmanager, nullcontext
 from agentbus import names
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
-from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.errors import (
+    AgentBusError,
+    CheckFailedError,
+    GitError,
+    InputError,
+    NotFoundError,
+    RefusedError,
+)
 from agentbus.git import Git
 from agentbus.tasks import belonging, holding, readiness, records, remote, transitions, worktrees
 from agentbus.tasks.placement import Placement, callers_checkout, target
@@ -48,6 +55,7 @@ def spawn(
             "Leave them out, or spawn inside a git repository and without --no-worktree.",
         )
     if git:
+        git.require_writable("`spawn`")
         belonging.require_same_project(session, record=True)
         path = os.path.join(session.workspace.worktrees, name)
         task = task._replace(branch=placement.branch or f"feat/{name}", worktree=path)
@@ -148,6 +156,15 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
     return task
 
 
+def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
+    """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
+    for failed in records.select(session, "state = ?", (FAILED,)):
+        try:
+            yield retry(session, failed.name, None), None
+        except (CheckFailedError, GitError, NotFoundError, RefusedError) as error:
+            yield records.load(session, failed.name), error
+
+
 def _start_over(session: Session, task: Task, worker: str | None) -> Task:
     transitions.require_state(task, "retry", FAILED, CANCELLED)
     transitions.refresh_worker_file(session, task.worker)
@@ -157,6 +174,8 @@ def _start_over(session: Session, task: Task, worker: str | None) -> Task:
     if worker is None:
         return transitions.move(session, task, QUEUED, "retry")
     readiness.require_ready(session.store, task)
+    if task.worktree is None:
+        worktrees.require_can_provide(session, task)
     roster.enlist(session.store, worker)
     task = transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "retry")
     _send_assignment(session, task)

@@ -11,15 +11,42 @@ from agentbus.errors import ConflictError, RefusedError
 from agentbus.git import Git
 from agentbus.names import some_of
 from agentbus.settings import MERGE_CHECK, TASK_LEASE
-from agentbus.tasks import holding, merging, records, remote, transitions, worktrees
+from agentbus.tasks import holding, merging, records, remote, supervisors, transitions, worktrees
 from agentbus.tasks.records import Task
-from agentbus.tasks.states import APPROVED, ASSIGNED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
+from agentbus.tasks.states import (
+    APPROVED,
+    ASSIGNED,
+    COMPLETED,
+    CONFLICTED,
+    IN_REVIEW,
+    WORKERS_TURN,
+    WORKING,
+)
 
 _SUBMITTED = (IN_REVIEW, APPROVED)
 _STARTED = (WORKING, CONFLICTED, *_SUBMITTED)
 
 
 def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
+    """Hand the task in, or leave that to its supervisor.
+
+    A coding client's work is judged when the client exits, and its sandbox may keep it from git.
+    """
+    task = records.load(session, name)
+    supervisor = supervisors.running(session, task.name)
+    if not (supervisor and task.worktree and task.state in WORKERS_TURN) or not (
+        supervisor.client or Git(task.worktree).read_only_part()
+    ):
+        return hand_in(session, task.name, token=token, rebase=rebase)
+    holding.require_worker(session, task, token)
+    session.warn(
+        f"{task.name} is not handed in yet. Its supervisor commits the work and hands it in "
+        "as soon as you have ended without an error. Do not run `done` again."
+    )
+    return task
+
+
+def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> Task:
     seconds = session.settings.get(TASK_LEASE)
     with session.store.transaction():
         task = records.load(session, name)
@@ -46,6 +73,8 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
     if task.worktree:
         git = Git(task.worktree)
         there, branch = remote.of(session, git), task.branch or ""
+        if git.read_only_part() and (there or not _is_ready_as_it_is(session, git, task, rebase)):
+            git.require_writable(f"handing in {task.name}")
         if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
             there.take_in(branch, theirs)  # now, since the rebase will hide that we have it
         conflicts = _bring_up_to_date(session, git, task, rebase)
@@ -64,7 +93,7 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
         if conflicts:
             task = _mark_conflicted(session, task, conflicts)
         elif task.state not in _SUBMITTED or task.commit != commit:
-            task = _hand_in(session, task._replace(commit=commit, feedback=None))
+            task = _ask_for_review(session, _dealt_with(task)._replace(commit=commit))
         if task.state == IN_REVIEW and not task.needs_review:
             task = transitions.move(session, task, APPROVED, "done")
     if conflicts:
@@ -77,6 +106,18 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
             task=task.to_dict(),
         )
     return task
+
+
+def _is_ready_as_it_is(session: Session, git: Git, task: Task, rebase: bool) -> bool:
+    if git.rebasing() or git.uncommitted():
+        return False
+    return not rebase or git.contains("HEAD", worktrees.target_tip(session, git, task))
+
+
+def _dealt_with(task: Task) -> Task:
+    """A worker that hands in while it is blocked still owes what it was asked for."""
+    task = task._replace(failure=None)
+    return task if task.just_blocked else task._replace(feedback=None, blocked=None)
 
 
 def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> list[str]:
@@ -157,7 +198,7 @@ def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
     return transitions.move(session, task, CONFLICTED, "done", reason=reason, tell=task.inbox)
 
 
-def _hand_in(session: Session, task: Task) -> Task:
+def _ask_for_review(session: Session, task: Task) -> Task:
     if task.state == IN_REVIEW:
         task = task._replace(updated_at_ms=session.store.now())
         transitions.save(session, task)

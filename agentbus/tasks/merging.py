@@ -21,7 +21,16 @@ from agentbus.git import Git
 from agentbus.history import segments
 from agentbus.names import some_of
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
-from agentbus.tasks import holding, records, remote, requeueing, tidying, transitions, worktrees
+from agentbus.tasks import (
+    holding,
+    records,
+    remote,
+    requeueing,
+    supervisors,
+    tidying,
+    transitions,
+    worktrees,
+)
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
 from agentbus.workspace import checkout_of
@@ -45,7 +54,7 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
             with _still_approved(session, task):
                 task = _complete(session, task, None, check and "no branch, so no check ran")
         try:
-            task = tidying.clean_up(session, task)
+            task = _clean_up(session, task)
             if session.settings.get(HISTORY_ON_MERGE):
                 _record_history(session, task)
         except AgentBusError as error:
@@ -53,6 +62,16 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
                 f"{task.name} is merged, but {error.message}. Run `merge` again to finish."
             )
     return task
+
+
+def _clean_up(session: Session, task: Task) -> Task:
+    if task.branch:
+        git = worktrees.repository(session, task)
+        git.require_writable("removing its worktree")
+        with worktrees.registry_lock(session):
+            tidying.sweep_scratch(session, git)
+    # Its command may still be running in the worktree, so its supervisor removes that later.
+    return task if supervisors.running(session, task.name) else tidying.clean_up(session, task)
 
 
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
@@ -109,6 +128,7 @@ def _still_approved(session: Session, approved: Task) -> Iterator[None]:
 def _land(session: Session, task: Task, check: str) -> Task:
     git = worktrees.repository(session, task)
     commit = task.commit or ""
+    git.require_writable(f"merging {task.name}")
     for _ in range(_BUILDS):
         with _still_approved(session, task):
             _require_nothing_unreviewed(session, git, task)
@@ -272,6 +292,7 @@ def _advance(session: Session, git: Git, task: Task, base: str, merged: str) -> 
         return False
     there = _checkout_on(session, git, target)
     if there:
+        there.require_writable(f"merging {task.name}", files=True)
         # Moving only the ref would leave the merged files staged as deletions in that checkout.
         safely = ("--ff-only", "--no-squash", "--no-autostash", "--no-overwrite-ignore")
         result = there.attempt("merge", "--quiet", *safely, merged, env=git.identity)

@@ -13,9 +13,19 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.store.base import Page, Params, T, matching, placeholders
-from agentbus.tasks import controls, fleet, readiness, records, states, supervisors
+from agentbus.tasks import (
+    client_holds,
+    controls,
+    fleet,
+    readiness,
+    records,
+    spending,
+    states,
+    supervisors,
+)
 from agentbus.tasks.readiness import Wait
 from agentbus.tasks.records import Task
+from agentbus.usage import Usage, total
 
 Args = TypeVarTuple("Args")
 
@@ -80,8 +90,21 @@ class TaskDetail(NamedTuple):
     def task(self) -> Task:
         return self.status.task
 
+    @property
+    def usage_by_attempt(self) -> list[spending.AttemptUsage]:
+        return spending.attempts_in(self.history)
+
+    @property
+    def usage(self) -> Usage:
+        return total(each.usage for each in self.usage_by_attempt)
+
     def to_dict(self) -> dict[str, Any]:
-        return {**self.status.to_dict(), "history": [each.to_dict() for each in self.history]}
+        return {
+            **self.status.to_dict(),
+            "usage": self.usage.to_dict(),
+            "usage_by_attempt": [each.to_dict() for each in self.usage_by_attempt],
+            "history": [each.to_dict() for each in self.history],
+        }
 
 
 class Mailbox(NamedTuple):
@@ -165,7 +188,7 @@ def _board(session: Session) -> Board:
         )
     ]
     ended.sort(key=lambda task: task.updated_at_ms)
-    rows += [_status_of(session, task) for task in (*queued.values(), *ended)]
+    rows += _statuses_of(session, [*queued.values(), *ended])
     store = session.store
     return Board(rows, fleet.task_counts(store), _mailboxes(session), controls.paused(store))
 
@@ -173,13 +196,31 @@ def _board(session: Session) -> Board:
 def _statuses(
     session: Session, condition: str, params: Params, order: str = "number"
 ) -> list[TaskStatus]:
-    return [_status_of(session, task) for task in records.select(session, condition, params, order)]
+    return _statuses_of(session, records.select(session, condition, params, order))
+
+
+def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
+    holds = client_holds.listed(session)
+    workers = supervisors.select(session.store) if holds else []
+    waits = {each.client: Wait("client", each.summary, until=iso(each.until_ms)) for each in holds}
+    # A queued task waits for a client only if no worker of another kind could take it.
+    served = any(w.client not in waits and not supervisors.is_gone(session, w) for w in workers)
+    # `run` keeps its task while it waits, and has no turn open then.
+    of_task = {w.task_id: waits[w.client] for w in workers if w.client in waits and not w.turn_id}
+    rows = []
+    for row in (_status_of(session, task) for task in tasks):
+        if row.task.state == states.QUEUED and not (served or row.waits_for):
+            row = row._replace(waits_for=list(waits.values()))
+        elif row.task.name in of_task:
+            row = row._replace(waits_for=[of_task[row.task.name]])
+        rows.append(row)
+    return rows
 
 
 def _detail(session: Session, name: str | None) -> TaskDetail:
     task = records.load(session, name)
     history = log.read(session, log.Filter(correlation_id=task.name), 0)
-    return TaskDetail(_status_of(session, task), list(history))
+    return TaskDetail(_statuses_of(session, [task])[0], list(history))
 
 
 def _mailboxes(session: Session) -> list[Mailbox]:

@@ -11,6 +11,7 @@ from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
 from agentbus.settings import TASK_LEASE
 from agentbus.tasks import (
     belonging,
+    client_holds,
     controls,
     holding,
     readiness,
@@ -68,15 +69,25 @@ def take(
     seconds: float,
     max_attempts: int | None,
     then: Callable[[Task], None] | None = None,
+    client: str | None = None,
 ) -> Task | None:
-    """The best ready task, started. With none, it only reads. `then` joins the transaction."""
+    """Start the best ready task, unless `client` is held. With none to start, it only reads.
+
+    `then` joins the transaction.
+    """
     store = session.store
     requeueing.reclaim(session)
-    if not _best(session, "") or controls.in_force(store, None, session.agent):
+    task = _best(session, "")
+    if task is None or controls.in_force(store, None, session.agent):
         return None
+    if client and client_holds.in_the_way(session, client):
+        return None
+    worktrees.require_can_provide(session, task)
     with store.transaction():
         task = _best(session, store.skip_locked)
         if task is None or controls.in_force(store, None, session.agent):
+            return None
+        if client and not client_holds.admit(session, client, seconds):
             return None
         task = begin(session, task, seconds, max_attempts)
         if then:

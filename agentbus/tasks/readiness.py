@@ -38,11 +38,13 @@ class Wait(NamedTuple):
     """One thing that a queued task waits for."""
 
     kind: str
-    """`dependency`, `key`, `pause` or `backoff`."""
+    """`dependency`, `key`, `pause`, `backoff` or `client`."""
     text: str
     task: str | None = None
     failed: bool = False
     """It will not happen unless a person steps in."""
+    until: str | None = None
+    """When a client's hold ends, in ISO 8601."""
 
 
 def reconsider(store: Store, condition: str, params: Params) -> None:

@@ -15,6 +15,7 @@ from agentbus.tasks.states import OPEN
 
 ADDRESS = "@tasks"
 """For news that nobody need act on: it is in the log, and in no inbox."""
+BLOCKED_NOTE = "blocked: "
 
 
 class Task(NamedTuple):
@@ -42,14 +43,23 @@ class Task(NamedTuple):
     max_attempts: int | None = None
     not_before_ms: int = 0
     feedback: str | None = None
-    """What the next attempt must put right."""
+    """What a reviewer or a failed merge wants put right."""
     note: str | None = None
-    """What its worker last reported."""
+    """What its worker last reported, in this attempt."""
+    blocked: str | None = None
+    """What its worker waits for. It stays until the worker reports progress or finishes."""
+    failure: str | None = None
+    """Why its last attempt failed."""
 
     @property
     def reviewer(self) -> str:
         """Who hears of its progress. Nobody may approve their own work."""
         return names.ORCHESTRATOR if self.owner == self.worker else self.owner
+
+    @property
+    def just_blocked(self) -> bool:
+        """Its worker's last report in this attempt was `blocked`."""
+        return self.blocked is not None and self.note == BLOCKED_NOTE + self.blocked
 
     @property
     def inbox(self) -> str:
@@ -75,6 +85,9 @@ class Task(NamedTuple):
             "merge_commit": self.merge_commit,
             "reason": self.reason,
             "note": self.note,
+            "feedback": self.feedback,
+            "blocked": self.blocked,
+            "failure": self.failure,
             "from_queue": self.from_queue,
             "priority": self.priority,
             "key": self.key,

@@ -7,15 +7,13 @@ from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.tasks import holding, presence, records, transitions
-from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks.records import ADDRESS, BLOCKED_NOTE, Task
 from agentbus.tasks.states import WORKERS_TURN
-
-_BLOCKED = "blocked: "
 
 
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
     with session.store.transaction():
-        task = _report(session, name, "progress", Report("working", None, fraction), text)
+        task = _report(session, name, "progress", Report("working", None, fraction), text, None)
         payload = {"progress": fraction, "text": text}
         transitions.send(session, task, "task_progress", ADDRESS, payload)
     return task
@@ -25,13 +23,9 @@ def blocked(session: Session, name: str | None, why: str) -> Task:
     if not names.text(why, "reason").strip():
         raise InputError("the reason is empty", "Say what the task waits for.")
     with session.store.transaction():
-        task = _report(session, name, "blocked", Report("blocked"), _BLOCKED + why)
+        task = _report(session, name, "blocked", Report("blocked"), BLOCKED_NOTE + why, why)
         transitions.send(session, task, "task_blocked", task.reviewer, {"text": why})
     return task
-
-
-def why_blocked(task: Task) -> str | None:
-    return task.note if task.note and task.note.startswith(_BLOCKED) else None
 
 
 def require_review(session: Session, name: str) -> None:
@@ -40,12 +34,13 @@ def require_review(session: Session, name: str) -> None:
 
 
 def _report(
-    session: Session, name: str | None, verb: str, report: Report, note: str | None
+    session: Session, name: str | None, verb: str, report: Report, note: str | None, why: str | None
 ) -> Task:
     task = holding.at_hand(session, name)
     holding.require_worker(session, task, None)
     transitions.require_state(task, verb, *WORKERS_TURN)
     presence.beat(session, report._replace(task=task.name).checked())
-    task = records.load(session, task.name)._replace(note=note and names.text(note, "text"))
+    note = note and names.text(note, "text")
+    task = records.load(session, task.name)._replace(note=note, blocked=why)
     transitions.save(session, task)
     return task

@@ -63,7 +63,9 @@ def request_changes(session: Session, name: str | None, text: str) -> Task:
         task = transitions.move(session, task, WORKING, "request-changes", reason=text)
         verdict = {"approved": False, "commit": task.commit, "text": text}
         transitions.send(session, task, "review_result", task.inbox, verdict)
-        return requeueing.sent_back(session, task, _CHANGES + text)
+        still_owed = (task.feedback or "").removeprefix(_CHANGES) if owes_changes(task) else text
+        asked = text if still_owed == text else f"{still_owed}\n\n{text}"
+        return requeueing.sent_back(session, task, _CHANGES + asked)
 
 
 def owes_changes(task: Task) -> bool:

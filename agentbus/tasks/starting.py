@@ -46,6 +46,7 @@ def start(
 
 def start_queued(session: Session, task: Task, seconds: float) -> Task:
     readiness.require_ready(session.store, task)
+    worktrees.require_can_provide(session, task)
     return queue.begin(session, task, seconds)
 
 
@@ -77,6 +78,7 @@ def _changes_hands(session: Session, task: Task) -> bool:
 def reassign(session: Session, task: Task) -> Task:
     """To the caller, in a fresh worktree."""
     worker = names.worker(session.agent)
+    worktrees.require_can_provide(session, task)
     reason = f"taken over by {worker}"
     tell = ADDRESS if task.worker == worker else task.inbox
     supervisors.detach(session, task.name, reason)

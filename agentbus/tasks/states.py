@@ -32,7 +32,7 @@ WORKERS_TURN = (ASSIGNED, WORKING, CONFLICTED)
 
 # The remedy to offer when a command is refused in this state.
 NEXT_STEP = {
-    QUEUED: "A worker takes it with `agentbus next` or `agentbus work -- CMD`.",
+    QUEUED: "A worker takes it with `agentbus next` or `agentbus work`.",
     ASSIGNED: "Its worker runs `agentbus start {task}`, and then `done`.",
     WORKING: "Its worker runs `agentbus done {task}` when the work is committed.",
     CONFLICTED: "Its worker resolves the conflict and runs `agentbus done {task}`.",

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, iso, moment_ms
 from agentbus.history.archive import Archive, everything
+from agentbus.tasks import spending
 from agentbus.tasks.states import ENDED, OPEN
+from agentbus.usage import Usage, total
 
 
 class Stay(NamedTuple):
@@ -27,6 +29,11 @@ class Stats(NamedTuple):
     ended: dict[str, int]
     states: dict[str, Stay]
     """A stay that still goes on counts up to now."""
+    usage_by_client: dict[str, Usage]
+
+    @property
+    def usage(self) -> Usage:
+        return total(self.usage_by_client.values())
 
     def per_hour(self, count: int) -> float:
         return round(count / self.hours, 2) if self.hours else 0.0
@@ -34,6 +41,10 @@ class Stats(NamedTuple):
     def to_dict(self) -> dict[str, Any]:
         return self._asdict() | {
             "states": {state: stay._asdict() for state, stay in self.states.items()},
+            "usage": self.usage.to_dict(),
+            "usage_by_client": {
+                name: each.to_dict() for name, each in self.usage_by_client.items()
+            },
             "messages_per_hour": self.per_hour(self.messages),
             "completed_per_hour": self.per_hour(self.ended["COMPLETED"]),
         }
@@ -64,6 +75,7 @@ def stats(session: Session, since: Duration | None) -> Stats:
     for task, (state, at) in current.items():
         if task in here:  # and not one that imported history leaves open
             stays[state].append(max(0, now - at) / 1000)
+    used = everything(session, 0, "type = ? AND ts_ms >= ?", (spending.TYPE, start), resolve=False)
     return Stats(
         iso(start or first) if rows else None,
         max(0, now - (start or first)) / 3_600_000,
@@ -71,4 +83,5 @@ def stats(session: Session, since: Duration | None) -> Stats:
         dict(by_type.most_common()),
         ended,
         {s: Stay(len(t), median(t), max(t), round(sum(t), 3)) for s in OPEN if (t := stays[s])},
+        spending.by_client(spending.attempts_in(used)),
     )

@@ -9,6 +9,7 @@ from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.tasks import (
+    client_holds,
     controls,
     readiness,
     records,
@@ -111,6 +112,8 @@ def _steer_task(session: Session, control: Control, *, supervised: bool) -> None
 
 def _resume(session: Session, scope: str, name: str) -> None:
     store = session.store
+    if scope == ALL:
+        client_holds.lift_all(session)
     for each in controls.pauses(store):
         if scope == ALL or each[:2] == (scope, name):
             controls.clear(store, each.scope, each.name)

@@ -25,6 +25,7 @@ class Entry(NamedTuple):
     seen_at_ms: int
     task_id: str | None = None
     turn_id: str | None = None
+    client: str | None = None
 
 
 _COLUMNS = ", ".join(Entry._fields)
@@ -37,6 +38,12 @@ def select(store: Store, condition: str = "TRUE", params: Params = ()) -> list[E
 
 def of_task(store: Store, task: str) -> Entry | None:
     return next(iter(select(store, "task_id = ?", (task,))), None)
+
+
+def running(session: Session, task: str) -> Entry | None:
+    """The task's supervisor, if it has one that is still there."""
+    entry = of_task(session.store, task)
+    return entry if entry and not is_gone(session, entry) else None
 
 
 def insert(store: Store, entry: Entry) -> None:

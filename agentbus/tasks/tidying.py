@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -41,12 +42,12 @@ def sweep_scratch(session: Session, git: Git) -> None:
 
 def clean_up(session: Session, task: Task) -> Task:
     """Remove a merged task's worktrees and branch, except what holds unmerged work."""
+    shutil.rmtree(session.workspace.attempts_of(task.name), ignore_errors=True)
     if task.branch is None:
         return task
     git = repository(session, task)
     landed = target_tip(session, git, task)
     with registry_lock(session):
-        sweep_scratch(session, git)
         for (name,) in session.store.query(
             "SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,)
         ):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from contextlib import AbstractContextManager
 
 from agentbus import shell
@@ -32,6 +31,12 @@ def repository(session: Session, task: Task) -> Git:
     if git is None:
         raise GitError(f"cannot find the git repository of {task.name}", "Run this inside it.")
     return git
+
+
+def require_can_provide(session: Session, task: Task) -> None:
+    """Call it before a task changes hands, so that a sandbox costs the task nothing."""
+    if task.branch and (git := find_repository(session, task.worktree)):
+        git.require_writable(f"making a worktree for {task.name}")
 
 
 def target_tip(session: Session, git: Git, task: Task) -> str:
@@ -159,6 +164,7 @@ def provide(session: Session, task: Task) -> None:
     if ready():
         return
     git = repository(session, task)
+    require_can_provide(session, task)
     with in_use(session, path):
         if ready():
             return
@@ -252,12 +258,7 @@ def _cut_loose(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
 
 
 def _commit_edits(git: Git, parent: str) -> str:
-    # An index of our own: the old holder may have died holding the lock on the real one.
-    with tempfile.TemporaryDirectory() as folder:
-        index = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
-        git.run("read-tree", parent, env=index)
-        git.run("add", "--all", env=index)
-        tree = git.run("write-tree", env=index)
+    tree = git.tree_with_edits(parent)
     if tree == git.run("rev-parse", f"{parent}^{{tree}}"):
         return parent
     subject = "Keep the uncommitted work of the previous worker"

@@ -10,7 +10,7 @@ from agentbus.errors import RefusedError
 from agentbus.tasks import holding, records, requeueing, starting, supervisors, transitions
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import APPROVED, QUEUED, WORKERS_TURN
-from agentbus.workers.attempt import Job
+from agentbus.workers.job import Job
 from agentbus.workers.post import Post
 
 _MERGE_AGAIN_MS = 600_000  # each try runs the check

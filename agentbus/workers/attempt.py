@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import signal
-import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 from agentbus import processes
 from agentbus.bus import sending
@@ -20,39 +16,25 @@ from agentbus.errors import (
     RefusedError,
     UnavailableError,
 )
-from agentbus.files import write_atomically
-from agentbus.git import Git, environment
+from agentbus.git import Git
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Submission
-from agentbus.names import some_of
 from agentbus.processes import Tree
-from agentbus.tasks import controls, finishing, holding, records, reporting, review, worktrees
+from agentbus.tasks import client_holds, controls, finishing, holding, records, worktrees
 from agentbus.tasks.records import Task
-from agentbus.tasks.states import APPROVED, COMPLETED, ENDED, WORKERS_TURN
-from agentbus.workers import command, leftovers, logs
+from agentbus.tasks.states import COMPLETED, ENDED
+from agentbus.usage import Usage
+from agentbus.workers import handing_in, launching, leftovers, logs, prompts
+from agentbus.workers.client_run import ClientRun
+from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, STOPPED, Ending
+from agentbus.workers.job import Job
+from agentbus.workers.launching import Briefing
+from agentbus.workers.output import Output
 from agentbus.workers.post import Post
 
 TICK_SECONDS = 0.25
-
-FINISHED, FAILED, STOPPED, KILLED, LOST = "finished", "failed", "stopped", "killed", "lost"
-UNCHANGED = "the command changed nothing"
-
-
-class Job(NamedTuple):
-    """What a supervisor is asked to do to each task."""
-
-    command: list[str]
-    lease: float
-    timeout: float | None
-    max_attempts: int | None
-
-
-class Ending(NamedTuple):
-    kind: str
-    reason: str | None = None
-    feedback: str | None = None
-    at_once: bool = False
-    """The next attempt has something to go on, so it need not back off."""
+# Text output does not show that the model has answered. A client at its limit gives up sooner.
+_SILENT_PROBE_SECONDS = 240
 
 
 class Attempt:
@@ -63,15 +45,31 @@ class Attempt:
         self._session = post.session
         self._job = job
         self._task = task
-        self._conflicts: leftovers.Stamps = {}
+        self._start = handing_in.Start({})
+        self._client_run = ClientRun(post.session, job.client, task) if job.client else None
+
+    @property
+    def used(self) -> Usage:
+        return self._client_run.used if self._client_run else Usage()
+
+    @property
+    def model_answered(self) -> bool:
+        return self._client_run is not None and self._client_run.reader.answered
 
     def run(self) -> Ending:
+        insist = self._post.insist
         try:
-            prompt = self._post.insist(self._prepare)
-            if ending := self._post.insist(self._sit_out_pause) or self._supervise(prompt):
+            if ending := insist(self._wait_for_client):
+                return ending
+            briefing = insist(self._prepare)
+            if ending := insist(self._sit_out_pause) or self._supervise(briefing):
                 return ending
             self.command_passed = True
-            return self._post.insist(self._hand_in)
+            insist(self._end_hold)
+            reader = self._client_run.reader if self._client_run else None
+            return insist(
+                partial(handing_in.hand_in, self._session, self._task, self._start, reader)
+            )
         except (AgentBusError, OSError) as error:
             return self._after(error)
 
@@ -122,22 +120,37 @@ class Attempt:
             logs.remark(self._session, self._task.name, f"{error.message}:\n{output}")
         if isinstance(error, ConflictError) or error.details.get("task"):
             return Ending(FAILED, error.message, at_once=True)
-        feedback = f"The work could not be handed in: {error.message}."
-        return Ending(FAILED, error.message, feedback if self.command_passed else None)
+        return Ending(FAILED, prompts.NOT_HANDED_IN * self.command_passed + error.message)
 
-    def _prepare(self) -> str:
-        """Return the prompt, once the worktree is ready and the turn is on the disk."""
-        session, task = self._session, self._task
+    def _wait_for_client(self) -> Ending | None:
+        """`run` keeps its task while its client is held. `work` takes none until then."""
+        session, client, told = self._session, self._job.client_name, False
+        while client:
+            hold = client_holds.in_the_way(session, client)
+            if hold is None and client_holds.admit(session, client, self._job.lease):
+                break
+            if ending := self._order():
+                return ending
+            if hold and hold.needs_person:
+                return Ending(STOPPED, hold.summary)
+            if hold and not told:
+                session.warn(f"{self._task.name} waits: {hold.text}")
+                told = True
+            self._post.stop.wait(TICK_SECONDS)
+        return None
+
+    def _prepare(self) -> Briefing:
+        """Return what the command is told, once the worktree is ready and the turn is stored."""
+        session, task, client = self._session, self._task, self._job.client
         worktrees.provide(session, task)
-        parts = [task.description, task.feedback]
-        came_back = task.attempts > 1 or task.commit
-        if task.worktree and came_back and (files := finishing.reopen_conflicts(session, task)):
-            self._conflicts = leftovers.stamps(task.worktree, files)
-            parts.append(
-                f"A rebase on {task.target} has stopped on conflicts in {some_of(files, 50)}. "
-                "Resolve the <<<<<<< markers there. `git add` or `git rm` a file that has none."
-            )
-        prompt = "\n\n".join(filter(None, parts))
+        conflicts: list[str] = []
+        if task.worktree and (task.attempts > 1 or task.commit):
+            conflicts = finishing.reopen_conflicts(session, task)
+        if task.worktree:
+            tree = _current_tree(Git(task.worktree)) if client else None
+            self._start = handing_in.Start(leftovers.stamps(task.worktree, conflicts), tree)
+        description = prompts.description(task, conflicts)
+        prompt = prompts.framed(task, conflicts) if client and client.from_table else description
         submission = Submission(
             prompt, session.agent, turns.SUPERVISED, workspace=task.worktree, task=task.name
         )
@@ -145,7 +158,7 @@ class Attempt:
         with session.store.transaction():
             self._post.record(turn_id=self.turn)
             recording.mark(session, self.turn, turns.WORKER_STARTED)
-        return prompt
+        return Briefing(self.turn, description, prompt)
 
     def _sit_out_pause(self) -> Ending | None:
         while not (ending := self._order()) and self._post.control(self._task.name):
@@ -154,56 +167,45 @@ class Attempt:
             self._post.stop.wait(TICK_SECONDS)
         return ending
 
-    def _supervise(self, prompt: str) -> Ending | None:
-        """None if the command passed."""
-        with self._started(prompt) as tree:
+    def _supervise(self, briefing: Briefing) -> Ending | None:
+        """Run the command. Return None if it passed."""
+        if self._client_run:
+            return self._client_run.run(partial(self._execute, briefing))
+        with Output(self._session, self._task.name) as output:
+            outcome = self._execute(briefing, output, None)
+        if isinstance(outcome, Ending):
+            return outcome
+        failure = processes.describe(outcome)
+        return Ending(FAILED, f"the command {failure}") if failure else None
+
+    def _execute(
+        self, briefing: Briefing, output: Output, conversation: str | None
+    ) -> Ending | int:
+        """Return the command's exit status, or why we have stopped it."""
+        session = self._session
+        with launching.started(
+            session, self._job, self._task, briefing, output, conversation
+        ) as tree:
             # The end of the turn makes up for an outage. A refusal means that whoever took the
             # task over has ended the turn, and the watch then finds the lease lost.
             with suppress(UnavailableError, RefusedError):
-                recording.mark(self._session, self.turn, turns.ASSISTANT_STARTED)
-            return self._watch(tree)
+                recording.mark(session, self.turn, turns.ASSISTANT_STARTED)
+            return self._watch(tree, output)
 
-    @contextmanager
-    def _started(self, prompt: str) -> Iterator[Tree]:
-        session, task, workspace = self._session, self._task, self._session.workspace
-        path = os.path.join(workspace.run, "descriptions", f"{task.name}.{task.token}.txt")
-        argv = command.filled(self._job.command, task.name, prompt, path)
-        inline = prompt.encode()[: command.MAX_INLINE_BYTES].decode(errors="ignore")
-        env = environment() | {
-            "AGENTBUS_DIR": workspace.folder,
-            "AGENTBUS_AGENT": session.agent,
-            "AGENTBUS_TASK": task.name,
-            "AGENTBUS_TOKEN": str(task.token),
-            "AGENTBUS_TURN": self.turn,
-            "AGENTBUS_ATTEMPT": str(task.attempts),
-            "AGENTBUS_DESCRIPTION": inline,
-            "AGENTBUS_DESCRIPTION_FILE": path,
-            **({"PWD": task.worktree} if task.worktree else {}),
-        }
-        argv[0] = command.program(argv[0], task.worktree) or argv[0]
-        write_atomically(path, [prompt.encode()], scratch=workspace.run, sync=False)
-        try:
-            with logs.appending(session, task.name) as log:
-                streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-                try:
-                    tree = Tree(argv, cwd=task.worktree, env=env, **streams)
-                except OSError as error:
-                    raise command.not_started(argv[0], error) from None
-            with tree:
-                yield tree
-                tree.stop()  # what it left running would go on editing
-        finally:
-            with suppress(OSError):
-                os.unlink(path)
-
-    def _watch(self, tree: Tree) -> Ending | None:
-        limit, used, paused = self._job.timeout, 0.0, False
+    def _watch(self, tree: Tree, output: Output) -> Ending | int:
+        job, paused, life = self._job, False, output.look()
+        used = last_life = 0.0  # Neither counts the time of a pause.
         heard = before = time.monotonic()
         while (status := tree.wait(TICK_SECONDS)) is None:
             now = time.monotonic()
             used, before = used + (0 if paused else now - before), now
-            if limit is not None and used > limit:
-                return Ending(FAILED, f"the command ran past its limit of {limit:g}s")
+            if life != (life := output.look()):
+                last_life = used
+            if job.timeout is not None and used > job.timeout:
+                return Ending(FAILED, f"the command ran past its limit of {job.timeout:g}s")
+            if job.idle_timeout is not None and used - last_life > job.idle_timeout:
+                who = job.client_name or "the command"
+                return Ending(FAILED, f"{who} printed nothing for {job.idle_timeout:g}s")
             try:
                 if ending := self._order():
                     return ending
@@ -212,30 +214,23 @@ class Attempt:
                     paused = not paused
                     tree.signal(signal.SIGSTOP if paused else signal.SIGCONT)
                 self._post.reach(controls.PAUSED if paused else controls.RUNNING)
+                if self._client_run:
+                    self._follow_client(self._client_run, used)
             except UnavailableError:
-                if now - heard > self._job.lease:  # by now, others may have taken it
+                if now - heard > job.lease:  # by now, others may have taken it
                     return Ending(STOPPED, "its supervisor was cut off from the bus")
-        failure = processes.describe(status)
-        return Ending(FAILED, f"the command {failure}") if failure else None
+        return status
 
-    def _hand_in(self) -> Ending:
-        session = self._session
-        task = records.load(session, self._task.name)
-        holding.require_worker(session, task, self._task.token)
-        changed = True
-        if task.state in WORKERS_TURN and task.worktree:
-            git = Git(task.worktree)
-            leftovers.commit(git, task, self._conflicts)
-            changed = bool(git.rebasing()) or not git.contains(
-                worktrees.target_tip(session, git, task), "HEAD"
-            )
-            if review.owes_changes(task) and git.commit_of("HEAD") == task.commit:
-                return Ending(FAILED, "the changes that were asked for were not made", at_once=True)
-        why_blocked = reporting.why_blocked(task)
-        if task.state in WORKERS_TURN:
-            if why_blocked:  # what an agent hands in while it is stuck is not merged unseen
-                reporting.require_review(session, task.name)
-            finishing.done(session, task.name, token=task.token, rebase=True)
-        elif task.state == APPROVED and not task.needs_review:
-            finishing.merge_unreviewed(session, task)
-        return Ending(FINISHED, why_blocked or (None if changed else UNCHANGED))
+    def _follow_client(self, run: ClientRun, seconds: float) -> None:
+        run.remember_conversation()
+        if run.reader.answered or (not run.reader.events and seconds > _SILENT_PROBE_SECONDS):
+            self._end_hold()
+
+    def _end_hold(self) -> None:
+        """The client works, so if this attempt was a probe, the other workers may go on."""
+        if client := self._job.client_name:
+            client_holds.end_probe(self._session, client, passed=True)
+
+
+def _current_tree(git: Git) -> str:
+    return git.tree_with_edits("HEAD") if git.uncommitted() else git.run("rev-parse", "HEAD^{tree}")

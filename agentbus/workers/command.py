@@ -6,7 +6,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,8 +16,7 @@ from agentbus.errors import CommandFailedError, InputError
 # Linux refuses to start a program with any one argument or variable of 128 KiB.
 MAX_INLINE_BYTES = 120_000
 
-_TEXT = "{description}"
-_PLACEHOLDER = re.compile(r"\{(description|description_file|task)\}")
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "csh", "tcsh")
 
 
@@ -25,7 +24,8 @@ def words(command: Sequence[str]) -> list[str]:
     if isinstance(command, str) or not command:
         raise InputError(
             "no command is given",
-            "Put it last, after two dashes: -- ./agent.sh. In Python, pass a list of words.",
+            "Name a client with --client, or put a command last, after two dashes: -- ./agent.sh. "
+            "In Python, pass a list of words.",
         )
     return [names.text(os.fspath(word), "command") for word in command]
 
@@ -33,12 +33,20 @@ def words(command: Sequence[str]) -> list[str]:
 def checked(command: Sequence[str], *folders: str | None) -> list[str]:
     """Catch a mistake before it fails task after task. The program may be in one of `folders`."""
     argv = words(command)
-    if any(_TEXT in script for script in (argv[0], *_shell_scripts(argv))):
-        raise InputError(
-            f"{_TEXT} would be run as code",
-            'In a shell script, write "$AGENTBUS_DESCRIPTION" instead.',
-        )
+    refuse_as_code(argv, "{description}", 'write "$AGENTBUS_DESCRIPTION"')
     return runnable(argv, *folders)
+
+
+def refuse_as_code(argv: list[str], placeholder: str, remedy: str) -> None:
+    if any(placeholder in script for script in (argv[0], *_shell_scripts(argv))):
+        raise InputError(
+            f"{placeholder} would be run as code", f"In a shell script, {remedy} instead."
+        )
+
+
+def takes_text(argv: Sequence[str]) -> bool:
+    """Whether an argument passes the task on, so that stdin need not."""
+    return any(re.search(r"\{(prompt|description)(_file)?\}", word) for word in argv)
 
 
 def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
@@ -66,7 +74,7 @@ def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
 
 
 def not_started(name: str, error: OSError) -> InputError:
-    too_long = "the description is too long for an argument; use {description_file}"
+    too_long = "the text is too long for an argument; use {description_file} or {prompt_file}"
     cause = too_long if error.errno == errno.E2BIG else error.strerror
     return InputError(f"{name} could not be started: {cause}")
 
@@ -86,9 +94,9 @@ def program(name: str, *folders: str | None) -> str | None:
     return found and os.path.abspath(found)
 
 
-def filled(argv: Sequence[str], task: str, description: str, path: str) -> list[str]:
-    values = {"description": description, "description_file": path, "task": task}
-    return [_PLACEHOLDER.sub(lambda hit: values[hit[1]], word) for word in argv]
+def filled(argv: Sequence[str], values: Mapping[str, str]) -> list[str]:
+    """Other words in braces stay as they are."""
+    return [_PLACEHOLDER.sub(lambda hit: values.get(hit[1], hit[0]), word) for word in argv]
 
 
 def _shell_scripts(argv: list[str]) -> list[str]:

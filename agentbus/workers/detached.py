@@ -1,25 +1,36 @@
-"""`spawn TASK -- CMD`: a `run` that outlives its caller."""
+"""`spawn` with a command or a client: a `run` that outlives its caller."""
 
 from __future__ import annotations
 
 import subprocess
 import sys
+from collections.abc import Sequence
 from threading import Thread
 
 from agentbus.bus.session import Session
 from agentbus.git import environment
+from agentbus.tasks import worktrees
 from agentbus.tasks.records import Task
-from agentbus.workers import logs
+from agentbus.workers import job, logs
 
 # A supervised command may spawn too, and its child is somebody else.
 _IDENTITY = ("AGENTBUS_AGENT", "AGENTBUS_TASK", "AGENTBUS_TOKEN", "AGENTBUS_TURN")
 
 
-def start(session: Session, task: Task, command: list[str]) -> None:
+def checked(session: Session, command: Sequence[str] | None, client: str | None) -> list[str]:
+    """Return the arguments for `run`. Nobody would see its errors, so they are looked for now."""
+    argv, known = job.choose(session, command, client, None)
+    if git := worktrees.find_repository(session):
+        git.require_writable("a supervisor")
+    job.require_working(session, known)
+    return ["--", *argv] if client is None else ["--client", client]
+
+
+def start(session: Session, task: Task, arguments: list[str]) -> None:
     program = [sys.executable, "-P", "-m", "agentbus", "--dir", session.workspace.folder]
     with logs.appending(session, task.name) as log:
         process = subprocess.Popen(
-            [*program, "run", task.name, "--", *command],
+            [*program, "run", task.name, *arguments],
             env={name: value for name, value in environment().items() if name not in _IDENTITY},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,

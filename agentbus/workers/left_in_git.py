@@ -10,7 +10,7 @@ from agentbus.bus import claims
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError
 from agentbus.git import Git
-from agentbus.tasks import merging, records, states, tidying, worktrees
+from agentbus.tasks import merging, records, states, supervisors, tidying, worktrees
 from agentbus.tasks.records import Task
 from agentbus.workers.findings import Finding, repairable
 
@@ -69,6 +69,8 @@ def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Itera
             remedy = "Keep what you need from it, then remove it."
             yield Finding("stray_worktree", name, f"{path} belongs to no task", remedy)
     elif task and task.state == states.COMPLETED and _is_free(session, "merge"):
+        if supervisors.running(session, task.name):
+            return
         about = ("stray_worktree", name, f"{path} is left of {task.name}, which is merged")
         landed = worktrees.target_tip(session, git, task)
         if unmerged := tidying.unmerged_work(session, git, landed, name):

@@ -1,9 +1,14 @@
-"""A task's output: one file on the host that ran it, with a line of ours around each attempt."""
+"""A task's output, on the host that ran it.
+
+The log has a line of ours around each attempt. A coding client also has a raw log, which holds
+nothing but its own bytes.
+"""
 
 from __future__ import annotations
 
 import os
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import BinaryIO
@@ -17,14 +22,14 @@ _FOLLOW_SECONDS = 0.1
 _LONGEST_LINE = 1 << 16
 
 
-def path_of(session: Session, task: str) -> str:
-    return os.path.join(session.workspace.logs, f"{task}.log")
+def path_of(session: Session, task: str, *, raw: bool = False) -> str:
+    return os.path.join(session.workspace.logs, f"{task}.{'raw' if raw else 'log'}")
 
 
-def appending(session: Session, task: str) -> BinaryIO:
+def appending(session: Session, task: str, *, raw: bool = False) -> BinaryIO:
     os.makedirs(session.workspace.logs, exist_ok=True)
     flags = os.O_RDWR | os.O_APPEND | os.O_CREAT
-    return open(os.open(path_of(session, task), flags, PRIVATE), "ab", buffering=0)
+    return open(os.open(path_of(session, task, raw=raw), flags, PRIVATE), "ab", buffering=0)
 
 
 def remark(session: Session, task: str, text: str) -> None:
@@ -35,7 +40,7 @@ def remark(session: Session, task: str, text: str) -> None:
         log.write(b"\n" * unfinished + line.encode(errors="replace"))
 
 
-def lines(session: Session, name: str | None, *, follow: bool) -> Iterator[str]:
+def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Iterator[bytes]:
     """With `follow`, until the task is no longer waiting for a command or running one."""
     task = records.load(session, name).name
 
@@ -44,17 +49,25 @@ def lines(session: Session, name: str | None, *, follow: bool) -> Iterator[str]:
         waiting = state in (states.QUEUED, *states.WORKERS_TURN)
         return waiting or supervisors.of_task(session.store, task) is not None
 
-    def read() -> Iterator[str]:
-        position = 0
+    def has_raw_log(more: bool) -> bool:
+        """A plain command has none, since its bytes are in the log."""
+        if os.path.exists(path_of(session, task, raw=True)):
+            return True
+        supervisor = supervisors.of_task(session.store, task)
+        return more and (supervisor is None or supervisor.client is not None)
+
+    def read() -> Iterator[bytes]:
+        positions: Counter[str] = Counter()
         while True:
             more = follow and may_grow()
-            with suppress(FileNotFoundError), open(path_of(session, task), "rb") as log:
-                log.seek(position)
-                while line := log.readline(_LONGEST_LINE):
-                    if more and len(line) < _LONGEST_LINE and not line.endswith(b"\n"):
+            path = path_of(session, task, raw=raw and has_raw_log(more))
+            with suppress(FileNotFoundError), open(path, "rb") as log:
+                log.seek(positions[path])
+                while line := log.readline(-1 if raw else _LONGEST_LINE):
+                    if more and (raw or len(line) < _LONGEST_LINE) and not line.endswith(b"\n"):
                         break
-                    position += len(line)
-                    yield line.decode(errors="replace").rstrip("\r\n")
+                    positions[path] += len(line)
+                    yield line
             if not more:
                 return
             time.sleep(_FOLLOW_SECONDS)

@@ -27,10 +27,13 @@ _FOR_GOOD = ("database_gone", "schema_too_new", "corrupt")
 class Post:
     """For one thread's use."""
 
-    def __init__(self, session: Session, id: str, stop: threading.Event) -> None:
+    def __init__(
+        self, session: Session, id: str, stop: threading.Event, client: str | None
+    ) -> None:
         self.session = session
         self.id = id
         self.stop = stop
+        self.client = client
         self.merge_refused_at: dict[str, int] = {}
         self._reached = controls.RUNNING
 
@@ -80,16 +83,18 @@ class Post:
         """Again and again, since one that slept for long has been swept off the list."""
         where = (host_name(), session.workspace.folder, os.getpid())
         entry = supervisors.Entry(
-            self.id, session.agent, *where, self._reached, session.store.now()
+            self.id, session.agent, *where, self._reached, session.store.now(), client=self.client
         )
         supervisors.insert(session.store, entry)
 
 
 @contextmanager
-def taken(session: Session, stop: threading.Event, lease: float) -> Iterator[Post]:
+def taken(
+    session: Session, stop: threading.Event, lease: float, client: str | None
+) -> Iterator[Post]:
     session.store.reconnect_seconds = 0  # `insist` tries again, and can be stopped
     vital = Vital(session.workspace.vitals)
-    post = Post(session, vital.name, stop)
+    post = Post(session, vital.name, stop, client)
 
     def arrive() -> Beat:
         with session.store.transaction():

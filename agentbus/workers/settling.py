@@ -1,14 +1,25 @@
-"""What the end of an attempt means for its task and its turn. One transaction."""
+"""What the end of an attempt means for its task, its turn and its client. One transaction."""
 
 from __future__ import annotations
 
 from agentbus.bus import claims, heartbeats
 from agentbus.bus.session import Session
+from agentbus.clients.reports import LIMIT, UNUSABLE
 from agentbus.journal import recording, turns
-from agentbus.tasks import controls, holding, readiness, records, reporting, requeueing, transitions
+from agentbus.tasks import (
+    client_holds,
+    controls,
+    holding,
+    readiness,
+    records,
+    requeueing,
+    spending,
+    transitions,
+)
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import COMPLETED, WORKERS_TURN
-from agentbus.workers.attempt import FAILED, FINISHED, KILLED, LOST, Attempt, Ending
+from agentbus.workers.attempt import Attempt
+from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, Ending
 from agentbus.workers.post import Post
 
 
@@ -17,13 +28,16 @@ def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: b
     session = post.session
     with session.store.transaction():
         _end_turn(session, attempt, ending)
+        if post.client:
+            _report_on_client(session, post.client, attempt, taken, ending)
         task = records.load(session, taken.name)
         if holding.holds_lease(session, taken):
             task = _apply(session, task, ending, stay=stay)
         elif (task.token, task.state) == (taken.token, COMPLETED) and ending.kind == FINISHED:
             task = _noted(session, task, ending.reason)
+        post.record(turn_id=None)
         if not holding.holds_lease(session, taken):
-            post.record(task_id=None, turn_id=None)
+            post.record(task_id=None)
             session.caller.held.pop(task.name, None)
     return task
 
@@ -39,6 +53,16 @@ def _end_turn(session: Session, attempt: Attempt, ending: Ending) -> None:
         recording.mark(session, turn.id, turns.INTERRUPTED, ending.reason)
 
 
+def _report_on_client(
+    session: Session, client: str, attempt: Attempt, task: Task, ending: Ending
+) -> None:
+    if attempt.used.tokens or attempt.used.cost_usd:
+        spending.record(session, task, client, attempt.used)
+    if (trouble := ending.trouble) and trouble.kind != UNUSABLE:
+        client_holds.impose(session, client, trouble, task.reviewer)
+    client_holds.end_probe(session, client, passed=attempt.model_answered)
+
+
 def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
     if task.state not in WORKERS_TURN:  # handed in, so that the next move is somebody else's
         if controls.kill_of(session.store, task.name):  # nothing is left to stop
@@ -50,10 +74,11 @@ def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
     if ending.kind == KILLED:
         return requeueing.give_up(session, task, ending.reason or "")
     if ending.kind in (FAILED, LOST):
-        task = task._replace(feedback=ending.feedback or task.feedback)
-        cause = "; ".join(filter(None, (ending.reason, reporting.why_blocked(task))))
+        cause = ending.reason or ""
         return requeueing.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
     task = task._replace(attempts=max(0, task.attempts - 1))
+    if stay and ending.trouble and ending.trouble.kind == LIMIT:
+        return _noted(session, task, ending.reason)
     reason = f"handed back: {ending.reason}"
     if task.from_queue:
         return requeueing.requeue(session, task, reason, fresh=False)

@@ -12,14 +12,28 @@ from functools import partial
 
 from agentbus import names
 from agentbus.bus.session import Caller, Session
+from agentbus.clients.reports import UNUSABLE
 from agentbus.errors import AgentBusError, InputError
 from agentbus.processes import GRACE_SECONDS
-from agentbus.tasks import belonging, controls, holding, queue, readiness, records, transitions
+from agentbus.tasks import (
+    belonging,
+    client_holds,
+    controls,
+    holding,
+    queue,
+    readiness,
+    records,
+    tidying,
+    transitions,
+)
+from agentbus.tasks.client_holds import ClientHold
 from agentbus.tasks.records import Task
-from agentbus.tasks.states import APPROVED, CONFLICTED, WORKING
+from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
 from agentbus.workers import adopting, logs, settling
 from agentbus.workers import post as posts
-from agentbus.workers.attempt import FINISHED, LOST, Attempt, Job
+from agentbus.workers.attempt import Attempt
+from agentbus.workers.endings import FINISHED, LOST
+from agentbus.workers.job import Job, cannot_work
 from agentbus.workers.post import Post
 from agentbus.workspace import host_name
 
@@ -41,11 +55,18 @@ def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> T
     results: list[Task] = []
 
     def supervise(post: Post) -> None:
-        first = partial(adopting.named, post, job, task.name) if task else partial(_take, post, job)
+        first = (
+            partial(adopting.named, post, job, task.name)
+            if task
+            else partial(_take, post, job, None)
+        )
         current = post.insist(first)
         while current:
             results.append(_attempt(post, job, current, on_task, stay=True))
             current = _next_attempt(post, current, results)
+        unfinished = results and results[-1].state in (QUEUED, *WORKERS_TURN)
+        if unfinished and (hold := post.insist(partial(_hold_for_a_person, post))):
+            raise hold.error()
 
     _in_threads(owner, [agent], job, supervise)
     return results[-1] if results else None
@@ -60,11 +81,15 @@ def work(owner: Session, job: Job, concurrency: int, drain: bool, on_task: OnTas
     def supervise(post: Post) -> None:
         store, look = post.session.store, partial(_look, post, job, drain)
         while isinstance(
-            task := post.insist(lambda: store.wait(readiness.ADDRESS, look, None)), Task
+            found := post.insist(lambda: store.wait(readiness.ADDRESS, look, None)), Task
         ):
-            _attempt(post, job, task, on_task, stay=False)
+            _attempt(post, job, found, on_task, stay=False)
+        if isinstance(found, ClientHold):
+            raise found.error()
 
     _in_threads(owner, agents, job, supervise)
+    if limit := job.budget.reached:
+        owner.warn(f"this run has used {job.budget.spent.text}, so {limit} ends it.")
 
 
 def _new_name() -> str:
@@ -72,19 +97,25 @@ def _new_name() -> str:
     return f"worker-{host}-{os.urandom(3).hex()}"
 
 
-def _look(post: Post, job: Job, drain: bool) -> Task | bool:
-    """A task; or True when it is time to go."""
+def _look(post: Post, job: Job, drain: bool) -> Task | ClientHold | bool:
+    """A task; or True when it is time to go; or the hold that a drain cannot wait out."""
     control = post.control()
-    if post.stop.is_set() or (control and control.desired == controls.KILLED):
+    if post.stop.is_set() or job.budget.reached or (control and control.desired == controls.KILLED):
         return True
     if post.reach(controls.PAUSED if control else controls.RUNNING) and control:
         post.session.warn(f"{post.session.agent} is paused until `agentbus resume`.")
-    task = None if control else adopting.unmerged(post, job) or _take(post, job)
-    return task or (drain and queue.is_drained(post.session))
+    task = None if control else adopting.unmerged(post, job) or _take(post, job, post.client)
+    return task or (drain and (queue.is_drained(post.session) or _hold_for_a_person(post) or False))
 
 
-def _take(post: Post, job: Job) -> Task | None:
-    return queue.take(post.session, job.lease, job.max_attempts, partial(adopting.attach, post))
+def _take(post: Post, job: Job, unless_held: str | None) -> Task | None:
+    attach = partial(adopting.attach, post)
+    return queue.take(post.session, job.lease, job.max_attempts, attach, unless_held)
+
+
+def _hold_for_a_person(post: Post) -> ClientHold | None:
+    hold = client_holds.in_the_way(post.session, post.client) if post.client else None
+    return hold if hold and hold.needs_person else None
 
 
 def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: bool) -> Task:
@@ -94,16 +125,35 @@ def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: 
     logs.remark(session, task.name, f"{doing}, by {session.agent}")
     ending = attempt.land() if only_merge else attempt.run()
     logs.remark(session, task.name, ending.reason or "handed in")
+    job.budget.add(attempt.used)
     if ending.kind != FINISHED:
         attempt.share_work()
     settled = post.insist(partial(settling.settle, post, attempt, task, ending, stay=stay))
     if settled.state == APPROVED:
         post.merge_refused_at[task.name] = session.clock.awake_ms()
+    elif settled.state == COMPLETED:
+        settled = _clean_up(post, settled)
     if ending.kind == LOST and settled.token != task.token:
         session.warn(f"{session.agent} has lost {task.name}, and has stopped working on it.")
     elif on_task:
         on_task(settled)
+    if ending.trouble and post.client:
+        if ending.trouble.kind == UNUSABLE:
+            raise cannot_work(post.client, ending.trouble)
+        hold = post.insist(partial(client_holds.in_the_way, session, post.client))
+        if hold and not stay:  # `run` says so when it begins to wait.
+            session.warn(hold.text)
     return settled
+
+
+def _clean_up(post: Post, merged: Task) -> Task:
+    """A merge leaves the worktree to us, since the command may still have been running in it."""
+    session = post.session
+    try:
+        return tidying.clean_up(session, merged)
+    except AgentBusError as error:
+        session.warn(f"{merged.name} is merged, but {error.message}. Run `merge` again to finish.")
+        return merged
 
 
 def _next_attempt(post: Post, taken: Task, results: list[Task]) -> Task | None:
@@ -143,7 +193,7 @@ def _in_threads(
         try:
             with (
                 closing(owner.for_another_thread(Caller(agent))) as session,
-                posts.taken(session, stop, job.lease) as post,
+                posts.taken(session, stop, job.lease, job.client_name) as post,
             ):
                 supervise(post)
         except BaseException as error:
@@ -154,6 +204,8 @@ def _in_threads(
 
     owner.settings.check()
     belonging.require_same_project(owner)
+    if job.client:
+        client_holds.probe_account_now(owner, job.client.name)
     # Events, because an interrupted Thread.join can leave the thread marked as ended.
     ends = {names.worker(agent): threading.Event() for agent in agents}
     try:

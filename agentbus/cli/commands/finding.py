@@ -56,7 +56,7 @@ def thread(
 
 
 def stats(call: Call, *, since: str | None = SINCE) -> None:
-    """Show throughput, and how long tasks stay in each state.
+    """Show throughput, the tokens and cost of clients, and how long tasks stay in each state.
 
     $ agentbus stats --since 7d
     """
@@ -69,6 +69,9 @@ def stats(call: Call, *, since: str | None = SINCE) -> None:
         f"By type: {render.tally(dict(list(found.by_type.items())[:10]))}",
         f"Tasks ended: {render.tally(found.ended)} ({completed:,g} completed an hour)",
     ]
+    if found.usage_by_client:
+        each = "; ".join(f"{name} {used.text}" for name, used in found.usage_by_client.items())
+        lines.append(f"Used: {found.usage.text} ({each})")
     if found.states:
         lines += ["", render.table(("STATE", "VISITS", "MEDIAN", "LONGEST", "TOTAL"), stays)]
     call.result(found.to_dict(), "\n".join(lines))

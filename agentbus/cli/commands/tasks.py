@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from agentbus.cli.board import task_line, task_text
 from agentbus.cli.call import Call, unwind_on_termination
@@ -16,6 +16,9 @@ DESCRIPTION = option("--description -d", "TEXT", "What is to be done.")
 INTO = option("--into", "BRANCH", "The target. By default, the current branch.")
 NO_WORKTREE = flag("--no-worktree", "Make no branch and no worktree.")
 NO_REVIEW = flag("--no-review", "Let `done` approve and merge it.")
+CLIENT = option(
+    "--client", "NAME", "The coding client: `claude`, `codex`, `gemini`, or one from config.toml."
+)
 LEASE = option("--lease", "DUR", "Instead of the `task.lease` setting.", parse=positive_seconds)
 
 
@@ -31,6 +34,22 @@ def perform(call: Call, step: Callable[[], Task]) -> None:
     call.result(task.to_dict(), task_text(task))
 
 
+def _perform_all(
+    call: Call, results: Iterable[tuple[Task, AgentBusError | None]], if_none: str
+) -> None:
+    unwind_on_termination()
+    errors = []
+    for task, error in results:
+        call.result(task.to_dict(), task_line(task))
+        errors.append(error)
+    if not errors:
+        call.note(if_none)
+    if failures := list(filter(None, errors)):
+        for later in failures[1:]:
+            call.warn(f"{later.message}.")
+        raise failures[0]
+
+
 def spawn(
     call: Call,
     *,
@@ -42,15 +61,17 @@ def spawn(
     branch: str | None = option("--branch", "NAME", "Its branch. The default is `feat/TASK`."),
     no_worktree: bool = NO_WORKTREE,
     no_review: bool = NO_REVIEW,
-    argv: list[str] = trailing("A detached `run` supervises it.", required=False),
+    client: str | None = CLIENT,
+    argv: list[str] = trailing("It runs instead of a client.", required=False),
 ) -> None:
     """Create a task with its own branch and worktree, and assign it.
 
-    The `spawn.setup` setting, if any, runs in the new worktree first.
+    The `spawn.setup` setting, if any, runs in the new worktree first. With a client or a command,
+    a detached `run` then supervises that.
 
     $ agentbus spawn auth -d "Add login"
     $ agentbus spawn typo -d "Fix the README" --to docs-bot --no-review
-    $ agentbus spawn auth -d "Add login" -- claude -p {description}
+    $ agentbus spawn auth -d "Add login" --client claude
     """
     perform(
         call,
@@ -64,9 +85,10 @@ def spawn(
             worktree=not no_worktree,
             review=not no_review,
             command=argv or None,
+            client=client,
         ),
     )
-    if argv:
+    if argv or client:
         call.note(f"its command runs in the background. See `agentbus logs {task} -f`.")
 
 
@@ -98,7 +120,8 @@ def done(
     """Rebase my committed work on its target, and ask for review.
 
     Uncommitted work exits 3. A conflict exits 6 and leaves the rebase in progress: edit the
-    files, `git add` them, and run `done` again.
+    files, `git add` them, and run `done` again. Under a supervised client, the supervisor does this
+    when the client has ended.
 
     $ git commit -am "Add login" && agentbus done
     """
@@ -155,17 +178,7 @@ def merge(
         return
     if task is not None:
         raise InputError("both a task and --all are given", "Keep one of them.")
-    unwind_on_termination()
-    errors = []
-    for merged, error in call.bus.merge_all(check=check):
-        call.result(merged.to_dict(), task_line(merged))
-        errors.append(error)
-    if not errors:
-        call.note("no task is approved.")
-    if failures := list(filter(None, errors)):
-        for later in failures[1:]:
-            call.warn(f"{later.message}.")
-        raise failures[0]
+    _perform_all(call, call.bus.merge_all(check=check), "no task is approved.")
 
 
 def fail(
@@ -200,9 +213,16 @@ def retry(
     *,
     task: str | None = TASK,
     to: str | None = option("--to", "WORKER", "Another worker, who gets a fresh worktree."),
+    all: bool = flag("--all", "Every FAILED task, oldest first."),
 ) -> None:
     """Assign or queue a failed or cancelled task again, with its work so far.
 
     $ agentbus retry auth --to night-shift
+    $ agentbus retry --all
     """
-    perform(call, lambda: call.bus.retry(task, to=to))
+    if not all:
+        perform(call, lambda: call.bus.retry(task, to=to))
+        return
+    if task is not None or to is not None:
+        raise InputError("--all takes neither a task nor --to", "Keep one of them.")
+    _perform_all(call, call.bus.retry_all(), "no task is FAILED.")

@@ -84,7 +84,7 @@ def _print_list(call: Call, rows: list[TaskStatus]) -> None:
 def _print_board(call: Call, seen: Board) -> None:
     rows, counts, mailboxes, paused = seen
     tasks = board.task_table(rows) if rows else "No tasks yet. `agentbus spawn` or `add` makes one."
-    call.text(f"{tasks}\n\n{board.attention(rows, mailboxes, paused)}")
+    call.text(f"{tasks}\n\n{board.attention(rows, mailboxes, paused, call.bus.client_holds())}")
     if len(rows) < sum(counts.values()):
         call.note(f"in all there are {render.tally(counts)}. --state lists the rest.")
 

@@ -10,7 +10,7 @@ from agentbus.cli.board import task_line, task_text
 from agentbus.cli.call import Call, until_stopped, unwind_on_termination
 from agentbus.cli.commands import tasks
 from agentbus.cli.commands.tasks import TASK, perform
-from agentbus.cli.spec import argument, flag, integer, option, repeated, signed, trailing
+from agentbus.cli.spec import argument, flag, integer, number, option, repeated, signed, trailing
 from agentbus.clock import positive_seconds, seconds
 from agentbus.errors import CommandFailedError, InputError, LeaseLostError, WaitTimeoutError
 from agentbus.files import read_text, source_name
@@ -30,8 +30,16 @@ _LEASE = option(
     "--lease", "DUR", "How soon others take over from me.", default="60s", parse=positive_seconds
 )
 _TIMEOUT = option("--timeout", "DUR", "How long one attempt may run.", parse=positive_seconds)
+_IDLE_TIMEOUT = option(
+    "--idle-timeout",
+    "DUR",
+    "How long it may print nothing. The default is 15m with --client, and otherwise no limit.",
+    parse=positive_seconds,
+)
 _COMMAND = trailing(
-    "In its words, `{description}`, `{description_file}` and `{task}` are filled in."
+    "It runs instead of a client. In its words, `{description}`, `{description_file}` and `{task}` "
+    "are filled in.",
+    required=False,
 )
 _TARGET = argument("TARGET", "A task, or else an agent.", required=False)
 _AGENT = option("--agent", "NAME", "An agent, even if a task has that name.")
@@ -118,17 +126,20 @@ def run(
     task: str | None = argument(
         "TASK", "By default, the one I stand in, or else the best ready one.", required=False
     ),
+    client: str | None = tasks.CLIENT,
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
+    idle_timeout: float | None = _IDLE_TIMEOUT,
     max_attempts: int | None = _MAX_ATTEMPTS,
     argv: list[str] = _COMMAND,
 ) -> None:
-    """Supervise a command on one task, until that is handed in or has FAILED.
+    """Supervise a coding client or a command on one task, until that is handed in or has FAILED.
 
-    On exit 0, what the command left uncommitted is committed, and the task is `done`. Any other
-    exit is a failed attempt. The output goes to `agentbus logs`.
+    When it has passed, what it left uncommitted is committed, and the task is `done`. The output
+    goes to `agentbus logs`.
 
-    $ agentbus run auth --timeout 30m -- claude -p {description}
+    $ agentbus run auth --timeout 30m --client claude
+    $ agentbus run auth -- ./agent.sh {description_file}
     """
     unwind_on_termination()
 
@@ -137,7 +148,14 @@ def run(
             call.note(task_line(each))
 
     ended = call.bus.run(
-        task, argv, lease=lease, timeout=timeout, max_attempts=max_attempts, on_task=retrying
+        task,
+        argv,
+        client=client,
+        lease=lease,
+        timeout=timeout,
+        idle_timeout=idle_timeout,
+        max_attempts=max_attempts,
+        on_task=retrying,
     )
     if ended is None:
         raise _nothing_ready()
@@ -152,30 +170,44 @@ def run(
 def work(
     call: Call,
     *,
+    client: str | None = tasks.CLIENT,
     concurrency: int = option(
         "--concurrency", "N", "How many tasks at once.", default="1", parse=integer
     ),
     drain: bool = flag("--drain", "Exit once nothing runs, or can run without a person."),
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
+    idle_timeout: float | None = _IDLE_TIMEOUT,
     max_attempts: int | None = _MAX_ATTEMPTS,
+    max_tokens: int | None = option(
+        "--max-tokens", "N", "Take no more tasks once this run has used so many.", parse=integer
+    ),
+    max_cost: float | None = option(
+        "--max-cost", "USD", "Take no more tasks once this run has cost so much.", parse=number
+    ),
     argv: list[str] = _COMMAND,
 ) -> None:
-    """Supervise a command on one queued task after another.
+    """Supervise a coding client or a command on one queued task after another.
 
-    It prints each attempt's result. Ctrl-C or SIGTERM hands the running tasks back.
+    It prints each attempt's result. Ctrl-C or SIGTERM hands the running tasks back. When a client
+    hits a usage limit, its workers wait, and no attempt is used.
 
-    $ agentbus work --concurrency 3 --timeout 1h -- claude -p {description}
+    $ agentbus work --concurrency 3 --client claude
+    $ agentbus work --drain --client codex --max-tokens 5000000
     $ agentbus work --drain -- ./agent.sh {description_file}
     """
     with until_stopped():
         call.bus.work(
             argv,
+            client=client,
             concurrency=concurrency,
             drain=drain,
             lease=lease,
             timeout=timeout,
+            idle_timeout=idle_timeout,
             max_attempts=max_attempts,
+            max_tokens=max_tokens,
+            max_cost=max_cost,
             on_task=lambda task: call.result(task.to_dict(), task_line(task)),
         )
 
@@ -185,14 +217,23 @@ def logs(
     *,
     task: str | None = TASK,
     follow: bool = flag("--follow -f", "Go on until the task is handed in or has ended."),
+    raw: bool = flag("--raw", "Print the client's own bytes."),
 ) -> None:
     """Print what a task's command has printed, over all its attempts on this host.
+
+    For a client, it is an account of what the agent said and ran.
 
     $ agentbus logs auth -f
     """
     printed = False
     with until_stopped():
-        for line in call.bus.logs(task, follow=follow):
+        for data in call.bus.raw_logs(task, follow=follow) if raw else ():
+            if call.as_json:
+                call.json({"line": data.decode(errors="replace").rstrip("\r\n")})
+            else:
+                call.raw(data)
+            printed = True
+        for line in () if raw else call.bus.logs(task, follow=follow):
             call.result({"line": line}, re.sub(_COLOURS, "", line))
             printed = True
     if not printed:
@@ -215,7 +256,7 @@ def pause(
 def resume(
     call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
 ) -> None:
-    """Lift a pause. `--all` lifts every one.
+    """Lift a pause. `--all` lifts every one, and ends every wait for a client's limit or login.
 
     $ agentbus resume --all
     """

@@ -1,0 +1,194 @@
+"""Holding back every worker of a client that has hit a limit, or whose account needs a person.
+
+A hold is a lease on `@client/NAME`, so that all hosts see it. Once it has expired, one worker takes
+the lease and tries a task as a probe. The model's first answer ends the hold. The latest
+`client_held` message says why the client is held.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import Any, NamedTuple
+
+from agentbus.bus import claims, log, sending
+from agentbus.bus.claims import Lease
+from agentbus.bus.session import Session
+from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
+from agentbus.clock import brief, doubling, iso
+from agentbus.errors import UnavailableError
+from agentbus.settings import TASK_LIMIT_BACKOFF
+from agentbus.tasks import readiness
+from agentbus.tasks.records import ADDRESS
+
+_PREFIX = "@client/"
+_NOBODY = "@held"
+"""Holds the lease between probes."""
+_TYPE = "client_held"
+_LONGEST_BACKOFF_SECONDS = 15 * 60
+_ACCOUNT_SECONDS = 5 * 60
+_LONGEST_WAIT_SECONDS = 400 * 86400
+
+
+class ClientHold(NamedTuple):
+    """Why the workers of one client take no task."""
+
+    client: str
+    kind: str
+    """`limit` passes by itself. `account` needs a person to log in or to add credit."""
+    message: str
+    """The client's own words."""
+    remedy: str
+    until_ms: int
+    """When the next probe is due."""
+    remaining_s: float
+    prober: str | None
+    """The worker that is trying the client now."""
+    failed_probes: int
+
+    @property
+    def needs_person(self) -> bool:
+        return self.kind == ACCOUNT and self.prober is None
+
+    @property
+    def summary(self) -> str:
+        if self.prober:
+            return f"{self.client} is being tried again by {self.prober}"
+        if self.kind == ACCOUNT:
+            return f"{self.client} is held for its login or credit"
+        layout = "%H:%M:%S" if self.remaining_s < 12 * 3600 else "%Y-%m-%d %H:%M"
+        until = time.strftime(layout, time.localtime(self.until_ms / 1000))
+        return f"{self.client} is at a limit until {until} ({brief(self.remaining_s + 0.999)})"
+
+    @property
+    def text(self) -> str:
+        return f"{self.summary}: {self.message.rstrip('.')}. {self.remedy}".rstrip()
+
+    def error(self) -> UnavailableError:
+        return UnavailableError(
+            f"{self.client} cannot work: {self.message}",
+            f"{self.remedy} Then run this again. No attempt was used.",
+            code="client_account",
+            client=self.client,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in ("client", "kind", "message", "remedy")}
+        return fields | {"until": iso(self.until_ms), "prober": self.prober, "text": self.text}
+
+
+def listed(session: Session) -> list[ClientHold]:
+    """The holds that keep workers waiting, or that wait for a person."""
+    leases = (claims.current(session.store, key) for key in _keys(session))
+    holds = [_hold(session, each) for each in leases if each]
+    return [each for each in holds if each.remaining_s > 0 or each.kind == ACCOUNT]
+
+
+def in_the_way(session: Session, client: str) -> ClientHold | None:
+    """The hold that keeps the caller from running the client now. It only reads."""
+    lease = claims.current(session.store, _PREFIX + client)
+    if lease is None or lease.expired or _is_ours(session, lease):
+        return None
+    return _hold(session, lease)
+
+
+def admit(session: Session, client: str, seconds: float) -> bool:
+    """Whether the caller may run the client. If a probe is due, the caller becomes the prober."""
+    store, key = session.store, _PREFIX + client
+    with store.transaction():
+        lease = claims.current(store, key)
+        if lease and lease.expired:
+            token = claims.take(store, key, session.agent, seconds).token
+            store.after_commit(lambda: session.caller.held.update({key: token}))
+        return lease is None or lease.expired or _is_ours(session, lease)
+
+
+def end_probe(session: Session, client: str, *, passed: bool) -> None:
+    """If the caller is the prober, end the hold, or else leave the next probe to any worker."""
+    store, key = session.store, _PREFIX + client
+    if key not in session.caller.held:
+        return
+
+    def forget() -> None:
+        session.caller.held.pop(key, None)
+
+    with store.transaction():
+        lease = claims.current(store, key)
+        if lease and _is_ours(session, lease):
+            if passed:
+                claims.discard(store, key)
+            else:
+                claims.take(store, key, _NOBODY, 0)
+            readiness.wake_workers(store)
+        store.after_commit(forget)
+
+
+def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
+    """Within the open transaction. `owner` is told once that an account needs a person."""
+    store, key = session.store, _PREFIX + client
+    kind, message, remedy, resets_at = trouble
+    lease = claims.current(store, key)
+    earlier = _hold(session, lease) if lease else None
+    probed = lease is not None and _is_ours(session, lease)
+    failed_probes = earlier.failed_probes + probed if earlier else 0
+    first = session.settings.get(TASK_LIMIT_BACKOFF)
+    seconds = doubling(first, failed_probes + 1, _LONGEST_BACKOFF_SECONDS)
+    named = (resets_at or 0) - store.now() / 1000
+    if kind == ACCOUNT:
+        seconds = _ACCOUNT_SECONDS
+    elif seconds < named < _LONGEST_WAIT_SECONDS:
+        seconds = named
+    if earlier and earlier.remaining_s > 0 and not probed:
+        # Workers that were running meet the same trouble, and seldom know more about it.
+        later = kind == earlier.kind == LIMIT and named > earlier.remaining_s + 1
+        if not (later or (kind, earlier.kind) == (ACCOUNT, LIMIT)):
+            return
+    lease = claims.take(store, key, _NOBODY, seconds)
+    hold = ClientHold(
+        client, kind, message, remedy, lease.lease_until_ms, lease.remaining_s, None, failed_probes
+    )
+    is_news = kind == ACCOUNT and not (earlier and earlier.kind == ACCOUNT)
+    payload = hold.to_dict() | {"failed_probes": failed_probes}
+    to = owner if is_news else ADDRESS
+    sending.publish(session, [sending.notice(session, _TYPE, payload, to, key)])
+    readiness.wake_workers(store)
+
+
+def probe_account_now(session: Session, client: str) -> None:
+    """A worker that is started anew has probably been logged in since."""
+    if in_the_way(session, client):
+        with session.store.transaction():
+            hold = in_the_way(session, client)
+            if hold and hold.needs_person:
+                claims.take(session.store, _PREFIX + client, _NOBODY, 0)
+
+
+def lift_all(session: Session) -> None:
+    """Within the open transaction."""
+    for key in _keys(session):
+        claims.discard(session.store, key)
+
+
+def _keys(session: Session) -> list[str]:
+    rows = session.store.query(
+        "SELECT task_id FROM task_claims WHERE task_id LIKE ? ORDER BY task_id", (f"{_PREFIX}%",)
+    )
+    return [key for (key,) in rows]
+
+
+def _is_ours(session: Session, lease: Lease) -> bool:
+    return lease.token == session.caller.held.get(lease.key)
+
+
+def _hold(session: Session, lease: Lease) -> ClientHold:
+    latest = log.latest(session.store, log.Filter(correlation_id=lease.key), 1)
+    told = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
+    return ClientHold(
+        lease.key.removeprefix(_PREFIX),
+        told.get("kind", LIMIT),
+        told.get("message", "its message has been pruned"),
+        told.get("remedy", ""),
+        lease.lease_until_ms,
+        lease.remaining_s,
+        None if lease.holder == _NOBODY or lease.expired else lease.holder,
+        told.get("failed_probes", 0),
+    )

@@ -1,0 +1,62 @@
+"""What attempts have used. Each attempt leaves one `task_usage` message in its task's history."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from agentbus import usage
+from agentbus.bus import message
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.store.base import batches, placeholders
+from agentbus.tasks import transitions
+from agentbus.tasks.records import ADDRESS, Task
+from agentbus.usage import Usage
+
+TYPE = "task_usage"
+
+
+class AttemptUsage(NamedTuple):
+    attempt: int
+    client: str
+    usage: Usage
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"attempt": self.attempt, "client": self.client, **self.usage.to_dict()}
+
+
+def record(session: Session, task: Task, client: str, used: Usage) -> None:
+    """Within the open transaction."""
+    payload = AttemptUsage(task.attempts, client, used).to_dict()
+    transitions.send(session, task, TYPE, ADDRESS, payload)
+
+
+def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
+    payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, ADDRESS))
+    return [
+        AttemptUsage(each.get("attempt", 0), str(each.get("client")), Usage.of(each))
+        for each in payloads
+        if isinstance(each, dict)
+    ]
+
+
+def by_client(attempts: Iterable[AttemptUsage]) -> dict[str, Usage]:
+    parts = defaultdict[str, list[Usage]](list)
+    for each in attempts:
+        parts[each.client].append(each.usage)
+    return {client: usage.total(parts[client]) for client in sorted(parts)}
+
+
+def by_task(session: Session, tasks: Sequence[str]) -> dict[str, Usage]:
+    parts = defaultdict[str, list[Usage]](list)
+    for batch in batches(tasks):
+        # `|| ''` keeps the planner off the index of types, where it would visit every attempt.
+        select = (
+            f"SELECT {message.COLUMNS} FROM messages "
+            f"WHERE correlation_id IN ({placeholders(batch)}) AND type || '' = ?"
+        )
+        for each in map(message.from_row, session.store.query(select, (*batch, TYPE))):
+            parts[each.correlation_id or ""].append(Usage.of(each.payload))
+    return {task: usage.total(listed) for task, listed in parts.items()}

@@ -1,0 +1,59 @@
+"""A client's conversation about a task. The client keeps it on one host, and so we keep its id."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from typing import NamedTuple
+
+from agentbus import jsonio, usage
+from agentbus.clients.reports import Reader
+from agentbus.files import write_atomically
+from agentbus.usage import Usage
+from agentbus.workspace import Workspace
+
+
+class Conversation(NamedTuple):
+    client: str
+    id: str
+    used: Usage
+    """What its earlier runs have used."""
+
+
+def load(workspace: Workspace, task: str, client: str) -> Conversation | None:
+    with (
+        suppress(OSError, ValueError, LookupError, TypeError),
+        open(_path(workspace, task), "rb") as file,
+    ):
+        fields = jsonio.loads(file.read())
+        if fields["client"] == client:
+            return Conversation(client, str(fields["id"]), Usage.of(fields["used"]))
+    return None
+
+
+def save(workspace: Workspace, task: str, conversation: Conversation) -> None:
+    fields = conversation._asdict() | {"used": conversation.used.to_dict()}
+    with suppress(OSError):  # The next attempt can do with a new conversation.
+        data = [jsonio.dump_line(fields)]
+        write_atomically(_path(workspace, task), data, scratch=workspace.run, sync=False)
+
+
+def forget(workspace: Workspace, task: str) -> None:
+    with suppress(OSError):
+        os.unlink(_path(workspace, task))
+
+
+def usage_of_run(reader: Reader, before: Usage) -> tuple[Usage, Usage]:
+    """What one run has used, and what its conversation has used with it."""
+    own, whole = reader.usage or Usage(), reader.total
+    if whole is None:
+        return own, usage.total([before, own])
+    if whole.tokens <= own.tokens:
+        return own, whole
+    # The running total is the better figure, since it includes subagents.
+    part = whole.since(before)
+    return (part if part.tokens >= own.tokens else own._replace(cost_usd=part.cost_usd)), whole
+
+
+def _path(workspace: Workspace, task: str) -> str:
+    return os.path.join(workspace.attempts_of(task), "conversation.json")

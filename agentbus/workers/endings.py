@@ -1,0 +1,27 @@
+"""The ways in which an attempt can end."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus.clients.reports import Trouble
+
+FINISHED = "finished"
+"""The work is handed in."""
+FAILED = "failed"
+"""It counts as a failed attempt."""
+STOPPED = "stopped"
+"""The task is handed back, with no attempt used."""
+KILLED = "killed"
+"""Somebody ran `kill` on the task."""
+LOST = "lost"
+"""The task is no longer this supervisor's."""
+
+
+class Ending(NamedTuple):
+    kind: str
+    reason: str | None = None
+    at_once: bool = False
+    """The next attempt has something to go on, so it need not back off."""
+    trouble: Trouble | None = None
+    """What has stopped the client, through no fault of the task."""

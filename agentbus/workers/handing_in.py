@@ -1,0 +1,66 @@
+"""Handing in the work of a command that has passed, unless it turns out to have done nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from agentbus.bus.session import Session
+from agentbus.clients.reports import Reader, excerpt
+from agentbus.git import Git
+from agentbus.names import some_of
+from agentbus.tasks import finishing, holding, records, reporting, review, worktrees
+from agentbus.tasks.records import Task
+from agentbus.tasks.states import APPROVED, WORKERS_TURN
+from agentbus.workers import leftovers
+from agentbus.workers.endings import FAILED, FINISHED, Ending
+
+
+class Start(NamedTuple):
+    """The worktree, as the command found it."""
+
+    conflicts: leftovers.Stamps
+    tree: str | None = None
+
+
+def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Ending:
+    """`reader` has the report of a coding client. It is None for a plain command."""
+    task = records.load(session, taken.name)
+    holding.require_worker(session, task, taken.token)
+    remark = None
+    if task.state in WORKERS_TURN and task.worktree:
+        git = Git(task.worktree)
+        leftovers.commit(git, task, start.conflicts)
+        target = worktrees.target_tip(session, git, task)
+        if reader is None:
+            if review.owes_changes(task) and git.commit_of("HEAD") == task.commit:
+                return Ending(FAILED, "the changes that were asked for were not made", at_once=True)
+            if not git.rebasing() and git.contains(target, "HEAD"):
+                remark = "the command changed nothing"
+        elif git.current_branch() == task.branch:
+            unchanged = _has_nothing_new(git, task, target)
+            # What an earlier attempt left half done must not pass for the work of this one.
+            if reader.denied and (unchanged or git.run("rev-parse", "HEAD^{tree}") == start.tree):
+                denied = excerpt(some_of(reader.denied))
+                return Ending(FAILED, f"the agent changed nothing, and was denied {denied}")
+            if unchanged and not task.just_blocked:
+                said = excerpt(reader.last_words, end=True) or "nothing"
+                why = f"the agent changed nothing, and said: {said}"
+                task = reporting.blocked(session, task.name, why)
+    if task.state in WORKERS_TURN:
+        if task.just_blocked:  # What an agent hands in while it is stuck is not merged unseen.
+            reporting.require_review(session, task.name)
+        finishing.hand_in(session, task.name, token=task.token, rebase=True)
+    elif task.state == APPROVED and not task.needs_review:
+        finishing.merge_unreviewed(session, task)
+    return Ending(FINISHED, task.note if task.just_blocked else remark)
+
+
+def _has_nothing_new(git: Git, task: Task, target: str) -> bool:
+    """Whether the branch changes no file, or has only what its reviewer has sent back."""
+    if git.attempt("diff", "--quiet", f"{target}...HEAD").ok:
+        return True
+    if not (review.owes_changes(task) and task.commit):
+        return False
+    since = (f"{task.commit}...HEAD", f"^{target}")
+    new = git.attempt("rev-list", "--right-only", "--cherry-pick", *since)
+    return new.ok and not new.out

@@ -1,0 +1,150 @@
+"""What a supervisor is asked to do to each task, checked before it takes the first."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import threading
+from collections.abc import Sequence
+from math import inf
+from typing import NamedTuple
+
+from agentbus import names, usage
+from agentbus.bus.session import Session
+from agentbus.clients import tables
+from agentbus.clients.adapter import Installation
+from agentbus.clients.reports import ACCOUNT, Trouble
+from agentbus.clients.tables import Client
+from agentbus.errors import InputError, UnavailableError
+from agentbus.git import environment
+from agentbus.tasks import worktrees
+from agentbus.usage import Usage
+from agentbus.workers import command as commands
+from agentbus.workspace import current_folder
+
+CLIENT_IDLE_SECONDS = 15 * 60
+
+
+class Budget:
+    """What one `work` may spend. Its supervisors share it."""
+
+    def __init__(self, max_tokens: int | None = None, max_cost: float | None = None) -> None:
+        if max_tokens is not None:
+            names.count(max_tokens, "number of tokens", least=1)
+        if max_cost is not None and not (isinstance(max_cost, int | float) and 0 < max_cost < inf):
+            raise InputError(f"{max_cost!r} is not a cost", "Give US dollars above 0, like 12.50.")
+        self.max_tokens, self.max_cost = max_tokens, max_cost
+        self.spent = Usage()
+        self._lock = threading.Lock()
+
+    def add(self, used: Usage) -> None:
+        with self._lock:
+            self.spent = usage.total([self.spent, used])
+
+    @property
+    def reached(self) -> str | None:
+        """The limit that is reached, as it was given."""
+        if self.max_tokens is not None and self.spent.tokens >= self.max_tokens:
+            return f"--max-tokens {self.max_tokens}"
+        if self.max_cost is not None and (self.spent.cost_usd or 0) >= self.max_cost:
+            return f"--max-cost {self.max_cost:g}"
+        return None
+
+    def require_measurable(self, client: Client | None) -> None:
+        """A limit that nothing counts towards would only seem to hold."""
+        adapter = client.adapter if client and client.prints_events else None
+        if self.max_cost is not None and not (adapter and adapter.reports_cost):
+            raise InputError(
+                "--max-cost cannot hold, since this command reports no cost",
+                "Use it with --client claude. For codex and gemini there is --max-tokens.",
+            )
+        if self.max_tokens is not None and not (adapter and adapter.reports_tokens):
+            raise InputError(
+                "--max-tokens cannot hold, since this command reports no tokens",
+                "Use it with --client claude, codex or gemini.",
+            )
+
+
+class Job(NamedTuple):
+    command: Sequence[str]
+    client: Client | None
+    """None for a command that is no coding client, as far as we know."""
+    lease: float
+    timeout: float | None
+    idle_timeout: float | None
+    max_attempts: int | None
+    budget: Budget
+
+    @property
+    def client_name(self) -> str | None:
+        return self.client.name if self.client else None
+
+
+def choose(
+    session: Session, command: Sequence[str] | None, client: str | None, worktree: str | None
+) -> tuple[Sequence[str], Client | None]:
+    """The command to run, and the client that it starts. The program may be in `worktree`."""
+    if client is None:
+        argv = commands.checked(command or (), worktree)
+        if known := tables.recognise(argv):
+            session.warn(
+                f"as a plain command, {known.name} may be denied every edit. "
+                f"`--client {known.name}` allows what it needs, and reads its full report."
+            )
+        return argv, known
+    if command:
+        raise InputError(
+            "both --client and a command are given",
+            f"Keep one. Extra arguments go in config.toml: [clients.{client}] args = [...]",
+        )
+    named = tables.load(session.settings, client)
+    if named.adapter.name == named.command[0] and not commands.program(named.command[0]):
+        raise InputError(
+            f"{named.command[0]} is not installed, or is not on PATH",
+            f"Install it: npm install --global {named.adapter.package}",
+            code="client_missing",
+        )
+    argv = commands.checked([*named.command, *named.options], worktree)
+    commands.refuse_as_code(argv, "{prompt}", "read the prompt from stdin")
+    return named.command, named
+
+
+def require_working(session: Session, client: Client | None) -> None:
+    """Ask a named client whether it can work here. No request goes to its model."""
+    program = tables.program_of(client.adapter, client.command) if client else ()
+    if not (client and client.from_table and client.adapter.name and program):
+        return
+    folder = _likely_folder(session)
+    values = {"state": session.workspace.folder, "worktree": folder, "model": client.model}
+    arguments = commands.filled([*client.command[len(program) :], *client.options], values)
+    # With no bus to find, our hooks do nothing during the check.
+    env = client_environment() | {"AGENTBUS_DIR": os.devnull}
+    program = [commands.program(program[0]) or program[0], *program[1:]]
+    if trouble := client.adapter.check(Installation(program, folder, env), arguments):
+        raise cannot_work(client.name, trouble)
+
+
+def cannot_work(client: str, trouble: Trouble) -> UnavailableError:
+    return UnavailableError(
+        f"{client} cannot work here: {trouble.message}",
+        f"{trouble.remedy} No attempt was used.",
+        code="client_account" if trouble.kind == ACCOUNT else "client_unusable",
+        client=client,
+    )
+
+
+def client_environment() -> dict[str, str]:
+    """Ours, with `agentbus` on PATH even if we were started by its full path."""
+    env = environment()
+    if shutil.which("agentbus") is None:
+        env["PATH"] = os.pathsep.join([*os.get_exec_path(), os.path.dirname(sys.executable)])
+    return env
+
+
+def _likely_folder(session: Session) -> str:
+    """A folder that a client trusts if it trusts those in which the tasks run."""
+    git, folder = worktrees.find_repository(session), session.workspace.folder
+    if git is None:
+        return current_folder() or folder
+    return git.path if folder.startswith(git.path + os.sep) else folder

@@ -1,0 +1,98 @@
+"""Starting the command of one attempt, with its arguments, its variables and its input."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from agentbus.bus.session import Session
+from agentbus.git import environment
+from agentbus.processes import Tree
+from agentbus.tasks.records import Task
+from agentbus.workers import command
+from agentbus.workers.job import Job, client_environment
+from agentbus.workers.output import Output
+from agentbus.workspace import current_folder
+
+
+class Briefing(NamedTuple):
+    """What the command is told."""
+
+    turn: str
+    description: str
+    prompt: str
+    """The description in its frame, for a named client. Otherwise it is the description."""
+
+
+@contextmanager
+def started(
+    session: Session,
+    job: Job,
+    task: Task,
+    briefing: Briefing,
+    output: Output,
+    conversation: str | None,
+) -> Iterator[Tree]:
+    """Leaving the block stops the command, and whatever it has left running."""
+    with ExitStack() as stack:
+        folder = session.workspace.attempts_of(task.name)
+        os.makedirs(folder, exist_ok=True)
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=folder))
+        values = {
+            "task": task.name,
+            "description": briefing.description,
+            "description_file": _written(scratch, "description.txt", briefing.description),
+        }
+        words, env = list(job.command), environment()
+        stdin: IO[bytes] | int = subprocess.DEVNULL
+        if (client := job.client) and client.from_table:
+            prompt = client.adapter.as_text(briefing.prompt)
+            values |= {
+                "prompt": prompt,
+                "prompt_file": _written(scratch, "prompt.txt", prompt),
+                "state": session.workspace.folder,
+                "worktree": task.worktree or current_folder() or ".",
+                "model": client.model,
+                "conversation": conversation or "",
+            }
+            grants = client.adapter.grants(client.allowed_tools, scratch, values["worktree"])
+            words += [*grants, *client.options, *(client.resume_args if conversation else ())]
+            env = client_environment()
+            if not command.takes_text(words):
+                stdin = stack.enter_context(open(values["prompt_file"], "rb"))
+        argv = command.filled(words, values)
+        argv[0] = command.program(argv[0], task.worktree) or argv[0]
+        env |= _variables(session, task, briefing, values["description_file"])
+        try:
+            tree = Tree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
+        except OSError as error:
+            raise command.not_started(argv[0], error) from None
+        with tree:
+            yield tree
+            tree.stop()  # What it left running would go on editing.
+
+
+def _written(folder: str, name: str, text: str) -> str:
+    path = Path(folder, name)
+    path.write_bytes(text.encode())
+    return str(path)
+
+
+def _variables(session: Session, task: Task, briefing: Briefing, path: str) -> dict[str, str]:
+    inline = briefing.description.encode()[: command.MAX_INLINE_BYTES].decode(errors="ignore")
+    return {
+        "AGENTBUS_DIR": session.workspace.folder,
+        "AGENTBUS_AGENT": session.agent,
+        "AGENTBUS_TASK": task.name,
+        "AGENTBUS_TOKEN": str(task.token),
+        "AGENTBUS_TURN": briefing.turn,
+        "AGENTBUS_ATTEMPT": str(task.attempts),
+        "AGENTBUS_DESCRIPTION": inline,
+        "AGENTBUS_DESCRIPTION_FILE": path,
+        **({"PWD": task.worktree} if task.worktree else {}),
+    }
