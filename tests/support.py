@@ -64,9 +64,9 @@ class Result(NamedTuple):
         return json.loads(self.err.rstrip("\n").split("\n")[-1])["error"]
 
 
-def eventually(probe):
+def eventually(probe, patience=PATIENCE):
     """Wait for another thread or process to make something true."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + patience
     while not (found := probe()):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.01)
