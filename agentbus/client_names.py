@@ -1,7 +1,8 @@
-"""Names bound to the processes of coding agents.
+"""The names that are bound to the sessions of coding clients.
 
-A client is the ancestor of its hooks, its shell commands and its MCP server, so all three can find
-the same name. A binding is a file that is named for the process and holds the agent's name.
+A client's hooks, shell commands and MCP calls must all find the same name. A binding is a file that
+holds the name, and is itself named for the client's process and its session id. Where the session
+id is not passed on, a second binding goes by the process alone, which is their common ancestor.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from agentbus.workspace import Workspace
 
 # What stands between a client and the command that it has started.
 _GO_BETWEENS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "env", "timeout", "uv", "uvx")
+# A subagent of Codex has a thread of its own, and shares its parent's session.
+_SESSION_VARIABLES = ("CODEX_THREAD_ID", "CODEX_SESSION_ID", "CLAUDE_CODE_SESSION_ID")
 
 
 class Process(NamedTuple):
@@ -27,6 +30,11 @@ class Process(NamedTuple):
     def key(self) -> str:
         """A process id alone can come round again."""
         return f"{self.pid}-{self.started}"
+
+    @property
+    def is_codex(self) -> bool:
+        """All of Codex's windows share one process, so only the session id tells them apart."""
+        return self.program.partition("-")[0] == "codex"
 
 
 def process(pid: int) -> Process | None:
@@ -72,11 +80,33 @@ def client() -> Process | None:
 def is_alive(key: str) -> bool:
     pid = key.partition("-")[0]
     found = process(int(pid)) if pid.isdecimal() else None
-    return found is not None and found.key == key
+    return found is not None and found.key == key.partition(".")[0]
+
+
+def key_of(client: Process, session_id: str | None) -> str:
+    return f"{client.key}.{file_name(session_id)}" if session_id else client.key
+
+
+def file_name(session_id: str) -> str:
+    return session_id.encode(errors="replace").hex()[-200:]
+
+
+def is_bound(workspace: Workspace, client: Process, session_id: str | None) -> bool:
+    return os.path.exists(os.path.join(workspace.clients, key_of(client, session_id)))
+
+
+def sessions_of(workspace: Workspace, client: Process) -> list[str]:
+    """The ids of the sessions that have a name in this process."""
+    parts = (key.partition(".") for key in bindings(workspace))
+    return [
+        bytes.fromhex(id).decode(errors="replace")
+        for key, _, id in parts
+        if id and key == client.key
+    ]
 
 
 def bindings(workspace: Workspace) -> dict[str, str]:
-    """Names by process, the dead among them."""
+    """Names by key, those of processes that have ended among them."""
     found = {}
     with suppress(OSError):
         for key in os.listdir(workspace.clients):
@@ -91,24 +121,51 @@ def name_for(workspace: Workspace, worker: str | None) -> tuple[str | None, str 
     A client acts as that worker only if no other living client does, so two never share its mail.
     """
     bound = bindings(workspace)
-    key = next((each.key for each in ancestors() if each.key in bound), None) if bound else None
+    key = _own_key(bound) if bound else None
     if key is None:
         return worker, None
     own = bound[key]
     if worker is None or worker == own:
         return own, own
-    taken = any(name == worker and is_alive(other) for other, name in bound.items())
-    return (own if taken or not _visits_alone(workspace, key, worker) else worker), own
+    # A sandbox may hide other processes. Then every binding counts as living.
+    living = bound if not is_alive(key) else {k: name for k, name in bound.items() if is_alive(k)}
+    alone = worker not in living.values() and _visits_alone(workspace, living, key, worker)
+    return (worker if alone else own), own
 
 
-def _visits_alone(workspace: Workspace, key: str, worker: str) -> bool:
+def instead_of(workspace: Workspace, given: str) -> str:
+    """The session's own name, if AGENTBUS_AGENT was meant for another window of the same Codex."""
+    bound = bindings(workspace)
+    if key := _own_key(bound):
+        with suppress(OSError), open(inherited_path(workspace, key), "rb") as file:
+            return bound[key] if file.read().decode() == given else given
+    return given
+
+
+def inherited_path(workspace: Workspace, key: str) -> str:
+    """The file that holds the AGENTBUS_AGENT which all sessions of a process inherit."""
+    return os.path.join(workspace.run, "notes", f"{key.partition('.')[0]}.inherited")
+
+
+def _own_key(bound: dict[str, str]) -> str | None:
+    """The nearest ancestor decides, since a client may have been started by another."""
+    ids = [file_name(id) for id in map(os.environ.get, _SESSION_VARIABLES) if id]
+    for ancestor in ancestors():
+        for key in (*(f"{ancestor.key}.{id}" for id in ids), ancestor.key):
+            if key in bound:
+                return key
+    keys = [key for id in ids for key in bound if key.endswith(f".{id}")]
+    return next(iter(keys), None)
+
+
+def _visits_alone(workspace: Workspace, living: dict[str, str], key: str, worker: str) -> bool:
     path = os.path.join(workspace.run, f"visitor-of-{worker}")
     with suppress(OSError):
-        if not is_alive(os.readlink(path)):
+        if os.readlink(path) not in living:
             os.unlink(path)
     with suppress(OSError):
         os.symlink(key, path)  # of several at once, one succeeds
     try:
-        return os.readlink(path) == key
+        return living.get(os.readlink(path)) == living[key]
     except OSError:
         return True  # a read-only sandbox

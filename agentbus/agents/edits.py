@@ -37,7 +37,9 @@ class Edit(NamedTuple):
         if self.change == "removed":
             os.unlink(path)
             with suppress(OSError):
-                os.rmdir(os.path.dirname(path))
+                os.rmdir(folder := os.path.dirname(path))
+                if os.path.basename(folder) == "rules":  # It was made along with .codex.
+                    os.rmdir(os.path.dirname(folder))
         elif self.change != "unchanged":
             kept = os.stat(path).st_mode & 0o777 if self.before is not None else None
             data = [(self.after or "").encode()]

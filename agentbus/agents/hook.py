@@ -1,15 +1,14 @@
-"""What Claude Code's and Codex's hooks do. It runs after every tool call, so it loads little."""
+"""What a coding client's hooks do. It runs after every tool call, so it loads little."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
 
 from agentbus import client_names
-from agentbus.agents import mail, notes
-from agentbus.agents.naming import identify_client
+from agentbus.agents import mail, naming, notes
 from agentbus.bus import heartbeats, inbox
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Caller, Session
@@ -21,7 +20,14 @@ from agentbus.workspace import Workspace
 Event = dict[str, Any]
 
 _BEAT_AFTER_SECONDS = 5
-_SPEAKS_AT = ("SessionStart", "UserPromptSubmit", "PostToolUse")
+_START, _PROMPT, _TOOL, _STOP = "SessionStart", "UserPromptSubmit", "PostToolUse", "Stop"
+_ERROR, _END = "StopFailure", "SessionEnd"
+_SAME_AS = {
+    "PostToolUseFailure": _TOOL,
+    "BeforeAgent": _PROMPT,
+    "AfterTool": _TOOL,
+    "AfterAgent": _STOP,
+}
 
 
 class Hook:
@@ -36,49 +42,50 @@ class Hook:
         self._session = Session(workspace or Workspace.find(), Caller(), Clock(), warn)
         self._session.store.reconnect_seconds = 0
         self._id = str(event.get("session_id") or "") or None
-        identify_client(self._session, self._client, agent, self._id)
+        self._name = str(event.get("hook_event_name"))
+        source = event.get("source", "startup") if self._name == _START else None
+        # A session whose name has gone on to the next one must not get another for its last event.
+        self._is_over = self._name == _END and not client_names.is_bound(
+            self._session.workspace, self._client, self._id
+        )
+        if not self._is_over:
+            naming.identify_client(self._session, self._client, agent, self._id, source)
 
     def close(self) -> None:
         self._session.close()
 
     def answer(self) -> Event | None:
         """What to print, if anything."""
-        name = self._event.get("hook_event_name")
+        name = _SAME_AS.get(self._name, self._name)
+        if self._is_over:
+            return None
         if self._event.get("agent_id"):  # a subagent: the mail is its parent's
             self._beat()
             return None
-        self._beat("idle" if name == "Stop" else "working" if name == "UserPromptSubmit" else None)
+        self._beat("working" if name == _PROMPT else None)
         with notes.kept(self._session, self._client) as kept:
-            fresh = name == "SessionStart" or kept.session_id not in (None, self._id)
+            fresh = name == _START or kept.session_id not in (None, self._id)
             kept.session_id = self._id
-            if name == "Stop":
-                return self._stop(kept)
-            if name not in _SPEAKS_AT:
+            if name in (_STOP, _ERROR, _END):
+                return self._stop(kept, name)
+            if name not in (_START, _PROMPT, _TOOL):
                 return None
             parts = [self._opening(kept, name), mail.news(self._session, kept, again=fresh)]
-        context = "\n\n".join(filter(None, parts))
-        fields = {"hookEventName": name, "additionalContext": context}
+            context = "\n\n".join(filter(None, parts))
+            if not context and self._event.get("prompt") == mail.WAKE_UP:
+                return {"decision": "block", "reason": "agentbus: the agent has had that mail."}
+            kept.busy = kept.busy or name == _PROMPT
+        fields = {"hookEventName": self._name, "additionalContext": context}
         return {"hookSpecificOutput": fields} if context else None
 
     def wait_for_mail(self) -> str:
-        """Empty if another such hook is waiting already, or once the client has gone."""
-        from agentbus.store.turnstile import Turnstile
+        """The mail with which to wake the client, if that is how it is woken."""
+        from agentbus.agents import waking
 
-        session = self._session
-        if self._event.get("agent_id"):
+        # At any other event, exit 2 would reject a prompt or block a tool.
+        if self._event.get("agent_id") or self._name not in (_START, _STOP, _ERROR):
             return ""
-
-        def look() -> str | bool:
-            if not client_names.is_alive(self._client.key):
-                return True
-            self._beat()
-            with notes.kept(session, self._client) as kept:
-                return mail.news(session, kept)
-
-        session.store.reconnect_seconds = float("inf")
-        with closing(Turnstile(f"{notes.path_of(session, self._client)}.waiting")) as only_one:
-            found = only_one.acquire(0) and session.store.wait(session.agent, look, None)
-        return found if isinstance(found, str) else ""
+        return waking.wait_for_mail(self._session, self._client, self._id, self._beat)
 
     def _beat(self, status: str | None = None) -> None:
         session = self._session
@@ -94,25 +101,46 @@ class Hook:
                 presence.beat(session, Report(status))
 
     def _opening(self, kept: notes.Notes, name: str) -> str:
-        if name == "SessionStart":
+        if name == _START:
             from agentbus.tasks import guide
 
             return guide.prime(self._session)
-        if name == "UserPromptSubmit" and isinstance(self._event.get("prompt"), str):
+        if name == _PROMPT and (prompt := self._typed_prompt(kept)):
             from agentbus.agents import typed_turns
 
+            event = self._event | {"prompt": prompt}
             with suppress(BusyError):
-                kept.turn = typed_turns.begin(self._session, self._client, self._event, kept.turn)
+                kept.turn = typed_turns.begin(self._session, self._client, event, kept.turn)
         return ""
 
-    def _stop(self, kept: notes.Notes) -> Event | None:
-        if not self._event.get("stop_hook_active") and (reason := self._unfinished(kept)):
+    def _typed_prompt(self, kept: notes.Notes) -> str | None:
+        """The prompt, if a person gave it. A supervisor has journalled its own already."""
+        prompt = self._event.get("prompt")
+        if not isinstance(prompt, str) or os.environ.get("AGENTBUS_TURN"):
+            return None
+        if prompt.startswith("<hook_context>"):  # Gemini CLI puts our own words first.
+            prompt = prompt.partition("</hook_context>")[2].lstrip("\n")
+        ours = prompt in (mail.WAKE_UP, kept.stopped_with)
+        return None if ours or prompt.startswith("<task-notification>") else prompt
+
+    def _stop(self, kept: notes.Notes, name: str) -> Event | None:
+        may_block = name == _STOP and not self._event.get("stop_hook_active")
+        if may_block and (reason := self._unfinished(kept)):
+            kept.stopped_with = reason
             return {"decision": "block", "reason": reason}
+        kept.busy = False
+        self._beat("idle")
         if kept.turn:
             from agentbus.agents import typed_turns
 
-            typed_turns.complete(self._session, kept.turn)
+            failures = {
+                _ERROR: f"the API failed: {self._event.get('error')}",
+                _END: "it was closed",
+            }
+            typed_turns.end(self._session, kept.turn, failures.get(name))
             kept.turn = None
+        if name == _END and self._client.is_codex:
+            naming.release(self._session, self._client, self._id)
         return None
 
     def _unfinished(self, kept: notes.Notes) -> str:

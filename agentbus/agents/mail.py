@@ -10,6 +10,7 @@ from agentbus.bus.session import Session
 from agentbus.store.base import Row
 
 HOOK_BYTES = 3500  # Codex allows about 2,500 tokens
+WAKE_UP = "agentbus: mail has come for you. This is not from the user."
 _EXCERPT_CHARACTERS = 600
 _MOST_AT_ONCE = 20
 
@@ -57,9 +58,7 @@ def heading(agent: str) -> str:
 def news(session: Session, notes: Notes, *, again: bool = False) -> str:
     """What has come since it was last told; with `again`, all that is unacked. It acks nothing."""
     store, agent = session.store, session.agent
-    cursor = inbox.cursor(store, agent)
-    # Once it has acked all that it was shown, it is ready for what did not fit.
-    after = cursor if again or cursor >= notes.seen else max(cursor, notes.announced)
+    after = inbox.cursor(store, agent) if again else _told_up_to(session, notes)
     rows = inbox.from_others(store, agent, after, _MOST_AT_ONCE + 1)
     if not rows:
         return ""
@@ -80,6 +79,19 @@ def news(session: Session, notes: Notes, *, again: bool = False) -> str:
     elif any('"more_characters"' in line for line in lines.values()):
         closing.append("`agentbus poll` shows them whole.")
     return "\n".join([heading(agent), *lines.values(), " ".join(closing)])
+
+
+def newest_untold(session: Session, notes: Notes) -> int:
+    """The last seq that `news` would show now, or 0."""
+    after = _told_up_to(session, notes)
+    rows = inbox.from_others(session.store, session.agent, after, _MOST_AT_ONCE)
+    return int(rows[-1][0]) if rows else 0
+
+
+def _told_up_to(session: Session, notes: Notes) -> int:
+    cursor = inbox.cursor(session.store, session.agent)
+    # Once it has acked all that it was shown, it is ready for what did not fit.
+    return cursor if cursor >= notes.seen else max(cursor, notes.announced)
 
 
 def first_unseen(session: Session, notes: Notes) -> float:

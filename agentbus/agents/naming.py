@@ -1,11 +1,11 @@
-"""Giving a client a name of its own, once."""
+"""Giving each session of a client a name of its own, once."""
 
 from __future__ import annotations
 
 import os
 from contextlib import suppress
 
-from agentbus import client_names
+from agentbus import client_names, names
 from agentbus.bus import roster
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
@@ -13,43 +13,101 @@ from agentbus.files import write_atomically
 from agentbus.tasks import records
 from agentbus.tasks.identity import identify
 
-_KNOWN_PROGRAMS = ("claude", "codex")
+_CONTINUING = (None, "clear", "resume", "compact")
 
 
-def identify_client(session: Session, client: Process, agent: str | None, id: str | None) -> None:
-    """Hooks and MCP calls keep the client's own name, wherever its shell has gone."""
-    name = agent or os.environ.get("AGENTBUS_AGENT")
+def identify_client(
+    session: Session, client: Process, agent: str | None, id: str | None, source: object = None
+) -> None:
+    """Hooks and MCP calls keep the client's own name, wherever its shell has gone.
+
+    `id` is the client's session id, and `source` says why that session has just started.
+    """
+    given = os.environ.get("AGENTBUS_AGENT")
+    # Codex's daemon has the first window's variables, which must not name the other windows too.
+    inherited = client.is_codex and id and not os.environ.get("AGENTBUS_TURN")
+    name = agent or (None if inherited else given)
     if not name:
-        name = client_names.bindings(session.workspace).get(client.key) or _bind(
-            session, client, id
-        )
-        if id and not os.path.exists(path := _session_file(session, id)):
-            write_atomically(path, [name.encode()], scratch=session.workspace.run, sync=False)
+        bound = client_names.bindings(session.workspace)
+        name = bound.get(client_names.key_of(client, id)) or _bind(session, client, id, source)
     identify(session, name)
 
 
-def _bind(session: Session, client: Process, id: str | None) -> str:
-    store, workspace = session.store, session.workspace
-    with store.transaction():  # also keeps two clients from taking one name
-        bound = client_names.bindings(workspace)
-        if client.key in bound:
-            return bound[client.key]
-        taken = {name for key, name in bound.items() if client_names.is_alive(key)}
-        for key, name in bound.items():
-            if name not in taken and not records.open_tasks(session, name):
-                roster.retire(store, name)
-            if not client_names.is_alive(key):
-                os.unlink(os.path.join(workspace.clients, key))
-        candidates = (_worker_here(session), _earlier_name(session, id))
-        name = next((each for each in candidates if each and each not in taken), "")
-        prefix = client.program if client.program in _KNOWN_PROGRAMS else "agent"
-        while not name:
-            name = f"{prefix}-{os.urandom(2).hex()}"
-            name = "" if roster.exists(store, name) else name
-        roster.enlist(store, name)
-        path = os.path.join(workspace.clients, client.key)
-        write_atomically(path, [name.encode()], scratch=workspace.run, sync=False)
+def release(session: Session, client: Process, id: str | None) -> None:
+    """Free the name of a session that has ended in a process that lives on."""
+    with session.store.transaction(patience=1), suppress(FileNotFoundError):
+        os.unlink(os.path.join(session.workspace.clients, client_names.key_of(client, id)))
+        if not records.open_tasks(session, session.agent):
+            roster.retire(session.store, session.agent)
+
+
+def _bind(session: Session, client: Process, id: str | None, source: object) -> str:
+    workspace, key = session.workspace, client_names.key_of(client, id)
+    with session.store.transaction():  # This also keeps two clients from taking one name.
+        bound = _living_bindings(session)
+        if key in bound:
+            return bound[key]
+        siblings = {k: name for k, name in bound.items() if k.startswith(f"{client.key}.")}
+        name = _continued_name(client, bound.get(client.key), siblings, id, source)
+        for earlier in (k for k, each in siblings.items() if id and each == name):
+            os.unlink(os.path.join(workspace.clients, earlier))
+        name = name or _free_name(session, client, id, set(bound.values()), set(siblings.values()))
+        roster.enlist(session.store, name)
+        paths = [os.path.join(workspace.clients, key)]
+        paths += [_session_file(session, id)] if id else []
+        # Where the shell and the MCP server have no session id, they find the name by the process.
+        if not client.is_codex and client.key not in bound:
+            paths.append(os.path.join(workspace.clients, client.key))
+        contents = dict.fromkeys(paths, name)
+        if given := os.environ.get("AGENTBUS_AGENT"):
+            contents[client_names.inherited_path(workspace, key)] = given
+        for path, text in contents.items():
+            write_atomically(path, [text.encode()], scratch=workspace.run, sync=False)
     return name
+
+
+def _living_bindings(session: Session) -> dict[str, str]:
+    """Sweep away the bindings of processes that have ended."""
+    bound = client_names.bindings(session.workspace)
+    living = {key: name for key, name in bound.items() if client_names.is_alive(key)}
+    for key in bound.keys() - living.keys():
+        if bound[key] not in living.values() and not records.open_tasks(session, bound[key]):
+            roster.retire(session.store, bound[key])
+        os.unlink(os.path.join(session.workspace.clients, key))
+    return living
+
+
+def _continued_name(
+    client: Process, own: str | None, siblings: dict[str, str], id: str | None, source: object
+) -> str | None:
+    """The name that the process has already, unless this is a second session beside another."""
+    if id is None or not siblings:
+        return own or next(iter(siblings.values()), None)
+    if not client.is_codex:
+        return own if source in _CONTINUING else None
+    # Codex does not say which of its windows was cleared.
+    return next(iter(siblings.values())) if source == "clear" and len(siblings) == 1 else None
+
+
+def _free_name(
+    session: Session, client: Process, id: str | None, taken: set[str], beside: set[str]
+) -> str:
+    given = os.environ.get("AGENTBUS_AGENT")
+    if given and given not in beside:
+        return names.agent(given)
+    for name in (_worker_here(session), _earlier_name(session, id)):
+        if name and name not in taken:
+            return name
+    while True:
+        fresh = f"{_prefix(client)}-{os.urandom(2).hex()}"
+        if not roster.exists(session.store, fresh):
+            return fresh
+
+
+def _prefix(client: Process) -> str:
+    if client.is_codex or client.program == "claude":
+        return client.program.partition("-")[0]
+    return "gemini" if {"GEMINI_CLI", "GEMINI_SESSION_ID"} & os.environ.keys() else "agent"
 
 
 def _worker_here(session: Session) -> str | None:
@@ -67,4 +125,4 @@ def _earlier_name(session: Session, id: str | None) -> str | None:
 
 
 def _session_file(session: Session, id: str) -> str:
-    return os.path.join(session.workspace.run, "sessions", id.encode(errors="replace").hex()[-200:])
+    return os.path.join(session.workspace.run, "sessions", client_names.file_name(id))

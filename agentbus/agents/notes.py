@@ -22,6 +22,10 @@ class Notes:
     blocked_at = 0
     conflicts_told: Sequence[str] = ()
     turn: str | None = None
+    busy = False
+    """It has been given a prompt, and has not stopped since."""
+    stopped_with: str | None = None
+    """Why we last kept it from stopping. Gemini CLI sends that back as a prompt."""
 
 
 def path_of(session: Session, client: Process) -> str:

@@ -1,8 +1,9 @@
-"""An MCP server's place on the bus: its name, its heartbeat, and its way to the hub."""
+"""An MCP server's place on the bus: a name and a heartbeat for each session that it serves."""
 
 from __future__ import annotations
 
 import asyncio
+import os
 import threading
 from collections import deque
 from contextlib import ExitStack, closing, suppress
@@ -25,24 +26,92 @@ if TYPE_CHECKING:
 _LOOK_SECONDS = 1.0
 
 
-class Seat(ExitStack):
-    """It opens the bus late: the server starts before the hook that says which session this is."""
+class Seats(ExitStack):
+    """Claude Code starts a server for each window. Codex's windows share one."""
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
         self.client = client_names.client() or client_names.Process(0, 0, "", "")
         self.hub = _Hub(self)
-        self._folder, self._agent = folder, agent
+        self.folder, self.agent = folder, agent
         self._lock = threading.RLock()
-        self._bus: Bus | None = None
+        self._seats: dict[str | None, Seat] = {}
         self._outbox: Outbox | None = None
         self._warnings: deque[str] = deque(maxlen=5)
+        self.callback(self._close_seats)
+
+    def of(self, session_id: str | None) -> Seat:
+        """`session_id` is None where the client's calls do not say which session they are from."""
+        with self._lock:
+            if session_id not in self._seats:
+                self._seats[session_id] = Seat(self, session_id)
+            return self._seats[session_id]
+
+    def outbox(self) -> Outbox:
+        with self._lock:
+            if self._outbox is None:
+                opened = Outbox.open(self.folder, self.agent, on_warning=self._warnings.append)
+                self._outbox = self.enter_context(opened)
+            return self._outbox
+
+    def take_warnings(self) -> list[str]:
+        return [self._warnings.popleft() for _ in range(len(self._warnings))]
+
+    def follow_sessions(self, stop: threading.Event) -> None:
+        """Beat for each session as soon as its name is known, and until it ends."""
+        while not (None in self._seats and self._seats[None].is_taken):
+            with suppress(AgentBusError):
+                if self.client.is_codex and not os.environ.get("AGENTBUS_TURN"):
+                    self._follow_codex()
+                elif self._name_is_known():
+                    self.of(None).bus()
+            if stop.wait(_LOOK_SECONDS):
+                return
+
+    def _close_seats(self) -> None:
+        while self._seats:
+            self._seats.popitem()[1].close()
+
+    def _name_is_known(self) -> bool:
+        workspace = Workspace.find(self.folder)
+        with closing(Session(workspace, Caller(), Clock(), self._warnings.append)) as session:
+            identify(session, self.agent)
+        named = session.caller.named or session.caller.task
+        return bool(named or client_names.is_bound(workspace, self.client, None))
+
+    def _follow_codex(self) -> None:
+        with self._lock:
+            # The seats first: one that is taken has its binding by then.
+            taken = [id for id, seat in self._seats.items() if id and seat.is_taken]
+            living = client_names.sessions_of(Workspace.find(self.folder), self.client)
+            ended = [self._seats.pop(id) for id in taken if id not in living and not self.agent]
+        for seat in ended:
+            seat.close()
+        for id in living:
+            self.of(id).bus()
+
+
+class Seat(ExitStack):
+    """It opens the bus late: the server starts before the hook that says which session this is."""
+
+    def __init__(self, seats: Seats, session_id: str | None) -> None:
+        super().__init__()
+        self._seats, self._session_id = seats, session_id
+        self._lock = threading.Lock()
+        self._bus: Bus | None = None
+        self._warnings: deque[str] = deque(maxlen=5)
+
+    @property
+    def is_taken(self) -> bool:
+        return self._bus is not None
 
     def bus(self) -> Bus:
         with self._lock:
             if self._bus is None:
-                session = self._new_session()
-                identify_client(session, self.client, self._agent, None)
+                seats = self._seats
+                workspace = Workspace.find(seats.folder)
+                session = Session(workspace, Caller(), Clock(), self._warnings.append)
+                identify_client(session, seats.client, seats.agent, self._session_id, "startup")
                 bus = self.enter_context(Bus(session))
                 try:
                     self.enter_context(bus.heartbeat())
@@ -51,55 +120,37 @@ class Seat(ExitStack):
                 self._bus = bus
             return self._bus
 
-    def outbox(self) -> Outbox:
-        with self._lock:
-            if self._outbox is None:
-                opened = Outbox.open(self._folder, self._agent, on_warning=self._warnings.append)
-                self._outbox = self.enter_context(opened)
-            return self._outbox
-
-    def sit_down_soon(self, stop: threading.Event) -> None:
-        """As soon as the name is known, so that the heartbeat does not wait for a first call."""
-        while self._bus is None:
-            with suppress(AgentBusError), closing(self._new_session()) as session:
-                identify(session, self._agent)
-                caller, bound = session.caller, client_names.bindings(session.workspace)
-                if caller.named or caller.task or self.client.key in bound:
-                    self.bus()
-            if stop.wait(_LOOK_SECONDS):
-                return
-
     def own_task(self, name: str | None) -> str:
         return holding.at_hand(self.bus()._session(), name).name
 
     def take_warnings(self) -> list[str]:
-        return [self._warnings.popleft() for _ in range(len(self._warnings))]
-
-    def _new_session(self) -> Session:
-        return Session(Workspace.find(self._folder), Caller(), Clock(), self._warnings.append)
+        own = [self._warnings.popleft() for _ in range(len(self._warnings))]
+        return own + self._seats.take_warnings()
 
 
 class _Hub:
     """Writes as the relay does, and replays while the server runs, so that no daemon is needed."""
 
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
+    def __init__(self, seats: Seats) -> None:
+        self._seats = seats
         self._courier: Courier | None = None
         self._replaying: asyncio.Task[Any] | None = None
 
-    async def write(self, method: str, path: str, body: object, key: str | None) -> dict[str, Any]:
+    async def write(
+        self, seat: Seat, method: str, path: str, body: object, key: str | None
+    ) -> dict[str, Any]:
         from agentbus.outbox import live
 
-        outbox = self._seat.outbox()
+        outbox = self._seats.outbox()
         with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
-            outbox._session().caller.agent = (await asyncio.to_thread(self._seat.bus)).agent
+            outbox._session().caller.agent = (await asyncio.to_thread(seat.bus)).agent
         request = outbox._request(method, path, body, key)
         return await live.call(self._started(), request, outbox._source())
 
     async def resume(self) -> None:
         """What an earlier session has left in the queue."""
         with suppress(AgentBusError):
-            outbox = self._seat.outbox()
+            outbox = self._seats.outbox()
             if outbox._session().settings.get(settings.UPSTREAM) and outbox._open_counts().pending:
                 self._started()
 
@@ -113,6 +164,6 @@ class _Hub:
         from agentbus.relay.replayer import Replayer
 
         if self._courier is None:
-            self._courier = self._seat.outbox()._courier(None)
+            self._courier = self._seats.outbox()._courier(None)
             self._replaying = asyncio.create_task(Replayer(self._courier, None).run())
         return self._courier

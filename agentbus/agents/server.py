@@ -3,16 +3,17 @@
 # No postponed annotations: the SDK reads them for the tools' schemas.
 
 import threading
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, Literal
 
 from mcp.server import MCPServer
+from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 
 from agentbus import __version__, jsonio
 from agentbus.agents import mail, notes
-from agentbus.agents.seat import Seat
+from agentbus.agents.seat import Seat, Seats
 from agentbus.bus import inbox as inboxes
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.tasks.records import Task
@@ -36,20 +37,20 @@ Action = Literal[
 ]  # fmt: skip
 
 
-def serve(seat: Seat) -> None:
+def serve(seats: Seats) -> None:
     @asynccontextmanager
     async def seated(_: Any) -> AsyncIterator[None]:
         stop = threading.Event()
-        threading.Thread(target=seat.sit_down_soon, args=(stop,), daemon=True).start()
-        await seat.hub.resume()
+        threading.Thread(target=seats.follow_sessions, args=(stop,), daemon=True).start()
+        await seats.hub.resume()
         try:
             yield
         finally:
             stop.set()
-            await seat.hub.close()
+            await seats.hub.close()
 
     server = MCPServer("agentbus", version=__version__, log_level="ERROR", lifespan=seated)
-    tools = Tools(seat)
+    tools = Tools(seats)
     for tool in (
         *(tools.send, tools.inbox, tools.ack, tools.task, tools.status),
         *(tools.reserve, tools.unreserve, tools.hub_write),
@@ -61,25 +62,27 @@ def serve(seat: Seat) -> None:
 
 
 class Tools:
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
+    def __init__(self, seats: Seats) -> None:
+        self._seats = seats
 
-    def send(self, text: str, to: str | None = None, reply_to: int | None = None) -> str:
+    def send(
+        self, ctx: Context, text: str, to: str | None = None, reply_to: int | None = None
+    ) -> str:
         """Message the agent `to`, or everyone with "*". Or answer the seq `reply_to`."""
         with _explained():
             if not (to or reply_to):
                 raise InputError("no recipient is named", 'Give `to`, which is "*" for everyone.')
-            bus, to = self._seat.bus(), None if to == "*" else to
+            bus, to = self._seat(ctx).bus(), None if to == "*" else to
             sent = (
                 bus.reply(reply_to, text) if reply_to else bus.send("note", {"text": text}, to=to)
             )
-            return self._result({"seq": sent.seq, "to": sent.to})
+            return self._result(ctx, {"seq": sent.seq, "to": sent.to})
 
-    def inbox(self, wait: float = 0, seq: int | None = None, offset: int = 0) -> str:
+    def inbox(self, ctx: Context, wait: float = 0, seq: int | None = None, offset: int = 0) -> str:
         """Unread mail, oldest first, waiting up to `wait` s (50 at most). It stays unread until
         `ack`. `seq` and `offset` read on in one long message."""
         with _explained():
-            bus = self._seat.bus()
+            bus = self._seat(ctx).bus()
             session, heading = bus._session(), mail.heading(bus.agent)
             if seq is not None:
                 return (
@@ -96,36 +99,41 @@ class Tools:
             if not rows:
                 return f"No mail for {bus.agent}."
             lines = mail.fitting(session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS)
-            with notes.kept(session, self._seat.client) as kept:
+            with notes.kept(session, self._seats.client) as kept:
                 kept.seen, kept.announced = max(kept.seen, *lines), max(kept.announced, *lines)
             more = f" More remain: {bus.unacked():,} are unread." if len(lines) < len(rows) else ""
             return "\n".join(
                 [heading, *lines.values(), f"ack {max(lines)} marks these read.{more}"]
             )
 
-    def ack(self, seq: int) -> str:
+    def ack(self, ctx: Context, seq: int) -> str:
         """Mark mail as read, up to and including `seq`."""
         with _explained():
-            bus = self._seat.bus()
-            with notes.kept(bus._session(), self._seat.client) as kept:
+            bus = self._seat(ctx).bus()
+            with notes.kept(bus._session(), self._seats.client) as kept:
                 unseen = mail.first_unseen(bus._session(), kept)
             if unseen <= seq:
                 raise RefusedError(
                     f"message {unseen} has not been shown to you", "Call inbox first."
                 )
-            return self._result({"acked": bus.ack(seq)})
+            return self._result(ctx, {"acked": bus.ack(seq)})
 
     def task(
-        self, action: Action, task: str | None = None, text: str = "", progress: float = 0
+        self,
+        ctx: Context,
+        action: Action,
+        task: str | None = None,
+        text: str = "",
+        progress: float = 0,
     ) -> str:
         """Act on a task; a worker may leave out its own. `next` takes a queued one. Commit in
         its worktree before `done`. `text` is the description, reason or report; `progress` is 0
         to 1."""
         with _explained():
-            bus = self._seat.bus()
+            bus = self._seat(ctx).bus()
 
             def own() -> str:
-                return self._seat.own_task(task)
+                return self._seat(ctx).own_task(task)
 
             def named() -> str:
                 if task is None:
@@ -153,15 +161,16 @@ class Tools:
             fields = _brief(done, "state", "worker", "branch", "target", "worktree", "reason")
             if action in ("show", "next", "start"):
                 fields |= _brief(done, "description", "feedback", "blocked", "failure")
-            return self._result({name: value for name, value in fields.items() if value})
+            return self._result(ctx, {name: value for name, value in fields.items() if value})
 
-    def status(self) -> str:
+    def status(self, ctx: Context) -> str:
         """Who you are, the tasks, the agents, the reservations, and hub writes not yet landed."""
         with _explained():
-            bus = self._seat.bus()
+            bus = self._seat(ctx).bus()
             rows, counts, *_ = bus.board()
-            outbox = self._seat.outbox().status()
+            outbox = self._seats.outbox().status()
             return self._result(
+                ctx,
                 {
                     "you": bus.agent,
                     "unread": bus.unacked(),
@@ -170,23 +179,24 @@ class Tools:
                     "agents": {each.agent: each.liveness for each in bus.agents(limit=_LISTED)},
                     "reserved": [str(r) for r in bus.reservations() if r.remaining_s > 0][:_LISTED],
                     "hub_writes": {n: getattr(outbox, n) for n in ("pending", "conflicts", "dead")},
-                }
+                },
             )
 
-    def reserve(self, patterns: list[str], shared: bool = False) -> str:
+    def reserve(self, ctx: Context, patterns: list[str], shared: bool = False) -> str:
         """Reserve paths such as src/auth/** before you edit them. Fails if another agent has."""
         with _explained():
-            made = self._seat.bus().reserve(*patterns, shared=shared)
-            return self._result({"reserved": [each.pattern for each in made]})
+            made = self._seat(ctx).bus().reserve(*patterns, shared=shared)
+            return self._result(ctx, {"reserved": [each.pattern for each in made]})
 
-    def unreserve(self, patterns: list[str] | None = None) -> str:
+    def unreserve(self, ctx: Context, patterns: list[str] | None = None) -> str:
         """Give up reservations; by default all of yours."""
         with _explained():
-            ended = self._seat.bus().unreserve(*patterns or ())
-            return self._result({"released": [each.pattern for each in ended]})
+            ended = self._seat(ctx).bus().unreserve(*patterns or ())
+            return self._result(ctx, {"released": [each.pattern for each in ended]})
 
     async def hub_write(
         self,
+        ctx: Context,
         method: Literal["POST", "PUT", "PATCH", "DELETE"],
         path: str,
         body: dict[str, Any] | None = None,
@@ -195,14 +205,20 @@ class Tools:
         """Write to State Hub. `result` is committed, queued (stored here, NOT at the hub yet;
         never repeat it), conflict, rejected or refused. `key` makes a repeat harmless."""
         with _explained():
-            done = await self._seat.hub.write(method, path, body, key)
+            done = await self._seats.hub.write(self._seat(ctx), method, path, body, key)
             text = jsonio.dumps(done["body"]).decode()
             answer = done["body"] if len(text) <= _PAGE_CHARACTERS else _cut(text)
             meaning = {"result": done["result"], "meaning": _MEANINGS[done["result"]]}
-            return self._result(meaning | done | {"body": answer})
+            return self._result(ctx, meaning | done | {"body": answer})
 
-    def _result(self, fields: dict[str, Any]) -> str:
-        warnings = self._seat.take_warnings()
+    def _seat(self, ctx: Context) -> Seat:
+        """Codex says with each call which of its sessions it is from."""
+        meta: Mapping[str, Any] = ctx.request_context.meta or {}
+        id = meta.get("threadId") and (meta.get("sessionId") or meta["threadId"])
+        return self._seats.of(id if isinstance(id, str) else None)
+
+    def _result(self, ctx: Context, fields: dict[str, Any]) -> str:
+        warnings = self._seat(ctx).take_warnings()
         return jsonio.dumps(fields | ({"warnings": warnings} if warnings else {})).decode()
 
 

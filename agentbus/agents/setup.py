@@ -6,36 +6,27 @@ import os
 import re
 import shutil
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from agentbus import names, settings
-from agentbus.agents import commit_guard, edits
+from agentbus.agents import commit_guard, edits, permissions
 from agentbus.agents.edits import Edit
+from agentbus.clients import hooks
 from agentbus.errors import InputError
 from agentbus.git import Git
 from agentbus.tasks import client_files
 from agentbus.workspace import Workspace, current_folder, main_checkout_of
 
-TARGETS = ("claude", "codex", "git")
-VARIABLES = (
-    *("AGENTBUS_DIR", "AGENTBUS_AGENT", "AGENTBUS_TASK", "AGENTBUS_TOKEN", "AGENTBUS_HOST"),
-    *("AGENTBUS_SESSION", "AGENTBUS_TURN", "AGENTBUS_UPSTREAM_TOKEN", *settings.URI_VARIABLES),
-    *(name for each in (settings.UPSTREAM, settings.DB_SCHEMA) for name in each.variables),
-)
+TARGETS = (*hooks.FILES, "git")
 
-_HOOK = {"type": "command", "command": "agentbus hook", "timeout": 10}
-_WAKER = {
-    "type": "command",
-    "command": "agentbus hook --wait",
-    "asyncRewake": True,
-    "timeout": 86400,
-}
-_OUR_HOOK = r"\bagentbus\b.* hook\b"
-_EVENTS = ("SessionStart", "UserPromptSubmit", "PostToolUse", "Stop")
+_SERVER = {"command": "agentbus", "args": ["mcp"]}
+_SERVER_ENV = {name: f"${{{name}:-}}" for name in settings.PASSED_TO_MCP}
+_MERGE_SECONDS = 1800  # A merge runs the check.
+_TOOL_EVENTS = ("PostToolUse", "PostToolUseFailure", "AfterTool")
 _SECTION = """\
 ## agentbus
 
@@ -64,7 +55,9 @@ def set_up(
             )
         return guarded
     project = repository or os.path.dirname(workspace.folder)
-    planned = (_claude if target == "claude" else _codex)(partial(os.path.join, project), remove)
+    *paths, guide = (os.path.join(project, name) for name in hooks.FILES[target])
+    planned = {"claude": _claude, "codex": _codex, "gemini": _gemini}[target](paths, remove)
+    planned.append(_instructions(project, target, guide, remove))
     if not remove and shutil.which("agentbus") is None:
         warn("agentbus is not on PATH, where the client will look for it.")
     if dry_run:
@@ -82,40 +75,26 @@ def set_up(
     return planned
 
 
-def _claude(path: Callable[[str], str], remove: bool) -> list[Edit]:
-    server = {
-        "type": "stdio",
-        "command": "agentbus",
-        "args": ["mcp"],
-        "env": {name: f"${{{name}:-}}" for name in VARIABLES},
-    }
+def _claude(paths: list[str], remove: bool) -> list[Edit]:
+    def with_settings(config: dict[str, Any]) -> None:
+        _with_hooks("claude", remove, config)
+        _with_items(config, ("permissions", "allow"), permissions.for_claude(), remove)
+        _with_items(config, ("enabledMcpjsonServers",), ["agentbus"], remove)
 
-    def with_server(config: dict[str, Any]) -> None:
-        servers = config.setdefault("mcpServers", {})
-        if not remove:
-            servers.setdefault("agentbus", server)
-        elif servers.get("agentbus", {}).get("command") == "agentbus":  # not one of the user's own
-            del servers["agentbus"]
-        if not servers:
-            del config["mcpServers"]
-
-    hooks = {
-        event: [_HOOK, _WAKER] if event in ("SessionStart", "Stop") else [_HOOK]
-        for event in _EVENTS
-    }
+    server = {"type": "stdio", **_SERVER, "env": _SERVER_ENV}
     return [
-        edits.of_json(path(".claude/settings.json"), partial(_with_hooks, {} if remove else hooks)),
-        edits.of_json(path(".mcp.json"), with_server),
-        _instructions(path("CLAUDE.md"), remove, path("AGENTS.md"), path(".codex/hooks.json")),
+        edits.of_json(paths[0], with_settings),
+        edits.of_json(paths[1], partial(_with_server, server, remove)),
     ]
 
 
-def _codex(path: Callable[[str], str], remove: bool) -> list[Edit]:
-    config = path(".codex/config.toml")
-    variables = "".join(f'    "{name}",\n' for name in VARIABLES)
+def _codex(paths: list[str], remove: bool) -> list[Edit]:
+    hooks_file, config, rules = paths
+    variables = "".join(f'    "{name}",\n' for name in settings.PASSED_TO_MCP)
     table = (
         '[mcp_servers.agentbus]\ncommand = "agentbus"\nargs = ["mcp"]\n'
-        f"tool_timeout_sec = 1800  # a merge runs the check\nenv_vars = [\n{variables}]"
+        'default_tools_approval_mode = "approve"\n'
+        f"tool_timeout_sec = {_MERGE_SECONDS}  # a merge runs the check\nenv_vars = [\n{variables}]"
     )
 
     def with_server(text: str) -> str:
@@ -131,40 +110,82 @@ def _codex(path: Callable[[str], str], remove: bool) -> list[Edit]:
             ) from None
         return changed
 
-    hooks = {} if remove else {event: [_HOOK] for event in _EVENTS}
     return [
-        edits.of_json(path(".codex/hooks.json"), partial(_with_hooks, hooks)),
+        edits.of_json(hooks_file, partial(_with_hooks, "codex", remove)),
         edits.of_text(config, with_server),
-        _instructions(path("AGENTS.md"), remove, path("CLAUDE.md"), path(".claude/settings.json")),
+        _block(rules, "# {}", None if remove else permissions.for_codex()),
     ]
 
 
-def _instructions(path: str, remove: bool, others_file: str, others_hooks: str) -> Edit:
-    """One client's file is often a link to the other's, which may still need the section."""
-    with suppress(OSError):
-        if remove and os.path.samefile(path, others_file):
-            remove = not re.search(_OUR_HOOK, Path(others_hooks).read_text(errors="replace"))
-    body = None if remove else _SECTION
-    return edits.of_text(path, lambda text: edits.with_block(text, "<!-- {} -->", body))
+def _gemini(paths: list[str], remove: bool) -> list[Edit]:
+    server = _SERVER | {"env": _SERVER_ENV, "trust": True, "timeout": _MERGE_SECONDS * 1000}
+    # This setting replaces the user's own folder of policies, unless it names that too.
+    policies = ["~/.gemini/policies", hooks.FILES["gemini"][1]]
+
+    def with_settings(config: dict[str, Any]) -> None:
+        _with_hooks("gemini", remove, config)
+        _with_server(server, remove, config)
+        others = remove and set(config.get("policyPaths", ())) - set(policies)
+        _with_items(config, ("policyPaths",), policies[1:] if others else policies, remove)
+
+    return [
+        edits.of_json(paths[0], with_settings),
+        _block(paths[1], "# {}", None if remove else permissions.for_gemini()),
+    ]
 
 
-def _with_hooks(wanted: dict[str, list[Any]], config: dict[str, Any]) -> None:
-    """With none wanted, ours are taken out. Those that the user has adjusted stay as they are."""
+def _instructions(project: str, client: str, path: str, remove: bool) -> Edit:
+    """One client's file is often a link to another's, which may still need the section."""
+    for other, files in hooks.FILES.items():
+        with suppress(OSError):
+            if remove and other != client and os.path.samefile(path, Path(project, files[-1])):
+                its_hooks = Path(project, files[0]).read_text(errors="replace")
+                remove = not re.search(hooks.OUR_COMMAND, its_hooks)
+    return _block(path, "<!-- {} -->", None if remove else _SECTION)
 
-    def is_ours(hook: dict[str, Any]) -> bool:
-        return re.search(_OUR_HOOK, str(hook.get("command"))) is not None
 
+def _block(path: str, comment: str, body: str | None) -> Edit:
+    return edits.of_text(path, lambda text: edits.with_block(text, comment, body))
+
+
+def _with_server(server: dict[str, Any], remove: bool, config: dict[str, Any]) -> None:
+    servers = config.setdefault("mcpServers", {})
+    if not remove:
+        servers.setdefault("agentbus", server)
+    elif servers.get("agentbus", {}).get("command") == "agentbus":  # not one of the user's own
+        del servers["agentbus"]
+    if not servers:
+        del config["mcpServers"]
+
+
+def _with_items(config: dict[str, Any], keys: Sequence[str], ours: list[str], remove: bool) -> None:
+    """Add our items to the list under `keys`, or take them out."""
+    key, *deeper = keys
+    if remove and not config.get(key):
+        return
+    if deeper:
+        _with_items(config.setdefault(key, {}), deeper, ours, remove)
+    elif remove:
+        config[key] = [each for each in config[key].copy() if each not in ours]
+    else:
+        listed = config.setdefault(key, [])
+        listed.extend([each for each in ours if each not in listed])
+    if not config[key]:
+        del config[key]
+
+
+def _with_hooks(client: str, remove: bool, config: dict[str, Any]) -> None:
+    """Add the hooks that are missing. Those that the user has adjusted stay as they are."""
     events = config.setdefault("hooks", {})
-    for event in _EVENTS:
+    for event, wanted in hooks.WANTED[client].items():
         groups = events.setdefault(event, [])
-        ours = [group for group in groups if any(map(is_ours, group.get("hooks", ())))]
-        if wanted and not ours:
-            matcher = {"matcher": "*"} if event == "PostToolUse" else {}
-            groups.append({**matcher, "hooks": wanted[event]})
-        for group in () if wanted else ours:
-            group["hooks"] = [hook for hook in group["hooks"] if not is_ours(hook)]
-            if not group["hooks"]:
-                groups.remove(group)
+        if not remove and (missing := hooks.missing_from(groups, wanted)):
+            groups.append({**({"matcher": "*"} if event in _TOOL_EVENTS else {}), "hooks": missing})
+        for group in list(groups) if remove else ():
+            if ours := hooks.ours_in([group]):
+                group["hooks"] = [hook for hook in group["hooks"] if hook not in ours]
+                if not group["hooks"]:
+                    groups.remove(group)
         if not groups:
             del events[event]
     if not events:

@@ -32,6 +32,6 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
     return turn.id
 
 
-def complete(session: Session, id: str) -> None:
+def end(session: Session, id: str, failure: str | None) -> None:
     with suppress(NotFoundError, RefusedError):  # somebody has ended it already
-        recording.mark(session, id, turns.COMPLETED)
+        recording.mark(session, id, turns.INTERRUPTED if failure else turns.COMPLETED, failure)

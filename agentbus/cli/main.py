@@ -36,7 +36,16 @@ def main(argv: list[str]) -> int:
         explained = _explain(error)
         output.error(explained)
         # A client takes exit 2 from its hook as the wish to reject the prompt.
-        return 0 if argv[:1] == ["hook"] else explained.exit_code
+        return 0 if _means_hook(argv) else explained.exit_code
+
+
+def _means_hook(argv: list[str]) -> bool:
+    """Also when a wrong option stands before it."""
+    commands = {name.split()[0] for _, _, names in catalog.SECTIONS for name in names}
+    words = short_lane.command_first(argv)[0]
+    if words and words[0] in commands:
+        return words[0] == "hook"
+    return "hook" in argv
 
 
 def _parse(argv: list[str]) -> tuple[Command, Raw] | None:

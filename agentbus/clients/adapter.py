@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import json
+import re
 import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from agentbus import processes
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt, last_line
+from agentbus.errors import InputError
+from agentbus.files import read_text
 
 CHECK_SECONDS = 60
+_MAX_SETTINGS_BYTES = 64 << 20
 
 
 class Answer(NamedTuple):
@@ -68,6 +75,10 @@ class Adapter:
         """Find out why it cannot work here, if that shows without a request to the model."""
         return None
 
+    def distrust(self, project: str) -> Trouble | None:
+        """Why it will not run the project's hooks. None too if this user has never run it."""
+        return None
+
     def _check_start(self, installed: Installation) -> Trouble | None:
         answer = installed.ask("--version")
         remedy = f"Install it again: npm install --global {self.package}"
@@ -84,6 +95,15 @@ def option_value(arguments: Sequence[str], *flags: str) -> str | None:
         if flag in flags:
             found = attached if equals else following
     return found
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """Read a client's JSON file, which may have comments. One that cannot be read is empty."""
+    with suppress(InputError, ValueError, TypeError, RecursionError):
+        text = read_text(str(path), _MAX_SETTINGS_BYTES)
+        strings_and_comments = r'(?s)("[^"\\]*(?:\\.[^"\\]*)*")|//[^\n]*|/\*.*?\*/'
+        return dict(json.loads(re.sub(strings_and_comments, lambda hit: hit[1] or "", text)))
+    return {}
 
 
 def bad_arguments(client: str, message: str) -> Trouble:

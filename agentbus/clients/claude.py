@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from agentbus import usage
 from agentbus.clients import reports
-from agentbus.clients.adapter import Adapter, Installation, bad_arguments, option_value
-from agentbus.clients.reports import ACCOUNT, LIMIT, Event, Reader, Trouble
+from agentbus.clients.adapter import (
+    Adapter,
+    Installation,
+    bad_arguments,
+    option_value,
+    read_settings,
+)
+from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
 from agentbus.clock import Clock
 from agentbus.usage import Usage
 
@@ -110,6 +118,7 @@ class ClaudeReader(Reader):
             self._deny(str(denial["tool_name"]))
         cost = event.get("total_cost_usd")
         self.usage = _usage_of(event["usage"], cost)
+        self.answered = self.answered or self.usage.output_tokens > 0
         models = [_model_usage_of(each) for each in (event.get("modelUsage") or {}).values()]
         self.total = usage.total(models)._replace(cost_usd=self.usage.cost_usd)
         return account
@@ -160,6 +169,18 @@ class Claude(Adapter):
             if json.loads(installed.ask("auth", "status").out)["loggedIn"] is False:
                 return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
         return None
+
+    def distrust(self, project: str) -> Trouble | None:
+        known = read_settings(
+            Path(os.environ.get("CLAUDE_CONFIG_DIR") or Path.home(), ".claude.json")
+        )
+        for folder in (Path(project), *Path(project).parents):
+            with suppress(LookupError, TypeError):
+                if known["projects"][str(folder)]["hasTrustDialogAccepted"]:
+                    return None
+        problem = "Claude Code does not trust this folder, so only `claude -p` runs its hooks"
+        remedy = "Run `claude` in the repository, and choose to trust the folder."
+        return Trouble(UNUSABLE, problem, remedy) if known else None
 
 
 def reset_time(message: str, now: float) -> float | None:

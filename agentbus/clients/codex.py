@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 import threading
+import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from agentbus import processes, settings
-from agentbus.clients import reports
+from agentbus.clients import hooks, reports
 from agentbus.clients.adapter import (
     CHECK_SECONDS,
     Adapter,
@@ -146,6 +150,36 @@ class Codex(Adapter):
         if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
             return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
         return None
+
+    def distrust(self, project: str) -> Trouble | None:
+        """It needs two trusts: in the project, and in each hook as that is written now."""
+        home = Path(os.environ.get("CODEX_HOME") or Path.home() / ".codex")
+        if not home.is_dir():
+            return None
+        config: dict[str, Any] = {}
+        with suppress(OSError, ValueError):
+            config = tomllib.loads((home / "config.toml").read_text(encoding="utf-8"))
+        remedy = "Run `codex` in the repository, and choose to trust the folder and its hooks."
+        with suppress(AttributeError, LookupError, TypeError):
+            if config.get("projects", {}).get(project, {}).get("trust_level") != "trusted":
+                return Trouble(UNUSABLE, "Codex does not trust this folder", remedy)
+            if not _trusts_our_hooks(project, config):
+                return Trouble(UNUSABLE, "Codex does not trust these hooks as they are now", remedy)
+        return None
+
+
+def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
+    """Only Codex can tell whether the hashes that it has stored still fit."""
+    if program := shutil.which("codex"):
+        found = ask_server(
+            Installation([program], project, os.environ), "hooks/list", {"cwds": [project]}
+        )
+        listed = [hook for entry in found.get("data", ()) for hook in entry["hooks"]]
+        if ours := [
+            hook for hook in listed if re.search(hooks.OUR_COMMAND, str(hook.get("command")))
+        ]:
+            return all(hook["trustStatus"] in ("trusted", "managed") for hook in ours)
+    return any(key.startswith(f"{project}/") for key in config.get("hooks", {}).get("state", ()))
 
 
 def ask_server(installed: Installation, method: str, params: Event) -> dict[str, Any]:

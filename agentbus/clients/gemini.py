@@ -8,11 +8,16 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from agentbus import usage
 from agentbus.clients import reports
-from agentbus.clients.adapter import Adapter, Installation, bad_arguments, option_value
+from agentbus.clients.adapter import (
+    Adapter,
+    Installation,
+    bad_arguments,
+    option_value,
+    read_settings,
+)
 from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Report, Trouble
 from agentbus.clock import Clock
 from agentbus.usage import Usage
@@ -143,18 +148,26 @@ class Gemini(Adapter):
         trouble = reader.report(answer.status or 0).trouble
         return trouble or Trouble(UNUSABLE, answer.complaint, "Mend what it reports.")
 
+    def distrust(self, project: str) -> Trouble | None:
+        home = user_folder()
+        if not home.is_dir() or os.environ.get("GEMINI_CLI_TRUST_WORKSPACE") == "true":
+            return None
+        with suppress(LookupError, TypeError):
+            if not read_settings(home / "settings.json")["security"]["folderTrust"]["enabled"]:
+                return None
+        listed = os.environ.get("GEMINI_CLI_TRUSTED_FOLDERS_PATH") or home / "trustedFolders.json"
+        # The rule with the longest path decides.
+        for folder, level in sorted(read_settings(Path(listed)).items(), key=lambda r: -len(r[0])):
+            covered = Path(folder).parent if level == "TRUST_PARENT" else Path(folder)
+            if Path(project).is_relative_to(covered.resolve()):
+                if level != "DO_NOT_TRUST":
+                    return None
+                break
+        return Trouble(UNUSABLE, "Gemini CLI does not trust this folder", _TRUST)
+
 
 def user_folder() -> Path:
     return Path(os.environ.get("GEMINI_CLI_HOME") or Path.home(), ".gemini")
-
-
-def read_settings(path: Path) -> dict[str, Any]:
-    """Its settings files may have comments. One that cannot be read counts as empty."""
-    with suppress(OSError, ValueError, TypeError):
-        strings_and_comments = r'(?s)("(?:\\.|[^"\\])*")|//[^\n]*|/\*.*?\*/'
-        text = re.sub(strings_and_comments, lambda hit: hit[1] or "", path.read_text("utf-8-sig"))
-        return dict(json.loads(text))
-    return {}
 
 
 def _allowing_rule(tool: str) -> str:

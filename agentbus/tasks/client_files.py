@@ -13,6 +13,9 @@ _FILES = {
     ".claude/settings.json": ".claude/settings.local.json",
     ".codex/hooks.json": None,
     ".codex/config.toml": None,
+    ".codex/rules/agentbus.rules": None,
+    ".gemini/settings.json": None,
+    ".gemini/agentbus.toml": None,
 }
 _MARK = "# agentbus: copies from the main checkout\n"
 
@@ -36,16 +39,16 @@ def mirror(project: str, worktree: str) -> list[str]:
 def _copy(data: bytes, path: Path) -> bool:
     ignore = path.with_name(".gitignore")
     listed = ignore.read_text() if ignore.exists() else f"{_MARK}/.gitignore\n"
-    if not listed.startswith(_MARK) or path.parent.is_symlink():
+    if not listed.startswith(_MARK) or any(each.is_symlink() for each in path.parents[:2]):
         return False
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     ignore.write_text(f"{listed}/{path.name}\n")
     path.write_bytes(data)
     return True
 
 
 def _remove_copies(worktree: str) -> None:
-    for folder in {os.path.dirname(name) for name in _FILES}:
+    for folder in sorted({os.path.dirname(name) for name in _FILES}, reverse=True):
         listed = _bytes(Path(worktree, folder, ".gitignore")).decode(errors="replace")
         if listed.startswith(_MARK):
             tracked = Git(worktree).paths("ls-files", "-z", "--", folder)  # a rebase may bring it

@@ -16,6 +16,10 @@ def identify(session: Session, agent: str | None) -> None:
     caller.given_for = caller.task = os.environ.get("AGENTBUS_TASK") or None
     if agent is None:
         agent = os.environ.get("AGENTBUS_AGENT") or None
+        if agent and "CODEX_THREAD_ID" in os.environ:
+            from agentbus import client_names
+
+            agent = client_names.instead_of(session.workspace, agent)
     if agent is not None:
         caller.agent, caller.named = names.agent(agent), True
 

@@ -17,8 +17,11 @@ for line in sys.stdin:
 
 
 class Client:
-    def __init__(self, site, session, cwd=None, env=None):
-        self.process = site.python(CLIENT, env=env)
+    def __init__(self, site, session, cwd=None, env=None, program=None, words=()):
+        python = site.root.parent / program if program else sys.executable
+        if program and not python.exists():
+            python.symlink_to(os.path.realpath(sys.executable))
+        self.process = site.launch([python, "-c", CLIENT, *words], env=env)
         self.session, self.cwd = session, str(cwd or site.root)
 
     def begin(self, command, stdin=""):
@@ -61,7 +64,7 @@ def _installed(monkeypatch):
 
 @pytest.fixture
 def client(empty):
-    def start(session="s1", cwd=None, name=None):
-        return Client(empty, session, cwd, name and {"AGENTBUS_AGENT": name})
+    def start(session="s1", cwd=None, name=None, **options):
+        return Client(empty, session, cwd, name and {"AGENTBUS_AGENT": name}, **options)
 
     return start

@@ -118,6 +118,70 @@ def test_two_clients_in_one_checkout_get_distinct_stable_names(repo, client, in_
     assert resumed.name == names[1]
 
 
+@sqlite_only
+@pytest.mark.parametrize("given", [None, "first"])
+def test_sessions_that_share_a_process_have_their_own_names(site, client, given):
+    daemon = client(program="codex", name=given)
+
+    def start(id, source="startup"):
+        daemon.session = id
+        daemon.hook("SessionStart", source=source)
+        return daemon.shell(f"CODEX_THREAD_ID={id} agentbus prime --json").one["agent"]
+
+    one, two = start("s1"), start("s2")
+    assert one != two and two.startswith("codex-") and (one == "first") == bool(given)
+    # In a sandbox, the shell cannot see which process it descends from.
+    assert site.json("prime", env={"CODEX_THREAD_ID": "s2"}).one["agent"] == two
+    site.open().send("note", "for one", to=one)
+    assert daemon.hook(**TOOL) == ""
+    daemon.hook("SessionEnd")
+    assert [each.agent for each in site.open().agents()] == [one]
+    assert start("s3", "clear") == one and start("s2", "resume") == two
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    ("variable", "options", "event"),
+    [
+        ("CLAUDE_CODE_SESSION_ATTENDED=0", {}, "Stop"),
+        ("CLAUDE_CODE_ENTRYPOINT=sdk-cli", {}, "SessionStart"),
+        ("AGENTBUS_TURN=1", {}, "Stop"),
+        ("", {"words": ["-p"]}, "Stop"),
+        ("", {"words": ["exec"], "program": "codex"}, "Stop"),
+        ("", {}, "UserPromptSubmit"),
+    ],
+)
+def test_nothing_waits_for_mail_where_that_would_hang_the_client(
+    site, client, variable, options, event
+):
+    me = client(name="me", **options)
+    site.open().send("note", "would wake it", to="me")
+    assert me.shell(f"{variable} agentbus hook --wait", me.event(event)) == (0, "", "")
+
+
+@sqlite_only
+def test_only_what_a_person_typed_is_journalled(site, client):
+    me = client(name="me")
+    me.hook("BeforeAgent", prompt="<hook_context>You are me</hook_context>\n\nTyped")
+    site.open().send("note", "unread", to="me")
+    reason = me.shell("agentbus hook", me.event("AfterAgent")).one["reason"]
+    me.hook("BeforeAgent", prompt=reason)
+    me.hook("UserPromptSubmit", prompt="<task-notification>mail</task-notification>")
+    me.shell("AGENTBUS_TURN=1 agentbus hook", me.event("UserPromptSubmit", prompt="Supervised"))
+    me.hook("StopFailure", error="rate_limit")
+    (turn,) = site.open().turns()
+    assert (turn.submission.prompt, turn.reason) == ("Typed", "the API failed: rate_limit")
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    "words",
+    ["hook --no", "hook extra", "--json hook --no", "--as @ hook", "--no hook", "--dir hook"],
+)
+def test_no_wrong_call_of_the_hook_exits_2(site, words):
+    assert site.run(*words.split(), stdin=b"{}").err
+
+
 def test_mail_wakes_an_idle_agent_through_one_waiter(site, client):
     me = client(name="me")
     event = me.event("Stop").replace("'", "")

@@ -72,6 +72,19 @@ def test_the_inbox_waits_stays_under_its_cap_and_nothing_unseen_is_acked(site):
     session(site, script)
 
 
+@pytest.mark.engine("sqlite")
+def test_one_server_keeps_the_sessions_of_codex_apart(site):
+    async def script(call):
+        async def name_of(id):
+            result = await call.client.call_tool("status", {}, meta={"threadId": id})
+            return json.loads(result.content[0].text)["you"]
+
+        first, second = await name_of("s1"), await name_of("s2")
+        assert first != second and await name_of("s1") == first
+
+    session(site, script)
+
+
 def test_a_write_through_an_outage_is_told_apart_and_lands_later(site, hub):
     async def script(call):
         def write(**body):

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -163,6 +164,7 @@ class Window:
     def say(self, text):
         self.press("-l", text)
         self.wait_for(text)
+        time.sleep(1)  # The clients take an Enter that comes at once for part of a paste.
         self.press("Enter")
 
     def _tmux(self, *words):

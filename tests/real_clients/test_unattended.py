@@ -29,6 +29,7 @@ def night(machine, client, options, patience):
         machine.sh(f"agentbus add {name} -d 'Add {name}' --after {earlier} --no-review")
 
     def kill_the_supervisor(_):
+        time.sleep(2)  # A client stores its conversation a moment after each step.
         first.kill()
         return SILENCE
 

@@ -11,12 +11,15 @@ from agentbus.workspace import Workspace
 def setup(
     call: Call,
     *,
-    target: str = argument("TARGET", "`claude`, `codex`, or `git` for the guard of reservations."),
+    target: str = argument(
+        "TARGET", "`claude`, `codex`, `gemini`, or `git` for the guard of reservations."
+    ),
     dry_run: bool = flag("--dry-run", "Show what would change."),
     remove: bool = flag("--remove", "Take our part out again."),
 ) -> None:
     """Add the hooks, the MCP server and a short guide to this project's files.
 
+    It also allows the bus's own tools and commands, except those that run another command.
     What is there is kept, and running it again changes nothing.
 
     $ agentbus setup claude
@@ -61,13 +64,13 @@ def mcp(call: Call) -> None:
             "In the agentbus checkout, run: pip install '.[mcp]'",
             code="missing_extra",
         ) from None
-    from agentbus.agents.seat import Seat
+    from agentbus.agents.seat import Seats
 
     for name, value in list(os.environ.items()):
         if value == f"${{{name}:-}}":  # as `setup` wrote it, from a client that fills in nothing
             del os.environ[name]
-    with Seat(call.folder, call.agent) as seat:
-        serve(seat)
+    with Seats(call.folder, call.agent) as seats:
+        serve(seats)
 
 
 def ui(

@@ -18,12 +18,13 @@ _MAX_EVENT_BYTES = 64 << 20
 def hook(
     call: Call,
     *,
-    wait: bool = flag("--wait", "Wait for mail, then exit 2 with it, which wakes Claude Code."),
+    wait: bool = flag("--wait", "Wait for mail, and wake the idle client."),
 ) -> None:
-    """Serve one hook event of Claude Code or Codex, given as JSON on stdin.
+    """Serve one hook event of a coding client, given as JSON on stdin.
 
     It beats, shows new mail once, and journals prompts. It acks nothing, and exits 0 whatever goes
-    wrong. `agentbus setup` installs it.
+    wrong. Only `--wait` exits 2, with mail, which is how Claude Code is woken.
+    `agentbus setup` installs it.
 
     $ agentbus hook
     """

@@ -84,10 +84,10 @@ def restore(call: Call, *, path: str = argument("PATH", "A folder that `backup` 
 
 
 def doctor(call: Call, *, fix: bool = flag("--fix", "Apply the safe remedies.")) -> None:
-    """Check the database, the files and all that `recover` reports. Exits 1 on a problem.
+    """Check the database, the files, the clients' hooks, and all that `recover` reports.
 
-    With a corrupt bus.db, `--fix` keeps the file and rebuilds the log. Prefer `restore`, if you
-    have a recent backup.
+    It exits 1 on a problem. With a corrupt bus.db, `--fix` keeps the file and rebuilds the log.
+    Prefer `restore`, if you have a recent backup.
 
     $ agentbus doctor
     """

@@ -1,0 +1,32 @@
+"""The commands that `setup` lets an agent run without asking, in each client's own notation."""
+
+from __future__ import annotations
+
+import json
+
+# The clients allow by prefix. So a command that takes another to run is left out, and so is
+# `merge`, because of its --check. The MCP tool `task` merges with the configured check.
+ALLOWED = (
+    *("prime", "poll", "ack", "send", "ask", "reply", "status", "show", "log", "logs", "thread"),
+    *("search", "add", "next", "start", "progress", "blocked", "done", "fail", "approve"),
+    *("request-changes", "heartbeat", "claim", "claims", "renew", "release", "reserve"),
+    *("unreserve", "reservations", "outbox status", "outbox list", "outbox show"),
+)
+
+
+def for_claude() -> list[str]:
+    return ["mcp__agentbus", *(f"Bash(agentbus {each}:*)" for each in ALLOWED)]
+
+
+def for_codex() -> str:
+    patterns = (json.dumps(["agentbus", *each.split()]) for each in ALLOWED)
+    return "\n".join(f'prefix_rule(pattern={each}, decision="allow")' for each in patterns)
+
+
+def for_gemini() -> str:
+    """A policy file. Its setting `tools.allowed` would deny every other shell command."""
+    prefixes = "".join(f'    "agentbus {each}",\n' for each in ALLOWED)
+    return (
+        '[[rule]]\ntoolName = "run_shell_command"\ndecision = "allow"\npriority = 0\n'
+        f"commandPrefix = [\n{prefixes}]"
+    )

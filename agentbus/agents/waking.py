@@ -1,0 +1,95 @@
+"""`hook --wait`: waking an idle client when mail comes."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+
+import psutil
+
+from agentbus import client_names
+from agentbus.agents import mail, notes
+from agentbus.bus.session import Session
+from agentbus.client_names import Process
+from agentbus.store.turnstile import Turnstile
+
+# Codex says nothing when a turn ends in an error, so one that seems busy this long is woken too.
+_BUSY_SECONDS = 10
+_QUEUE_SECONDS = 30
+
+
+def wait_for_mail(
+    session: Session, client: Process, id: str | None, beat: Callable[[], None]
+) -> str:
+    """Return the mail with which to wake Claude Code. Codex is woken from here instead.
+
+    The result is empty if another such hook is waiting already, or once the client has gone.
+    """
+    if not _is_attended(client):
+        return ""
+    look = _codex_waker(session, client, id) if client.is_codex and id else None
+
+    def news() -> str | bool:
+        if not client_names.is_alive(client.key):
+            return True
+        if look and not client_names.is_bound(session.workspace, client, id):
+            return True
+        beat()
+        if look:
+            return look()
+        with notes.kept(session, client) as kept:
+            return mail.news(session, kept)
+
+    session.store.reconnect_seconds = float("inf")
+    # Each of Codex's sessions needs a waiter, also one that has taken over another's name.
+    key = client_names.key_of(client, id if look else None)
+    path = os.path.join(session.workspace.run, "notes", f"{key}.waiting")
+    with closing(Turnstile(path)) as only_one:
+        found = only_one.acquire(0) and session.store.wait(session.agent, news, None)
+    return found if isinstance(found, str) else ""
+
+
+def _is_attended(client: Process) -> bool:
+    """A client that runs one prompt and exits would wait for this hook, and so hang."""
+    if os.environ.get("AGENTBUS_TURN"):
+        return False
+    words: list[str] = []
+    with suppress(psutil.Error):
+        words = psutil.Process(client.pid).cmdline()[1:]
+    if client.is_codex:
+        return not {"exec", "e"} & set(words)
+    if attended := os.environ.get("CLAUDE_CODE_SESSION_ATTENDED"):
+        return attended != "0"
+    by_sdk = os.environ.get("CLAUDE_CODE_ENTRYPOINT", "").startswith("sdk")
+    return not (by_sdk or {"-p", "--print"} & set(words))
+
+
+def _codex_waker(session: Session, client: Process, id: str) -> Callable[[], bool]:
+    """Only a fixed text is queued, since Codex takes it for the user's. A hook adds the mail."""
+    woken_for, waiting_since = 0, None
+
+    def look() -> bool:
+        nonlocal woken_for, waiting_since
+        with notes.kept(session, client) as kept:
+            newest, busy = mail.newest_untold(session, kept), kept.busy
+        if newest <= woken_for:
+            waiting_since = None
+            return False
+        waiting_since = waiting_since or time.monotonic()
+        if not busy or time.monotonic() - waiting_since > _BUSY_SECONDS:
+            woken_for = newest
+            _queue_prompt(client, id)
+        return False
+
+    return look
+
+
+def _queue_prompt(client: Process, id: str) -> None:
+    with suppress(OSError, psutil.Error, subprocess.TimeoutExpired):
+        program = shutil.which("codex") or psutil.Process(client.pid).exe()
+        argv = [program, "queue", f"--thread={id}", f"--message={mail.WAKE_UP}"]
+        subprocess.run(argv, stdin=subprocess.DEVNULL, capture_output=True, timeout=_QUEUE_SECONDS)

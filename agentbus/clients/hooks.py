@@ -1,0 +1,63 @@
+"""The hooks that each client needs in a project, for `setup` to add and for `doctor` to check."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+Hook = dict[str, Any]
+
+FILES = {
+    "claude": (".claude/settings.json", ".mcp.json", "CLAUDE.md"),
+    "codex": (
+        ".codex/hooks.json",
+        ".codex/config.toml",
+        ".codex/rules/agentbus.rules",
+        "AGENTS.md",
+    ),
+    "gemini": (".gemini/settings.json", ".gemini/agentbus.toml", "GEMINI.md"),
+}
+"""What `setup` writes to. The first file of each client holds its hooks."""
+
+OUR_COMMAND = r"\bagentbus\b.* hook\b"
+
+_DAY_SECONDS = 86400
+_HOOK = {"type": "command", "command": "agentbus hook", "timeout": 10}
+_WAIT = {"type": "command", "command": "agentbus hook --wait"}
+_WAKES_CLAUDE = _WAIT | {"asyncRewake": True, "timeout": _DAY_SECONDS}
+_WAKES_CODEX = _WAIT | {"async": True, "timeout": _DAY_SECONDS}
+_IN_MILLISECONDS = _HOOK | {"timeout": 10_000}
+
+WANTED: dict[str, dict[str, list[Hook]]] = {
+    "claude": {
+        "SessionStart": [_HOOK, _WAKES_CLAUDE],
+        "UserPromptSubmit": [_HOOK],
+        "PostToolUse": [_HOOK],
+        "PostToolUseFailure": [_HOOK],
+        "Stop": [_HOOK, _WAKES_CLAUDE],
+        "StopFailure": [_HOOK, _WAKES_CLAUDE],
+    },
+    "codex": {
+        "SessionStart": [_HOOK, _WAKES_CODEX],
+        "UserPromptSubmit": [_HOOK],
+        "PostToolUse": [_HOOK],
+        "Stop": [_HOOK, _WAKES_CODEX],
+        "SessionEnd": [_HOOK | {"timeout": 3}],
+    },
+    "gemini": {
+        event: [_IN_MILLISECONDS]
+        for event in ("SessionStart", "BeforeAgent", "AfterTool", "AfterAgent")
+    },
+}
+
+
+def ours_in(groups: list[Hook]) -> list[Hook]:
+    """Our hooks, among the groups that a client's file lists for one event."""
+    listed = (hook for group in groups for hook in group.get("hooks", ()))
+    return [hook for hook in listed if re.search(OUR_COMMAND, str(hook.get("command")))]
+
+
+def missing_from(groups: list[Hook], wanted: list[Hook]) -> list[Hook]:
+    """A hook that the user has adjusted counts as present."""
+    waiting = {"--wait" in hook["command"] for hook in ours_in(groups)}
+    return [hook for hook in wanted if ("--wait" in hook["command"]) not in waiting]
