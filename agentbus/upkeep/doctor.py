@@ -24,7 +24,7 @@ from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sidefiles
 from agentbus.store.diagnosis import file_system_warning
 from agentbus.store.sqlite import SqliteStore
-from agentbus.upkeep import exposure, replacing
+from agentbus.upkeep import client_hooks, exposure, replacing
 from agentbus.workers import findings, recovery
 from agentbus.workers.findings import LIVE, NOTICE, Finding, repairable
 from agentbus.workspace import Workspace
@@ -52,7 +52,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
             raise
         return [*found, _from_error(error, workspace.folder)]
     with closing(session):
-        checks = (_settings, _wal, _export, _blobs, _archive, exposure.find)
+        checks = (_settings, _wal, _export, _blobs, _archive, exposure.find, client_hooks.find)
         found += settled(
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )

@@ -1,10 +1,15 @@
 import json
+import os
+import shutil
 import subprocess
 import tomllib
 from pathlib import Path
 
 import pytest
 
+from agentbus.agents import permissions
+from agentbus.cli import catalog
+from agentbus.clients import hooks
 from tests.support import commit, git
 
 pytestmark = pytest.mark.engine("sqlite")
@@ -18,11 +23,11 @@ FILES = {
 
 
 def contents(root):
-    paths = (root / name for name in (*FILES, ".mcp.json", ".codex/hooks.json", "AGENTS.md"))
-    return {path.name: path.read_bytes() for path in paths if path.exists()}
+    names = (name for files in hooks.FILES.values() for name in files)
+    return {name: (root / name).read_bytes() for name in names if (root / name).exists()}
 
 
-@pytest.mark.parametrize("target", ["claude", "codex"])
+@pytest.mark.parametrize("target", ["claude", "codex", "gemini"])
 def test_setup_keeps_what_is_there_repeats_safely_and_can_be_undone(repo, target):
     for name, text in FILES.items():
         commit(repo.root, name, text)
@@ -32,15 +37,48 @@ def test_setup_keeps_what_is_there_repeats_safely_and_can_be_undone(repo, target
     repo.run("setup", target)
     after = contents(repo.root)
     if target == "claude":
-        stop = json.loads(after["settings.json"])["hooks"]["Stop"]
+        stop = json.loads(after[".claude/settings.json"])["hooks"]["Stop"]
         assert stop[0] == THEIRS["hooks"]["Stop"][0] and stop[1]["hooks"][1]["asyncRewake"]
         assert json.loads(after[".mcp.json"])["mcpServers"]["agentbus"]["args"] == ["mcp"]
+    elif target == "gemini":
+        assert json.loads(after[".gemini/settings.json"])["mcpServers"]["agentbus"]["trust"]
     else:
-        servers = tomllib.loads(after["config.toml"].decode())["mcp_servers"]
+        servers = tomllib.loads(after[".codex/config.toml"].decode())["mcp_servers"]
         assert "other" in servers and "AGENTBUS_TOKEN" in servers["agentbus"]["env_vars"]
     assert {each["change"] for each in repo.json("setup", target).lines} == {"unchanged"}
     repo.run("setup", target, "--remove")
     assert contents(repo.root) == before
+
+
+def test_no_allowed_command_can_run_another():
+    for name in permissions.ALLOWED:
+        command = catalog.find(name)
+        assert not command.trailing and "CMD" not in [p.metavar for p in command.own.values()]
+    assert not {"step", "run", "work", "spawn", "listen", "lead", "merge"} & {*permissions.ALLOWED}
+
+
+def test_doctor_finds_hooks_that_cannot_run_and_setup_completes_older_ones(repo):
+    def kinds(code, **env):
+        found = repo.json("doctor", code=code, env=env).lines
+        return [each["kind"] for each in found if each["kind"].startswith("hooks_")]
+
+    adjusted = {"hooks": [{"type": "command", "command": "agentbus hook", "timeout": 99}]}
+    commit(repo.root, ".claude/settings.json", json.dumps({"hooks": {"Stop": [adjusted]}}))
+    assert kinds(0) == ["hooks_outdated"]
+    repo.run("setup", "claude")
+    stop = json.loads(contents(repo.root)[".claude/settings.json"])["hooks"]["Stop"]
+    assert stop[0] == adjusted and [hook["command"] for hook in stop[1]["hooks"]] == [
+        "agentbus hook --wait"
+    ]
+    assert kinds(1) == ["hooks_uncommitted"]
+    repo.git("add", "--all")
+    repo.git("commit", "-qm", "Plug in")
+    assert kinds(0) == []
+    known = Path(os.environ["CLAUDE_CONFIG_DIR"], ".claude.json")
+    known.parent.mkdir()
+    known.write_text('{"projects": {}}')
+    (known.parent / "git").symlink_to(shutil.which("git"))
+    assert kinds(1, PATH=str(known.parent)) == ["hooks_off_path", "hooks_untrusted"]
 
 
 def test_a_section_that_two_clients_share_goes_with_the_last(repo):

@@ -1,0 +1,88 @@
+"""`doctor`'s look at a project's client hooks: installed ones that cannot run."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from agentbus import shell
+from agentbus.bus.session import Session
+from agentbus.clients import hooks, tables
+from agentbus.clients.adapter import read_settings
+from agentbus.errors import InputError
+from agentbus.git import Git
+from agentbus.names import some_of
+from agentbus.tasks import worktrees
+from agentbus.workers.findings import NOTICE, Finding
+
+_INSTALL = "Install it for your user, with `pipx install` or `uv tool install`."
+_SHELL_SECONDS = 20
+
+
+def find(session: Session) -> Iterator[Finding]:
+    yield from _tables(session)
+    git = worktrees.find_repository(session)
+    project = git.path if git else os.path.dirname(session.workspace.folder)
+    for client, files in hooks.FILES.items():
+        path = os.path.join(project, files[0])
+        events = read_settings(Path(path)).get("hooks", {})
+        try:
+            ours = [hook for groups in events.values() for hook in hooks.ours_in(groups)]
+            wanted = hooks.WANTED[client].items()
+            lacking = [e for e, listed in wanted if hooks.missing_from(events.get(e, []), listed)]
+        except (AttributeError, TypeError):
+            continue  # The client itself says what is wrong with its file.
+        if not ours:
+            continue
+        yield from _off_path(client, path, {str(hook["command"]) for hook in ours})
+        if git and (loose := _uncommitted(git, files)):
+            problem = f"a new worktree or clone lacks what is uncommitted: {some_of(loose)}"
+            yield Finding("hooks_uncommitted", path, problem, "Commit these files.")
+        if untrusted := tables.ADAPTERS[client].distrust(project):
+            yield Finding("hooks_untrusted", path, untrusted.message, untrusted.remedy)
+        if lacking:
+            problem, remedy = f"it lacks hooks for {', '.join(lacking)}", f"agentbus setup {client}"
+            yield Finding("hooks_outdated", path, problem, f"Run `{remedy}` again.", NOTICE)
+
+
+def _tables(session: Session) -> Iterator[Finding]:
+    with suppress(InputError):  # A file that cannot be read is a finding already.
+        session.settings.unknown_keys()
+        try:
+            for name in session.settings.clients():
+                tables.load(session.settings, name)
+        except InputError as error:
+            yield Finding("bad_setting", session.workspace.config, error.message, error.hint)
+
+
+def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:
+    """A client has the PATH of the shell that starts it, which we take to be ours."""
+    if not any(command.split()[0] == "agentbus" for command in commands):
+        return
+    if shutil.which("agentbus") is None:
+        yield Finding("hooks_off_path", path, "agentbus is not on PATH", _INSTALL)
+    elif client == "codex" and shutil.which("codex"):
+        login = shlex.join([os.environ.get("SHELL") or "sh", "-lc", "command -v agentbus"])
+        if shell.run(login, env=os.environ, timeout=_SHELL_SECONDS).failure:
+            problem = "Codex runs commands in a login shell, whose PATH lacks agentbus"
+            yield Finding("hooks_off_path", path, problem, _INSTALL)
+
+
+def _uncommitted(git: Git, files: tuple[str, ...]) -> list[str]:
+    """Those whose lines about agentbus are not the same in the last commit."""
+
+    def our_lines(text: str) -> list[str]:
+        return [line.strip() for line in text.splitlines() if "agentbus" in line]
+
+    found = []
+    for name in files:
+        path = Path(git.path, name).resolve()  # CLAUDE.md is often a link to AGENTS.md.
+        with suppress(OSError):
+            committed = git.attempt("show", f"HEAD:./{os.path.relpath(path, git.path)}").out
+            if our_lines(path.read_text(errors="replace")) != our_lines(committed):
+                found.append(name)
+    return found
