@@ -4,6 +4,9 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
+from agentbus import Usage
+from agentbus.clients.reports import Trouble
+from agentbus.tasks import client_holds, spending
 from scripts import browser
 from tests.hub import T0
 from tests.support import PATIENCE, finish
@@ -48,7 +51,7 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         page.goto(url)
         expect(page.locator(".column")).to_contain_text("QUEUED")
         expect(page.locator("#outbox")).to_contain_text("PATCH /tasks/1")
-        worker.next()
+        task = worker.next()
         worker.reserve("src/**")
         worker.send("note", {"text": HOSTILE})
         for part, text in (("tasks", "WORKING"), ("agents", "OK"), ("reservations", "src/**")):
@@ -57,8 +60,14 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         expect(page.locator("#feed .line")).to_have_count(100)
         page.fill("[name=type]", "task_claim")
         expect(page.locator("#feed .line")).to_have_count(1)
+        session = worker._session()
+        with session.store.transaction():
+            spending.record(session, task, "claude", Usage(1000, 200, 0, 1.5))
+            client_holds.impose(session, "claude", Trouble("account", HOSTILE), "owner")
+        expect(page.locator(".card")).to_contain_text("1,200 tokens, $1.50")
+        expect(page.locator("#holds")).to_contain_text(HOSTILE)
         page.click(".card")
-        expect(page.locator("#timeline .line")).to_have_count(4)
+        expect(page.locator("#timeline .line")).to_have_count(5)
         assert page.locator("img, b").count() == 0 and page.title() == "agentbus"
         backgrounds = set()
         for scheme in ("light", "dark"):

@@ -85,10 +85,42 @@ def test_run_keeps_a_spawned_task_through_its_attempts(repo):
 
 def test_a_command_may_call_done_itself_and_go_on(repo):
     repo.run("add", "t", "--no-review")
-    script = "touch f; git add f; git commit -qm Mine; agentbus done; cd /; sleep 0.6; echo after"
-    repo.run("run", *sh(script))
-    assert "after" in repo.run("logs", "t").out
+    script = "touch f; git add f; git commit -qm Mine; agentbus done; sleep 0.6; ls $PWD/f"
+    assert repo.json("run", *sh(script)).one["worktree"] is None
+    assert "/worktrees/t/f\n" in repo.run("logs", "t").out and not repo.open().recover()
     assert [each.type for each in repo.open().show("t").history].count("task_done") == 1
+
+
+@pytest.mark.engine("sqlite")
+def test_a_command_is_stopped_once_it_has_been_silent_for_too_long(site):
+    site.run("add", "t", "--max-attempts", "1")
+    script = f"for n in 1 2 3 4 5 6 7 8; do sleep 0.25; echo $n; done; {FOR_EVER}"
+    site.run("run", "--idle-timeout", "1.5s", *sh(script), code=1)
+    assert task_of(site).reason.endswith("the command printed nothing for 1.5s")
+    assert "\n8\n" in site.run("logs", "t", "--raw").out
+
+
+@pytest.mark.engine("sqlite")
+def test_a_refused_hand_in_does_not_replace_what_the_reviewer_asked_for(repo):
+    repo.run("add", "t")
+    repo.run("work", "--drain", *sh("echo work > f"))
+    repo.run("request-changes", "t", "-m", "More thread")
+    script = """test $AGENTBUS_ATTEMPT = 1 && exec git switch -qc other
+        git switch -q feat/t; echo "$AGENTBUS_DESCRIPTION" > f"""
+    repo.run("work", "--drain", *sh(f"git commit -qm New --allow-empty; {script}"))
+    told = repo.git("show", "feat/t:f")
+    assert "More thread" in told and "The work could not be handed in" in told
+
+
+def test_retry_all_queues_every_failed_task_again(site):
+    bus = site.open()
+    bus.add_many([{"task": name} for name in "abc"])
+    bus.fail("a", "No luck")
+    bus.cancel("b")
+    bus.fail("c", "No luck")
+    assert site.run("retry", "--all").out == "a is QUEUED\nc is QUEUED\n"
+    assert "no task is FAILED" in site.run("retry", "--all").err
+    site.run("retry", "b", "--all", code=2)
 
 
 def test_a_conflict_goes_back_to_the_command(repo):
