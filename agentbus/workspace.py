@@ -108,7 +108,12 @@ def current_folder() -> str | None:
 
 def checkout_of(start: str) -> str | None:
     """The top of the git working tree that holds `start`."""
-    return next((each for each in _upwards(start) if exists(join(each, ".git"))), None)
+    return next((each for each in _upwards(start) if is_checkout(each)), None)
+
+
+def is_checkout(folder: str) -> bool:
+    """Codex's sandbox puts an empty .git into each folder that it may write to. That is none."""
+    return isfile(join(folder, ".git")) or exists(join(folder, ".git", "HEAD"))
 
 
 def main_checkout_of(start: str) -> str | None:

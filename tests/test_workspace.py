@@ -27,6 +27,16 @@ def test_subfolders_and_worktrees_share_one_bus(repo, tmp_path):
     assert senders == ["orchestrator", "worker-job", "worker-job", "orchestrator", "orchestrator"]
 
 
+def test_the_empty_git_folder_that_a_sandbox_leaves_is_no_repository(repo):
+    (repo.folder / ".git").mkdir()
+    repo.run("init")
+    repo.run("setup", "codex")
+    assert (repo.root / ".codex/hooks.json").exists()
+    repo.run("send", "hi")
+    repo.run("snapshot", "--commit")
+    assert ".worker-state/history/" in repo.git("ls-files")
+
+
 def test_outside_git_the_nearest_bus_above_is_used(site):
     (site.root / "a" / "b").mkdir(parents=True)
     site.run("send", "hi", cwd=site.root / "a" / "b")

@@ -16,7 +16,7 @@ from agentbus.files import write_atomically
 from agentbus.git import Git
 from agentbus.store.diagnosis import explain, file_system_warning
 from agentbus.store.sqlite import SqliteStore
-from agentbus.workspace import Workspace, checkout_of
+from agentbus.workspace import Workspace, checkout_of, is_checkout
 
 _IGNORE_RULES = ("/*", "!/.gitignore", "!/config.toml", "!/history/")
 _IGNORE_NOTE = "# agentbus: only the settings and the history belong in git.\n"
@@ -25,7 +25,7 @@ _READABLE = 0o666
 
 def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
     """Safe to repeat, and to run in many processes at once. Keeps whatever is there."""
-    if os.path.exists(os.path.join(workspace.folder, ".git")):
+    if is_checkout(workspace.folder):
         raise InputError(
             f"{workspace.folder} is a git checkout, not a state folder",
             f"Name the state folder itself: --dir {workspace.folder}/.worker-state",
