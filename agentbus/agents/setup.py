@@ -125,7 +125,7 @@ def _gemini(paths: list[str], remove: bool) -> list[Edit]:
     def with_settings(config: dict[str, Any]) -> None:
         _with_hooks("gemini", remove, config)
         _with_server(server, remove, config)
-        others = remove and set(config.get("policyPaths", ())) - set(policies)
+        others = set(config.get("policyPaths", ())) - set(policies)
         _with_items(config, ("policyPaths",), policies[1:] if others else policies, remove)
 
     return [

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from agentbus.bus.session import Session
+from agentbus.errors import InputError
 from agentbus.git import environment
 from agentbus.processes import Tree
 from agentbus.tasks.records import Task
@@ -72,6 +73,10 @@ def started(
             tree = Tree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
         except OSError as error:
             raise command.not_started(argv[0], error) from None
+        except UnicodeEncodeError:
+            raise InputError(
+                f"{argv[0]} could not be started: this locale cannot hold its text; use a UTF-8 one"
+            ) from None
         with tree:
             yield tree
             tree.stop()  # What it left running would go on editing.
