@@ -16,7 +16,6 @@ from agentbus.errors import (
     RefusedError,
     UnavailableError,
 )
-from agentbus.git import Git
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Submission
 from agentbus.processes import Tree
@@ -24,7 +23,7 @@ from agentbus.tasks import client_holds, controls, finishing, holding, records, 
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import COMPLETED, ENDED
 from agentbus.usage import Usage
-from agentbus.workers import handing_in, launching, leftovers, logs, prompts
+from agentbus.workers import handing_in, launching, logs, prompts
 from agentbus.workers.client_run import ClientRun
 from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, STOPPED, Ending
 from agentbus.workers.job import Job
@@ -147,8 +146,7 @@ class Attempt:
         if task.worktree and (task.attempts > 1 or task.commit):
             conflicts = finishing.reopen_conflicts(session, task)
         if task.worktree:
-            tree = _current_tree(Git(task.worktree)) if client else None
-            self._start = handing_in.Start(leftovers.stamps(task.worktree, conflicts), tree)
+            self._start = handing_in.start_of(session, task, conflicts, by_client=bool(client))
         description = prompts.description(task, conflicts)
         prompt = prompts.framed(task, conflicts) if client and client.from_table else description
         submission = Submission(
@@ -230,7 +228,3 @@ class Attempt:
         """The client works, so if this attempt was a probe, the other workers may go on."""
         if client := self._job.client_name:
             client_holds.end_probe(self._session, client, passed=True)
-
-
-def _current_tree(git: Git) -> str:
-    return git.tree_with_edits("HEAD") if git.uncommitted() else git.run("rev-parse", "HEAD^{tree}")

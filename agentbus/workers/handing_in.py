@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.clients.reports import Reader, excerpt
+from agentbus.files import write_atomically
 from agentbus.git import Git
 from agentbus.names import some_of
 from agentbus.tasks import finishing, holding, records, reporting, review, worktrees
@@ -20,6 +22,20 @@ class Start(NamedTuple):
 
     conflicts: leftovers.Stamps
     tree: str | None = None
+    untouched_tree: str | None = None
+    """Its files before any client ran, with what `spawn.setup` has left uncommitted."""
+
+
+def start_of(session: Session, task: Task, conflicts: list[str], *, by_client: bool) -> Start:
+    git = Git(task.worktree or "")
+    stamps = leftovers.stamps(git.path, conflicts)
+    if not by_client:
+        return Start(stamps)
+    tree = git.tree_with_edits("HEAD") if git.uncommitted() else git.run("rev-parse", "HEAD^{tree}")
+    kept = Path(session.workspace.attempts_of(task.name), "untouched-tree")
+    if not kept.exists() and git.contains(worktrees.target_tip(session, git, task), "HEAD"):
+        write_atomically(str(kept), [tree.encode()], scratch=session.workspace.run, sync=False)
+    return Start(stamps, tree, kept.read_text() if kept.exists() else None)
 
 
 def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Ending:
@@ -37,9 +53,10 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
             if not git.rebasing() and git.contains(target, "HEAD"):
                 remark = "the command changed nothing"
         elif git.current_branch() == task.branch:
-            unchanged = _has_nothing_new(git, task, target)
+            tree = git.run("rev-parse", "HEAD^{tree}")
+            unchanged = tree == start.untouched_tree or _has_nothing_new(git, task, target)
             # What an earlier attempt left half done must not pass for the work of this one.
-            if reader.denied and (unchanged or git.run("rev-parse", "HEAD^{tree}") == start.tree):
+            if reader.denied and (unchanged or tree == start.tree):
                 denied = excerpt(some_of(reader.denied))
                 return Ending(FAILED, f"the agent changed nothing, and was denied {denied}")
             if unchanged and not task.just_blocked:

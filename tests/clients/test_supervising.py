@@ -123,6 +123,14 @@ def test_a_client_that_changed_nothing_waits_for_a_person(repo, claude, script):
 
 
 @sqlite_only
+def test_what_the_set_up_leaves_uncommitted_is_not_the_agents_work(repo, claude):
+    repo.configure('spawn.setup = "touch package-lock.json"')
+    claude.will("play bad_request", "play passed")
+    repo.open().add("t", review=False)
+    assert "the agent changed nothing" in drain(repo).reason
+
+
+@sqlite_only
 def test_denied_tools_fail_the_attempt_also_over_an_earlier_ones_work(repo, claude):
     claude.will("play denied", "touch half; show passed; exit 1", "play denied")
     repo.open().add("t", review=False)
