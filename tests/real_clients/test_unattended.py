@@ -33,6 +33,13 @@ def night(machine, client, options, patience):
         first.kill()
         return SILENCE
 
+    def never_answer_the_first_attempt(request):
+        """The clients try a request again by themselves."""
+        if "The last one failed" in request.text:
+            return Shell("(cat login; echo reset) > reset")
+        script("reset", never_answer_the_first_attempt)
+        return SILENCE
+
     script = machine.model.script
     script("schema", Write("schema", "schema\n"))
     script(
@@ -41,7 +48,7 @@ def night(machine, client, options, patience):
         Refusal("usage_limit", 70),
         Shell("echo login >> login"),
     )
-    script("reset", SILENCE, Shell("(cat login; echo reset) > reset"))
+    script("reset", never_answer_the_first_attempt)
     script("audit", Shell("cat reset > audit"), kill_the_supervisor, Shell("echo audit >> audit"))
     script("docs", Shell("(cat audit; echo docs) > docs"), Shell("agentbus done"))
 
