@@ -38,6 +38,9 @@ def beat(session: Session, report: Report) -> Beat:
     with session.store.transaction():
         meant = report.task or caller.task
         tasks = records.open_tasks(session, caller.agent)
+        if caller.given_token is not None and caller.given_for:
+            # A supervised command must not keep alive the other tasks that its worker has had.
+            tasks = [t for t in tasks if t.name == caller.given_for or t.name in caller.held]
         for task in tasks:
             if task.state != ASSIGNED:
                 _renew(session, task)

@@ -66,11 +66,21 @@ def state_change(
     session: Session, task: Task, earlier: str | None, to: str = ADDRESS
 ) -> sending.Draft:
     change = {"from": earlier, "to": task.state} | ({"reason": task.reason} if task.reason else {})
-    return sending.notice(session, "state_change", change, to, task.name)
+    return sending.notice(session, "state_change", change, _inbox(session, task, to), task.name)
 
 
 def send(session: Session, task: Task, type: str, to: str, payload: Mapping[str, object]) -> None:
-    sending.publish(session, [sending.notice(session, type, payload, to, task.name)])
+    sending.publish(
+        session, [sending.notice(session, type, payload, _inbox(session, task, to), task.name)]
+    )
+
+
+def _inbox(session: Session, task: Task, to: str) -> str:
+    """A client's supervisor acts on news of a task. Its agent may be at another task by now."""
+    if to != task.worker or to == task.reviewer:
+        return to
+    supervised = "SELECT 1 FROM bus_supervisors WHERE agent_id = ? AND client IS NOT NULL"
+    return ADDRESS if session.store.row(supervised, (to,)) else to
 
 
 def request_review(session: Session, task: Task) -> None:

@@ -224,6 +224,17 @@ def test_a_review_a_block_and_a_failure_do_not_overwrite_each_other(repo, claude
     )
 
 
+def test_a_task_that_is_sent_back_is_redone_and_kept_from_the_agent_at_another(repo, claude):
+    hook = """echo '{"hook_event_name": "UserPromptSubmit"}' | agentbus hook >> $here/heard"""
+    review = f"(cd {repo.root}; env -u AGENTBUS_TASK -u AGENTBUS_TOKEN agentbus request-changes t -m Redo --as owner)"
+    claude.will(
+        WORKS, f"agentbus progress 0.5; {review}; {hook}; {WORKS}", "echo new > t; play passed"
+    )
+    repo.open().add_many([{"task": "t"}, {"task": "u"}])
+    assert drain(repo).state == "IN_REVIEW" and "Redo" in claude.prompt(3)
+    assert (claude.folder / "heard").read_text() == ""
+
+
 @sqlite_only
 def test_a_description_that_a_plain_client_takes_for_an_option_fails_only_its_task(site, claude):
     claude.will("play bad_flag")
