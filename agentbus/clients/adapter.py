@@ -79,10 +79,13 @@ class Adapter:
         """Why it will not run the project's hooks. None too if this user has never run it."""
         return None
 
-    def _check_start(self, installed: Installation) -> Trouble | None:
-        answer = installed.ask("--version")
-        remedy = f"Install it again: npm install --global {self.package}"
-        return Trouble(UNUSABLE, answer.complaint, remedy) if answer.status else None
+    def _check_start(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+        """Given no prompt, a client that is in order gets as far as to complain of that."""
+        answer = installed.ask(*arguments)
+        if not answer.status or answer.out or re.search("(?i)stdin|prompt", answer.complaint):
+            return None
+        refusal = re.search("(?m)^error: .*", answer.err)
+        return bad_arguments(self.name, excerpt(refusal[0]) if refusal else answer.complaint)
 
 
 def option_value(arguments: Sequence[str], *flags: str) -> str | None:
@@ -108,5 +111,5 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 def bad_arguments(client: str, message: str) -> Trouble:
     return Trouble(
-        UNUSABLE, message, f"Correct the arguments that it is given, or update {client}."
+        UNUSABLE, message, f"Correct its arguments or its settings, or else update {client}."
     )

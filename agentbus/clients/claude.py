@@ -161,7 +161,7 @@ class Claude(Adapter):
         return [f"--allowedTools={each}" for each in allowed_tools]
 
     def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
-        if broken := self._check_start(installed):
+        if broken := self._check_start(installed, arguments):
             return broken
         if option_value(arguments, "--settings"):  # That file may say where the key is.
             return None
@@ -171,16 +171,17 @@ class Claude(Adapter):
         return None
 
     def distrust(self, project: str) -> Trouble | None:
-        known = read_settings(
-            Path(os.environ.get("CLAUDE_CONFIG_DIR") or Path.home(), ".claude.json")
-        )
+        chosen = os.environ.get("CLAUDE_CONFIG_DIR")
+        known = read_settings(Path(chosen or Path.home(), ".claude.json"))
+        if not (known or Path(chosen or Path.home() / ".claude").is_dir()):
+            return None
         for folder in (Path(project), *Path(project).parents):
             with suppress(LookupError, TypeError):
                 if known["projects"][str(folder)]["hasTrustDialogAccepted"]:
                     return None
         problem = "Claude Code does not trust this folder, so only `claude -p` runs its hooks"
         remedy = "Run `claude` in the repository, and choose to trust the folder."
-        return Trouble(UNUSABLE, problem, remedy) if known else None
+        return Trouble(UNUSABLE, problem, remedy)
 
 
 def reset_time(message: str, now: float) -> float | None:

@@ -54,7 +54,7 @@ class CodexReader(Reader):
                 self.retrying = _trouble_of(inner[1] if inner else event["message"], self._now())
                 return [f"[{event['message']}]"]
             case "turn.failed":
-                self._error = str(event["error"]["message"])
+                self._error = _in_words(str(event["error"]["message"]))
                 self._trouble, self._ended = _trouble_of(self._error, self._now()), True
             case "turn.completed":
                 self._ended, counts = True, event["usage"]
@@ -89,8 +89,10 @@ class CodexReader(Reader):
                 if status != "completed":
                     self._deny("apply_patch")
                 return [f"> {each['kind']} {each['path']} ({status})" for each in item["changes"]]
-            case "mcp_tool_call", "failed":
-                return reports.tool_output(json.dumps(item.get("error") or item.get("result")))
+            case "mcp_tool_call", _:
+                parts = (item.get("result") or {}).get("content") or [item.get("error") or {}]
+                texts = (each.get("text") or each.get("message") or "" for each in parts)
+                return reports.tool_output("\n".join(texts))
         return []
 
     def _on_exit(self, status: int) -> None:
@@ -105,7 +107,7 @@ class CodexReader(Reader):
             remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
             self._trouble = Trouble(UNUSABLE, last, remedy)
         elif last.startswith("ERROR: "):
-            self._error = last.removeprefix("ERROR: ")
+            self._error = _in_words(last.removeprefix("ERROR: "))
             self._trouble = _trouble_of(self._error, self._now())
 
 
@@ -127,6 +129,8 @@ class Codex(Adapter):
             "args": ["-P", "-m", "agentbus", "mcp"],
             "env_vars": settings.PASSED_TO_MCP,
             "default_tools_approval_mode": "approve",
+            "required": True,  # Otherwise the first request would lack the tools.
+            "startup_timeout_sec": 120,
         }
         return [
             f"--config=mcp_servers.agentbus.{key}={json.dumps(value, ensure_ascii=False)}"
@@ -134,7 +138,7 @@ class Codex(Adapter):
         ]
 
     def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
-        if broken := self._check_start(installed):
+        if broken := self._check_start(installed, arguments):
             return broken
         if option_value(arguments, "--sandbox", "-s") == "workspace-write" and not any(
             each.startswith(("--dangerously-bypass-approvals", "--yolo")) for each in arguments
@@ -218,6 +222,13 @@ def reset_time(message: str, now: float) -> float | None:
     with suppress(ValueError):
         return datetime.strptime(f"{day} {found[3]}", "%b %d %Y %I:%M %p").timestamp()
     return None
+
+
+def _in_words(message: str) -> str:
+    """For some errors, its message is the service's whole answer."""
+    with suppress(ValueError, LookupError, TypeError):
+        return str(json.loads(message)["error"]["message"])
+    return message
 
 
 def _trouble_of(message: str, now: float) -> Trouble | None:

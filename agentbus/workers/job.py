@@ -118,6 +118,8 @@ def require_working(session: Session, client: Client | None) -> None:
     folder = _likely_folder(session)
     values = {"state": session.workspace.folder, "worktree": folder, "model": client.model}
     arguments = commands.filled([*client.command[len(program) :], *client.options], values)
+    if commands.takes_text(arguments):
+        return  # With a prompt among its arguments, it would ask its model.
     # With no bus to find, our hooks do nothing during the check.
     env = client_environment() | {"AGENTBUS_DIR": os.devnull}
     program = [commands.program(program[0]) or program[0], *program[1:]]

@@ -6,7 +6,8 @@ from pathlib import Path
 
 PROGRAM = """#!/bin/sh
 here=$(dirname "$0")
-case $1 in --version) exit ;; auth) echo '{"loggedIn": true}'; exit ;; esac
+test "$1" = auth && echo '{"loggedIn": true}' && exit
+test -z "$AGENTBUS_TASK" && echo Input must be provided through stdin >&2 && exit 1
 n=1
 until mkdir "$here/run$n" 2> /dev/null; do n=$((n + 1)); done
 printf '%s\\n' "$@" > "$here/run$n/arguments"

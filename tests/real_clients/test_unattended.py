@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 
+from tests.real_clients.machine import CLIENTS
 from tests.real_clients.model import SILENCE, TOKENS_IN, TOKENS_OUT, BusTool, Refusal, Shell, Write
 from tests.support import PROJECT, eventually
 
@@ -178,7 +179,7 @@ def test_codex_stays_in_its_sandbox_and_reaches_the_bus_by_mcp(machine):
     machine.add("other", options="--no-review --priority -1")
     machine.add(
         "t",
-        Shell(f"touch inside; touch {outside}; agentbus next 2> said; sleep 4"),
+        Shell(f"touch inside; touch {outside}; agentbus next 2> said"),
         BusTool("send", {"text": "by MCP", "to": "orchestrator"}),
     )
     # Codex may always write to /tmp, where this repository is.
@@ -206,8 +207,17 @@ def test_gemini_says_how_to_trust_the_folder(machine):
     assert machine.sh("agentbus status --json").out == ""
 
 
-def test_an_argument_that_the_client_refuses_costs_no_attempt(machine, client):
-    (machine.state / "config.toml").write_text(f'[clients.{client}]\nargs = ["--no-such-flag"]\n')
+@pytest.mark.parametrize(
+    ("client", "argument"),
+    [
+        *((each, "--no-such-flag") for each in CLIENTS),
+        ("claude", "--settings=no-such.json"),
+        ("codex", "--config=model_provider=no-such"),
+    ],
+    indirect=["client"],
+)
+def test_an_argument_that_the_client_refuses_costs_no_attempt(machine, client, argument):
+    (machine.state / "config.toml").write_text(f'[clients.{client}]\nargs = ["{argument}"]\n')
     machine.add("t")
     error = machine.sh(f"agentbus work --client {client} --json", code=5).error
     assert error["code"] == "client_unusable" and "such" in error["message"]
