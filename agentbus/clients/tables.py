@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.resources import files
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from agentbus import names
@@ -21,7 +24,7 @@ ADAPTERS: dict[str, Adapter] = {each.name: each for each in (Claude(), Codex(), 
 
 _TEXTS = ("like", "model")
 _LISTS = ("command", "args", "allowed_tools", "model_args", "resume_args")
-_LAUNCHERS = ("env", "timeout", "nice", "nohup", "npx", "bunx", "caffeinate", "stdbuf")
+_LAUNCHERS = ("env", "exec", "timeout", "nice", "nohup", "npx", "bunx", "caffeinate", "stdbuf")
 
 
 class Client(NamedTuple):
@@ -68,6 +71,18 @@ def recognise(argv: Sequence[str]) -> Client | None:
     for name, adapter in ADAPTERS.items():
         if program_of(adapter, argv):
             return Client(name, adapter, argv, from_table=False)
+    return None
+
+
+def recognise_in_script(script: str) -> Client | None:
+    """The known client in a shell script, if the script ends with that command."""
+    words = shlex.shlex(script, posix=True, punctuation_chars=";&|\n")
+    words.whitespace, words.whitespace_split = " \t", True
+    command: list[str] = []
+    with suppress(ValueError):
+        for is_separator, group in groupby(words, lambda word: not word.strip(";&|\n")):
+            command = command if is_separator else list(group)
+        return recognise(["env", *command])
     return None
 
 

@@ -38,7 +38,7 @@ def checked(command: Sequence[str], *folders: str | None) -> list[str]:
 
 
 def refuse_as_code(argv: list[str], placeholder: str, remedy: str) -> None:
-    if any(placeholder in script for script in (argv[0], *_shell_scripts(argv))):
+    if any(placeholder in script for script in (argv[0], *shell_scripts(argv))):
         raise InputError(
             f"{placeholder} would be run as code", f"In a shell script, {remedy} instead."
         )
@@ -99,7 +99,7 @@ def filled(argv: Sequence[str], values: Mapping[str, str]) -> list[str]:
     return [_PLACEHOLDER.sub(lambda hit: values.get(hit[1], hit[0]), word) for word in argv]
 
 
-def _shell_scripts(argv: list[str]) -> list[str]:
+def shell_scripts(argv: list[str]) -> list[str]:
     """The word that follows `-c` for each shell in the command."""
     scripts, in_shell, due = [], False, False
     for word in argv:

@@ -55,10 +55,13 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
         elif git.current_branch() == task.branch:
             tree = git.run("rev-parse", "HEAD^{tree}")
             unchanged = tree == start.untouched_tree or _has_nothing_new(git, task, target)
+            denied = excerpt(some_of(reader.denied))
             # What an earlier attempt left half done must not pass for the work of this one.
             if reader.denied and (unchanged or tree == start.tree):
-                denied = excerpt(some_of(reader.denied))
                 return Ending(FAILED, f"the agent changed nothing, and was denied {denied}")
+            if reader.denied:
+                session.warn(f"{task.name} is handed in, but its agent was denied {denied}.")
+                remark = f"the agent was denied {denied}"
             if unchanged and not task.just_blocked:
                 said = excerpt(reader.last_words, end=True) or "nothing"
                 why = f"the agent changed nothing, and said: {said}"

@@ -87,7 +87,8 @@ def choose(
     """The command to run, and the client that it starts. The program may be in `worktree`."""
     if client is None:
         argv = commands.checked(command or (), worktree)
-        if known := tables.recognise(argv):
+        in_scripts = map(tables.recognise_in_script, commands.shell_scripts(argv))
+        if known := tables.recognise(argv) or next(filter(None, in_scripts), None):
             session.warn(
                 f"as a plain command, {known.name} may be denied every edit. "
                 f"`--client {known.name}` allows what it needs, and reads its full report."

@@ -123,6 +123,23 @@ def test_a_client_that_changed_nothing_waits_for_a_person(repo, claude, script):
 
 
 @sqlite_only
+def test_a_client_in_a_shell_script_is_judged_as_a_client(repo, claude):
+    claude.will("play text_passed")
+    bus = repo.open("w")
+    bus.add("t", review=False)
+    bus.work(["sh", "-c", 'claude -p "$AGENTBUS_DESCRIPTION"'], drain=True)
+    assert bus.show("t").task.state == "IN_REVIEW" and "--client claude" in repo.warnings[0]
+
+
+@sqlite_only
+def test_work_that_lands_despite_a_denial_names_it(repo, claude):
+    claude.will("touch made; play denied")
+    repo.open().add("t", review=False)
+    assert drain(repo).state == "COMPLETED"
+    assert repo.warnings == ["t is handed in, but its agent was denied Write."]
+
+
+@sqlite_only
 def test_what_the_set_up_leaves_uncommitted_is_not_the_agents_work(repo, claude):
     repo.configure('spawn.setup = "touch package-lock.json"')
     claude.will("play bad_request", "play passed")

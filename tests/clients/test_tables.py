@@ -82,3 +82,18 @@ def test_a_fourth_client_needs_only_a_table(repo, command):
 def test_a_known_client_is_recognised_in_a_command(command, client):
     known = tables.recognise(command.split())
     assert (known and known.name) == client
+
+
+@pytest.mark.parametrize(
+    ("script", "client"),
+    [
+        ('claude -p "$AGENTBUS_DESCRIPTION"', "claude"),
+        ("cd app && A=b exec codex exec - < $AGENTBUS_DESCRIPTION_FILE\n", "codex"),
+        ("claude -p x; make test", None),
+        ("echo 'a; claude'", None),
+        ("claude 'unfinished", None),
+    ],
+)
+def test_a_known_client_is_recognised_at_the_end_of_a_script(script, client):
+    known = tables.recognise_in_script(script)
+    assert (known and known.name) == client
