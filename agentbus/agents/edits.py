@@ -59,6 +59,11 @@ def of_text(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:
 
 def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:
     def rewritten(text: str) -> str:
+        if re.search(r"(?m)^\s*/[/*]", text):
+            raise InputError(
+                f"{path} has comments, which would be lost",
+                "Take them out, run this again, and put them back. Nothing was changed.",
+            )
         before, after = (jsonio.parse_document(text.strip() or "{}", path) for _ in range(2))
         try:
             change(after)

@@ -121,7 +121,7 @@ def _now(row: TaskStatus) -> str | None:
     if row.requested != row.reached and (row.requested or row.reached == "paused"):
         return f"asked to be {row.requested or 'running'}; is {row.reached or 'not supervised'}"
     if row.unattended:
-        return f"unattended; `run {row.task.name} -- CMD` resumes it"
+        return f"unattended; `run {row.task.name}` resumes it"
     if row.waits_for:
         return f"waits for {', '.join(each.text for each in row.waits_for)}"
     return row.requested or row.task.note

@@ -14,7 +14,7 @@ from agentbus.bus import claims, log, sending
 from agentbus.bus.claims import Lease
 from agentbus.bus.session import Session
 from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
-from agentbus.clock import brief, doubling, iso
+from agentbus.clock import doubling, iso
 from agentbus.errors import UnavailableError
 from agentbus.settings import TASK_LIMIT_BACKOFF
 from agentbus.tasks import readiness
@@ -50,23 +50,23 @@ class ClientHold(NamedTuple):
         return self.kind == ACCOUNT and self.prober is None
 
     @property
-    def summary(self) -> str:
+    def state(self) -> str:
         if self.prober:
-            return f"{self.client} is being tried again by {self.prober}"
+            return f"being tried again by {self.prober}"
         if self.kind == ACCOUNT:
-            return f"{self.client} is held for its login or credit"
+            return "held for its login or credit"
         layout = "%H:%M:%S" if self.remaining_s < 12 * 3600 else "%Y-%m-%d %H:%M"
         until = time.strftime(layout, time.localtime(self.until_ms / 1000))
-        return f"{self.client} is at a limit until {until} ({brief(self.remaining_s + 0.999)})"
+        return f"at a limit until {until}"
 
     @property
     def text(self) -> str:
-        return f"{self.summary}: {self.message.rstrip('.')}. {self.remedy}".rstrip()
+        return f"{self.client} is {self.state}: {self.message.rstrip('.')}. {self.remedy}".rstrip()
 
     def error(self) -> UnavailableError:
         return UnavailableError(
             f"{self.client} cannot work: {self.message}",
-            f"{self.remedy} Then run this again. No attempt was used.",
+            f"{self.remedy} Then start `work` or `run` again. No attempt was used.",
             code="client_account",
             client=self.client,
         )

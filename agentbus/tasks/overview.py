@@ -202,7 +202,10 @@ def _statuses(
 def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     holds = client_holds.listed(session)
     workers = supervisors.select(session.store) if holds else []
-    waits = {each.client: Wait("client", each.summary, until=iso(each.until_ms)) for each in holds}
+    waits = {
+        each.client: Wait("client", f"{each.client} ({each.state})", until=iso(each.until_ms))
+        for each in holds
+    }
     # A queued task waits for a client only if no worker of another kind could take it.
     served = any(w.client not in waits and not supervisors.is_gone(session, w) for w in workers)
     # `run` keeps its task while it waits, and has no turn open then.

@@ -63,7 +63,7 @@ def attempt_failed(
     """FAILED after the last attempt; else back in the queue, or with `stay` kept by its worker."""
     limit, task = limit_of(session, task), task._replace(failure=cause)
     reason = f"attempt {task.attempts} of {limit}: {cause}"
-    reason += f"; {task.note}" if task.just_blocked else ""
+    reason += f"; blocked: {task.blocked}" if task.blocked else ""
     if task.attempts >= limit:
         return give_up(session, task, reason)
     pause = doubling(session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS)

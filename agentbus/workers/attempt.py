@@ -131,7 +131,7 @@ class Attempt:
             if ending := self._order():
                 return ending
             if hold and hold.needs_person:
-                return Ending(STOPPED, hold.summary)
+                return Ending(STOPPED, f"{client} is {hold.state}")
             if hold and not told:
                 session.warn(f"{self._task.name} waits: {hold.text}")
                 told = True

@@ -45,7 +45,8 @@ def _orphans(session: Session) -> Iterator[Finding]:
                 + ("has left" if row.unattended else "is silent"),
                 "The next worker takes it back once its lease has expired."
                 if task.from_queue
-                else f"Resume it with `agentbus run {name} -- CMD` or `start {name} --take-over`.",
+                else f"Resume it with `agentbus run {name}` and a client or a command, "
+                f"or with `start {name} --take-over`.",
             )
 
 

@@ -21,6 +21,7 @@ from agentbus.tasks.states import COMPLETED, WORKERS_TURN
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, Ending
 from agentbus.workers.post import Post
+from agentbus.workers.prompts import NOT_HANDED_IN
 
 
 def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: bool) -> Task:
@@ -67,7 +68,8 @@ def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
     if task.state not in WORKERS_TURN:  # handed in, so that the next move is somebody else's
         if controls.kill_of(session.store, task.name):  # nothing is left to stop
             controls.clear(session.store, controls.TASK, task.name)
-        return _release(session, _noted(session, task, ending.reason))
+        reason = (ending.reason or "").removeprefix(NOT_HANDED_IN)
+        return _release(session, _noted(session, task, reason))
     if ending.kind == FINISHED:  # and sent back already
         task = _release(session, task)
         return requeueing.sent_back(session, task, task.feedback or "")

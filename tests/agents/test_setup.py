@@ -92,7 +92,7 @@ def test_a_section_that_two_clients_share_goes_with_the_last(repo):
     assert shared.read_text() == "# Rules\n"
 
 
-@pytest.mark.parametrize("text", ["{", "[]", '{"mcpServers": 1}'])
+@pytest.mark.parametrize("text", ["{", "[]", "// Mine\n{}", '{"mcpServers": 1}'])
 def test_a_file_that_cannot_be_read_stops_it_before_any_change(repo, text):
     (repo.root / ".mcp.json").write_text(text)
     assert ".mcp.json" in repo.run("setup", "claude", code=2).err
