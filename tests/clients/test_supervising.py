@@ -243,7 +243,7 @@ def test_a_review_a_block_and_a_failure_do_not_overwrite_each_other(repo, claude
 
 def test_a_task_that_is_sent_back_is_redone_and_kept_from_the_agent_at_another(repo, claude):
     hook = """echo '{"hook_event_name": "UserPromptSubmit"}' | agentbus hook >> $here/heard"""
-    review = f"(cd {repo.root}; env -u AGENTBUS_TASK -u AGENTBUS_TOKEN agentbus request-changes t -m Redo --as owner)"
+    review = "agentbus request-changes t -m Redo --as owner"
     claude.will(
         WORKS, f"agentbus progress 0.5; {review}; {hook}; {WORKS}", "echo new > t; play passed"
     )
