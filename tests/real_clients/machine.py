@@ -24,6 +24,8 @@ model_provider = "scripted"
 check_for_update_on_startup = false
 analytics.enabled = false
 features.daemon_updates = false
+# The scratch folder is in /tmp, to all of which the sandbox could otherwise write.
+sandbox_workspace_write.exclude_slash_tmp = true
 
 [model_providers.scripted]
 name = "scripted"

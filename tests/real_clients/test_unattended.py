@@ -182,10 +182,6 @@ def test_codex_stays_in_its_sandbox_and_reaches_the_bus_by_mcp(machine):
         Shell(f"touch inside; touch {outside}; agentbus next 2> said"),
         BusTool("send", {"text": "by MCP", "to": "orchestrator"}),
     )
-    # Codex may always write to /tmp, where this repository is.
-    machine.write(
-        ".codex/config.toml", "[sandbox_workspace_write]\nexclude_slash_tmp = true\n", "a"
-    )
     machine.sh("agentbus run t --client codex")
     assert "read-only" in (machine.repo / "said").read_text() and not outside.exists()
     assert (machine.task("other")["state"], machine.task("other")["attempts"]) == ("QUEUED", 0)
