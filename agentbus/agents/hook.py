@@ -73,6 +73,7 @@ class Hook:
             parts = [self._opening(kept, name), mail.news(self._session, kept, again=fresh)]
             context = "\n\n".join(filter(None, parts))
             if not context and self._event.get("prompt") == mail.WAKE_UP:
+                self._beat(None if kept.busy else "idle")  # No Stop follows a blocked prompt.
                 return {"decision": "block", "reason": "agentbus: the agent has had that mail."}
             kept.busy = kept.busy or name == _PROMPT
         fields = {"hookEventName": self._name, "additionalContext": context}

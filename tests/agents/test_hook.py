@@ -3,6 +3,7 @@ import json
 import pytest
 
 from agentbus import Outbox
+from agentbus.agents.mail import WAKE_UP
 from tests.hub import T0
 
 TOOL = {"tool_name": "Bash", "tool_input": {"command": "ls"}, "tool_response": {"stdout": ""}}
@@ -157,6 +158,14 @@ def test_nothing_waits_for_mail_where_that_would_hang_the_client(
     me = client(name="me", **options)
     site.open().send("note", "would wake it", to="me")
     assert me.shell(f"{variable} agentbus hook --wait", me.event(event)) == (0, "", "")
+
+
+@sqlite_only
+def test_a_wake_up_with_no_new_mail_is_blocked_and_leaves_the_agent_idle(site, client):
+    me = client(name="me")
+    answer = me.shell("agentbus hook", me.event("UserPromptSubmit", prompt=WAKE_UP)).one
+    assert answer["decision"] == "block"
+    assert [each.status for each in site.open().agents()] == ["idle"]
 
 
 @sqlite_only
