@@ -163,6 +163,16 @@ class Window:
     def press(self, *keys):
         self._tmux("send-keys", "-t", self._name, *keys)
 
+    def answer(self, question, *keys):
+        """A dialog ignores the keys that come just as it opens, so they may need repeating."""
+        self.wait_for(question)
+        time.sleep(1)
+        for _ in range(6):
+            self.press(*keys)
+            with suppress(AssertionError):
+                return eventually(lambda: question not in self.screen, 10)
+        raise AssertionError(f"this dialog takes no answer:\n{self.screen}")
+
     def say(self, text):
         self.press("-l", text)
         self.wait_for(text)

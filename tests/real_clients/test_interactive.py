@@ -23,8 +23,7 @@ def open_window(machine, client):
     def start(variables=""):
         window = Window(machine, f"w{len(opened)}", f"env {variables} {COMMANDS[client]}")
         if client == "codex" and not opened:
-            window.wait_for("Trust all")
-            window.press("2", "Enter")
+            window.answer("Trust all", "2", "Enter")
         window.wait_for(READY[client])
         opened.append(window)
         return window
