@@ -85,6 +85,9 @@ class Model(ThreadingHTTPServer):
         request = Request(names[-1] if names else None, body)
         self.requests.append(request)
         steps = self._scripts.get(request.script)
+        offered = api is not OpenAI or "mcp__agentbus" in json.dumps(body["tools"])
+        if steps and isinstance(steps[0], BusTool) and not offered:
+            return Shell("sleep 1")  # Codex asks its model while the MCP server is still starting.
         step = self.refusal or (steps.popleft() if steps else "Finished.")
         return step(request) if callable(step) else step
 
