@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from agentbus import names
 from agentbus.clock import positive_seconds
 from agentbus.errors import InputError
-from agentbus.files import read_text, write_atomically
+from agentbus.system.files import read_text, write_atomically
 
 T = TypeVar("T")
 

@@ -38,7 +38,7 @@ class Workspace:
         self.clients = join(self.run, "clients")
         self.token_floor = join(self.run, "token-floor")
         self.relay_mark = join(self.run, "relay")  # there once a relay has used this folder
-        self.vitals = join(self.run, "vitals")
+        self.alive_locks = join(self.run, "vitals")
 
     @classmethod
     def find(cls, folder: StrPath | None = None) -> Workspace:

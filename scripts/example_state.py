@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from agentbus import Bus
-from agentbus.git import Git
+from agentbus.system.git import Git
 
 EXAMPLE = Path(__file__).parent.parent / ".worker-state.example"
 

@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agentbus import AgentBusError, InputError, clock, jsonio, patterns
+from agentbus import AgentBusError, InputError, clock, patterns
 from agentbus.bus import sending
 from agentbus.cli import catalog, short_lane
 from agentbus.history import lines
 from agentbus.outbox import routes
+from agentbus.system import jsonio
 from agentbus.tasks import adding
 
 COMMANDS = [command for section in catalog.by_section().values() for command in section]

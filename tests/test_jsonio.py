@@ -8,7 +8,7 @@ from unittest import mock
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from agentbus import jsonio
+from agentbus.system import jsonio
 
 TEXT = st.text(st.characters(exclude_categories=()), max_size=8)  # lone surrogates too
 VALUES = st.recursive(

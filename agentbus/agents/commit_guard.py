@@ -10,7 +10,7 @@ import sys
 from agentbus.agents import edits
 from agentbus.agents.edits import Edit
 from agentbus.errors import InputError
-from agentbus.git import Git
+from agentbus.system.git import Git
 
 _MOVED_HOOK = "pre-commit.before-agentbus"
 _CHAINING = f'#!/bin/sh\nexec "$(dirname "$0")/{_MOVED_HOOK}" "$@"\n'

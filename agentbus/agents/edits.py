@@ -9,9 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from agentbus import jsonio
 from agentbus.errors import InputError
-from agentbus.files import decode_exactly, read_input, write_atomically
+from agentbus.system import jsonio
+from agentbus.system.files import decode_exactly, read_input, write_atomically
 
 _MAX_BYTES = 8 << 20
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from agentbus import jsonio
 from agentbus.agents.notes import Notes
 from agentbus.bus import inbox, message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.store.base import Row
+from agentbus.system import jsonio
 
 HOOK_BYTES = 3500  # Codex allows about 2,500 tokens
 WAKE_UP = "agentbus: mail has come for you. This is not from the user."

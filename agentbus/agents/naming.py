@@ -9,7 +9,7 @@ from agentbus import client_names, names
 from agentbus.bus import roster
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
-from agentbus.files import write_atomically
+from agentbus.system.files import write_atomically
 from agentbus.tasks import records
 from agentbus.tasks.identity import identify
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
-from agentbus.files import PRIVATE
+from agentbus.system.files import PRIVATE
 
 
 class Notes:

@@ -11,11 +11,12 @@ from mcp.server import MCPServer
 from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 
-from agentbus import __version__, jsonio
+from agentbus import __version__
 from agentbus.agents import mail, notes
 from agentbus.agents.seat import Seat, Seats
 from agentbus.bus import inbox as inboxes
 from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.system import jsonio
 from agentbus.tasks.records import Task
 
 _INBOX_BYTES = 16_000

@@ -17,7 +17,7 @@ from agentbus.agents import commit_guard, edits, permissions
 from agentbus.agents.edits import Edit
 from agentbus.clients import hooks
 from agentbus.errors import InputError
-from agentbus.git import Git
+from agentbus.system.git import Git
 from agentbus.tasks import client_files
 from agentbus.workspace import Workspace, current_folder, main_checkout_of
 

@@ -15,7 +15,7 @@ from agentbus import client_names
 from agentbus.agents import mail, notes
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
-from agentbus.store.turnstile import Turnstile
+from agentbus.system.fair_lock import FairLock
 
 # Codex says nothing when a turn ends in an error, so one that seems busy this long is woken too.
 _BUSY_SECONDS = 10
@@ -48,7 +48,7 @@ def wait_for_mail(
     # Each of Codex's sessions needs a waiter, also one that has taken over another's name.
     key = client_names.key_of(client, id if look else None)
     path = os.path.join(session.workspace.run, "notes", f"{key}.waiting")
-    with closing(Turnstile(path)) as only_one:
+    with closing(FairLock(path)) as only_one:
         found = only_one.acquire(0) and session.store.wait(session.agent, news, None)
     return found if isinstance(found, str) else ""
 

@@ -44,7 +44,7 @@ class Messages(Leases):
 
     def send_lines(self, text: str, source: str = "the batch", wait: Duration = 0) -> list[Message]:
         """Publish JSON Lines of message objects, all or none. Errors name `source` and the line."""
-        from agentbus.jsonio import parse_lines
+        from agentbus.system.jsonio import parse_lines
 
         session = self._session()
         drafts = sending.drafts(session, parse_lines(text, source), f"{source}, line")

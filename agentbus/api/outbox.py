@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
-from agentbus import jsonio, names, settings
+from agentbus import names, settings
 from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
 from agentbus.outbox import envelopes, overview, queueing, resolving, rules, transfer
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.overview import OutboxStatus
 from agentbus.outbox.writes import Request, Source
+from agentbus.system import jsonio
 from agentbus.workspace import current_folder, host_name, main_checkout_of
 
 if TYPE_CHECKING:

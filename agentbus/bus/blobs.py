@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 
-from agentbus import jsonio
 from agentbus.errors import InputError, NotFoundError, UnavailableError
 from agentbus.store.base import Store
+from agentbus.system import jsonio
 
 MAX_BYTES = jsonio.MAX_BYTES
 NAME = "sha256-[0-9a-f]{64}"

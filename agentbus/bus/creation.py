@@ -12,10 +12,10 @@ from agentbus.bus.message import newest_seq
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import GitError, InputError
-from agentbus.files import write_atomically
-from agentbus.git import Git
 from agentbus.store.diagnosis import explain, file_system_warning
 from agentbus.store.sqlite import SqliteStore
+from agentbus.system.files import write_atomically
+from agentbus.system.git import Git
 from agentbus.workspace import Workspace, checkout_of, is_checkout
 
 _IGNORE_RULES = ("/*", "!/.gitignore", "!/config.toml", "!/history/")

@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import BinaryIO
 
-from agentbus import jsonio
 from agentbus.bus.message import COLUMNS, Message, from_row, lines_of, newest_seq, pages, removals
 from agentbus.errors import AgentBusError, BusyError, UnavailableError
-from agentbus.files import PRIVATE, write_atomically
 from agentbus.store.base import Store
-from agentbus.store.turnstile import Turnstile
+from agentbus.system import jsonio
+from agentbus.system.fair_lock import FairLock
+from agentbus.system.files import PRIVATE, write_atomically
 from agentbus.workspace import Workspace, host_name
 
 LOCK_SECONDS = 2.0
@@ -47,7 +47,7 @@ class Export:
         self._live = live
         self._floor = migrated_through(store) if apart else 0
         self._warn = warn
-        self._lock: Turnstile | None = None
+        self._lock: FairLock | None = None
         self._file = -1
         self._inode = -1
         self._sound = False  # the last update succeeded, so the mark belongs to this database
@@ -155,7 +155,7 @@ class Export:
         was_sound, self._sound = self._sound, False
         try:
             if self._lock is None:
-                self._lock = Turnstile(self._lock_path)
+                self._lock = FairLock(self._lock_path)
             if not self._lock.acquire(patience):
                 raise BusyError(
                     f"another process holds the lock on {self._path}, so the file is behind",

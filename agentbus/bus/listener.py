@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
-from agentbus import jsonio, names, shell
+from agentbus import names
 from agentbus.bus import dead_letters, inbox
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import doubling
 from agentbus.errors import AgentBusError, BusyError, RefusedError, UnreachableError
 from agentbus.store.base import StillHeld, T
+from agentbus.system import jsonio, shell
 
 LONGEST_BACKOFF_SECONDS = 60.0
 _ERROR_CHARACTERS = 1000

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from agentbus import jsonio
 from agentbus.bus import blobs
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError, BusyError, InputError, UnreachableError
 from agentbus.store.base import Params, Reader, Row, Store
+from agentbus.system import jsonio
 
 COLUMNS = (
     "seq, id, ts_ms, from_agent, to_agent, type, correlation_id, in_reply_to, payload, payload_ref"

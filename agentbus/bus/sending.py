@@ -8,13 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus import blobs, message, roster
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.settings import MAX_BACKLOG
 from agentbus.store.base import Store
+from agentbus.system import jsonio
 
 INLINE_BYTES = 4096
 DEFAULT_TYPE = "note"

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus.files import write_atomically
 from agentbus.store.base import Store
 from agentbus.store.diagnosis import explain
+from agentbus.system.files import write_atomically
 from agentbus.workspace import Workspace
 
 # A plain claim's token is in no file but the database, so we can only leave room for them.

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from agentbus import jsonio
 from agentbus.cli.render import fields_text, shorten, table
 from agentbus.clock import brief
 from agentbus.outbox.envelopes import CONFLICT, Envelope
 from agentbus.outbox.overview import OutboxStatus
+from agentbus.system import jsonio
 
 
 def status_text(counts: OutboxStatus) -> str:

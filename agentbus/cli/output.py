@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TextIO
 
-from agentbus import jsonio
 from agentbus.clock import Progress
 from agentbus.errors import AgentBusError
+from agentbus.system import jsonio
 
 # Controls, line separators, the marks that reverse text, and bytes that were not UTF-8.
 _UNSAFE = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"

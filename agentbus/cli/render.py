@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-from agentbus import jsonio
 from agentbus.bus.message import Message
 from agentbus.cli.output import Output, inline
+from agentbus.system import jsonio
 
 if TYPE_CHECKING:
     from agentbus.workers.findings import Finding

@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agentbus import processes
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt, last_line
 from agentbus.errors import InputError
-from agentbus.files import read_text
+from agentbus.system import process_tree
+from agentbus.system.files import read_text
 
 CHECK_SECONDS = 60
 _MAX_SETTINGS_BYTES = 64 << 20
@@ -29,7 +29,7 @@ class Answer(NamedTuple):
     @property
     def complaint(self) -> str:
         said = last_line(self.err.splitlines()) or last_line(self.out.splitlines())
-        return excerpt(said or f"it {processes.describe(self.status or 0)}")
+        return excerpt(said or f"it {process_tree.describe(self.status or 0)}")
 
 
 class Installation(NamedTuple):
@@ -43,7 +43,7 @@ class Installation(NamedTuple):
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             argv = [*self.program, *words]
-            with processes.Tree(argv, cwd=self.folder, env=self.env, **streams) as tree:
+            with process_tree.Tree(argv, cwd=self.folder, env=self.env, **streams) as tree:
                 status = tree.wait(CHECK_SECONDS)
             for file in (out, err):
                 file.seek(0)

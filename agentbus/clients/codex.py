@@ -17,7 +17,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from agentbus import processes, settings
+from agentbus import settings
 from agentbus.clients import hooks, reports
 from agentbus.clients.adapter import (
     CHECK_SECONDS,
@@ -27,6 +27,7 @@ from agentbus.clients.adapter import (
     option_value,
 )
 from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
+from agentbus.system import process_tree
 from agentbus.usage import Usage
 
 _REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
@@ -196,7 +197,7 @@ def ask_server(installed: Installation, method: str, params: Event) -> dict[str,
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     argv = [*installed.program, "app-server"]
-    with processes.Tree(argv, cwd=installed.folder, env=installed.env, **pipes) as tree:
+    with process_tree.Tree(argv, cwd=installed.folder, env=installed.env, **pipes) as tree:
         deadline = threading.Timer(CHECK_SECONDS, tree.stop)
         deadline.start()
         assert tree.stdin and tree.stdout

@@ -12,12 +12,13 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
-from agentbus import jsonio, web
+from agentbus import web
 from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus.log import Filter
 from agentbus.dashboard import views
 from agentbus.errors import AgentBusError, InputError
+from agentbus.system import jsonio
 
 _FILES = {"/": "index.html", "/page.js": "page.js", "/page.css": "page.css"}
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}

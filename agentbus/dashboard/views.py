@@ -5,11 +5,11 @@ from __future__ import annotations
 from itertools import islice
 from typing import Any
 
-from agentbus import jsonio
 from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus import log
 from agentbus.bus.message import Message
+from agentbus.system import jsonio
 from agentbus.tasks import spending
 from agentbus.tasks.overview import TaskStatus
 from agentbus.usage import Usage

@@ -8,7 +8,7 @@ from pathlib import Path
 from agentbus.api import Bus
 from agentbus.bus.message import Message
 from agentbus.errors import WaitTimeoutError
-from agentbus.git import Git
+from agentbus.system.git import Git
 
 PATIENCE = "60s"
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
-from agentbus import jsonio
 from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
-from agentbus.files import write_atomically
 from agentbus.history.archive import Archive, everything, upkeep_lock, warn_if_lost
+from agentbus.system import jsonio
+from agentbus.system.files import write_atomically
 
 
 def export_to(session: Session, path: str, *, inline: bool, progress: Progress | None) -> int:

@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from agentbus import jsonio
 from agentbus.bus import message, token_gap
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
-from agentbus.files import source_name, stream_lines
 from agentbus.history import lines
 from agentbus.history.archive import Archive, ids_in, upkeep_lock
 from agentbus.store.base import Reader, Row, Store, batches, placeholders
+from agentbus.system import jsonio
+from agentbus.system.files import source_name, stream_lines
 
 _BATCH_ROWS = 10_000
 _BATCH_CHARACTERS = 8 << 20

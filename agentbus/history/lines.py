@@ -7,10 +7,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus import blobs
 from agentbus.errors import InputError
 from agentbus.store.base import Row
+from agentbus.system import jsonio
 
 LONGEST = blobs.MAX_BYTES + (1 << 16)
 _LATEST_SECONDS = 10**11

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.files import write_atomically
-from agentbus.git import Git
 from agentbus.history import importing
 from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock, warn_if_lost
 from agentbus.store.diagnosis import explain
+from agentbus.system.files import write_atomically
+from agentbus.system.git import Git
 from agentbus.workspace import checkout_of
 
 MAX_SEGMENT_BYTES = 20 << 20  # well under what git hosts accept

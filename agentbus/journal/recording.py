@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from agentbus import names, processes
+from agentbus import names
 from agentbus.bus import jumps, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.journal import turns
 from agentbus.journal.turns import ADDRESS, INTERRUPTED, STEPS, SUBMITTED, Submission, Turn
+from agentbus.system import process_tree
 from agentbus.workspace import host_name
 
 _LONGEST_ID = 200  # so that its events' ids are valid too
@@ -40,7 +41,7 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
 
 
 def owner_process(pid: int) -> dict[str, Any]:
-    started = processes.started_at(names.count(pid, "process id", least=1))
+    started = process_tree.started_at(names.count(pid, "process id", least=1))
     if started is None:
         raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
     return {"host": host_name(), "pid": pid, "started": started}

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlencode
 
-from agentbus import jsonio, names, redaction
+from agentbus import names, redaction
 from agentbus.errors import InputError
 from agentbus.outbox import routes
 from agentbus.outbox.policy import ONLINE_ONLY, REPLACE, Policy, Route
@@ -24,6 +24,7 @@ from agentbus.outbox.writes import (
     Write,
     changes_in,
 )
+from agentbus.system import jsonio
 
 MAX_BODY_BYTES = 64 << 10
 TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"

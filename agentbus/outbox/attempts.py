@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from agentbus import jsonio, vitals
 from agentbus.bus import claims
 from agentbus.bus.session import Session
 from agentbus.outbox import coalescing, envelopes
@@ -25,6 +24,7 @@ from agentbus.outbox.policy import REPLACE, TRANSIENT
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import OWN_HEADERS, Request, changes_in
 from agentbus.store.base import Store
+from agentbus.system import alive_lock, jsonio
 
 AUTH, THROTTLED = "auth", "throttled"
 _DOUBTED_409S = 3
@@ -55,7 +55,7 @@ def in_flight(session: Session, row: Delivery) -> bool:
     if row.status != SENDING:
         return False
     lease = claims.current(session.store, row.lease_key)
-    alive = vitals.is_alive(session.workspace.vitals, row.sender or "")
+    alive = alive_lock.is_alive(session.workspace.alive_locks, row.sender or "")
     return lease is not None and not lease.expired and alive
 
 

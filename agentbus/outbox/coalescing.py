@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from agentbus import jsonio
 from agentbus.bus.session import Session
 from agentbus.outbox import envelopes
 from agentbus.outbox.admission import MAX_BODY_BYTES
@@ -10,6 +9,7 @@ from agentbus.outbox.conflicts import holds, moment, names_revision
 from agentbus.outbox.envelopes import CANCELLED, QUEUED, Envelope
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Write
+from agentbus.system import jsonio
 
 _MOST_AT_ONCE = 200
 

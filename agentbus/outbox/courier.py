@@ -18,7 +18,7 @@ from agentbus.outbox.policy import REPLACE
 from agentbus.outbox.upstream import Upstream
 from agentbus.outbox.writes import Fields, Request
 from agentbus.store.base import T
-from agentbus.vitals import Vital
+from agentbus.system.alive_lock import AliveLock
 
 P = ParamSpec("P")
 Versions = dict[str, Fields | None]
@@ -49,14 +49,14 @@ class Courier:
         self._config = owner.settings.revision()
         self._session = owner.for_another_thread()
         self._thread = ThreadPoolExecutor(1, "agentbus-outbox")
-        self._vital = Vital(owner.workspace.vitals)
-        self.sender = self._vital.name
+        self._alive_lock = AliveLock(owner.workspace.alive_locks)
+        self.sender = self._alive_lock.name
 
     async def close(self) -> None:
         await self.upstream.close()
         self._thread.shutdown()
         self._session.close()
-        self._vital.close()
+        self._alive_lock.close()
 
     def stored(
         self, work: Callable[Concatenate[Session, P], T], *args: P.args, **options: P.kwargs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus import claims, message, sending
 from agentbus.bus.sending import Draft
 from agentbus.bus.session import Session
@@ -13,6 +13,7 @@ from agentbus.clock import iso
 from agentbus.errors import NotFoundError
 from agentbus.outbox.writes import Fields, Source, Write
 from agentbus.store.base import Params, Store, placeholders
+from agentbus.system import jsonio
 
 ADDRESS = "@outbox"
 EVENTS = "@relay"

@@ -6,10 +6,11 @@ from collections.abc import AsyncGenerator
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, redaction
+from agentbus import redaction
 from agentbus.errors import InputError
 from agentbus.outbox.admission import without_own_token
 from agentbus.outbox.writes import Fields
+from agentbus.system import jsonio
 
 GATEWAY_ERRORS = (502, 503, 504)
 TRY_LATER = (408, 425, 429, *GATEWAY_ERRORS)

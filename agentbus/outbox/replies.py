@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from agentbus import jsonio
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.writes import OWN_HEADERS, Fields
+from agentbus.system import jsonio
 
 
 class Reply(NamedTuple):

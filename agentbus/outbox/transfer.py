@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, names, redaction
+from agentbus import names, redaction
 from agentbus.bus.sending import new_id
 from agentbus.bus.session import Session
 from agentbus.clock import moment_ms
@@ -15,6 +15,7 @@ from agentbus.outbox import admission, envelopes, overview, queueing
 from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import Fields, Request, Source, Write
+from agentbus.system import jsonio
 
 _COUNTERS = ("attempts", "server_errors", "doubted_409s", "sent", "unknown_since_ms")
 

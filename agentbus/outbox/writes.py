@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from agentbus import jsonio
+from agentbus.system import jsonio
 
 KEY_HEADER = "idempotency-key"
 OWN_HEADERS = "x-agentbus-"

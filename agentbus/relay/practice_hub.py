@@ -16,8 +16,9 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from agentbus import jsonio, web
+from agentbus import web
 from agentbus.relay.idempotency import IdempotencyMiddleware
+from agentbus.system import jsonio
 
 Record = dict[str, Any]
 _NEVER_CHANGED = {"status": "todo", "updated_at": "2026-01-01T00:00:00+00:00"}

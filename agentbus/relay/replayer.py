@@ -7,7 +7,6 @@ from collections import Counter
 from contextlib import suppress
 from typing import NoReturn
 
-from agentbus import jsonio
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.outbox import overview, queueing
@@ -17,6 +16,7 @@ from agentbus.outbox.outcomes import NoAnswer
 from agentbus.outbox.overview import OutboxStatus
 from agentbus.outbox.replay import FAILED, Pass, Replayed, Tally
 from agentbus.outbox.writes import Fields, Request, Source
+from agentbus.system import jsonio
 
 _LOOK_SECONDS = 1.0
 _LOOKS_A_PROBE = 5  # while the hub is up and nothing waits

@@ -10,11 +10,11 @@ from typing import Literal, NamedTuple
 
 from filelock import FileLock
 
-from agentbus import jsonio, vitals
 from agentbus.clock import Clock
-from agentbus.files import PRIVATE
 from agentbus.store.migrations import schema_path
-from agentbus.vitals import Vital
+from agentbus.system import alive_lock, jsonio
+from agentbus.system.alive_lock import AliveLock
+from agentbus.system.files import PRIVATE
 
 
 class Keyed(NamedTuple):
@@ -35,8 +35,8 @@ class Responses:
     def __init__(self, path: str, lifetime: float, clock: Clock) -> None:
         self._lifetime_ms = round(lifetime * 1000)
         self._clock = clock
-        self._vitals = f"{path}-runners"
-        self._vital = Vital(self._vitals)
+        self._alive_locks = f"{path}-runners"
+        self._alive_lock = AliveLock(self._alive_locks)
         self._running: set[str] = set()
         self._one_thread = threading.Lock()
         with FileLock(f"{path}-setup"):  # the switch to WAL ignores the busy timeout
@@ -71,7 +71,7 @@ class Responses:
                     "runner, first_seen_ms, last_seen_ms, expires_ms) "
                     "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) "
                     "ON CONFLICT (key) DO UPDATE SET runner = excluded.runner",
-                    (*request, self._vital.name, now, now, now + self._lifetime_ms),
+                    (*request, self._alive_lock.name, now, now, now + self._lifetime_ms),
                 )
             self._running.add(key)
         return "run"
@@ -92,6 +92,6 @@ class Responses:
                 )
 
     def _is_running(self, key: str, runner: str) -> bool:
-        if runner == self._vital.name:
+        if runner == self._alive_lock.name:
             return key in self._running
-        return vitals.is_alive(self._vitals, runner)
+        return alive_lock.is_alive(self._alive_locks, runner)

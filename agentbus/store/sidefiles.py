@@ -9,9 +9,9 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from agentbus.errors import UnavailableError
-from agentbus.files import PRIVATE
 from agentbus.store.base import Params, Row, Table, bad_query
 from agentbus.store.sqlite import file_uri
+from agentbus.system.files import PRIVATE
 from agentbus.workspace import Workspace
 
 _BUSY_SECONDS = 60

@@ -18,11 +18,11 @@ from itertools import chain
 
 from agentbus.clock import Clock
 from agentbus.errors import BusyError, UnavailableError
-from agentbus.files import PRIVATE, write_atomically
 from agentbus.store import migrations
 from agentbus.store.base import Appended, Params, Row, StillHeld, Store, T, Table
-from agentbus.store.turnstile import Turnstile
 from agentbus.store.wakeups import Wakeups
+from agentbus.system.fair_lock import FairLock
+from agentbus.system.files import PRIVATE, write_atomically
 from agentbus.workspace import Workspace
 
 BUSY_SECONDS = 5.0
@@ -42,7 +42,7 @@ class SqliteStore(Store):
         self._durability = durability
         self._wakeups = Wakeups(os.path.join(workspace.run, "wake"))
         self._on_commit: dict[object, Callable[[], None]] | None = None  # set in a transaction
-        self._writers: Turnstile | None = None
+        self._writers: FairLock | None = None
         self._write_lock = os.path.join(workspace.run, "write.lock")
         self._generation = self._current_generation()
         with self._explained():
@@ -162,10 +162,10 @@ class SqliteStore(Store):
         finally:
             self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
-    def _take_turn(self, patience: float) -> Turnstile:
+    def _take_turn(self, patience: float) -> FairLock:
         if self._writers is None:
             with self._explained():
-                self._writers = Turnstile(self._write_lock)
+                self._writers = FairLock(self._write_lock)
         if not self._writers.acquire(patience):
             from agentbus.store.diagnosis import busy
 

@@ -12,8 +12,8 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
-from agentbus.files import PRIVATE
 from agentbus.store.base import EVERYTHING, T
+from agentbus.system.files import PRIVATE
 
 FIRST_POLL_SECONDS = 0.2
 SLOWEST_POLL_SECONDS = 2.0

@@ -17,7 +17,7 @@ from agentbus.errors import (
     NotFoundError,
     RefusedError,
 )
-from agentbus.git import Git
+from agentbus.system.git import Git
 from agentbus.tasks import belonging, holding, readiness, records, remote, transitions, worktrees
 from agentbus.tasks.placement import Placement, callers_checkout, target
 from agentbus.tasks.records import Task

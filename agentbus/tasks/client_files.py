@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from agentbus.git import Git
+from agentbus.system.git import Git
 
 # Each file, and where it goes in a worktree whose branch has a version of its own.
 _FILES = {

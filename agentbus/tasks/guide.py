@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from agentbus import jsonio
 from agentbus.bus.session import Session
+from agentbus.system import jsonio
 from agentbus.tasks import records
 
 MAX_CHARACTERS = 2000

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
+from agentbus.system import jsonio
 
 
 def identify(session: Session, agent: str | None) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from agentbus import shell
 from agentbus.bus.session import Session
 from agentbus.errors import (
     AgentBusError,
@@ -17,10 +16,11 @@ from agentbus.errors import (
     NotFoundError,
     RefusedError,
 )
-from agentbus.git import Git
 from agentbus.history import segments
 from agentbus.names import some_of
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
+from agentbus.system import shell
+from agentbus.system.git import Git
 from agentbus.tasks import (
     holding,
     records,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from agentbus.errors import InputError, NotFoundError, RefusedError
-from agentbus.git import Git
+from agentbus.system.git import Git
 from agentbus.tasks.records import Task
 from agentbus.workspace import current_folder, main_checkout_of
 

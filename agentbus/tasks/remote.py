@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from agentbus.bus.session import Session
 from agentbus.errors import GitError, RefusedError
-from agentbus.git import Git
 from agentbus.settings import GIT_REMOTE
+from agentbus.system.git import Git
 
 
 class RemoteAwayError(GitError):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from agentbus import vitals
 from agentbus.bus import heartbeats, jumps, roster
 from agentbus.bus.session import Session
 from agentbus.journal import recording
 from agentbus.store.base import Params, Store, placeholders
+from agentbus.system import alive_lock
 from agentbus.tasks import controls, records
 from agentbus.workspace import host_name
 
@@ -65,7 +65,7 @@ def is_dead(session: Session, entry: Entry) -> bool:
     """Known for certain, which is possible on this host only. Its command died with it."""
     workspace = session.workspace
     here = (entry.host, entry.folder) == (host_name(), workspace.folder)
-    return here and not vitals.is_alive(workspace.vitals, entry.id)
+    return here and not alive_lock.is_alive(workspace.alive_locks, entry.id)
 
 
 def is_gone(session: Session, entry: Entry) -> bool:

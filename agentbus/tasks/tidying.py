@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agentbus.bus.session import Session
-from agentbus.git import Git
 from agentbus.names import some_of
+from agentbus.system.git import Git
 from agentbus.tasks import records, remote, transitions
 from agentbus.tasks.records import Task
 from agentbus.tasks.worktrees import discard, registry_lock, repository, target_tip

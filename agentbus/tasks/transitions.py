@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 
-from agentbus import jsonio
 from agentbus.bus import claims, heartbeats, roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError
-from agentbus.files import write_atomically
+from agentbus.system import jsonio
+from agentbus.system.files import write_atomically
 from agentbus.tasks import controls, readiness, records, states
 from agentbus.tasks.records import ADDRESS, Task
 

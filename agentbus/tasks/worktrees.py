@@ -6,12 +6,12 @@ import os
 import shutil
 from contextlib import AbstractContextManager
 
-from agentbus import shell
 from agentbus.bus import claims
 from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedError
-from agentbus.git import Git, environment
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
+from agentbus.system import shell
+from agentbus.system.git import Git, environment
 from agentbus.tasks import client_files, remote
 from agentbus.tasks.records import Task
 from agentbus.workspace import current_folder, main_checkout_of

@@ -11,19 +11,19 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agentbus import jsonio
 from agentbus.bus import creation
 from agentbus.bus.message import COLUMNS, newest_seq
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, InputError, NotFoundError
-from agentbus.files import sync_path, write_atomically
 from agentbus.history import importing
 from agentbus.history.archive import Archive, upkeep_lock, warn_if_lost
 from agentbus.settings import Settings
 from agentbus.store import opening, sidefiles
 from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import SqliteStore
+from agentbus.system import jsonio
+from agentbus.system.files import sync_path, write_atomically
 from agentbus.upkeep import later_work, replacing, transfer
 from agentbus.workspace import Workspace
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from agentbus import shell
 from agentbus.bus.session import Session
 from agentbus.clients import hooks, tables
 from agentbus.clients.adapter import read_settings
 from agentbus.errors import InputError
-from agentbus.git import Git
 from agentbus.names import some_of
+from agentbus.system import shell
+from agentbus.system.git import Git
 from agentbus.tasks import worktrees
 from agentbus.workers.findings import NOTICE, Finding
 

@@ -17,13 +17,13 @@ from agentbus.bus import blobs, creation, message
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
-from agentbus.files import PRIVATE
 from agentbus.history import archive, importing
 from agentbus.outbox import rules
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sidefiles
 from agentbus.store.diagnosis import file_system_warning
 from agentbus.store.sqlite import SqliteStore
+from agentbus.system.files import PRIVATE
 from agentbus.upkeep import client_hooks, exposure, replacing
 from agentbus.workers import findings, recovery
 from agentbus.workers.findings import LIVE, NOTICE, Finding, repairable

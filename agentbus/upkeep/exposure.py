@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from agentbus import jsonio, redaction
+from agentbus import redaction
 from agentbus.bus.session import Session
 from agentbus.history.archive import Archive
+from agentbus.system import jsonio
 from agentbus.workers.findings import NOTICE, Finding
 
 _REMEDY = "Revoke it if it is one: committed history is as public as the repository."

@@ -6,9 +6,9 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from agentbus.bus.session import Session
-from agentbus.git import Git
 from agentbus.history.archive import everything
 from agentbus.names import some_of
+from agentbus.system.git import Git
 from agentbus.tasks import controls, merging, readiness, records, states, transitions, worktrees
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import APPROVED, COMPLETED, ENDED, IN_REVIEW, QUEUED

@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus import backlogs, blobs, inbox, message, roster
 from agentbus.bus.message import Message, as_text
 from agentbus.bus.session import Session
@@ -21,6 +21,7 @@ from agentbus.history.archive import Archive, ids_in, upkeep_lock, warn_if_lost
 from agentbus.journal import turns
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
+from agentbus.system import jsonio
 from agentbus.tasks import records
 from agentbus.upkeep.holds import Holder, Holds
 

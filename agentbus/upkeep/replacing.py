@@ -10,13 +10,13 @@ from pathlib import Path
 
 from agentbus.bus import token_gap
 from agentbus.errors import AgentBusError
-from agentbus.files import sync_path
 from agentbus.history.importing import raise_counter
 from agentbus.store.base import Store
 from agentbus.store.diagnosis import busy
 from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import BUSY_SECONDS, SqliteStore
-from agentbus.store.turnstile import Turnstile
+from agentbus.system.fair_lock import FairLock
+from agentbus.system.files import sync_path
 from agentbus.upkeep.transfer import COUNTERS
 from agentbus.workspace import Workspace
 
@@ -28,7 +28,7 @@ def replace_database(
 ) -> str | None:
     """Return where the old one is kept. Processes that have it open stop at their next write."""
     stage, store = new
-    with closing(Turnstile(os.path.join(workspace.run, "write.lock"))) as writers:
+    with closing(FairLock(os.path.join(workspace.run, "write.lock"))) as writers:
         if not writers.acquire(BUSY_SECONDS):
             raise busy(writers.path, workspace.database)
         with store.transaction():

@@ -7,7 +7,6 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from agentbus import processes
 from agentbus.bus import sending
 from agentbus.errors import (
     AgentBusError,
@@ -18,7 +17,8 @@ from agentbus.errors import (
 )
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Submission
-from agentbus.processes import Tree
+from agentbus.system import process_tree
+from agentbus.system.process_tree import Tree
 from agentbus.tasks import client_holds, controls, finishing, holding, records, worktrees
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import COMPLETED, ENDED
@@ -173,7 +173,7 @@ class Attempt:
             outcome = self._execute(briefing, output, None)
         if isinstance(outcome, Ending):
             return outcome
-        failure = processes.describe(outcome)
+        failure = process_tree.describe(outcome)
         return Ending(FAILED, f"the command {failure}") if failure else None
 
     def _execute(

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from agentbus import processes, usage
+from agentbus import usage
 from agentbus.bus.session import Session
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt
 from agentbus.clients.tables import Client
+from agentbus.system import process_tree
 from agentbus.tasks.records import Task
 from agentbus.usage import Usage
 from agentbus.workers import conversations, logs
@@ -81,7 +82,7 @@ class ClientRun:
         if report.trouble and not (own_fault and report.trouble.kind == UNUSABLE):
             return self._held_up(report.trouble)
         if outcome < 0 or not report.failure:
-            return Ending(FAILED, f"{client.name} {processes.describe(outcome) or 'failed'}")
+            return Ending(FAILED, f"{client.name} {process_tree.describe(outcome) or 'failed'}")
         return Ending(FAILED, f"{client.name} failed: {report.failure}")
 
     def _held_up(self, trouble: Trouble) -> Ending:

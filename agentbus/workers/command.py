@@ -10,8 +10,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from agentbus import names, processes
+from agentbus import names
 from agentbus.errors import CommandFailedError, InputError
+from agentbus.system import process_tree
 
 # Linux refuses to start a program with any one argument or variable of 128 KiB.
 MAX_INLINE_BYTES = 120_000
@@ -82,7 +83,7 @@ def not_started(name: str, error: OSError) -> InputError:
 def require_passed(status: int, what: str, hint: str, **details: Any) -> None:
     """Else raise an error that passes the exit code on, as a shell would."""
     if status != 0:
-        error = CommandFailedError(f"{what} {processes.describe(status)}", hint, **details)
+        error = CommandFailedError(f"{what} {process_tree.describe(status)}", hint, **details)
         error.exit_code = status if status > 0 else 128 - status
         raise error
 

@@ -6,9 +6,10 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from agentbus import jsonio, usage
+from agentbus import usage
 from agentbus.clients.reports import Reader
-from agentbus.files import write_atomically
+from agentbus.system import jsonio
+from agentbus.system.files import write_atomically
 from agentbus.usage import Usage
 from agentbus.workspace import Workspace
 

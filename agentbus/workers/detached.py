@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from threading import Thread
 
 from agentbus.bus.session import Session
-from agentbus.git import environment
+from agentbus.system.git import environment
 from agentbus.tasks import worktrees
 from agentbus.tasks.records import Task
 from agentbus.workers import job, logs

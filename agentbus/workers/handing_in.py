@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.clients.reports import Reader, excerpt
-from agentbus.files import write_atomically
-from agentbus.git import Git
 from agentbus.names import some_of
+from agentbus.system.files import write_atomically
+from agentbus.system.git import Git
 from agentbus.tasks import finishing, holding, records, reporting, review, worktrees
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import APPROVED, WORKERS_TURN

@@ -17,7 +17,7 @@ from agentbus.clients.adapter import Installation
 from agentbus.clients.reports import ACCOUNT, Trouble
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
-from agentbus.git import environment
+from agentbus.system.git import environment
 from agentbus.tasks import worktrees
 from agentbus.usage import Usage
 from agentbus.workers import command as commands

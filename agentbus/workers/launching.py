@@ -12,8 +12,8 @@ from typing import IO, NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.git import environment
-from agentbus.processes import Tree
+from agentbus.system.git import environment
+from agentbus.system.process_tree import Tree
 from agentbus.tasks.records import Task
 from agentbus.workers import command
 from agentbus.workers.job import Job, client_environment

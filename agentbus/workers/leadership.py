@@ -10,8 +10,8 @@ from typing import Self
 from agentbus import names
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, UnreachableError, WaitTimeoutError
-from agentbus.processes import Tree
 from agentbus.store.base import StillHeld
+from agentbus.system.process_tree import Tree
 from agentbus.workers import command
 
 TICK_SECONDS = 0.25

@@ -9,7 +9,7 @@ from functools import partial
 from agentbus.bus import claims
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError
-from agentbus.git import Git
+from agentbus.system.git import Git
 from agentbus.tasks import merging, records, states, supervisors, tidying, worktrees
 from agentbus.tasks.records import Task
 from agentbus.workers.findings import Finding, repairable

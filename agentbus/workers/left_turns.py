@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from agentbus import processes
 from agentbus.bus import heartbeats, jumps, roster, sending
 from agentbus.bus.claims import BEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
+from agentbus.system import process_tree
 from agentbus.tasks import records, states, supervisors
 from agentbus.workers.findings import LIVE, Finding, repairable
 from agentbus.workspace import host_name
@@ -55,7 +55,7 @@ def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
         return bool(owner and ours and not supervisors.is_gone(session, owner))
     process = submission.process
     if isinstance(process, dict) and process.get("host") == host_name():
-        started = processes.started_at(process["pid"])
+        started = process_tree.started_at(process["pid"])
         return started is not None and abs(started - process["started"]) < 1.5
     beat = heartbeats.last(store, submission.agent)
     if beat is None:

@@ -6,8 +6,8 @@ import os
 from contextlib import suppress
 
 from agentbus.errors import ConflictError
-from agentbus.git import Git
 from agentbus.names import some_of
+from agentbus.system.git import Git
 from agentbus.tasks.records import Task
 
 Stamps = dict[str, int | None]

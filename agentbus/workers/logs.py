@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 from agentbus.bus.session import Session
 from agentbus.clock import iso
-from agentbus.files import PRIVATE
+from agentbus.system.files import PRIVATE
 from agentbus.tasks import records, states, supervisors
 
 _FOLLOW_SECONDS = 0.1

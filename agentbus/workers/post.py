@@ -13,10 +13,10 @@ from agentbus.bus.keeper import Heartbeat
 from agentbus.bus.session import Session
 from agentbus.errors import UnavailableError
 from agentbus.store.base import T
+from agentbus.system.alive_lock import AliveLock
 from agentbus.tasks import controls, supervisors
 from agentbus.tasks.controls import Control
 from agentbus.tasks.remote import RemoteAwayError
-from agentbus.vitals import Vital
 from agentbus.workspace import host_name
 
 _RETRY_SECONDS = 0.5
@@ -93,8 +93,8 @@ def taken(
     session: Session, stop: threading.Event, lease: float, client: str | None
 ) -> Iterator[Post]:
     session.store.reconnect_seconds = 0  # `insist` tries again, and can be stopped
-    vital = Vital(session.workspace.vitals)
-    post = Post(session, vital.name, stop, client)
+    alive = AliveLock(session.workspace.alive_locks)
+    post = Post(session, alive.name, stop, client)
 
     def arrive() -> Beat:
         with session.store.transaction():
@@ -123,4 +123,4 @@ def taken(
             with suppress(UnavailableError):  # the next supervisor sweeps up
                 leave()
     finally:
-        vital.close()
+        alive.close()

@@ -10,10 +10,11 @@ from contextvars import ContextVar
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.bus import blobs
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, InputError
+from agentbus.system import jsonio
 from agentbus.tasks import holding, records, transitions
 from agentbus.tasks.records import Task
 from agentbus.tasks.states import OPEN

@@ -14,7 +14,7 @@ from agentbus import names
 from agentbus.bus.session import Caller, Session
 from agentbus.clients.reports import UNUSABLE
 from agentbus.errors import AgentBusError, InputError
-from agentbus.processes import GRACE_SECONDS
+from agentbus.system.process_tree import GRACE_SECONDS
 from agentbus.tasks import (
     belonging,
     client_holds,

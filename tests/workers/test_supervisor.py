@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from agentbus import InputError
-from agentbus.processes import Tree
+from agentbus.system.process_tree import Tree
 from agentbus.workers import launching
 from tests.support import AGENTBUS, commit, eventually, finish, is_running
 

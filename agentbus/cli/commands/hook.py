@@ -9,7 +9,7 @@ from agentbus.agents.hook import Hook
 from agentbus.cli.call import Call
 from agentbus.cli.spec import flag
 from agentbus.errors import AgentBusError
-from agentbus.files import read_input
+from agentbus.system.files import read_input
 
 _WAKES_THE_AGENT = 2
 _MAX_EVENT_BYTES = 64 << 20

@@ -7,7 +7,7 @@ from agentbus.cli import render
 from agentbus.cli.call import Call
 from agentbus.cli.spec import argument, flag, integer, option, repeated
 from agentbus.errors import InputError
-from agentbus.files import decode_exactly, read_input, source_name
+from agentbus.system.files import decode_exactly, read_input, source_name
 
 if TYPE_CHECKING:
     from agentbus.journal.turns import Turn

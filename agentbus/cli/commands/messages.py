@@ -2,14 +2,14 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from agentbus import jsonio
 from agentbus.bus.blobs import MAX_BYTES
 from agentbus.cli import render
 from agentbus.cli.call import Call
 from agentbus.cli.spec import argument, integer, option
 from agentbus.clock import seconds
 from agentbus.errors import InputError, NotFoundError, WaitTimeoutError
-from agentbus.files import read_text, source_name
+from agentbus.system import jsonio
+from agentbus.system.files import read_text, source_name
 
 _MAX_FILE_BYTES = 2 * MAX_BYTES + 4  # the largest payload, saved as UTF-16
 _ECHO_CHARACTERS = 200

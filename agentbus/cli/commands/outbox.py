@@ -2,15 +2,16 @@ from __future__ import annotations
 
 import os
 
-from agentbus import jsonio, settings
+from agentbus import settings
 from agentbus.cli import render
 from agentbus.cli.call import Call, until_stopped, unwind_on_termination
 from agentbus.cli.envelope_view import envelope_text, status_text
 from agentbus.cli.spec import argument, flag, integer, option
 from agentbus.clock import seconds
 from agentbus.errors import AgentBusError, ConflictError, InputError, UnavailableError
-from agentbus.files import read_text, source_name, write_atomically
 from agentbus.outbox.envelopes import OPEN, Envelope
+from agentbus.system import jsonio
+from agentbus.system.files import read_text, source_name, write_atomically
 from agentbus.workspace import Workspace
 
 _MAX_IMPORT_BYTES = 64 << 20

@@ -59,7 +59,7 @@ def guard(call: Call) -> None:
 
     $ agentbus guard
     """
-    from agentbus.git import Git
+    from agentbus.system.git import Git
 
     try:
         bus = call.bus

@@ -8,7 +8,7 @@ from agentbus.cli.call import Call, until_stopped, unwind_on_termination
 from agentbus.cli.render import counted
 from agentbus.cli.spec import argument, arguments, flag, option
 from agentbus.errors import BusyError, InputError, UnreachableError
-from agentbus.files import read_input
+from agentbus.system.files import read_input
 
 _RECHECK_SECONDS = 2  # the file can be deleted without a message to wake us
 

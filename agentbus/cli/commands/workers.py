@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from agentbus import jsonio, names
+from agentbus import names
 from agentbus.cli import render
 from agentbus.cli.board import task_line, task_text
 from agentbus.cli.call import Call, until_stopped, unwind_on_termination
@@ -13,7 +13,8 @@ from agentbus.cli.commands.tasks import TASK, perform
 from agentbus.cli.spec import argument, flag, integer, number, option, repeated, signed, trailing
 from agentbus.clock import positive_seconds, seconds
 from agentbus.errors import CommandFailedError, InputError, LeaseLostError, WaitTimeoutError
-from agentbus.files import read_text, source_name
+from agentbus.system import jsonio
+from agentbus.system.files import read_text, source_name
 from agentbus.tasks import states
 from agentbus.tasks.records import Task
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import IO, NamedTuple
 
 from agentbus.errors import InputError
-from agentbus.processes import Tree, describe
+from agentbus.system.process_tree import Tree, describe
 
 OUTPUT_TAIL_BYTES = 16_000
 

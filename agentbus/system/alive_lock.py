@@ -10,10 +10,10 @@ import fcntl
 import os
 from contextlib import suppress
 
-from agentbus.files import PRIVATE
+from agentbus.system.files import PRIVATE
 
 
-class Vital:
+class AliveLock:
     """Alive until it is closed, or its process ends."""
 
     def __init__(self, folder: str) -> None:

@@ -11,13 +11,13 @@ import os
 import threading
 import time
 
-from agentbus.files import PRIVATE
+from agentbus.system.files import PRIVATE
 
 _PAUSES_SECONDS = (0.0002, 0.001, 0.004, 0.016, 0.05)
 
 
-class Turnstile:
-    """For one thread's use. Every Turnstile on the same path excludes the others."""
+class FairLock:
+    """For one thread's use. Every FairLock on the same path excludes the others."""
 
     def __init__(self, path: str) -> None:
         os.makedirs(os.path.dirname(path), exist_ok=True)

@@ -1,0 +1,1 @@
+"""Wrap the operating system: files, JSON, git, shells, processes and file locks."""
