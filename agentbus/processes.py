@@ -1,0 +1,9 @@
+"""Stop the command of a killed supervisor that was started before an upgrade.
+
+The guard of such a supervisor runs `python -m agentbus.processes`, so this name must keep working.
+"""
+
+import runpy
+
+if __name__ == "__main__":
+    runpy.run_module("agentbus.system.process_tree", run_name="__main__")
