@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 
 class AgentBusError(Exception):
     """The base of every error that agentbus raises."""
@@ -101,3 +103,20 @@ class UnreachableError(UnavailableError):
     """PostgreSQL cannot be reached, or the connection to it was lost."""
 
     code = "unreachable"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or nothing."""
+    from difflib import get_close_matches
+
+    by_folded = {each.casefold(): each for each in known}
+    folded = name.casefold()
+    # A task, its worker and its branch are easily taken for one another.
+    kin = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
+    close = sorted(kin & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
+    return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
+
+
+def some_of(items: list[str], most: int = 10) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 
-from agentbus import names
+from agentbus import validate
 from agentbus.errors import InputError
 
 
 def from_root(pattern: str, root: str, here: str) -> str:
     """As it reads from the top of any checkout. A folder stands for all that it holds."""
-    names.label(pattern, "pattern")
+    validate.label(pattern, "pattern")
     if "{" in pattern and "," in pattern:
         raise InputError(f"{pattern} has braces", "Give each alternative as a pattern of its own.")
     path = os.path.normpath(os.path.join(here, pattern))

@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
-from agentbus import names
+from agentbus import validate
 from agentbus.clock import positive_seconds
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.system.files import read_text, write_atomically
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def _remote(value: object) -> str:
 
 def _count(value: object) -> int:
     digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19
-    return names.count(int(str(value)) if digits else value, "number", least=1)
+    return validate.count(int(str(value)) if digits else value, "number", least=1)
 
 
 def _or_off(parse: Callable[[Any], T]) -> Callable[[Any], T | None]:
@@ -313,7 +313,7 @@ class Settings:
                 code="bad_setting",
             ) from None
         for key in sorted(values.keys() - _KEYS):
-            self._warn(f"{self.path}: {key} is not a setting. {names.suggestion(key, _KEYS)}")
+            self._warn(f"{self.path}: {key} is not a setting. {suggestion(key, _KEYS)}")
         return values
 
 

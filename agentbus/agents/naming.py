@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus import client_names, names
+from agentbus import client_names, validate
 from agentbus.bus import roster
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
@@ -94,7 +94,7 @@ def _free_name(
 ) -> str:
     given = os.environ.get("AGENTBUS_AGENT")
     if given and given not in beside:
-        return names.agent(given)
+        return validate.agent(given)
     for name in (_worker_here(session), _earlier_name(session, id)):
         if name and name not in taken:
             return name

@@ -12,11 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from agentbus import names, settings
+from agentbus import settings
 from agentbus.agents import commit_guard, edits, permissions
 from agentbus.agents.edits import Edit
 from agentbus.clients import hooks
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.system.git import Git
 from agentbus.tasks import client_files
 from agentbus.workspace import Workspace, current_folder, main_checkout_of
@@ -42,7 +42,7 @@ def set_up(
     if target not in TARGETS:
         raise InputError(
             f"{target!r} cannot be set up",
-            f"{names.suggestion(target, TARGETS)}Name one of: {', '.join(TARGETS)}.",
+            f"{suggestion(target, TARGETS)}Name one of: {', '.join(TARGETS)}.",
         )
     repository = main_checkout_of(workspace.folder) or main_checkout_of(current_folder() or "/")
     if target == "git":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from agentbus import names
+from agentbus import validate
 from agentbus.api.handle import Handle
 from agentbus.workspace import current_folder
 
@@ -34,12 +34,12 @@ class Journal(Handle):
         session = self._session()
         submission = turns.Submission(
             prompt,
-            self.agent if to is None else names.agent(to),
+            self.agent if to is None else validate.agent(to),
             turns.TYPED if typed else turns.SENT,
-            session_id and names.label(session_id, "session id"),
-            model and names.label(model, "model"),
+            session_id and validate.label(session_id, "session id"),
+            model and validate.label(model, "model"),
             workspace or current_folder(),
-            tuple(names.text(each, "attachment") for each in attachments),
+            tuple(validate.text(each, "attachment") for each in attachments),
             session.caller.task,
             None if pid is None else recording.owner_process(pid),
         )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
-from agentbus import names, settings
+from agentbus import settings, validate
 from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
 from agentbus.outbox import envelopes, overview, queueing, resolving, rules, transfer
@@ -149,15 +149,15 @@ class Outbox(Handle):
             self.agent,
             host_name(),
             next(filter(None, map(main_checkout_of, starts)), None),
-            session_id and names.label(session_id, "session id"),
-            turn_id and names.label(turn_id, "turn id"),
+            session_id and validate.label(session_id, "session id"),
+            turn_id and validate.label(turn_id, "turn id"),
         )
 
     @staticmethod
     def _request(method: str, target: str, body: object, key: str | None) -> Request:
         path, _, query = target.partition("?")
-        request = Request(names.label(method, "method").upper(), path, query)
+        request = Request(validate.label(method, "method").upper(), path, query)
         if body is not None:
             json = (("content-type", "application/json"),)
             request = request._replace(headers=json, body=jsonio.encode_payload(body))
-        return request if key is None else request.with_key(names.label(key, "idempotency key"))
+        return request if key is None else request.with_key(validate.label(key, "idempotency key"))

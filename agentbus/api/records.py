@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from agentbus import names
+from agentbus import validate
 from agentbus.api.handle import Handle, optional
 from agentbus.bus import blobs
 from agentbus.bus.message import Message
@@ -125,5 +125,5 @@ class Records(Handle):
 
     def query(self, sql: str, limit: int = 1000) -> Table:
         """The columns and rows of a SELECT. `limit=0` is all."""
-        most = min(names.count(limit, "limit") or _ALL_ROWS, _ALL_ROWS)
-        return self._session().store.read_only(names.text(sql, "query"), most)
+        most = min(validate.count(limit, "limit") or _ALL_ROWS, _ALL_ROWS)
+        return self._session().store.read_only(validate.text(sql, "query"), most)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from agentbus import names
+from agentbus import validate
 from agentbus.api.handle import optional
 from agentbus.api.leases import Leases
 from agentbus.clock import Duration, positive_seconds, seconds
@@ -217,4 +217,4 @@ class Workers(Leases):
 
 
 def _limit(max_attempts: int | None) -> int | None:
-    return None if max_attempts is None else names.count(max_attempts, "number of attempts", 1)
+    return None if max_attempts is None else validate.count(max_attempts, "number of attempts", 1)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import roster
 from agentbus.bus.message import as_integer, as_text
 from agentbus.bus.session import Session
@@ -82,7 +82,7 @@ def _select(store: Store, clause: str, params: Params) -> list[Lease]:
 
 def claim(session: Session, key: str, seconds: float) -> Lease:
     store = session.store
-    names.label(key, "key")
+    validate.label(key, "key")
     roster.register(session)
     with store.transaction():
         held = current(store, key)
@@ -157,7 +157,7 @@ def discard(store: Store, key: str) -> None:
 
 def require_held(session: Session, key: str, token: int | None = None) -> Lease:
     """The fence. Call it in the transaction that does the guarded write."""
-    lease = current(session.store, names.label(key, "key"))
+    lease = current(session.store, validate.label(key, "key"))
     token = session.caller.token_for(key, token)
     if token is not None and (lease is None or lease.token != token):
         raise stale(key, token, lease)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import roster
 from agentbus.bus.message import as_integer, as_text
 from agentbus.errors import InputError
@@ -27,7 +27,7 @@ class Report(NamedTuple):
         if self.status not in (None, *STATUSES):
             raise InputError(f"{self.status!r} is not a status", f"Use {', '.join(STATUSES)}.")
         if self.task is not None:
-            names.label(self.task, "task name")
+            validate.label(self.task, "task name")
         if self.progress is not None and not (
             isinstance(self.progress, int | float) and 0 <= self.progress <= 1
         ):

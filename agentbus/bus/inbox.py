@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import message, roster
 from agentbus.bus.message import COLUMNS, Message, as_integer, as_text
 from agentbus.bus.session import Session
@@ -34,7 +34,7 @@ def cursor(store: Store, agent: str) -> int:
 def poll(session: Session, limit: int, wait: float | None) -> list[Message]:
     """`limit` 0 is all. `wait` None is for ever."""
     store, agent = session.store, session.agent
-    limit = names.count(limit, "limit") or names.MAX_INTEGER
+    limit = validate.count(limit, "limit") or validate.MAX_INTEGER
     roster.warn_if_mistyped(session)
     roster.register(session, polls=True)
 
@@ -52,7 +52,7 @@ def _unacked(store: Store, agent: str, limit: int) -> list[Row]:
 def ack(session: Session, seq: int) -> int:
     """Return where the cursor now stands."""
     store, agent = session.store, session.agent
-    if names.count(seq, "seq") and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
+    if validate.count(seq, "seq") and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
         return seq
     with store.transaction():
         position = cursor(store, agent)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import dead_letters, inbox
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
@@ -73,7 +73,7 @@ def listen(
     insure: Callable[[], None],
 ) -> None:
     """Return once no message has come for `idle` seconds; None is never."""
-    names.count(max_attempts, "number of attempts", least=1)
+    validate.count(max_attempts, "number of attempts", least=1)
     with session.store.persisting():
         while waiting := inbox.poll(session, 1, idle):
             insure()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
@@ -44,7 +44,7 @@ def read(
     store = session.store
     condition, params = sql(store, wanted)
     newest, after = message.newest_seq(store), 0
-    if names.count(limit, "limit"):
+    if validate.count(limit, "limit"):
         last = f"SELECT seq FROM messages WHERE seq <= ? AND {condition} ORDER BY seq DESC LIMIT ?"
         seqs = [seq for (seq,) in store.query(last, (newest, *params, limit))]
         seqs += imported.last_seqs(condition, params, limit) if imported else []
@@ -80,9 +80,9 @@ def wait_past(store: Store, seq: int, timeout: float | None = None) -> int:
 
 
 def find(store: Store, id_or_seq: str | int) -> Message:
-    text = names.label(str(id_or_seq), "message id")
+    text = validate.label(str(id_or_seq), "message id")
     found = None if isinstance(id_or_seq, int) else message.select(store, "id = ?", (text,))
-    if found is None and text.isascii() and text.isdigit() and int(text) <= names.MAX_INTEGER:
+    if found is None and text.isascii() and text.isdigit() and int(text) <= validate.MAX_INTEGER:
         found = message.select(store, "seq = ?", (int(text),))
     if found is None:
         raise NotFoundError(

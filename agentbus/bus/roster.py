@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from agentbus import names
 from agentbus.bus.message import as_text, newest_seq
-from agentbus.bus.session import Session
-from agentbus.errors import UnavailableError
+from agentbus.bus.session import ORCHESTRATOR, Session
+from agentbus.errors import UnavailableError, suggestion
 from agentbus.store.base import Store
 from agentbus.workspace import host_name
 
@@ -58,7 +57,7 @@ def readers(store: Store) -> set[str]:
 
 def exists(store: Store, agent: str) -> bool:
     return (
-        agent == names.ORCHESTRATOR
+        agent == ORCHESTRATOR
         or any(store.row(f"SELECT 1 FROM {each} WHERE agent_id = ?", (agent,)) for each in _TABLES)
         or (agent,) in store.query(_RECENT_SENDERS)
     )
@@ -91,7 +90,7 @@ def warn_if_unread(session: Session, recipient: str) -> None:
     if store.value("SELECT retired FROM bus_agents WHERE agent_id = ?", (recipient,)):
         session.warn(f"{recipient!r} has been retired, and may never read this.")
     elif not exists(store, recipient):
-        closest = names.suggestion(recipient, {names.ORCHESTRATOR, *active(store)})
+        closest = suggestion(recipient, {ORCHESTRATOR, *active(store)})
         if recipient.lower() in ("all", "everyone", "broadcast", "*"):
             closest = "To reach everyone, name no recipient. "
         session.warn(

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import blobs, message, roster
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
-from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
 from agentbus.settings import MAX_BACKLOG
 from agentbus.store.base import Store
 from agentbus.system import jsonio
@@ -63,7 +63,7 @@ def draft(
     except TypeError:  # one of them cannot be a key of the cache, and so is no text either
         _require_valid_head.__wrapped__(to, type, correlation_id, in_reply_to)
     if id is not None:
-        names.label(id, "message id")
+        validate.label(id, "message id")
     fields = (id, sender, to, type, correlation_id, in_reply_to, payload, encoded, None)
     return _make(Draft, fields)
 
@@ -71,12 +71,12 @@ def draft(
 @lru_cache(maxsize=256)
 def _require_valid_head(to: object, type: object, correlation_id: object, parent: object) -> None:
     if to is not None:
-        names.agent(to)
-    names.label(type, "message type")
+        validate.agent(to)
+    validate.label(type, "message type")
     if correlation_id is not None:
-        names.label(correlation_id, "correlation id")
+        validate.label(correlation_id, "correlation id")
     if parent is not None:
-        names.label(parent, "message id")
+        validate.label(parent, "message id")
 
 
 def notice(
@@ -113,7 +113,7 @@ def _from_fields(session: Session, fields: object) -> Draft:
         unknown = next(str(key) for key in fields if key not in _ACCEPTED)
         raise InputError(
             f"a message has no field {unknown!r}",
-            f"{names.suggestion(unknown, _FIELDS)}Its fields are {', '.join(_FIELDS)}.",
+            f"{suggestion(unknown, _FIELDS)}Its fields are {', '.join(_FIELDS)}.",
         )
     payload = fields.get("payload")
     if "text" in fields:
@@ -124,7 +124,7 @@ def _from_fields(session: Session, fields: object) -> Draft:
         ref = str(fields["payload_ref"])
         payload = jsonio.parse_document(blobs.get(session.store, ref).decode(errors="replace"), ref)
     return draft(
-        names.agent(fields["from"]) if "from" in fields else session.caller.agent,
+        validate.agent(fields["from"]) if "from" in fields else session.caller.agent,
         fields.get("type", DEFAULT_TYPE),
         payload,
         fields.get("to"),

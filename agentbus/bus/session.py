@@ -8,11 +8,12 @@ from contextlib import AbstractContextManager
 from agentbus import settings
 from agentbus.bus.export import Export
 from agentbus.clock import Clock
-from agentbus.names import ORCHESTRATOR
 from agentbus.settings import LIVE_EXPORT, Settings
 from agentbus.store import opening
 from agentbus.store.base import Store
 from agentbus.workspace import Workspace
+
+ORCHESTRATOR = "orchestrator"
 
 
 class Caller:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from agentbus.cli.output import inline
 from agentbus.cli.render import fields_text, message_line, percent, shorten, table
 from agentbus.clock import brief
-from agentbus.names import some_of
+from agentbus.errors import some_of
 from agentbus.tasks import states
 
 if TYPE_CHECKING:

@@ -12,12 +12,11 @@ from importlib.resources import files
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from agentbus import names
 from agentbus.clients.adapter import Adapter
 from agentbus.clients.claude import Claude
 from agentbus.clients.codex import Codex
 from agentbus.clients.gemini import Gemini
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.settings import Settings
 
 ADAPTERS: dict[str, Adapter] = {each.name: each for each in (Claude(), Codex(), Gemini())}
@@ -56,7 +55,7 @@ def load(settings: Settings, name: str) -> Client:
     if name not in known:
         raise InputError(
             f"there is no client {name!r}",
-            f"{names.suggestion(name, known)}Name one of: {', '.join(known)}. "
+            f"{suggestion(name, known)}Name one of: {', '.join(known)}. "
             "A table [clients.NAME] in config.toml adds one.",
         )
     try:
@@ -128,7 +127,7 @@ def _check_value(key: str, value: object) -> None:
     if key not in keys:
         raise InputError(
             f"{key} is not a key of a client",
-            f"{names.suggestion(key, keys)}The keys are {', '.join(keys)}.",
+            f"{suggestion(key, keys)}The keys are {', '.join(keys)}.",
         )
     if key in _LISTS and not isinstance(value, list):
         raise InputError(f"{key} is not a list", f'Write it like {key} = ["first", "second"].')

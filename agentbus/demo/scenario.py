@@ -13,8 +13,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from agentbus.api import Bus
+from agentbus.bus.session import ORCHESTRATOR
 from agentbus.errors import AgentBusError
-from agentbus.names import ORCHESTRATOR
 
 TASKS = {
     "greeting": "Write the greeting function",

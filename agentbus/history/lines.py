@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import blobs
 from agentbus.errors import InputError
 from agentbus.store.base import Row
@@ -55,7 +55,7 @@ def _label(value: object, what: str) -> str:
         raise InputError(f"it has no {what}")
     if isinstance(value, str) and value:
         return value
-    return names.label(str(value) if type(value) is int else value, what)
+    return validate.label(str(value) if type(value) is int else value, what)
 
 
 def _optional(value: object, what: str) -> str | None:
@@ -67,7 +67,7 @@ def _time(value: Any, *, in_ms: bool) -> int:
         with suppress(ValueError, OverflowError):
             moment = datetime.fromisoformat(value)
             return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1000)
-    elif type(value) in (int, float) and abs(value) < names.MAX_INTEGER:
+    elif type(value) in (int, float) and abs(value) < validate.MAX_INTEGER:
         return int(value if in_ms or abs(value) > _LATEST_SECONDS else value * 1000)
     raise InputError("it has no valid ts or ts_ms")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import log, message
 from agentbus.bus.message import COLUMNS, Message
 from agentbus.bus.session import Session
@@ -38,12 +38,15 @@ def search(
     session: Session, text: str, wanted: log.Filter, limit: int, progress: Progress | None
 ) -> list[Hit]:
     """The best first."""
-    words = names.text(text, "search").split()
+    words = validate.text(text, "search").split()
     if not 0 < len(words) <= _MOST_WORDS:
         raise InputError(
             f"a search needs 1 to {_MOST_WORDS} words", "Give a few, like: login timeout"
         )
-    limit, path = names.count(limit, "limit") or names.MAX_INTEGER, session.workspace.search_index
+    limit, path = (
+        validate.count(limit, "limit") or validate.MAX_INTEGER,
+        session.workspace.search_index,
+    )
     warn_if_lost(session)
 
     def attempt() -> list[Hit]:

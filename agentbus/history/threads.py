@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import NotFoundError
@@ -12,7 +12,7 @@ from agentbus.store.base import batches, placeholders
 
 def thread(session: Session, id_or_seq: str | int) -> list[Message]:
     """From any of its messages, or from its correlation id. Oldest first."""
-    text = names.label(str(id_or_seq), "message id")
+    text = validate.label(str(id_or_seq), "message id")
 
     def having(column: str, values: list[object], after: int = 0) -> list[Message]:
         return [
@@ -21,7 +21,7 @@ def thread(session: Session, id_or_seq: str | int) -> list[Message]:
             for each in everything(session, after, f"{column} IN ({placeholders(batch)})", batch)
         ]
 
-    is_seq = text.isascii() and text.isdigit() and int(text) <= names.MAX_INTEGER
+    is_seq = text.isascii() and text.isdigit() and int(text) <= validate.MAX_INTEGER
     new = (
         having("id", [text])
         or (is_seq and having("seq", [int(text)]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import jumps, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
@@ -21,7 +21,7 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
     store = session.store
     if not isinstance(submission.prompt, str):
         raise InputError("the prompt is not text", "Give it as a string.")
-    id = sending.new_id() if id is None else names.label(id, "turn id")
+    id = sending.new_id() if id is None else validate.label(id, "turn id")
     if len(id) > _LONGEST_ID:
         raise InputError("the turn id is too long", f"Use up to {_LONGEST_ID} characters.")
     turn = turns.find(store, id)
@@ -41,7 +41,7 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
 
 
 def owner_process(pid: int) -> dict[str, Any]:
-    started = process_tree.started_at(names.count(pid, "process id", least=1))
+    started = process_tree.started_at(validate.count(pid, "process id", least=1))
     if started is None:
         raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
     return {"host": host_name(), "pid": pid, "started": started}
@@ -73,7 +73,7 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
                 f"Mark it {following} first.",
                 code="illegal_transition",
             )
-        payload = {"reason": names.text(reason, "reason")} if reason else None
+        payload = {"reason": validate.text(reason, "reason")} if reason else None
         added = sending.publish(session, [_event(session, id, event, payload)])
     return turn._replace(events=turn.events + added)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import message
 from agentbus.bus.message import COLUMNS, Message, as_text
 from agentbus.errors import InputError, NotFoundError
@@ -94,7 +94,7 @@ def find(store: Store, id: str) -> Turn | None:
 
 
 def load(store: Store, id: str) -> Turn:
-    turn = find(store, names.label(id, "turn id"))
+    turn = find(store, validate.label(id, "turn id"))
     if turn is None:
         raise NotFoundError(f"there is no turn {id}", "`agentbus turn list` gives the ids.")
     return turn
@@ -129,7 +129,7 @@ def malformed(store: Store) -> Iterator[tuple[Message, str]]:
 
 
 def _matching(store: Store, condition: str, params: Params) -> Iterator[Turn]:
-    before = names.MAX_INTEGER
+    before = validate.MAX_INTEGER
     while rows := store.query(
         f"SELECT seq, correlation_id FROM messages WHERE {_SUBMISSIONS} AND seq < ? "
         f"AND {condition} ORDER BY seq DESC LIMIT {message.PAGE}",

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlencode
 
-from agentbus import names, redaction
+from agentbus import redaction, validate
 from agentbus.errors import InputError
 from agentbus.outbox import routes
 from agentbus.outbox.policy import ONLINE_ONLY, REPLACE, Policy, Route
@@ -78,7 +78,7 @@ def admit(
         {name: value for name, value in request.headers if name in kept},
         text,
         route.route_class,
-        names.label(key, "idempotency key"),
+        validate.label(key, "idempotency key"),
         _completed(source, body, policy, fallback_author),
         _targets(route, values, body, policy, last_seen),
         route.items,
@@ -179,8 +179,8 @@ def _completed(source: Source, body: Any, policy: Policy, fallback_author: str) 
     authors = [source.agent, *map(fields.get, policy.author_fields)]
     sessions = [source.session_id, fields.get("session_id")]
     return source._replace(
-        agent=first(authors, names.agent) or fallback_author,
-        session_id=first(sessions, lambda value: names.label(value, "session id")),
+        agent=first(authors, validate.agent) or fallback_author,
+        session_id=first(sessions, lambda value: validate.label(value, "session id")),
     )
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import claims, message, sending
 from agentbus.bus.sending import Draft
-from agentbus.bus.session import Session
+from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import iso
 from agentbus.errors import NotFoundError
 from agentbus.outbox.writes import Fields, Source, Write
@@ -146,7 +146,7 @@ def opened(store: Store, row: Delivery) -> Envelope:
     stored = message.select(store, "id = ?", (row.id,))
     if stored and stored.payload:
         return Envelope(row, Write.from_payload(stored.payload))
-    source = Source(stored.sender if stored else names.ORCHESTRATOR, "")
+    source = Source(stored.sender if stored else ORCHESTRATOR, "")
     return Envelope(row, Write(row.method, row.path, "", {}, "", UNREADABLE, "", source, []))
 
 
@@ -156,7 +156,7 @@ def find(store: Store, column: str, value: str) -> Envelope | None:
 
 
 def load(store: Store, id: str) -> Envelope:
-    found = find(store, "id", names.label(id, "envelope id"))
+    found = find(store, "id", validate.label(id, "envelope id"))
     if found is None:
         raise NotFoundError(f"there is no envelope {id}", "`agentbus outbox list` gives the ids.")
     return found
@@ -169,7 +169,7 @@ def open_on(store: Store, entity: str, clause: str, params: Params = ()) -> list
 
 
 def first_ahead(
-    store: Store, entities: Sequence[str], position: int = names.MAX_INTEGER
+    store: Store, entities: Sequence[str], position: int = validate.MAX_INTEGER
 ) -> Delivery | None:
     """An unsettled envelope that must land before a write to these entities."""
     for entity in entities:

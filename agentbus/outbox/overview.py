@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.errors import InputError
 from agentbus.outbox import attempts, envelopes
 from agentbus.outbox.envelopes import STATUSES, Envelope
@@ -83,7 +83,7 @@ def listed(
 def _written_in(session_id: str | None, turn_id: str | None) -> tuple[str, list[object]]:
     """A write that was merged into another has landed only when that one has."""
     given = {"session_id": session_id, "turn_id": turn_id}
-    tests = {f"{k} = ?": names.label(v, "filter") for k, v in given.items() if v is not None}
+    tests = {f"{k} = ?": validate.label(v, "filter") for k, v in given.items() if v is not None}
     if not tests:
         return "TRUE", []
     own = " AND ".join(tests)

@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from agentbus import names
 from agentbus.bus.sending import new_id
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.outbox import routes
 from agentbus.outbox.routes import Pattern
 
@@ -94,7 +93,7 @@ def _checked(table: object, defaults: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"{table!r} is not a table", "Write each route as [[service.routes]].")
     for key, value in table.items():
         if key not in defaults:
-            known = f"{names.suggestion(key, defaults)}The keys are {', '.join(defaults)}."
+            known = f"{suggestion(key, defaults)}The keys are {', '.join(defaults)}."
             raise InputError(f"there is no key {key!r}", known)
         if type(value) is not type(defaults[key]):
             raise InputError(f"{key} cannot be {value!r}", "Compare it with docs/outbox.md.")
@@ -110,7 +109,7 @@ def _routes(given: object) -> Iterator[Route]:
     if table["class"] not in CLASSES:
         raise InputError(
             f"the route {table['match'][0]} has the class {table['class']!r}",
-            f"{names.suggestion(table['class'], CLASSES)}The classes are {', '.join(CLASSES)}.",
+            f"{suggestion(table['class'], CLASSES)}The classes are {', '.join(CLASSES)}.",
         )
     for pattern in map(Pattern.parse, table["match"]):
         entity = table["entity"] or (pattern.path if table["class"] == REPLACE else "")

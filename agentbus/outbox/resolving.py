@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import claims
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
@@ -54,7 +54,7 @@ def give_up(session: Session, id: str, status: str, reason: str | None) -> Envel
         if envelope.delivery.unknown_since_ms is not None:
             session.warn(f"an earlier attempt at {id} may have landed. Check the hub.")
         store.notify([ADDRESS])  # later writes may go now
-        said = f": {names.text(reason, 'reason')}" if reason else ""
+        said = f": {validate.text(reason, 'reason')}" if reason else ""
         by_author = envelope.write.source.agent == session.agent
         return envelopes.settle(
             session, envelope, status, f"given up by {session.agent}{said}", tell=not by_author

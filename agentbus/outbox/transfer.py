@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from agentbus import names, redaction
+from agentbus import redaction, validate
 from agentbus.bus.sending import new_id
-from agentbus.bus.session import Session
+from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import admission, envelopes, overview, queueing
@@ -80,14 +80,14 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
         line["method"].upper(),
         line["path"],
         line.get("query") or "",
-        tuple((name.lower(), names.label(value, "header")) for name, value in headers.items()),
+        tuple((name.lower(), validate.label(value, "header")) for name, value in headers.items()),
         _body(line.get("body"), wire.get("body")),
     ).with_key(line["idempotency_key"])
     given = {name: (line.get("source") or {}).get(name) for name in Source._fields}
-    source = Source._make(value and names.label(value, "source") for value in given.values())
+    source = Source._make(value and validate.label(value, "source") for value in given.values())
     observed = _scrubbed(line.get("observed") or {})
     write = admission.admit(
-        request, source, rules, lambda entity: dict(observed.get(entity, {})), names.ORCHESTRATOR
+        request, source, rules, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
     )
     status = line.get("status", QUEUED)
     if status not in STATUSES:
@@ -97,22 +97,27 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
         moment_ms(line[name], now) if line.get(name) else now
         for name in ("created_at", "updated_at")
     )
-    state = {name: names.count(wire[name], name) for name in _COUNTERS if wire.get(name)} | {
+    state = {name: validate.count(wire[name], name) for name in _COUNTERS if wire.get(name)} | {
         "status": QUEUED if status == SENDING else status,
         "reserved_key": None if wire.get("key_is_free") else write.idempotency_key,
-        "wire_key": _scrubbed(names.label(wire.get("key", write.idempotency_key), "key")),
+        "wire_key": _scrubbed(validate.label(wire.get("key", write.idempotency_key), "key")),
         "wire_revisions": packed(
             _scrubbed([dict(each) for each in wire.get("revisions") or []]) or None
         ),
-        "last_error": line.get("last_error") and _scrubbed(names.text(line["last_error"], "error")),
+        "last_error": line.get("last_error")
+        and _scrubbed(validate.text(line["last_error"], "error")),
         "response": packed(line.get("response") and _scrubbed(dict(line["response"]))),
         "hub_versions": packed(line.get("hub_versions") and _scrubbed(dict(line["hub_versions"]))),
-        "superseded_by": successor and names.label(successor, "envelope id"),
+        "superseded_by": successor and validate.label(successor, "envelope id"),
         "created_at_ms": created,
         "updated_at_ms": updated,
     }
     redacted = write.redacted or tuple(_scrubbed(list(map(str, line.get("redacted") or ()))))
-    return names.label(line.get("id") or new_id(), "id"), write._replace(redacted=redacted), state
+    return (
+        validate.label(line.get("id") or new_id(), "id"),
+        write._replace(redacted=redacted),
+        state,
+    )
 
 
 def _body(value: object, exact: object) -> bytes:

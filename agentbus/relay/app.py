@@ -11,7 +11,7 @@ from starlette.responses import JSONResponse, PlainTextResponse, Response, Strea
 from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
-from agentbus import names
+from agentbus import validate
 from agentbus.errors import AgentBusError, InputError, NotFoundError
 from agentbus.outbox import envelopes, live, overview, replies
 from agentbus.outbox.outcomes import Answer
@@ -72,7 +72,7 @@ class RelayApp:
         def given(name: str) -> str | None:
             value = request.header(OWN_HEADERS + name)
             text = value and value.encode("latin-1").decode(errors="replace")
-            return names.label(text, f"{OWN_HEADERS}{name} header") if text else None
+            return validate.label(text, f"{OWN_HEADERS}{name} header") if text else None
 
         pairs = zip(_SOURCE_HEADERS, self._source, strict=True)
         return Source._make(given(name) or default for name, default in pairs)

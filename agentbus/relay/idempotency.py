@@ -16,13 +16,13 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from agentbus.clock import Clock, Duration, positive_seconds, seconds
-from agentbus.names import MAX_LABEL
 from agentbus.outbox import policy
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
 from agentbus.outbox.routes import Pattern
 from agentbus.outbox.writes import KEY_HEADER, OWN_HEADERS
 from agentbus.relay.bodies import capped_body
 from agentbus.relay.responses import Keyed, Responses, Stored
+from agentbus.validate import MAX_LABEL
 from agentbus.workspace import StrPath
 
 

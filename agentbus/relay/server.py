@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from agentbus import names, web
+from agentbus import validate, web
 from agentbus.api.outbox import Outbox
 from agentbus.errors import InputError
 from agentbus.outbox.courier import Courier, run_with
@@ -37,7 +37,7 @@ def serve(
             f"other machines could reach {host}, and the relay has no token",
             f"Set {TOKEN_VARIABLE}. Clients send it in the header X-Agentbus-Token.",
         )
-    source, name = outbox._source(), names.agent(f"relay-{host_name()}")
+    source, name = outbox._source(), validate.agent(f"relay-{host_name()}")
 
     async def run(courier: Courier) -> None:
         replayer = Replayer(courier, source._replace(agent=name, session_id=None, turn_id=None))

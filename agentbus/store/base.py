@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from agentbus import names
+from agentbus import validate
 from agentbus.errors import BusyError, InputError
 
 T = TypeVar("T")
@@ -191,7 +191,7 @@ def still_running(held_by: str) -> BusyError:
 def matching(wanted: Mapping[str, object]) -> tuple[str, list[object]]:
     """A condition that each expression has its value. None is any value."""
     given = {
-        sql: names.label(value, "filter") for sql, value in wanted.items() if value is not None
+        sql: validate.label(value, "filter") for sql, value in wanted.items() if value is not None
     }
     return " AND ".join(f"{sql} = ?" for sql in given) or "TRUE", list(given.values())
 
@@ -203,5 +203,5 @@ class Page(NamedTuple):
 
     @property
     def sql(self) -> str:
-        limit, offset = names.count(self.limit, "limit"), names.count(self.offset, "offset")
-        return f"LIMIT {limit or names.MAX_INTEGER} OFFSET {offset}"
+        limit, offset = validate.count(self.limit, "limit"), validate.count(self.offset, "offset")
+        return f"LIMIT {limit or validate.MAX_INTEGER} OFFSET {offset}"

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
-from agentbus.errors import AgentBusError, InputError, RefusedError
+from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
 from agentbus.store.base import batches
 from agentbus.tasks import belonging, placement, readiness, records, transitions, worktrees
 from agentbus.tasks.placement import Placement
@@ -34,24 +34,24 @@ class Order(NamedTuple):
     review: bool = True
 
     def checked(self) -> Order:
-        names.task(self.task)
-        names.text(self.description, "description")
+        validate.task(self.task)
+        validate.text(self.description, "description")
         if type(self.priority) is not int or abs(self.priority) > _MAX_PRIORITY:
             raise InputError(
                 f"{self.priority!r} is not a priority",
                 f"Give a whole number within {_MAX_PRIORITY:,} of 0. Higher goes first.",
             )
         if self.key is not None:
-            names.label(self.key, "key")
+            validate.label(self.key, "key")
         if self.into is not None:
-            names.label(self.into, "branch name")
+            validate.label(self.into, "branch name")
         if self.max_attempts is not None:
-            names.count(self.max_attempts, "number of attempts", least=1)
+            validate.count(self.max_attempts, "number of attempts", least=1)
         for switch in _SWITCHES:
             if not isinstance(getattr(self, switch), bool):
                 raise InputError(f"{switch} is not a boolean", "Write true or false.")
         after = self.after if isinstance(self.after, list | tuple) else [self.after]
-        return self._replace(after=list(dict.fromkeys(map(names.task, after))))
+        return self._replace(after=list(dict.fromkeys(map(validate.task, after))))
 
 
 def orders(
@@ -81,8 +81,7 @@ def _known(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     for unknown in known.keys() - set(Order._fields):
         raise InputError(
             f"a task has no field {unknown!r}",
-            f"{names.suggestion(str(unknown), Order._fields)}"
-            f"Its fields are {', '.join(Order._fields)}.",
+            f"{suggestion(str(unknown), Order._fields)}Its fields are {', '.join(Order._fields)}.",
         )
     if "task" not in known:
         raise InputError("the task has no name", 'Give it one, like "task": "auth".')

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import (
@@ -35,12 +35,12 @@ def spawn(
     review: bool,
 ) -> Task:
     """git first and the row last, so that a worker told of a task finds its worktree ready."""
-    now, name = session.store.now(), names.task(name)
-    worker = names.worker(f"worker-{name}" if worker is None else worker)
+    now, name = session.store.now(), validate.task(name)
+    worker = validate.worker(f"worker-{name}" if worker is None else worker)
     task = Task(
         name=name,
         state=ASSIGNED,
-        description=names.text(description, "description"),
+        description=validate.text(description, "description"),
         owner=session.agent,
         worker=worker,
         needs_review=review,
@@ -146,7 +146,7 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
         task = records.load(session, name)
         holding.require_current_worktree(session, task)
         if worker is not None:
-            names.worker(worker)
+            validate.worker(worker)
         elif not task.from_queue:
             worker = task.worker
         state = QUEUED if worker is None else ASSIGNED

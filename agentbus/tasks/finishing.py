@@ -7,8 +7,7 @@ from contextlib import nullcontext
 from agentbus.bus import claims, heartbeats
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
-from agentbus.errors import ConflictError, RefusedError
-from agentbus.names import some_of
+from agentbus.errors import ConflictError, RefusedError, some_of
 from agentbus.settings import MERGE_CHECK, TASK_LEASE
 from agentbus.system.git import Git
 from agentbus.tasks import holding, merging, records, remote, supervisors, transitions, worktrees

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.system import jsonio
@@ -22,7 +22,7 @@ def identify(session: Session, agent: str | None) -> None:
 
             agent = client_names.instead_of(session.workspace, agent)
     if agent is not None:
-        caller.agent, caller.named = names.agent(agent), True
+        caller.agent, caller.named = validate.agent(agent), True
 
     workspace = session.workspace
     folder = workspace.worktree_here()

@@ -15,9 +15,9 @@ from agentbus.errors import (
     InputError,
     NotFoundError,
     RefusedError,
+    some_of,
 )
 from agentbus.history import segments
-from agentbus.names import some_of
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git

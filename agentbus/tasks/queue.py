@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import jumps, roster
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
@@ -51,7 +51,7 @@ def next_task(
     session: Session, wait: float | None, lease: float | None, max_attempts: int | None
 ) -> Task | None:
     seconds = lease or session.settings.get(TASK_LEASE)
-    names.worker(session.agent)
+    validate.worker(session.agent)
     belonging.require_same_project(session)
     roster.register(session)
     task = take(session, seconds, max_attempts)
@@ -103,7 +103,7 @@ def _best(session: Session, locking: str) -> Task | None:
 def begin(session: Session, task: Task, seconds: float, max_attempts: int | None = None) -> Task:
     """Take a QUEUED task, within the open transaction."""
     jumps.notice(session)
-    task = worktrees.assign(session, task, names.worker(session.agent))._replace(
+    task = worktrees.assign(session, task, validate.worker(session.agent))._replace(
         attempts=task.attempts + 1, max_attempts=task.max_attempts or max_attempts
     )
     session.caller.superseded.pop(task.name, None)

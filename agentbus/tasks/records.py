@@ -6,10 +6,10 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from agentbus import names
-from agentbus.bus.session import Session
+from agentbus import validate
+from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import iso
-from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.errors import InputError, NotFoundError, RefusedError, suggestion
 from agentbus.store.base import Params, batches, placeholders
 from agentbus.tasks.states import OPEN
 
@@ -54,7 +54,7 @@ class Task(NamedTuple):
     @property
     def reviewer(self) -> str:
         """Who hears of its progress. Nobody may approve their own work."""
-        return names.ORCHESTRATOR if self.owner == self.worker else self.owner
+        return ORCHESTRATOR if self.owner == self.worker else self.owner
 
     @property
     def just_blocked(self) -> bool:
@@ -133,7 +133,7 @@ def load(session: Session, name: str | None) -> Task:
     name = session.caller.task if name is None else name
     if name is None:
         raise InputError("no task is named", "Name it, or run this inside the task's worktree.")
-    task = find(session, names.task(name))
+    task = find(session, validate.task(name))
     if task is None:
         raise missing(session, name)
     return task
@@ -141,7 +141,7 @@ def load(session: Session, name: str | None) -> Task:
 
 def missing(session: Session, name: str) -> NotFoundError:
     recent = session.store.query("SELECT task_id FROM bus_tasks ORDER BY number DESC LIMIT 1000")
-    closest = names.suggestion(name, (each for (each,) in recent))
+    closest = suggestion(name, (each for (each,) in recent))
     return NotFoundError(f"there is no task {name}", f"{closest}`agentbus status` lists the tasks.")
 
 

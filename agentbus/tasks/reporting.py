@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
@@ -20,7 +20,7 @@ def progress(session: Session, name: str | None, fraction: float, text: str | No
 
 
 def blocked(session: Session, name: str | None, why: str) -> Task:
-    if not names.text(why, "reason").strip():
+    if not validate.text(why, "reason").strip():
         raise InputError("the reason is empty", "Say what the task waits for.")
     with session.store.transaction():
         task = _report(session, name, "blocked", Report("blocked"), BLOCKED_NOTE + why, why)
@@ -40,7 +40,7 @@ def _report(
     holding.require_worker(session, task, None)
     transitions.require_state(task, verb, *WORKERS_TURN)
     presence.beat(session, report._replace(task=task.name).checked())
-    note = note and names.text(note, "text")
+    note = note and validate.text(note, "text")
     task = records.load(session, task.name)._replace(note=note, blocked=why)
     transitions.save(session, task)
     return task

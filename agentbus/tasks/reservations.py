@@ -10,8 +10,7 @@ from agentbus import patterns
 from agentbus.bus import claims, roster
 from agentbus.bus.session import Session
 from agentbus.clock import brief, iso
-from agentbus.errors import InputError, NotFoundError, RefusedError
-from agentbus.names import some_of
+from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
 from agentbus.store.base import Store
 from agentbus.tasks import holding, records, transitions
 from agentbus.tasks.states import OPEN, WORKERS_TURN

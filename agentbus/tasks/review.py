@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from agentbus import names
-from agentbus.bus.session import Session
+from agentbus import validate
+from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.errors import InputError, RefusedError
 from agentbus.tasks import holding, records, requeueing, transitions, worktrees
 from agentbus.tasks.records import Task
@@ -76,7 +76,7 @@ def fail(session: Session, name: str | None, reason: str, token: int | None) -> 
     """By its worker, or by whoever it reports to."""
     _require_reason(reason)
     with _changing(session, name) as task:
-        if session.agent in (task.owner, names.ORCHESTRATOR):
+        if session.agent in (task.owner, ORCHESTRATOR):
             holding.require_current_token(session, task, token)
         else:
             holding.require_worker(session, task, token)
@@ -101,5 +101,5 @@ def cancel(session: Session, name: str | None, reason: str | None) -> Task:
 
 
 def _require_reason(text: str) -> None:
-    if not names.text(text, "message").strip():
+    if not validate.text(text, "message").strip():
         raise InputError("the message is empty", "Say why with -m TEXT.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import claims, heartbeats, roster
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
@@ -77,7 +77,7 @@ def _changes_hands(session: Session, task: Task) -> bool:
 
 def reassign(session: Session, task: Task) -> Task:
     """To the caller, in a fresh worktree."""
-    worker = names.worker(session.agent)
+    worker = validate.worker(session.agent)
     worktrees.require_can_provide(session, task)
     reason = f"taken over by {worker}"
     tell = ADDRESS if task.worker == worker else task.inbox

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
-from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.errors import InputError, NotFoundError, RefusedError, some_of, suggestion
 from agentbus.tasks import (
     client_holds,
     controls,
@@ -74,14 +74,14 @@ def _resolve(
         raise InputError("name one target", "Give a task, an agent, or --all.")
     if everything:
         return ALL, ""
-    name = names.agent(target if agent is None else agent)
+    name = validate.agent(target if agent is None else agent)
     if agent is None and records.find(session, name):
         return TASK, name
     if roster.exists(session.store, name):
         return AGENT, name
     active = roster.active(session.store)
     slots = sorted(each for each in active if each.startswith(f"{name}-"))
-    closest = f"There are {names.some_of(slots)}. " if slots else names.suggestion(name, active)
+    closest = f"There are {some_of(slots)}. " if slots else suggestion(name, active)
     raise NotFoundError(
         f"there is no {'agent' if agent else 'task or agent'} {name}",
         f"{closest}`agentbus status` and `agentbus agents` list them.",

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agentbus.bus.session import Session
-from agentbus.names import some_of
+from agentbus.errors import some_of
 from agentbus.system.git import Git
 from agentbus.tasks import records, remote, transitions
 from agentbus.tasks.records import Task

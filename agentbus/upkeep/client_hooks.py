@@ -12,8 +12,7 @@ from pathlib import Path
 from agentbus.bus.session import Session
 from agentbus.clients import hooks, tables
 from agentbus.clients.adapter import read_settings
-from agentbus.errors import InputError
-from agentbus.names import some_of
+from agentbus.errors import InputError, some_of
 from agentbus.system import shell
 from agentbus.system.git import Git
 from agentbus.tasks import worktrees

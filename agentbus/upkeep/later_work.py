@@ -6,8 +6,8 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from agentbus.bus.session import Session
+from agentbus.errors import some_of
 from agentbus.history.archive import everything
-from agentbus.names import some_of
 from agentbus.system.git import Git
 from agentbus.tasks import controls, merging, readiness, records, states, transitions, worktrees
 from agentbus.tasks.records import Task

@@ -10,12 +10,12 @@ from contextlib import closing, suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import backlogs, blobs, inbox, message, roster
 from agentbus.bus.message import Message, as_text
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
-from agentbus.errors import InputError, NotFoundError, RefusedError, UnavailableError
+from agentbus.errors import InputError, NotFoundError, RefusedError, UnavailableError, suggestion
 from agentbus.history import segments
 from agentbus.history.archive import Archive, ids_in, upkeep_lock, warn_if_lost
 from agentbus.journal import turns
@@ -95,8 +95,8 @@ def forget(session: Session, agent: str) -> int:
     """Return how many of its messages were unread."""
     store = session.store
     with store.transaction():
-        if not roster.exists(store, names.agent(agent)) and agent not in inbox.recipients(store):
-            closest = names.suggestion(agent, roster.active(store))
+        if not roster.exists(store, validate.agent(agent)) and agent not in inbox.recipients(store):
+            closest = suggestion(agent, roster.active(store))
             raise NotFoundError(
                 f"there is no agent {agent}", f"{closest}`agentbus status` names them."
             )

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from agentbus import names
+from agentbus import validate
 from agentbus.errors import CommandFailedError, InputError
 from agentbus.system import process_tree
 
@@ -28,7 +28,7 @@ def words(command: Sequence[str]) -> list[str]:
             "Name a client with --client, or put a command last, after two dashes: -- ./agent.sh. "
             "In Python, pass a list of words.",
         )
-    return [names.text(os.fspath(word), "command") for word in command]
+    return [validate.text(os.fspath(word), "command") for word in command]
 
 
 def checked(command: Sequence[str], *folders: str | None) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.clients.reports import Reader, excerpt
-from agentbus.names import some_of
+from agentbus.errors import some_of
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.tasks import finishing, holding, records, reporting, review, worktrees

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
-from agentbus import names, usage
+from agentbus import usage, validate
 from agentbus.bus.session import Session
 from agentbus.clients import tables
 from agentbus.clients.adapter import Installation
@@ -31,7 +31,7 @@ class Budget:
 
     def __init__(self, max_tokens: int | None = None, max_cost: float | None = None) -> None:
         if max_tokens is not None:
-            names.count(max_tokens, "number of tokens", least=1)
+            validate.count(max_tokens, "number of tokens", least=1)
         if max_cost is not None and not (isinstance(max_cost, int | float) and 0 < max_cost < inf):
             raise InputError(f"{max_cost!r} is not a cost", "Give US dollars above 0, like 12.50.")
         self.max_tokens, self.max_cost = max_tokens, max_cost

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Self
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, UnreachableError, WaitTimeoutError
 from agentbus.store.base import StillHeld
@@ -21,7 +21,7 @@ _FOR_EVER_SECONDS = 86400  # and then it asks again
 
 class Leadership:
     def __init__(self, owner: Session, role: str, wait: float | None) -> None:
-        self.role = names.label(role, "role")
+        self.role = validate.label(role, "role")
         self.lost = threading.Event()
         """Set when the connection that holds the lock has gone. Stop leading at once."""
         self._owner = owner

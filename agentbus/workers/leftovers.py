@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
-from agentbus.errors import ConflictError
-from agentbus.names import some_of
+from agentbus.errors import ConflictError, some_of
 from agentbus.system.git import Git
 from agentbus.tasks.records import Task
 

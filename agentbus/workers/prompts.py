@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.names import some_of
+from agentbus.errors import some_of
 from agentbus.tasks.records import Task
 
 NOT_HANDED_IN = "the work could not be handed in: "

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus import blobs
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, InputError
@@ -74,7 +74,7 @@ def _once(
     session: Session, name: str | None, key: str, work: Callable[[], bytes], *, is_json: bool
 ) -> Step:
     store, task = session.store, holding.at_hand(session, name)
-    names.label(key, "step key")
+    validate.label(key, "step key")
     # The token is in the name, so that a frozen attempt cannot hold up its successor.
     lock = f"step {task.name} {task.token} {key}"
     if earlier := _stored(session, task, key):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 
-from agentbus import names
+from agentbus import validate
 from agentbus.bus.session import Caller, Session
 from agentbus.clients.reports import UNUSABLE
 from agentbus.errors import AgentBusError, InputError
@@ -73,7 +73,7 @@ def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> T
 
 
 def work(owner: Session, job: Job, concurrency: int, drain: bool, on_task: OnTask | None) -> None:
-    if names.count(concurrency, "concurrency", least=1) > MAX_CONCURRENCY:
+    if validate.count(concurrency, "concurrency", least=1) > MAX_CONCURRENCY:
         raise InputError("the concurrency is too high", f"Use up to {MAX_CONCURRENCY}.")
     base = owner.agent if owner.caller.named else _new_name()
     agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
@@ -207,7 +207,7 @@ def _in_threads(
     if job.client:
         client_holds.probe_account_now(owner, job.client.name)
     # Events, because an interrupted Thread.join can leave the thread marked as ended.
-    ends = {names.worker(agent): threading.Event() for agent in agents}
+    ends = {validate.worker(agent): threading.Event() for agent in agents}
     try:
         for each in ends.items():
             threading.Thread(target=serve, args=each, name="agentbus-work", daemon=True).start()

@@ -7,7 +7,7 @@ from agentbus.cli.call import Call, until_stopped
 from agentbus.cli.commands.tasks import TASK
 from agentbus.cli.spec import flag, integer, option
 from agentbus.clock import brief
-from agentbus.names import some_of
+from agentbus.errors import some_of
 from agentbus.store.base import T
 from agentbus.tasks.overview import Board, TaskStatus
 

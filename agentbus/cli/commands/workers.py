@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from agentbus import names
+from agentbus.bus.session import ORCHESTRATOR
 from agentbus.cli import render
 from agentbus.cli.board import task_line, task_text
 from agentbus.cli.call import Call, until_stopped, unwind_on_termination
@@ -116,7 +116,7 @@ def next_task(
     task = call.bus.next(wait, lease=lease, max_attempts=max_attempts)
     if task is None:
         raise _nothing_ready()
-    if task.worker == names.ORCHESTRATOR and task.needs_review:
+    if task.worker == ORCHESTRATOR and task.needs_review:
         call.warn("the orchestrator cannot approve its own work. Name a worker with --as.")
     call.result(task.to_dict(), task_text(task, whole=True))
 

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 
 from agentbus.errors import InputError
 
-ORCHESTRATOR = "orchestrator"
 MAX_LABEL = 256
 MAX_TASK = 80
 MAX_WORKER = 100
@@ -79,23 +77,6 @@ def count(value: object, what: str, least: int = 0) -> int:
     raise InputError(
         f"{_excerpt(value)} is not a valid {what}", f"Give a whole number, {least} or more."
     )
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known name, or nothing."""
-    from difflib import get_close_matches
-
-    by_folded = {each.casefold(): each for each in known}
-    folded = name.casefold()
-    # A task, its worker and its branch are easily taken for one another.
-    kin = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
-    close = sorted(kin & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
-    return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
-
-
-def some_of(items: list[str], most: int = 10) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
 
 
 def _excerpt(value: object) -> str:
