@@ -24,10 +24,10 @@ from agentbus.errors import (
 if TYPE_CHECKING:
     from agentbus.api import Bus
     from agentbus.api.outbox import Outbox
-    from agentbus.bus.claims import Lease
     from agentbus.bus.dead_letters import DeadLetter
     from agentbus.bus.heartbeats import Agent
-    from agentbus.bus.keeper import Claim, Heartbeat
+    from agentbus.bus.keepalive import Claim, Heartbeat
+    from agentbus.bus.leases import Lease
     from agentbus.bus.message import Message
     from agentbus.clock import Clock
     from agentbus.history.importing import Imported
@@ -114,19 +114,19 @@ _HOMES = {
     "Backup": "upkeep.backups",
     "Board": "tasks.overview",
     "Bus": "api",
-    "Claim": "bus.keeper",
+    "Claim": "bus.keepalive",
     "ClientHold": "tasks.client_holds",
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
     "Envelope": "outbox.envelopes",
     "Finding": "workers.findings",
     "Fleet": "tasks.fleet",
-    "Heartbeat": "bus.keeper",
+    "Heartbeat": "bus.keepalive",
     "Hit": "history.search",
     "Imported": "history.importing",
     "ImportedEnvelopes": "outbox.transfer",
     "Leadership": "workers.leadership",
-    "Lease": "bus.claims",
+    "Lease": "bus.leases",
     "Mailbox": "tasks.overview",
     "Message": "bus.message",
     "Migrated": "upkeep.migrating",

@@ -16,7 +16,7 @@ from agentbus.tasks.identity import identify
 from agentbus.workspace import StrPath, Workspace
 
 if TYPE_CHECKING:
-    from agentbus.bus.keeper import Heartbeat
+    from agentbus.bus.keepalive import Heartbeat
 
 
 def log_warning(text: str) -> None:

@@ -10,9 +10,9 @@ from agentbus.clock import Duration, positive_seconds, seconds
 from agentbus.store.base import Page
 
 if TYPE_CHECKING:
-    from agentbus.bus.claims import Lease
     from agentbus.bus.heartbeats import Agent
-    from agentbus.bus.keeper import Claim, Heartbeat, OnLost
+    from agentbus.bus.keepalive import Claim, Heartbeat, OnLost
+    from agentbus.bus.leases import Lease
     from agentbus.workers.leadership import Leadership
 
 
@@ -28,7 +28,7 @@ class Leases(Handle):
     ) -> Heartbeat:
         """Beat once. Use the result in a `with` block to go on beating and renewing leases."""
         from agentbus.bus.heartbeats import Report
-        from agentbus.bus.keeper import Heartbeat
+        from agentbus.bus.keepalive import Heartbeat
         from agentbus.tasks import presence
 
         interval = positive_seconds(every)
@@ -47,11 +47,11 @@ class Leases(Handle):
         every: Duration = 10,
     ) -> Heartbeat:
         """Beat until process `pid` ends."""
-        from agentbus.bus import watch
+        from agentbus.bus import watch_pid
 
-        with watch.process(pid) as wait_for_end:
+        with watch_pid.process(pid) as wait_for_end:
             heartbeat = self.heartbeat(status, task, progress, every=every)
-            with watch.announced(self._session(), pid), heartbeat:
+            with watch_pid.announced(self._session(), pid), heartbeat:
                 wait_for_end()
         return heartbeat
 
@@ -71,32 +71,32 @@ class Leases(Handle):
 
     def claim(self, key: str, lease: Duration = 60, *, on_lost: OnLost | None = None) -> Claim:
         """Take a lease. Use the result in a `with` block to have it renewed and released."""
-        from agentbus.bus import claims
-        from agentbus.bus.keeper import Claim
+        from agentbus.bus import leases
+        from agentbus.bus.keepalive import Claim
 
-        taken = claims.claim(self._session(), key, positive_seconds(lease))
+        taken = leases.claim(self._session(), key, positive_seconds(lease))
         self._reschedule_heartbeats()
         return Claim(self._session, taken, on_lost)
 
     def renew(self, key: str, token: int | None = None, lease: Duration | None = None) -> Lease:
         """Extend my lease from now, by `lease` or by as long as before."""
-        from agentbus.bus import claims
+        from agentbus.bus import leases
 
-        renewed = claims.renew(self._session(), key, token, optional(positive_seconds, lease))
+        renewed = leases.renew(self._session(), key, token, optional(positive_seconds, lease))
         self._reschedule_heartbeats()
         return renewed
 
     def release(self, key: str, token: int | None = None) -> Lease:
         """Give up my lease."""
-        from agentbus.bus import claims
+        from agentbus.bus import leases
 
-        return claims.release(self._session(), key, token)
+        return leases.release(self._session(), key, token)
 
     def claims(self) -> list[Lease]:
         """Every lease, expired ones too: they are held until someone else takes them."""
-        from agentbus.bus import claims
+        from agentbus.bus import leases
 
-        return claims.listed(self._session().store)
+        return leases.listed(self._session().store)
 
     def leadership(self, role: str, wait: Duration | None = None) -> Leadership:
         """In a `with` block, be the only one in `role`. Entering waits for it, up to `wait`."""

@@ -88,8 +88,8 @@ class Messages(Leases):
         elif timeout is not None:
             raise InputError("a function cannot be timed out", "Leave timeout out.")
         pause, patience = seconds(backoff), optional(seconds, idle)
-        with listener.sole_listener(session) as insure, self.heartbeat():
-            listener.listen(session, handler, max_attempts, pause, patience, insure)
+        with listener.sole_listener(session) as ensure_lock, self.heartbeat():
+            listener.listen(session, handler, max_attempts, pause, patience, ensure_lock)
 
     def dead_letters(self, agent: str | None = None) -> list[DeadLetter]:
         """Messages that `listen` has set aside: one agent's, or everyone's."""

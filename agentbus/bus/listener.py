@@ -47,7 +47,7 @@ def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
     with ExitStack() as stack:
         held: list[StillHeld] = []
 
-        def insure() -> None:
+        def ensure_lock() -> None:
             if held and held[-1]():
                 return
             try:
@@ -60,8 +60,8 @@ def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
                     code="already_listening",
                 ) from None
 
-        insure()
-        yield insure
+        ensure_lock()
+        yield ensure_lock
 
 
 def listen(
@@ -70,13 +70,13 @@ def listen(
     max_attempts: int,
     backoff: float,
     idle: float | None,
-    insure: Callable[[], None],
+    ensure_lock: Callable[[], None],
 ) -> None:
     """Return once no message has come for `idle` seconds; None is never."""
     validate.count(max_attempts, "number of attempts", least=1)
     with session.store.persisting():
         while waiting := inbox.poll(session, 1, idle):
-            insure()
+            ensure_lock()
             _deliver(session, handler, waiting[0], max_attempts, backoff)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from agentbus.bus import message, token_gap
+from agentbus.bus import message, token_floor
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
@@ -59,7 +59,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
             workspace.drop_search_index()
             with store.transaction():
                 raise_counter(store, "messages", "seq", Archive(session).newest_seq())
-                lost = not store.shared and token_gap.succeeds_a_lost_one(
+                lost = not store.shared and token_floor.succeeds_a_lost_one(
                     workspace, store, has_log=bool(left)
                 )
                 if lost:
@@ -79,7 +79,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
 def _leap_tokens(session: Session) -> None:
     store = session.store
     with store.transaction():
-        floor = token_gap.leap(session.workspace, store.counter("bus_tokens", "token"))
+        floor = token_floor.leap(session.workspace, store.counter("bus_tokens", "token"))
         store.set_counter("bus_tokens", "token", floor)
 
 

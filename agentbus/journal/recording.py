@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from agentbus import validate
-from agentbus.bus import jumps, sending
+from agentbus.bus import clock_jumps, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.journal import turns
@@ -29,7 +29,7 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
         event = _event(session, id, SUBMITTED, submission._asdict())
         sealed = sending.in_blob(store, event._replace(sender=submission.agent))
         with store.synced_transaction():
-            jumps.notice(session)
+            clock_jumps.notice(session)
             turn = turns.find(store, id) or Turn(id, submission, sending.publish(session, [sealed]))
     if turn.submission[:2] != submission[:2]:
         raise RefusedError(

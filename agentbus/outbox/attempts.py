@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from agentbus.bus import claims
+from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.outbox import coalescing, envelopes
 from agentbus.outbox.envelopes import (
@@ -54,7 +54,7 @@ class Attempt(NamedTuple):
 def in_flight(session: Session, row: Delivery) -> bool:
     if row.status != SENDING:
         return False
-    lease = claims.current(session.store, row.lease_key)
+    lease = leases.current(session.store, row.lease_key)
     alive = alive_lock.is_alive(session.workspace.alive_locks, row.sender or "")
     return lease is not None and not lease.expired and alive
 
@@ -102,7 +102,7 @@ def begin(
 ) -> Attempt:
     """Within the open transaction. With `sending`, the request leaves next."""
     store, earlier = session.store, envelope.delivery
-    token = claims.take(store, earlier.lease_key, session.agent, rules.lease).token
+    token = leases.take(store, earlier.lease_key, session.agent, rules.lease).token
     envelope = envelope.changed(status=SENDING, sender=sender, attempts=earlier.attempts + 1)
     envelope = about_to_send(store, envelope) if sending else envelopes.save(store, envelope)
     return Attempt(envelope, token, earlier)
@@ -115,12 +115,12 @@ def about_to_send(store: Store, envelope: Envelope) -> Envelope:
 
 
 def still_ours(store: Store, attempt: Attempt) -> bool:
-    lease = claims.current(store, attempt.earlier.lease_key)
+    lease = leases.current(store, attempt.earlier.lease_key)
     return lease is not None and lease.token == attempt.token
 
 
 def renew(session: Session, attempt: Attempt) -> None:
-    claims.renew(session, attempt.earlier.lease_key, attempt.token)
+    leases.renew(session, attempt.earlier.lease_key, attempt.token)
 
 
 def record(
@@ -180,7 +180,7 @@ def _later(
 ) -> Envelope:
     store, row = session.store, envelope.delivery
     pause = max(rules.pause_after(row.attempts), asked_pause or 0)
-    claims.discard(store, row.lease_key)
+    leases.discard(store, row.lease_key)
     due = store.now() + round(pause * 1000)
     waiting = envelope.changed(
         status=QUEUED, sender=None, last_error=reason, hold=hold, next_retry_ms=due

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from agentbus import validate
-from agentbus.bus import claims, message, sending
+from agentbus.bus import leases, message, sending
 from agentbus.bus.sending import Draft
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import iso
@@ -215,7 +215,7 @@ def settle(
 ) -> Envelope:
     """End the current attempt or wait. `reason` reaches the history, so it quotes no content."""
     store = session.store
-    claims.discard(store, envelope.delivery.lease_key)
+    leases.discard(store, envelope.delivery.lease_key)
     envelope = save(
         store, envelope.changed(status=status, sender=None, hold=None, last_error=reason)
     )

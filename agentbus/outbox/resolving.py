@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agentbus import validate
-from agentbus.bus import claims
+from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.outbox import attempts, envelopes
@@ -30,7 +30,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
         if row.sent and row.unknown_since_ms is None and row.status != QUEUED:
             # It did not land, and under its old key the hub would only repeat its refusal.
             envelope = envelope.changed(wire_key=policy.new_key(), wire_revisions=None, sent=0)
-        claims.discard(store, row.lease_key)
+        leases.discard(store, row.lease_key)
         store.notify([ADDRESS])
         again = envelope.changed(
             status=QUEUED,

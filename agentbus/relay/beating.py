@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from agentbus.bus.claims import BEAT_SECONDS
+from agentbus.bus.leases import BEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.outbox import overview, reporting

@@ -20,8 +20,8 @@ from agentbus.clock import Clock
 from agentbus.errors import NotFoundError, UnavailableError, UnreachableError
 from agentbus.store import migrations
 from agentbus.store.base import Params, Row, StillHeld, Store, T, Table, bad_query
-from agentbus.store.server import Connection, Server, is_disconnection
-from agentbus.store.standing import Standing, channels
+from agentbus.store.postgres_pool import Connection, Server, is_disconnection
+from agentbus.store.postgres_session import SessionConnection, channels
 
 _NOW = "SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::bigint"
 _BEGIN_LOOKING = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
@@ -38,7 +38,7 @@ class PostgresStore(Store):
         self, uri: str, schema: str, pool_size: int, clock: Clock, *, create: bool = False
     ) -> None:
         self._server = Server.acquire(uri, schema, pool_size)
-        self._standing = Standing(self._server)
+        self._session_connection = SessionConnection(self._server)
         self._clock = clock
         self._time = (0, -_CLOCK_GOOD_FOR_SECONDS)  # the server's, and our own when it was read
         self._connection: Connection | None = None  # set in a transaction
@@ -227,11 +227,13 @@ class PostgresStore(Store):
             with self.persisting(max(left, self.reconnect_seconds)):
                 return probe()
 
-        return self._standing.wait(address, patient_probe, timeout)
+        return self._session_connection.wait(address, patient_probe, timeout)
 
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
         # A read first, since that waits for a server that is restarting.
-        return self._standing.lock(name, timeout, held_by, partial(self.value, "SELECT 1"))
+        return self._session_connection.lock(
+            name, timeout, held_by, partial(self.value, "SELECT 1")
+        )
 
     def write_blob(self, name: str, data: bytes) -> None:
         self._run(
@@ -296,7 +298,7 @@ class PostgresStore(Store):
         self._run("DELETE FROM bus_blobs WHERE name = $1", (name,))
 
     def close(self) -> None:
-        self._standing.close()
+        self._session_connection.close()
         self._server.release()
 
 

@@ -10,8 +10,8 @@ from __future__ import annotations
 import time
 from typing import Any, NamedTuple
 
-from agentbus.bus import claims, log, sending
-from agentbus.bus.claims import Lease
+from agentbus.bus import leases, log, sending
+from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
 from agentbus.clock import doubling, iso
@@ -78,14 +78,14 @@ class ClientHold(NamedTuple):
 
 def listed(session: Session) -> list[ClientHold]:
     """The holds that keep workers waiting, or that wait for a person."""
-    leases = (claims.current(session.store, key) for key in _keys(session))
-    holds = [_hold(session, each) for each in leases if each]
+    found = (leases.current(session.store, key) for key in _keys(session))
+    holds = [_hold(session, each) for each in found if each]
     return [each for each in holds if each.remaining_s > 0 or each.kind == ACCOUNT]
 
 
 def in_the_way(session: Session, client: str) -> ClientHold | None:
     """The hold that keeps the caller from running the client now. It only reads."""
-    lease = claims.current(session.store, _PREFIX + client)
+    lease = leases.current(session.store, _PREFIX + client)
     if lease is None or lease.expired or _is_ours(session, lease):
         return None
     return _hold(session, lease)
@@ -95,9 +95,9 @@ def admit(session: Session, client: str, seconds: float) -> bool:
     """Whether the caller may run the client. If a probe is due, the caller becomes the prober."""
     store, key = session.store, _PREFIX + client
     with store.transaction():
-        lease = claims.current(store, key)
+        lease = leases.current(store, key)
         if lease and lease.expired:
-            token = claims.take(store, key, session.agent, seconds).token
+            token = leases.take(store, key, session.agent, seconds).token
             store.after_commit(lambda: session.caller.held.update({key: token}))
         return lease is None or lease.expired or _is_ours(session, lease)
 
@@ -112,12 +112,12 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
         session.caller.held.pop(key, None)
 
     with store.transaction():
-        lease = claims.current(store, key)
+        lease = leases.current(store, key)
         if lease and _is_ours(session, lease):
             if passed:
-                claims.discard(store, key)
+                leases.discard(store, key)
             else:
-                claims.take(store, key, _NOBODY, 0)
+                leases.take(store, key, _NOBODY, 0)
             readiness.wake_workers(store)
         store.after_commit(forget)
 
@@ -126,7 +126,7 @@ def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
     """Within the open transaction. `owner` is told once that an account needs a person."""
     store, key = session.store, _PREFIX + client
     kind, message, remedy, resets_at = trouble
-    lease = claims.current(store, key)
+    lease = leases.current(store, key)
     earlier = _hold(session, lease) if lease else None
     probed = lease is not None and _is_ours(session, lease)
     failed_probes = earlier.failed_probes + probed if earlier else 0
@@ -142,7 +142,7 @@ def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
         later = kind == earlier.kind == LIMIT and named > earlier.remaining_s + 1
         if not (later or (kind, earlier.kind) == (ACCOUNT, LIMIT)):
             return
-    lease = claims.take(store, key, _NOBODY, seconds)
+    lease = leases.take(store, key, _NOBODY, seconds)
     hold = ClientHold(
         client, kind, message, remedy, lease.lease_until_ms, lease.remaining_s, None, failed_probes
     )
@@ -159,13 +159,13 @@ def probe_account_now(session: Session, client: str) -> None:
         with session.store.transaction():
             hold = in_the_way(session, client)
             if hold and hold.needs_person:
-                claims.take(session.store, _PREFIX + client, _NOBODY, 0)
+                leases.take(session.store, _PREFIX + client, _NOBODY, 0)
 
 
 def lift_all(session: Session) -> None:
     """Within the open transaction."""
     for key in _keys(session):
-        claims.discard(session.store, key)
+        leases.discard(session.store, key)
 
 
 def _keys(session: Session) -> list[str]:

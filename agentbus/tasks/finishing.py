@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 
-from agentbus.bus import claims, heartbeats
+from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import ConflictError, RefusedError, some_of
@@ -88,7 +88,7 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
         token, task = task.token, records.load(session, task.name)
         holding.require_worker(session, task, token)
         transitions.require_state(task, "done", *_STARTED)
-        claims.require_held(session, task.name, token)
+        leases.require_held(session, task.name, token)
         if conflicts:
             task = _mark_conflicted(session, task, conflicts)
         elif task.state not in _SUBMITTED or task.commit != commit:

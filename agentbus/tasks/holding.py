@@ -5,7 +5,7 @@ All of it runs within the caller's transaction, and none of it runs git.
 
 from __future__ import annotations
 
-from agentbus.bus import claims, heartbeats
+from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import LeaseLostError, RefusedError
@@ -30,7 +30,7 @@ def require_current_token(session: Session, task: Task, token: int | None) -> No
     # What this process remembers of an earlier attempt does not bar it from the next one.
     presented = (caller.token_for if task.token else caller.token_given)(task.name, token)
     if presented is not None and presented != task.token:
-        raise claims.stale(task.name, presented, claims.current(session.store, task.name))
+        raise leases.stale(task.name, presented, leases.current(session.store, task.name))
 
 
 def require_worker(session: Session, task: Task, token: int | None) -> None:
@@ -48,7 +48,7 @@ def require_worker(session: Session, task: Task, token: int | None) -> None:
 
 def begin(session: Session, task: Task, seconds: float) -> Task:
     """Take the lease of an ASSIGNED task."""
-    lease = claims.claim(session, task.name, seconds)
+    lease = leases.claim(session, task.name, seconds)
     task = transitions.move(session, task._replace(token=lease.token), WORKING, "start")
     claimed = {"worker": task.worker, "token": task.token}
     transitions.send(session, task, "task_claim", task.reviewer, claimed)
@@ -58,19 +58,19 @@ def begin(session: Session, task: Task, seconds: float) -> Task:
 
 def holds_lease(session: Session, task: Task) -> bool:
     """False once the lease was released by hand, or its key was claimed directly."""
-    lease = claims.current(session.store, task.name)
+    lease = leases.current(session.store, task.name)
     return lease is not None and lease.token == task.token
 
 
 def keep_lease(session: Session, task: Task, token: int | None, seconds: float) -> Task:
     """Renew the worker's lease, or take it again if it has gone and the key is free."""
     if holds_lease(session, task):
-        claims.renew(session, task.name, task.token)
+        leases.renew(session, task.name, task.token)
         session.caller.held[task.name] = task.token or 0
         return task
     if (given := session.caller.token_given(task.name, token)) is not None:
-        raise claims.stale(task.name, given, claims.current(session.store, task.name))
-    task = task._replace(token=claims.claim(session, task.name, seconds).token)
+        raise leases.stale(task.name, given, leases.current(session.store, task.name))
+    task = task._replace(token=leases.claim(session, task.name, seconds).token)
     transitions.save(session, task)
     return task
 

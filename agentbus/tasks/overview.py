@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVarTuple
 
-from agentbus.bus import backlogs, claims, dead_letters, heartbeats, inbox, log, roster
+from agentbus.bus import backlogs, dead_letters, heartbeats, inbox, leases, log, roster
 from agentbus.bus.backlogs import Backlog
-from agentbus.bus.claims import Lease
 from agentbus.bus.heartbeats import Beat
+from agentbus.bus.leases import Lease
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
@@ -258,7 +258,7 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
         return row._replace(waits_for=waits, requested=requested, reached=requested)
     return row._replace(
         beat=heartbeats.last(store, task.worker),
-        lease=claims.current(store, task.name),
+        lease=leases.current(store, task.name),
         mail=backlogs.of(store, task.worker),
         requested=requested if task.state in states.WORKERS_TURN else None,
         reached=supervisor.reached if supervisor else None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.bus import claims, heartbeats
+from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Beat, Report
 from agentbus.bus.session import Session
 from agentbus.settings import TASK_LEASE
@@ -20,10 +20,10 @@ def first_beat(session: Session, report: Report) -> Beat:
 
             require_current_worktree(session, records.load(session, name))
         if caller.given_token is not None:
-            lease = claims.with_token(session.store, caller.given_token)
+            lease = leases.with_token(session.store, caller.given_token)
             if lease is None or caller.given_for not in (None, lease.key):
                 key = caller.given_for or report.task or caller.task or "its lease"
-                raise claims.stale(key, caller.given_token, claims.current(session.store, key))
+                raise leases.stale(key, caller.given_token, leases.current(session.store, key))
             if lease.holder == caller.agent:
                 caller.held.setdefault(lease.key, lease.token)
         here = records.find(session, caller.task) if caller.task else None
@@ -50,7 +50,7 @@ def beat(session: Session, report: Report) -> Beat:
             ended = records.find(session, key)
             if ended and ended.state == COMPLETED and ended.token == caller.held.get(key):
                 caller.held.pop(key, None)  # merged, which is no loss
-        claims.renew_reservations(session.store, caller.agent)
+        leases.renew_reservations(session.store, caller.agent)
         at_hand = [each.name for each in tasks if each.state in WORKERS_TURN]
         at_hand = [name for name in at_hand if meant in (None, name)]
         if len(at_hand) == 1 and report.status != "idle" and report != Report():
@@ -59,7 +59,7 @@ def beat(session: Session, report: Report) -> Beat:
 
 
 def _renew(session: Session, task: Task) -> None:
-    lease = claims.current(session.store, task.name)
+    lease = leases.current(session.store, task.name)
     caller = session.caller
     if lease is None and caller.token_given(task.name) is None:
         if caller.held.get(task.name, task.token) == task.token:  # it was released by hand
@@ -71,13 +71,13 @@ def _renew(session: Session, task: Task) -> None:
         return
     # The first token seen is kept, so a frozen process never adopts its successor's.
     if caller.held.setdefault(task.name, lease.token) == lease.token:
-        claims.renew(session, task.name, lease.token)
+        leases.renew(session, task.name, lease.token)
 
 
 def _start(session: Session, task: Task) -> None:
     from agentbus.tasks.holding import begin  # once a task, so not worth loading for every beat
 
-    lease = claims.current(session.store, task.name)
+    lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:
         begin(session, task, session.settings.get(TASK_LEASE))
     else:

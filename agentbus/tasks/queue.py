@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from agentbus import validate
-from agentbus.bus import jumps, roster
+from agentbus.bus import clock_jumps, roster
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
 from agentbus.settings import TASK_LEASE
@@ -102,7 +102,7 @@ def _best(session: Session, locking: str) -> Task | None:
 
 def begin(session: Session, task: Task, seconds: float, max_attempts: int | None = None) -> Task:
     """Take a QUEUED task, within the open transaction."""
-    jumps.notice(session)
+    clock_jumps.notice(session)
     task = worktrees.assign(session, task, validate.worker(session.agent))._replace(
         attempts=task.attempts + 1, max_attempts=task.max_attempts or max_attempts
     )

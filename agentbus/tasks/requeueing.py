@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.bus import claims, jumps
+from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.clock import doubling
 from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
@@ -26,7 +26,7 @@ _BEATS_OF_GRACE = 2
 _HAS_LEASE = (
     "EXISTS (SELECT 1 FROM task_claims JOIN bus_tokens USING (task_id) "
     "WHERE task_id = bus_tasks.task_id AND bus_tokens.token = bus_tasks.token "
-    f"AND lease_until_ms > ? AND lease_until_ms - lease_ms < ? + {jumps.SLACK_MS})"
+    f"AND lease_until_ms > ? AND lease_until_ms - lease_ms < ? + {clock_jumps.SLACK_MS})"
 )
 
 
@@ -88,7 +88,7 @@ def sent_back(session: Session, task: Task, feedback: str) -> Task:
     transitions.save(session, task)
     if not task.from_queue:
         return task
-    lease = claims.current(session.store, task.name)
+    lease = leases.current(session.store, task.name)
     attended = lease is not None and not lease.expired
     if attended and not readiness.key_is_busy(session.store, task):
         return task
@@ -106,16 +106,16 @@ def lapsed(
 
 
 def had_time_to_renew(session: Session, key: str) -> bool:
-    lease = claims.current(session.store, key)
-    grace = _BEATS_OF_GRACE * claims.beat_seconds(lease.lease_ms / 1000) if lease else 0
-    return jumps.calm_seconds(session) >= grace
+    lease = leases.current(session.store, key)
+    grace = _BEATS_OF_GRACE * leases.beat_seconds(lease.lease_ms / 1000) if lease else 0
+    return clock_jumps.seconds_since_jump(session) >= grace
 
 
 def reclaim(session: Session) -> None:
     if not lapsed(session):
         return
     with session.store.transaction():
-        jumps.notice(session)
+        clock_jumps.notice(session)
         for task in lapsed(session):
             if had_time_to_renew(session, task.name):
                 take_back(session, task, f"{task.worker} lost its lease")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from agentbus import patterns
-from agentbus.bus import claims, roster
+from agentbus.bus import leases, roster
 from agentbus.bus.session import Session
 from agentbus.clock import brief, iso
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
@@ -66,11 +66,11 @@ def reserve(
             if clashes and any(patterns.overlap(each, other.pattern) for each in wanted):
                 if other.remaining_s > 0:
                     raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
-                claims.end_reservation(store, other.key)
+                leases.end_reservation(store, other.key)
         for pattern in wanted:
             new = Reservation(pattern, session.agent, shared, task, 0, seconds)
-            claims.end_reservation(store, new.key)
-            lease = claims.take(store, new.key, session.agent, seconds)
+            leases.end_reservation(store, new.key)
+            lease = leases.take(store, new.key, session.agent, seconds)
             store.execute(
                 "INSERT INTO bus_reservations (lease_key, pattern, shared, task_id) "
                 "VALUES (?, ?, ?, ?)",
@@ -93,7 +93,7 @@ def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
                 "`agentbus reservations` lists them.",
             )
         for pattern in wanted:
-            claims.end_reservation(session.store, mine[pattern].key)
+            leases.end_reservation(session.store, mine[pattern].key)
     return [mine[pattern] for pattern in wanted]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agentbus import validate
-from agentbus.bus import claims, heartbeats, roster
+from agentbus.bus import heartbeats, leases, roster
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.clock import brief
@@ -39,7 +39,7 @@ def start(
             holding.require_worker(session, task, token)
             task = start_own(session, task, token, seconds)
             if lease:
-                claims.renew(session, task.name, task.token, lease)
+                leases.renew(session, task.name, task.token, lease)
     worktrees.provide(session, task)
     return task
 
@@ -62,7 +62,7 @@ def start_own(session: Session, task: Task, token: int | None, seconds: float) -
 def _changes_hands(session: Session, task: Task) -> bool:
     """False when the caller holds the task already."""
     transitions.require_state(task, "start --take-over", *WORKERS_TURN)
-    lease = claims.current(session.store, task.name)
+    lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:
         return (task.state, task.worker) != (ASSIGNED, session.agent)
     if lease.holder == task.worker == session.agent:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from agentbus.bus import heartbeats, jumps, roster
+from agentbus.bus import clock_jumps, heartbeats, roster
 from agentbus.bus.session import Session
 from agentbus.journal import recording
 from agentbus.store.base import Params, Store, placeholders
@@ -72,7 +72,9 @@ def is_gone(session: Session, entry: Entry) -> bool:
     """Dead, or on another host and long silent."""
     if (entry.host, entry.folder) == (host_name(), session.workspace.folder):
         return is_dead(session, entry)
-    silence = min((session.store.now() - entry.seen_at_ms) / 1000, jumps.calm_seconds(session))
+    silence = min(
+        (session.store.now() - entry.seen_at_ms) / 1000, clock_jumps.seconds_since_jump(session)
+    )
     return heartbeats.liveness(silence) == "DEAD"
 
 

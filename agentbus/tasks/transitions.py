@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 
-from agentbus.bus import claims, heartbeats, roster, sending
+from agentbus.bus import heartbeats, leases, roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError
 from agentbus.system import jsonio
@@ -95,10 +95,10 @@ def save(session: Session, task: Task) -> None:
 
 def let_go(session: Session, task: Task, worker: str | None) -> None:
     """End `worker`'s hold on a task that has ended or changed hands."""
-    claims.discard(session.store, task.name)
+    leases.discard(session.store, task.name)
     reserved = "SELECT lease_key FROM bus_reservations WHERE task_id = ?"
     for (key,) in session.store.query(reserved, (task.name,)):
-        claims.end_reservation(session.store, key)
+        leases.end_reservation(session.store, key)
     heartbeats.leave_task(session.store, task.name)
     session.caller.held.pop(task.name, None)
     if worker and not records.open_tasks(session, worker):

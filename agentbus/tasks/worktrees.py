@@ -6,7 +6,7 @@ import os
 import shutil
 from contextlib import AbstractContextManager
 
-from agentbus.bus import claims
+from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedError
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
@@ -177,7 +177,7 @@ def provide(session: Session, task: Task) -> None:
             if not store.row(
                 "SELECT 1 FROM bus_worktrees WHERE name = ? AND stale_token IS NULL", (name,)
             ):
-                raise claims.stale(task.name, task.token or 0, claims.current(store, task.name))
+                raise leases.stale(task.name, task.token or 0, leases.current(store, task.name))
             _gather_work(session, git, task, had_branch=bool(had_branch))
             check_out(git, path, branch)
         set_up(session, task, path)

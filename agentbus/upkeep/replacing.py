@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
-from agentbus.bus import token_gap
+from agentbus.bus import token_floor
 from agentbus.errors import AgentBusError
 from agentbus.history.importing import raise_counter
 from agentbus.store.base import Store
@@ -66,7 +66,7 @@ def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> N
         )
     if not (old or store.shared):
         shown = max(highest["bus_tokens"], store.counter("bus_tokens", "token"))
-        highest["bus_tokens"] = token_gap.leap(workspace, shown)
+        highest["bus_tokens"] = token_floor.leap(workspace, shown)
     for table, column in COUNTERS.items():
         raise_counter(store, table, column, highest[table])
     workspace.drop_search_index()

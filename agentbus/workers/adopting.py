@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from math import inf
 
-from agentbus.bus import claims, jumps
+from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.tasks import holding, records, requeueing, starting, supervisors, transitions
@@ -43,7 +43,7 @@ def _resumed(session: Session, task: Task, seconds: float) -> Task:
     if earlier is None:
         holding.require_worker(session, task, None)
     else:
-        lease = claims.current(session.store, task.name)
+        lease = leases.current(session.store, task.name)
         if lease and not lease.expired and not supervisors.is_dead(session, earlier):
             raise RefusedError(
                 f"{task.name} is already run by process {earlier.pid} on {earlier.host}",
@@ -53,7 +53,7 @@ def _resumed(session: Session, task: Task, seconds: float) -> Task:
             )
         return holding.begin(session, starting.reassign(session, task), seconds)
     task = starting.start_own(session, task, None, seconds)
-    claims.renew(session, task.name, task.token, seconds)
+    leases.renew(session, task.name, task.token, seconds)
     return task
 
 
@@ -62,7 +62,7 @@ def unmerged(post: Post, job: Job) -> Task | None:
     session, now = post.session, post.session.clock.awake_ms()
 
     def due(task: Task) -> bool:
-        free = claims.current(session.store, task.name) is None
+        free = leases.current(session.store, task.name) is None
         return free and now - post.merge_refused_at.get(task.name, -inf) >= _MERGE_AGAIN_MS
 
     def abandoned() -> list[Task]:
@@ -72,10 +72,10 @@ def unmerged(post: Post, job: Job) -> Task | None:
     if not abandoned():
         return None
     with session.store.transaction():
-        jumps.notice(session)
+        clock_jumps.notice(session)
         for task in abandoned():
             if requeueing.had_time_to_renew(session, task.name):
-                lease = claims.take(session.store, task.name, session.agent, job.lease)
+                lease = leases.take(session.store, task.name, session.agent, job.lease)
                 session.caller.held[task.name] = lease.token
                 transitions.refresh_worker_file(session, task.worker)
                 task = task._replace(worker=session.agent, token=lease.token)

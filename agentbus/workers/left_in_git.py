@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-from agentbus.bus import claims
+from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError
 from agentbus.system.git import Git
@@ -40,7 +40,7 @@ def find(session: Session) -> Iterator[Finding]:
 
 
 def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
-    about, lease = ("unfinished_merge", task.name), claims.current(session.store, task.name)
+    about, lease = ("unfinished_merge", task.name), leases.current(session.store, task.name)
     if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
         problem = f"{task.target} has its commit, but it is still APPROVED"
         record = partial(merging.merge, session, task.name, None)

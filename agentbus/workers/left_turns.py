@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from agentbus.bus import heartbeats, jumps, roster, sending
-from agentbus.bus.claims import BEAT_SECONDS
+from agentbus.bus import clock_jumps, heartbeats, roster, sending
+from agentbus.bus.leases import BEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
@@ -63,7 +63,7 @@ def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
     silence = min(beat.age_s, (store.now() - turn.events[-1].ts_ms) / 1000)
     if heartbeats.liveness(silence) != "DEAD":
         return True
-    return None if jumps.calm_seconds(session) < 2 * BEAT_SECONDS else False
+    return None if clock_jumps.seconds_since_jump(session) < 2 * BEAT_SECONDS else False
 
 
 def _returns(session: Session, turn: Turn) -> bool:

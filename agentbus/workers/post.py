@@ -7,9 +7,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from agentbus.bus import claims, heartbeats, jumps, roster, watch
+from agentbus.bus import clock_jumps, heartbeats, leases, roster, watch_pid
 from agentbus.bus.heartbeats import Beat, Report
-from agentbus.bus.keeper import Heartbeat
+from agentbus.bus.keepalive import Heartbeat
 from agentbus.bus.session import Session
 from agentbus.errors import UnavailableError
 from agentbus.store.base import T
@@ -61,7 +61,7 @@ class Post:
             try:
                 if isinstance(trouble, UnavailableError):  # others could not renew either
                     with session.store.transaction():
-                        jumps.notice(session, stalled=True)
+                        clock_jumps.notice(session, stalled=True)
                 return work()
             except (UnavailableError, RemoteAwayError) as error:
                 if error.code in _FOR_GOOD or self.stop.is_set():
@@ -76,7 +76,7 @@ class Post:
     def beat(self, session: Session, report: Report) -> Beat:
         """Unlike an agent's beat, it adopts no task of an earlier process with the same name."""
         self._appear(session)
-        claims.renew_reservations(session.store, session.agent)
+        leases.renew_reservations(session.store, session.agent)
         return heartbeats.write(session.store, session.agent, report)
 
     def _appear(self, session: Session) -> None:
@@ -98,15 +98,15 @@ def taken(
 
     def arrive() -> Beat:
         with session.store.transaction():
-            jumps.notice(session)
+            clock_jumps.notice(session)
             supervisors.sweep(session)
             roster.enlist(session.store, session.agent)
-            watch.announce(session, "agent_started", os.getpid())
+            watch_pid.announce(session, "agent_started", os.getpid())
             return post.beat(session, Report())
 
     def leave() -> None:
         with session.store.transaction():
-            watch.stopped(session, os.getpid())
+            watch_pid.stopped(session, os.getpid())
             for entry in supervisors.select(
                 session.store, "id = ? AND task_id IS NULL", (post.id,)
             ):
@@ -115,7 +115,7 @@ def taken(
     try:
         first = post.insist(arrive)
         try:
-            every = claims.beat_seconds(lease)
+            every = leases.beat_seconds(lease)
             # Whoever runs the command looks at its lease more often than this thread does.
             with Heartbeat(lambda: session, post.beat, first, every, on_lost=lambda key: None):
                 yield post

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from agentbus.bus import claims, heartbeats, jumps
-from agentbus.bus.claims import Lease
+from agentbus.bus import clock_jumps, heartbeats, leases
+from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.tasks import holding, overview, records, requeueing, supervisors
 from agentbus.tasks.records import Task
@@ -18,7 +18,7 @@ from agentbus.workers.findings import Finding, repairable
 def recover(session: Session, *, repair: bool) -> list[Finding]:
     if repair:
         with session.store.transaction():
-            jumps.notice(session)
+            clock_jumps.notice(session)
     found = [
         *left_turns.find(session),
         *_orphans(session),
@@ -75,11 +75,11 @@ def _free(session: Session, name: str) -> None:
         supervisors.detach(session, name, cause)
         supervisors.sweep(session)
         if holding.holds_lease(session, task):
-            claims.discard(session.store, name)
+            leases.discard(session.store, name)
 
 
 def _expired_claims(session: Session) -> Iterator[Finding]:
-    for lease in claims.listed(session.store):
+    for lease in leases.listed(session.store):
         if not lease.expired or lease.key.startswith("@") or records.find(session, lease.key):
             continue
         problem = f"the claim of {lease.holder} has expired"
@@ -99,6 +99,6 @@ def _holder_is_gone(session: Session, lease: Lease) -> bool:
 
 def _release(session: Session, seen: Lease) -> None:
     with session.store.transaction():
-        lease = claims.with_token(session.store, seen.token)
+        lease = leases.with_token(session.store, seen.token)
         if lease and lease.expired:
-            claims.discard(session.store, lease.key)
+            leases.discard(session.store, lease.key)

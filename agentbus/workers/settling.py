@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.bus import claims, heartbeats
+from agentbus.bus import heartbeats, leases
 from agentbus.bus.session import Session
 from agentbus.clients.reports import LIMIT, UNUSABLE
 from agentbus.journal import recording, turns
@@ -95,7 +95,7 @@ def _noted(session: Session, task: Task, reason: str | None) -> Task:
 
 
 def _release(session: Session, task: Task) -> Task:
-    claims.discard(session.store, task.name)
+    leases.discard(session.store, task.name)
     heartbeats.leave_task(session.store, task.name)
     readiness.wake_workers(session.store)
     return task

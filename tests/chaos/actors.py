@@ -9,7 +9,7 @@ from contextlib import suppress
 import httpx
 
 from agentbus import AgentBusError, Bus, Clock, LeaseLostError, Outbox, RefusedError
-from agentbus.bus import claims
+from agentbus.bus import leases
 from agentbus.bus.export import Export
 from agentbus.bus.message import newest_seq
 from agentbus.relay.server import serve
@@ -106,9 +106,9 @@ def writer(bus, stage, chance):
 
 
 def ignore_tokens():
-    require_held = claims.require_held
-    claims.require_held = lambda session, key, token=None: require_held(
-        session, key, (lease := claims.current(session.store, key)) and lease.token
+    require_held = leases.require_held
+    leases.require_held = lambda session, key, token=None: require_held(
+        session, key, (lease := leases.current(session.store, key)) and lease.token
     )
 
 

@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from agentbus.bus.claims import Lease
+from agentbus.bus.leases import Lease
 from agentbus.cli.call import Call, until_stopped
 from agentbus.cli.spec import argument, integer, number, option
 from agentbus.clock import iso, positive_seconds

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Callable
 from typing import Any, Self
 
-from agentbus.bus import claims
-from agentbus.bus.claims import Lease
+from agentbus.bus import leases
 from agentbus.bus.heartbeats import Beat, Report
+from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, positive_seconds
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
@@ -87,7 +87,7 @@ class _Keeper:
                 if key not in session.caller.held or (key, token) in self._lost_leases:
                     continue  # released on purpose, or already reported
                 try:
-                    shortest = min(shortest, claims.renew(session, key, token).lease_ms / 1000)
+                    shortest = min(shortest, leases.renew(session, key, token).lease_ms / 1000)
                 except LeaseLostError as error:
                     self._tell_after_commit(session, key, token, error)
         return shortest
@@ -149,7 +149,7 @@ class Heartbeat(_Keeper):
                 self.last = self._beat(session, report)
             shortest = self._renew(session, session.caller.held.copy())
         del self._reports[: len(reports)]  # only now: a failed tick tries them again
-        return claims.beat_seconds(shortest, self._every)
+        return leases.beat_seconds(shortest, self._every)
 
 
 class Claim(_Keeper):
@@ -175,12 +175,12 @@ class Claim(_Keeper):
 
     def renew(self, lease: Duration | None = None) -> Lease:
         seconds = None if lease is None else positive_seconds(lease)
-        self.lease = claims.renew(self._sessions(), self.key, self.token, seconds)
+        self.lease = leases.renew(self._sessions(), self.key, self.token, seconds)
         self.nudge()
         return self.lease
 
     def release(self) -> Lease:
-        self.lease = claims.release(self._sessions(), self.key, self.token)
+        self.lease = leases.release(self._sessions(), self.key, self.token)
         self._released = True
         return self.lease
 
@@ -188,4 +188,4 @@ class Claim(_Keeper):
         return self.lease.to_dict()
 
     def _tick(self, session: Session) -> float:
-        return claims.beat_seconds(self._renew(session, {self.key: self.token}))
+        return leases.beat_seconds(self._renew(session, {self.key: self.token}))

@@ -12,7 +12,7 @@ import psycopg
 
 from agentbus.errors import UnreachableError
 from agentbus.store.base import EVERYTHING, StillHeld, T, still_running
-from agentbus.store.server import Connection, Server
+from agentbus.store.postgres_pool import Connection, Server
 from agentbus.store.wakeups import poll_intervals
 
 _LONGEST_TIMEOUT_MS = 2**31 - 1
@@ -28,7 +28,7 @@ def channels(schema: str, addresses: Collection[str | None]) -> set[str]:
     return {_channel(schema, each) for each in (*addresses, EVERYTHING)}
 
 
-class Standing:
+class SessionConnection:
     def __init__(self, server: Server) -> None:
         self._server = server
         self._connection: Connection | None = None

@@ -16,7 +16,7 @@ SLACK_MS = 1500
 _SERVER = "@server"
 
 
-def calm_seconds(session: Session) -> float:
+def seconds_since_jump(session: Session) -> float:
     """How long ago the last jump was noticed; 0 if one is still to be. Only reads."""
     now, calm = session.store.now(), float("inf")
     for _, offset, stored in _readings(session):
