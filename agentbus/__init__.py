@@ -39,14 +39,14 @@ if TYPE_CHECKING:
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
     from agentbus.store.base import Table
-    from agentbus.tasks.client_holds import ClientHold
-    from agentbus.tasks.fleet import Fleet
-    from agentbus.tasks.overlaps import Overlap
-    from agentbus.tasks.overview import Board, Mailbox, TaskDetail, TaskStatus
-    from agentbus.tasks.records import Task
+    from agentbus.tasks.lifecycle.pause import Requested
+    from agentbus.tasks.queue.client_holds import ClientHold
     from agentbus.tasks.reservations import Reservation
-    from agentbus.tasks.stats import Stats
-    from agentbus.tasks.steering import Requested
+    from agentbus.tasks.task import Task
+    from agentbus.tasks.views.fleet import Fleet
+    from agentbus.tasks.views.overlaps import Overlap
+    from agentbus.tasks.views.stats import Stats
+    from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
     from agentbus.upkeep.backups import Backup
     from agentbus.upkeep.migrating import Migrated
     from agentbus.upkeep.pruning import Pruned
@@ -112,38 +112,38 @@ __all__ = [
 _HOMES = {
     "Agent": "bus.heartbeats",
     "Backup": "upkeep.backups",
-    "Board": "tasks.overview",
+    "Board": "tasks.views.status",
     "Bus": "api",
     "Claim": "bus.keepalive",
-    "ClientHold": "tasks.client_holds",
+    "ClientHold": "tasks.queue.client_holds",
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
     "Envelope": "outbox.envelopes",
     "Finding": "workers.findings",
-    "Fleet": "tasks.fleet",
+    "Fleet": "tasks.views.fleet",
     "Heartbeat": "bus.keepalive",
     "Hit": "history.search",
     "Imported": "history.importing",
     "ImportedEnvelopes": "outbox.transfer",
     "Leadership": "workers.leadership",
     "Lease": "bus.leases",
-    "Mailbox": "tasks.overview",
+    "Mailbox": "tasks.views.status",
     "Message": "bus.message",
     "Migrated": "upkeep.migrating",
     "Outbox": "api.outbox",
     "OutboxStatus": "outbox.overview",
-    "Overlap": "tasks.overlaps",
+    "Overlap": "tasks.views.overlaps",
     "Pruned": "upkeep.pruning",
     "Replayed": "outbox.replay",
-    "Requested": "tasks.steering",
+    "Requested": "tasks.lifecycle.pause",
     "Reservation": "tasks.reservations",
     "Snapshot": "history.segments",
-    "Stats": "tasks.stats",
+    "Stats": "tasks.views.stats",
     "Step": "workers.steps",
     "Table": "store.base",
-    "Task": "tasks.records",
-    "TaskDetail": "tasks.overview",
-    "TaskStatus": "tasks.overview",
+    "Task": "tasks.task",
+    "TaskDetail": "tasks.views.status",
+    "TaskStatus": "tasks.views.status",
     "Turn": "journal.turns",
     "Usage": "usage",
 }

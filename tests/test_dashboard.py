@@ -6,7 +6,8 @@ from playwright.sync_api import expect
 
 from agentbus import Usage
 from agentbus.clients.reports import Trouble
-from agentbus.tasks import client_holds, spending
+from agentbus.tasks import attempt_usage
+from agentbus.tasks.queue import client_holds
 from scripts import browser
 from tests.hub import T0
 from tests.support import PATIENCE, finish
@@ -62,7 +63,7 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         expect(page.locator("#feed .line")).to_have_count(1)
         session = worker._session()
         with session.store.transaction():
-            spending.record(session, task, "claude", Usage(1000, 200, 0, 1.5))
+            attempt_usage.record(session, task, "claude", Usage(1000, 200, 0, 1.5))
             client_holds.impose(session, "claude", Trouble("account", HOSTILE), "owner")
         expect(page.locator(".card")).to_contain_text("1,200 tokens, $1.50")
         expect(page.locator("#holds")).to_contain_text(HOSTILE)

@@ -7,20 +7,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agentbus import AgentBusError, InputError, clock, patterns
+from agentbus import AgentBusError, InputError, clock
 from agentbus.bus import sending
 from agentbus.cli import catalog, short_lane
 from agentbus.history import lines
 from agentbus.outbox import routes
 from agentbus.system import jsonio
-from agentbus.tasks import adding
+from agentbus.tasks import path_patterns
+from agentbus.tasks.queue import add
 
 COMMANDS = [command for section in catalog.by_section().values() for command in section]
 WORDS = sorted(
     {word for each in COMMANDS for word in each.name.split()}
     | {flag for each in COMMANDS for known in each.parameters.values() for flag in known.flags}
 )
-FIELDS = [*adding.Order._fields, "id", "seq", "ts", "ts_ms", "from", "from_agent", "to", "type"]
+FIELDS = [*add.TaskSpec._fields, "id", "seq", "ts", "ts_ms", "from", "from_agent", "to", "type"]
 FIELDS += ["payload", "payload_ref", "text", "correlation_id", "no_review"]
 
 any_text = st.text(st.characters(exclude_categories=()), max_size=12)
@@ -81,7 +82,7 @@ def test_json_lines(site):
         with result_or_clear_error():
             lines.parse(text)
         with result_or_clear_error():
-            adding.orders(jsonio.parse_lines(text, "input"), "line", {})
+            add.orders(jsonio.parse_lines(text, "input"), "line", {})
         with result_or_clear_error(AgentBusError):
             sending.send(
                 session, sending.drafts(session, jsonio.parse_lines(text, "input"), "line")
@@ -107,6 +108,6 @@ def test_route_patterns(pattern, path):
 @given(*[made_of("*", "**", "?", "/", "..", "a", "[", "{", ",")] * 2)
 def test_path_patterns(first, second):
     with result_or_clear_error():
-        one, other = (patterns.from_root(each, "/none", "/none") for each in (first, second))
-        assert patterns.overlap(one, one)
-        assert patterns.overlap(one, other) == patterns.overlap(other, one)
+        one, other = (path_patterns.from_root(each, "/none", "/none") for each in (first, second))
+        assert path_patterns.overlap(one, one)
+        assert path_patterns.overlap(one, other) == path_patterns.overlap(other, one)

@@ -95,15 +95,15 @@ class Hook:
             status = None  # its task goes on between turns
         if last and last.age_s < _BEAT_AFTER_SECONDS and status in (None, last.status):
             return
-        from agentbus.tasks import presence
+        from agentbus.tasks import heartbeat
 
         with suppress(BusyError), session.store.transaction(patience=1):
             if not session.caller.superseded:
-                presence.beat(session, Report(status))
+                heartbeat.beat(session, Report(status))
 
     def _opening(self, kept: notes.Notes, name: str) -> str:
         if name == _START:
-            from agentbus.tasks import guide
+            from agentbus.tasks.views import guide
 
             return guide.prime(self._session)
         if name == _PROMPT and (prompt := self._typed_prompt(kept)):

@@ -10,7 +10,7 @@ from agentbus.bus import roster
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.system.files import write_atomically
-from agentbus.tasks import records
+from agentbus.tasks import task_rows
 from agentbus.tasks.identity import identify
 
 _CONTINUING = (None, "clear", "resume", "compact")
@@ -37,7 +37,7 @@ def release(session: Session, client: Process, id: str | None) -> None:
     """Free the name of a session that has ended in a process that lives on."""
     with session.store.transaction(patience=1), suppress(FileNotFoundError):
         os.unlink(os.path.join(session.workspace.clients, client_names.key_of(client, id)))
-        if not records.open_tasks(session, session.agent):
+        if not task_rows.open_tasks(session, session.agent):
             roster.retire(session.store, session.agent)
 
 
@@ -71,7 +71,7 @@ def _living_bindings(session: Session) -> dict[str, str]:
     bound = client_names.bindings(session.workspace)
     living = {key: name for key, name in bound.items() if client_names.is_alive(key)}
     for key in bound.keys() - living.keys():
-        if bound[key] not in living.values() and not records.open_tasks(session, bound[key]):
+        if bound[key] not in living.values() and not task_rows.open_tasks(session, bound[key]):
             roster.retire(session.store, bound[key])
         os.unlink(os.path.join(session.workspace.clients, key))
     return living

@@ -16,7 +16,7 @@ from agentbus.api.outbox import Outbox
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError
-from agentbus.tasks import holding
+from agentbus.tasks import fencing
 from agentbus.tasks.identity import identify
 from agentbus.workspace import Workspace
 
@@ -121,7 +121,7 @@ class Seat(ExitStack):
             return self._bus
 
     def own_task(self, name: str | None) -> str:
-        return holding.at_hand(self.bus()._session(), name).name
+        return fencing.current_task(self.bus()._session(), name).name
 
     def take_warnings(self) -> list[str]:
         own = [self._warnings.popleft() for _ in range(len(self._warnings))]

@@ -17,7 +17,7 @@ from agentbus.agents.seat import Seat, Seats
 from agentbus.bus import inbox as inboxes
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.system import jsonio
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 
 _INBOX_BYTES = 16_000
 _EXCERPT_CHARACTERS = 2000

@@ -18,7 +18,7 @@ from agentbus.agents.edits import Edit
 from agentbus.clients import hooks
 from agentbus.errors import InputError, suggestion
 from agentbus.system.git import Git
-from agentbus.tasks import client_files
+from agentbus.tasks.git import client_files
 from agentbus.workspace import Workspace, current_folder, main_checkout_of
 
 TARGETS = (*hooks.FILES, "git")

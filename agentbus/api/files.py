@@ -9,8 +9,8 @@ from agentbus.api.handle import Handle
 from agentbus.clock import Duration, positive_seconds
 
 if TYPE_CHECKING:
-    from agentbus.tasks.overlaps import Overlap
     from agentbus.tasks.reservations import Reservation
+    from agentbus.tasks.views.overlaps import Overlap
 
 
 class Files(Handle):
@@ -44,6 +44,6 @@ class Files(Handle):
 
     def overlaps(self) -> list[Overlap]:
         """The files that the branches of two open tasks both change."""
-        from agentbus.tasks import overlaps
+        from agentbus.tasks.views import overlaps
 
         return overlaps.find(self._session())

@@ -29,11 +29,11 @@ class Leases(Handle):
         """Beat once. Use the result in a `with` block to go on beating and renewing leases."""
         from agentbus.bus.heartbeats import Report
         from agentbus.bus.keepalive import Heartbeat
-        from agentbus.tasks import presence
+        from agentbus.tasks.heartbeat import beat, first_beat
 
         interval = positive_seconds(every)
-        first = presence.first_beat(self._session(), Report(status, task, progress).checked())
-        heartbeat = Heartbeat(self._session, presence.beat, first, interval, on_lost)
+        first = first_beat(self._session(), Report(status, task, progress).checked())
+        heartbeat = Heartbeat(self._session, beat, first, interval, on_lost)
         self._heartbeats.add(heartbeat)
         return heartbeat
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from agentbus.history.search import Hit
     from agentbus.history.segments import Snapshot
     from agentbus.store.base import Table
-    from agentbus.tasks.stats import Stats
+    from agentbus.tasks.views.stats import Stats
 
 _ALL_ROWS = 2**31 - 1
 
@@ -119,7 +119,7 @@ class Records(Handle):
 
     def stats(self, since: Duration | None = None) -> Stats:
         """Throughput, and the time that tasks spend in each state."""
-        from agentbus.tasks import stats
+        from agentbus.tasks.views import stats
 
         return stats.stats(self._session(), since)
 

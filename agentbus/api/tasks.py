@@ -12,9 +12,9 @@ from agentbus.errors import AgentBusError
 from agentbus.store.base import Page
 
 if TYPE_CHECKING:
-    from agentbus.tasks.fleet import Fleet
-    from agentbus.tasks.overview import Board, Mailbox, TaskDetail, TaskStatus
-    from agentbus.tasks.records import Task
+    from agentbus.tasks.task import Task
+    from agentbus.tasks.views.fleet import Fleet
+    from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
 
 
 class Tasks(Leases):
@@ -33,8 +33,8 @@ class Tasks(Leases):
         client: str | None = None,
     ) -> Task:
         """Create and assign a task, with its worktree. A command or a client is run detached."""
-        from agentbus.tasks.assigning import spawn
-        from agentbus.tasks.placement import Placement
+        from agentbus.tasks.git.placement import Placement
+        from agentbus.tasks.lifecycle.spawn import spawn
 
         session, where = self._session(), Placement(from_ref, into, branch)
         if command is None and client is None:
@@ -55,7 +55,7 @@ class Tasks(Leases):
         lease: Duration | None = None,
     ) -> Task:
         """Take the task's lease and begin."""
-        from agentbus.tasks.starting import start
+        from agentbus.tasks.lifecycle.start import start
 
         length = optional(positive_seconds, lease)
         started = start(self._session(), task, take_over=take_over, token=token, lease=length)
@@ -66,55 +66,55 @@ class Tasks(Leases):
         self, task: str | None = None, *, skip_rebase: bool = False, token: int | None = None
     ) -> Task:
         """Rebase the committed work on its target, and ask for review."""
-        from agentbus.tasks.finishing import done
+        from agentbus.tasks.lifecycle.done import done
 
         return done(self._session(), task, token=token, rebase=not skip_rebase)
 
     def approve(self, task: str | None = None, *, commit: str | None = None) -> Task:
         """Approve the commit under review; with `commit`, only if it is that one."""
-        from agentbus.tasks import review
+        from agentbus.tasks.lifecycle import review
 
         return review.approve(self._session(), task, commit)
 
     def request_changes(self, task: str | None, reason: str) -> Task:
         """Send the task back to its worker."""
-        from agentbus.tasks import review
+        from agentbus.tasks.lifecycle import review
 
         return review.request_changes(self._session(), task, reason)
 
     def merge(self, task: str | None = None, *, check: str | None = None) -> Task:
         """Merge the approved commit, if the check passes on the merged tree."""
-        from agentbus.tasks.merging import merge
+        from agentbus.tasks.lifecycle.merge import merge
 
         return merge(self._session(), task, check)
 
     def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Merge each approved task as it is iterated. One that did not land has its error."""
-        from agentbus.tasks.merging import merge_all
+        from agentbus.tasks.lifecycle.merge import merge_all
 
         return merge_all(self._session(), check)
 
     def fail(self, task: str | None, reason: str, *, token: int | None = None) -> Task:
         """End the task as FAILED. Its branch and worktree stay."""
-        from agentbus.tasks import review
+        from agentbus.tasks.lifecycle import review
 
         return review.fail(self._session(), task, reason, token)
 
     def cancel(self, task: str | None = None, reason: str | None = None) -> Task:
         """End the task as CANCELLED. Its branch and worktree stay."""
-        from agentbus.tasks import review
+        from agentbus.tasks.lifecycle import review
 
         return review.cancel(self._session(), task, reason)
 
     def retry(self, task: str | None = None, *, to: str | None = None) -> Task:
         """Assign or queue a failed or cancelled task again, with its work so far."""
-        from agentbus.tasks.assigning import retry
+        from agentbus.tasks.lifecycle.spawn import retry
 
         return retry(self._session(), task, to)
 
     def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Retry each FAILED task as it is iterated. One that could not be has its error."""
-        from agentbus.tasks.assigning import retry_all
+        from agentbus.tasks.lifecycle.spawn import retry_all
 
         return retry_all(self._session())
 
@@ -129,40 +129,38 @@ class Tasks(Leases):
         offset: int = 0,
     ) -> list[TaskStatus]:
         """Each task with its worker's liveness, oldest first. `limit=0` is all."""
-        from agentbus.tasks import overview
+        from agentbus.tasks.views import status
 
         page = Page(limit, offset)
-        return overview.status(
-            self._session(), state, stale=stale, worker=worker, key=key, page=page
-        )
+        return status.status(self._session(), state, stale=stale, worker=worker, key=key, page=page)
 
     def board(self) -> Board:
         """At one moment: the tasks that matter, the count in each state, unread mail and pauses."""
-        from agentbus.tasks import overview
+        from agentbus.tasks.views import status
 
-        return overview.board(self._session())
+        return status.board(self._session())
 
     def fleet(self) -> Fleet:
         """Totals by state, liveness and host, and the outboxes that relays have reported."""
-        from agentbus.tasks import fleet
+        from agentbus.tasks.views import fleet
 
         store = self._session().store
         return store.at_one_moment(lambda: fleet.totals(store))
 
     def show(self, task: str | None = None) -> TaskDetail:
         """One task, with its messages."""
-        from agentbus.tasks import overview
+        from agentbus.tasks.views import status
 
-        return overview.show(self._session(), task)
+        return status.show(self._session(), task)
 
     def prime(self) -> str:
         """The short guide that an agent needs: its name, its task and the main commands."""
-        from agentbus.tasks import guide
+        from agentbus.tasks.views import guide
 
         return guide.prime(self._session())
 
     def mailboxes(self) -> list[Mailbox]:
         """Who has unread mail or dead letters, and since when."""
-        from agentbus.tasks import overview
+        from agentbus.tasks.views import status
 
-        return overview.mailboxes(self._session())
+        return status.mailboxes(self._session())

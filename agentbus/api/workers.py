@@ -11,9 +11,9 @@ from agentbus.api.leases import Leases
 from agentbus.clock import Duration, positive_seconds, seconds
 
 if TYPE_CHECKING:
-    from agentbus.tasks.client_holds import ClientHold
-    from agentbus.tasks.records import Task
-    from agentbus.tasks.steering import Requested
+    from agentbus.tasks.lifecycle.pause import Requested
+    from agentbus.tasks.queue.client_holds import ClientHold
+    from agentbus.tasks.task import Task
     from agentbus.workers.job import Budget, Job
     from agentbus.workers.steps import Step
     from agentbus.workers.supervisor import OnTask
@@ -34,9 +34,11 @@ class Workers(Leases):
         review: bool = True,
     ) -> Task:
         """Queue a task."""
-        from agentbus.tasks.adding import Order, add
+        from agentbus.tasks.queue.add import TaskSpec, add
 
-        order = Order(task, description, priority, after, key, max_attempts, into, worktree, review)
+        order = TaskSpec(
+            task, description, priority, after, key, max_attempts, into, worktree, review
+        )
         return add(self._session(), [order.checked()])[0]
 
     def add_many(self, tasks: Iterable[Mapping[str, Any]], **defaults: Any) -> list[Task]:
@@ -51,7 +53,7 @@ class Workers(Leases):
         max_attempts: int | None = None,
     ) -> Task | None:
         """Take and start the best ready task. None if there is none; `wait=None` is for ever."""
-        from agentbus.tasks.queue import next_task
+        from agentbus.tasks.queue.take import next_task
 
         length, limit = optional(positive_seconds, lease), _limit(max_attempts)
         task = next_task(self._session(), optional(seconds, wait), length, limit)
@@ -71,11 +73,11 @@ class Workers(Leases):
         on_task: OnTask | None = None,
     ) -> Task | None:
         """Supervise a command or a client on one task, or the best ready one, until that ends."""
-        from agentbus.tasks import records
+        from agentbus.tasks import task_rows
         from agentbus.workers.supervisor import run
 
         session = self._session()
-        worktree = records.load(session, task).worktree if task or session.caller.task else None
+        worktree = task_rows.load(session, task).worktree if task or session.caller.task else None
         job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, worktree)
         return run(session, task, job, on_task)
 
@@ -119,7 +121,7 @@ class Workers(Leases):
 
     def client_holds(self) -> list[ClientHold]:
         """The clients whose workers wait, for a limit to end or for a person."""
-        from agentbus.tasks import client_holds
+        from agentbus.tasks.queue import client_holds
 
         return client_holds.listed(self._session())
 
@@ -127,15 +129,15 @@ class Workers(Leases):
         self, fraction: float, text: str | None = None, *, task: str | None = None
     ) -> Task:
         """Say how far my task has come."""
-        from agentbus.tasks import reporting
+        from agentbus.tasks.lifecycle import progress
 
-        return reporting.progress(self._session(), task, fraction, text)
+        return progress.progress(self._session(), task, fraction, text)
 
     def blocked(self, reason: str, *, task: str | None = None) -> Task:
         """Tell the task's owner what I am waiting for."""
-        from agentbus.tasks import reporting
+        from agentbus.tasks.lifecycle import progress
 
-        return reporting.blocked(self._session(), task, reason)
+        return progress.blocked(self._session(), task, reason)
 
     def pause(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
@@ -176,7 +178,7 @@ class Workers(Leases):
     def _add_numbered(
         self, numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
     ) -> list[Task]:
-        from agentbus.tasks.adding import add, orders
+        from agentbus.tasks.queue.add import add, orders
 
         return add(self._session(), orders(numbered, unit, defaults))
 
@@ -211,7 +213,7 @@ class Workers(Leases):
         return chosen
 
     def _steer(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
-        from agentbus.tasks.steering import request
+        from agentbus.tasks.lifecycle.pause import request
 
         return request(self._session(), desired, target, agent, all)
 

@@ -11,9 +11,9 @@ from agentbus.errors import some_of
 from agentbus.tasks import states
 
 if TYPE_CHECKING:
-    from agentbus.tasks.client_holds import ClientHold
-    from agentbus.tasks.overview import Mailbox, TaskDetail, TaskStatus
-    from agentbus.tasks.records import Task
+    from agentbus.tasks.queue.client_holds import ClientHold
+    from agentbus.tasks.task import Task
+    from agentbus.tasks.views.status import Mailbox, TaskDetail, TaskStatus
 
 
 def task_line(task: Task) -> str:

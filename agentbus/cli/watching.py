@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 from agentbus.cli.call import Call
 from agentbus.store.base import T
-from agentbus.tasks.overview import Board, TaskStatus
+from agentbus.tasks.views.status import Board, TaskStatus
 
 _REDRAW_SECONDS = 1
 _CLEAR_SCREEN = b"\x1b[H\x1b[2J"

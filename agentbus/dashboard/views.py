@@ -10,8 +10,8 @@ from agentbus.api.outbox import Outbox
 from agentbus.bus import log
 from agentbus.bus.message import Message
 from agentbus.system import jsonio
-from agentbus.tasks import spending
-from agentbus.tasks.overview import TaskStatus
+from agentbus.tasks import attempt_usage
+from agentbus.tasks.views.status import TaskStatus
 from agentbus.usage import Usage
 
 _LISTED = 100
@@ -22,7 +22,7 @@ def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
     rows, counts, mailboxes, _ = bus.board()
     conflicts = islice(outbox.list("conflict"), _LISTED)
     rows = rows[: 3 * _LISTED]
-    used = spending.by_task(bus._session(), [row.task.name for row in rows])
+    used = attempt_usage.by_task(bus._session(), [row.task.name for row in rows])
     return {
         "folder": bus.folder,
         "counts": counts,

@@ -12,8 +12,8 @@ from agentbus.clock import brief
 from agentbus.errors import RefusedError
 from agentbus.store.base import Params, Store
 from agentbus.tasks import controls
-from agentbus.tasks.records import Task
 from agentbus.tasks.states import CANCELLED, COMPLETED, FAILED, QUEUED
+from agentbus.tasks.task import Task
 
 ADDRESS = "@queue"
 """What idle workers wait on."""

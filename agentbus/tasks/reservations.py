@@ -6,13 +6,12 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from agentbus import patterns
 from agentbus.bus import leases, roster
 from agentbus.bus.session import Session
 from agentbus.clock import brief, iso
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
 from agentbus.store.base import Store
-from agentbus.tasks import holding, records, transitions
+from agentbus.tasks import fencing, path_patterns, task_rows, transitions
 from agentbus.tasks.states import OPEN, WORKERS_TURN
 from agentbus.workspace import checkout_of, current_folder
 
@@ -63,7 +62,7 @@ def reserve(
         task = _own_task(session)
         for other in listed(store):
             clashes = other.holder not in _names(session) and not (shared and other.shared)
-            if clashes and any(patterns.overlap(each, other.pattern) for each in wanted):
+            if clashes and any(path_patterns.overlap(each, other.pattern) for each in wanted):
                 if other.remaining_s > 0:
                     raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
                 leases.end_reservation(store, other.key)
@@ -105,8 +104,8 @@ def require_free(session: Session, paths: Sequence[str]) -> None:
         files = [
             path
             for path in paths
-            if patterns.covers(other.pattern, path)
-            and not any(patterns.covers(pattern, path) for pattern in mine)
+            if path_patterns.covers(other.pattern, path)
+            and not any(path_patterns.covers(pattern, path) for pattern in mine)
         ]
         if files:
             raise _held(other, f"{other}, which covers {some_of(files)}")
@@ -130,13 +129,13 @@ def _held(other: Reservation, message: str) -> RefusedError:
 
 
 def _own_task(session: Session) -> str | None:
-    here = records.find(session, session.caller.task) if session.caller.task else None
+    here = task_rows.find(session, session.caller.task) if session.caller.task else None
     if here and here.worker == session.agent:
-        holding.require_current_token(session, here, None)
+        fencing.require_current_token(session, here, None)
         transitions.require_state(here, "reserve", *OPEN)
         return here.name
     mine = [
-        each for each in records.open_tasks(session, session.agent) if each.state in WORKERS_TURN
+        each for each in task_rows.open_tasks(session, session.agent) if each.state in WORKERS_TURN
     ]
     return mine[0].name if len(mine) == 1 else None
 
@@ -145,4 +144,4 @@ def _from_root(session: Session, given: Sequence[str]) -> list[str]:
     project = os.path.dirname(session.workspace.folder)
     here = current_folder() or project
     root = checkout_of(here) or (project if here.startswith(project + os.sep) else here)
-    return list(dict.fromkeys(patterns.from_root(each, root, here) for each in given))
+    return list(dict.fromkeys(path_patterns.from_root(each, root, here) for each in given))

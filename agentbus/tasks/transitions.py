@@ -12,13 +12,13 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
-from agentbus.tasks import controls, readiness, records, states
-from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks import controls, readiness, states, task_rows
+from agentbus.tasks.task import ADDRESS, Task
 
 _LOCK_SECONDS = 120
 
 
-def steady(session: Session, name: str) -> AbstractContextManager[object]:
+def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
     """Keep others from changing the task across a git step and the transaction that records it."""
     return session.store.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
 
@@ -58,7 +58,9 @@ def follow_up(session: Session, task: Task) -> None:
     readiness.after_move(session.store, task)
     if task.state == states.COMPLETED:
         # Its branch is about to go, so tasks stacked on it follow it to its target.
-        for each in records.select(session, "target = ? AND state <> ?", (task.branch, task.state)):
+        for each in task_rows.select(
+            session, "target = ? AND state <> ?", (task.branch, task.state)
+        ):
             save(session, each._replace(target=task.target))
 
 
@@ -89,7 +91,7 @@ def request_review(session: Session, task: Task) -> None:
 
 
 def save(session: Session, task: Task) -> None:
-    records.update(session, task)
+    task_rows.update(session, task)
     refresh_worker_file(session, task.worker)
 
 
@@ -101,7 +103,7 @@ def let_go(session: Session, task: Task, worker: str | None) -> None:
         leases.end_reservation(session.store, key)
     heartbeats.leave_task(session.store, task.name)
     session.caller.held.pop(task.name, None)
-    if worker and not records.open_tasks(session, worker):
+    if worker and not task_rows.open_tasks(session, worker):
         roster.retire(session.store, worker)
     refresh_worker_file(session, worker)
 
@@ -124,8 +126,8 @@ def _write_worker_file(session: Session, worker: str) -> None:
 
 
 def _worker_file(session: Session, worker: str) -> bytes:
-    still_open = records.open_tasks(session, worker)
-    tasks = still_open or records.select(
+    still_open = task_rows.open_tasks(session, worker)
+    tasks = still_open or task_rows.select(
         session, "worker = ?", (worker,), "updated_at_ms DESC, number DESC LIMIT 1"
     )
     latest = max(reversed(tasks), key=lambda task: task.updated_at_ms, default=None)

@@ -15,7 +15,7 @@ from agentbus.clients.adapter import read_settings
 from agentbus.errors import InputError, some_of
 from agentbus.system import shell
 from agentbus.system.git import Git
-from agentbus.tasks import worktrees
+from agentbus.tasks.git import worktrees
 from agentbus.workers.findings import NOTICE, Finding
 
 _INSTALL = "Install it for your user, with `pipx install` or `uv tool install`."

@@ -9,9 +9,11 @@ from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.history.archive import everything
 from agentbus.system.git import Git
-from agentbus.tasks import controls, merging, readiness, records, states, transitions, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import controls, readiness, states, task_rows, transitions
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import APPROVED, COMPLETED, ENDED, IN_REVIEW, QUEUED
+from agentbus.tasks.task import Task
 
 _RUNNABLE = (QUEUED, *states.WORKERS_TURN)
 
@@ -39,12 +41,12 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     for name in _merged_in_git(session, git):
         if later.get(name, _Later()).state != COMPLETED:
             later[name] = _Later("merged in git")
-    tasks = records.find_many(session, list(later))
+    tasks = task_rows.find_many(session, list(later))
     landed = _landed(git, tasks, later)
     reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
         for name, (state, commit) in later.items():
-            task = records.find(session, name)  # anew, since completing one can change another
+            task = task_rows.find(session, name)  # anew, since completing one can change another
             if task is None:
                 reports[_UNKNOWN] += [] if state in ENDED else [name]
             elif name in landed:
@@ -77,12 +79,12 @@ def _merged_in_git(session: Session, git: Git | None) -> list[str]:
     listing = git and git.attempt("log", "--branches", "--merges", "--reverse", "--format=%ct %s")
     merged_at = {}
     for line in listing.out.splitlines() if listing else ():
-        second, _, name = line.partition(f" {merging.SUBJECT}")
+        second, _, name = line.partition(f" {merge.SUBJECT}")
         if name and second.isdecimal():
             merged_at[name] = int(second)
     return [
         name
-        for name, task in records.find_many(session, list(merged_at)).items()
+        for name, task in task_rows.find_many(session, list(merged_at)).items()
         if task.state in _RUNNABLE and merged_at[name] >= task.created_at_ms // 1000
     ]
 
@@ -131,5 +133,5 @@ def _branchless(session: Session, git: Git | None) -> list[str]:
     if git is None or session.store.shared:  # a shared bus has branches on other hosts
         return []
     present = set(git.branches())
-    begun = records.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", ENDED)
+    begun = task_rows.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", ENDED)
     return [task.name for task in begun if task.state != QUEUED and task.branch not in present]

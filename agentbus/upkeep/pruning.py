@@ -22,7 +22,7 @@ from agentbus.journal import turns
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.system import jsonio
-from agentbus.tasks import records
+from agentbus.tasks import task_rows
 from agentbus.upkeep.holds import Holder, Holds
 
 _BATCH = 2000
@@ -100,7 +100,7 @@ def forget(session: Session, agent: str) -> int:
             raise NotFoundError(
                 f"there is no agent {agent}", f"{closest}`agentbus status` names them."
             )
-        if tasks := records.open_tasks(session, agent):
+        if tasks := task_rows.open_tasks(session, agent):
             raise RefusedError(
                 f"{agent} still has the task {tasks[0].name}", "Cancel it, or hand it over first."
             )

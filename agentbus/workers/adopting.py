@@ -7,9 +7,11 @@ from math import inf
 from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
-from agentbus.tasks import holding, records, requeueing, starting, supervisors, transitions
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
+from agentbus.tasks.lifecycle import start
+from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import APPROVED, QUEUED, WORKERS_TURN
+from agentbus.tasks.task import Task
 from agentbus.workers.job import Job
 from agentbus.workers.post import Post
 
@@ -20,10 +22,10 @@ def named(post: Post, job: Job, name: str) -> Task:
     """Start it, or go on where its worker, or a supervisor that is gone, left off."""
     session = post.session
     with session.store.transaction():
-        task = records.load(session, name)
+        task = task_rows.load(session, name)
         transitions.require_state(task, "run", QUEUED, *WORKERS_TURN)
         if task.state == QUEUED:
-            task = starting.start_queued(session, task, job.lease)
+            task = start.start_queued(session, task, job.lease)
         else:
             task = _resumed(session, task, job.lease)
             task = task._replace(attempts=task.attempts + 1)
@@ -34,25 +36,25 @@ def named(post: Post, job: Job, name: str) -> Task:
 
 
 def attach(post: Post, task: Task) -> None:
-    supervisors.detach(post.session, task.name, "another supervisor took over")
+    supervisor_rows.detach(post.session, task.name, "another supervisor took over")
     post.record(task_id=task.name)
 
 
 def _resumed(session: Session, task: Task, seconds: float) -> Task:
-    earlier = supervisors.of_task(session.store, task.name)
+    earlier = supervisor_rows.of_task(session.store, task.name)
     if earlier is None:
-        holding.require_worker(session, task, None)
+        fencing.require_worker(session, task, None)
     else:
         lease = leases.current(session.store, task.name)
-        if lease and not lease.expired and not supervisors.is_dead(session, earlier):
+        if lease and not lease.expired and not supervisor_rows.is_dead(session, earlier):
             raise RefusedError(
                 f"{task.name} is already run by process {earlier.pid} on {earlier.host}",
                 f"Follow it with `agentbus logs {task.name} -f`, or stop it with `kill`.",
                 code="claim_held",
                 holder=earlier.agent_id,
             )
-        return holding.begin(session, starting.reassign(session, task), seconds)
-    task = starting.start_own(session, task, None, seconds)
+        return fencing.begin(session, start.reassign(session, task), seconds)
+    task = start.start_own(session, task, None, seconds)
     leases.renew(session, task.name, task.token, seconds)
     return task
 
@@ -66,15 +68,15 @@ def unmerged(post: Post, job: Job) -> Task | None:
         return free and now - post.merge_refused_at.get(task.name, -inf) >= _MERGE_AGAIN_MS
 
     def abandoned() -> list[Task]:
-        tasks = requeueing.lapsed(session, f"state = '{APPROVED}' AND needs_review = 0")
-        return [task for task in tasks if holding.holds_lease(session, task) or due(task)]
+        tasks = requeue.lapsed(session, f"state = '{APPROVED}' AND needs_review = 0")
+        return [task for task in tasks if fencing.holds_lease(session, task) or due(task)]
 
     if not abandoned():
         return None
     with session.store.transaction():
         clock_jumps.notice(session)
         for task in abandoned():
-            if requeueing.had_time_to_renew(session, task.name):
+            if requeue.had_time_to_renew(session, task.name):
                 lease = leases.take(session.store, task.name, session.agent, job.lease)
                 session.caller.held[task.name] = lease.token
                 transitions.refresh_worker_file(session, task.worker)

@@ -19,9 +19,12 @@ from agentbus.journal import recording, turns
 from agentbus.journal.turns import Submission
 from agentbus.system import process_tree
 from agentbus.system.process_tree import Tree
-from agentbus.tasks import client_holds, controls, finishing, holding, records, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import controls, fencing, task_rows
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle import done
+from agentbus.tasks.queue import client_holds
 from agentbus.tasks.states import COMPLETED, ENDED
+from agentbus.tasks.task import Task
 from agentbus.usage import Usage
 from agentbus.workers import handing_in, launching, logs, prompts
 from agentbus.workers.client_run import ClientRun
@@ -76,7 +79,7 @@ class Attempt:
         """After an attempt that did not finish, since the next may be on another host."""
         session, task = self._session, self._task
         try:
-            if holding.holds_lease(session, task):
+            if fencing.holds_lease(session, task):
                 worktrees.share_work_so_far(session, task)
         except AgentBusError as error:
             session.warn(f"the work so far on {task.name} stays on this host: {error.message}.")
@@ -84,7 +87,7 @@ class Attempt:
     def land(self) -> Ending:
         """Only finish the merge, which an earlier supervisor did not live to do."""
         try:
-            self._post.insist(partial(finishing.merge_unreviewed, self._session, self._task))
+            self._post.insist(partial(done.merge_unreviewed, self._session, self._task))
         except (AgentBusError, OSError) as error:
             return self._after(error)
         return Ending(FINISHED)
@@ -95,8 +98,8 @@ class Attempt:
             return Ending(STOPPED, "its supervisor was stopped")
         session = self._session
         # The lease first: the commit that completes the task also ends it.
-        ours = holding.holds_lease(session, self._task)
-        task = records.load(session, self._task.name)
+        ours = fencing.holds_lease(session, self._task)
+        task = task_rows.load(session, self._task.name)
         if task.state == COMPLETED and task.token == self._task.token:
             return None  # by the command itself, which may have more to do
         if not ours:
@@ -141,10 +144,10 @@ class Attempt:
     def _prepare(self) -> Briefing:
         """Return what the command is told, once the worktree is ready and the turn is stored."""
         session, task, client = self._session, self._task, self._job.client
-        worktrees.provide(session, task)
+        worktrees.ensure_worktree(session, task)
         conflicts: list[str] = []
         if task.worktree and (task.attempts > 1 or task.commit):
-            conflicts = finishing.reopen_conflicts(session, task)
+            conflicts = done.reopen_conflicts(session, task)
         if task.worktree:
             self._start = handing_in.start_of(session, task, conflicts, by_client=bool(client))
         description = prompts.description(task, conflicts)

@@ -9,7 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt
 from agentbus.clients.tables import Client
 from agentbus.system import process_tree
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 from agentbus.usage import Usage
 from agentbus.workers import conversations, logs
 from agentbus.workers.conversations import Conversation

@@ -9,8 +9,8 @@ from threading import Thread
 
 from agentbus.bus.session import Session
 from agentbus.system.git import environment
-from agentbus.tasks import worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.task import Task
 from agentbus.workers import job, logs
 
 # A supervised command may spawn too, and its child is somebody else.

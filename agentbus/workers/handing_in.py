@@ -10,9 +10,11 @@ from agentbus.clients.reports import Reader, excerpt
 from agentbus.errors import some_of
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
-from agentbus.tasks import finishing, holding, records, reporting, review, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, task_rows
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle import done, progress, review
 from agentbus.tasks.states import APPROVED, WORKERS_TURN
+from agentbus.tasks.task import Task
 from agentbus.workers import leftovers
 from agentbus.workers.endings import FAILED, FINISHED, Ending
 
@@ -40,8 +42,8 @@ def start_of(session: Session, task: Task, conflicts: list[str], *, by_client: b
 
 def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Ending:
     """`reader` has the report of a coding client. It is None for a plain command."""
-    task = records.load(session, taken.name)
-    holding.require_worker(session, task, taken.token)
+    task = task_rows.load(session, taken.name)
+    fencing.require_worker(session, task, taken.token)
     remark = None
     if task.state in WORKERS_TURN and task.worktree:
         git = Git(task.worktree)
@@ -65,13 +67,13 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
             if unchanged and not task.just_blocked:
                 said = excerpt(reader.last_words, end=True) or "nothing"
                 why = f"the agent changed nothing, and said: {said}"
-                task = reporting.blocked(session, task.name, why)
+                task = progress.blocked(session, task.name, why)
     if task.state in WORKERS_TURN:
         if task.just_blocked:  # What an agent hands in while it is stuck is not merged unseen.
-            reporting.require_review(session, task.name)
-        finishing.hand_in(session, task.name, token=task.token, rebase=True)
+            progress.require_review(session, task.name)
+        done.hand_in(session, task.name, token=task.token, rebase=True)
     elif task.state == APPROVED and not task.needs_review:
-        finishing.merge_unreviewed(session, task)
+        done.merge_unreviewed(session, task)
     return Ending(FINISHED, task.note if task.just_blocked else remark)
 
 

@@ -18,7 +18,7 @@ from agentbus.clients.reports import ACCOUNT, Trouble
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
 from agentbus.system.git import environment
-from agentbus.tasks import worktrees
+from agentbus.tasks.git import worktrees
 from agentbus.usage import Usage
 from agentbus.workers import command as commands
 from agentbus.workspace import current_folder

@@ -14,7 +14,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.system.git import environment
 from agentbus.system.process_tree import Tree
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 from agentbus.workers import command
 from agentbus.workers.job import Job, client_environment
 from agentbus.workers.output import Output

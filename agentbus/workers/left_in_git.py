@@ -10,15 +10,17 @@ from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError
 from agentbus.system.git import Git
-from agentbus.tasks import merging, records, states, supervisors, tidying, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import states, supervisor_rows, task_rows
+from agentbus.tasks.git import cleanup, worktrees
+from agentbus.tasks.lifecycle import merge
+from agentbus.tasks.task import Task
 from agentbus.workers.findings import Finding, repairable
 
 
 def find(session: Session) -> Iterator[Finding]:
     git = worktrees.find_repository(session)
     if _is_free(session, "merge"):
-        for task in records.select(session, "state = ?", (states.APPROVED,)):
+        for task in task_rows.select(session, "state = ?", (states.APPROVED,)):
             yield from _unfinished_merge(session, git, task)
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
     folder = session.workspace.worktrees
@@ -43,7 +45,7 @@ def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator
     about, lease = ("unfinished_merge", task.name), leases.current(session.store, task.name)
     if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
         problem = f"{task.target} has its commit, but it is still APPROVED"
-        record = partial(merging.merge, session, task.name, None)
+        record = partial(merge.merge, session, task.name, None)
         if git.tip(task.branch or "") in (None, task.commit):
             yield repairable(*about, problem, "Record the merge.", record)
             return
@@ -56,12 +58,12 @@ def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator
 
 def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Iterator[Finding]:
     path = os.path.join(session.workspace.worktrees, name)
-    task = records.find(session, owner) if owner else None
-    if name.startswith(tidying.SCRATCH_PREFIX):
+    task = task_rows.find(session, owner) if owner else None
+    if name.startswith(cleanup.SCRATCH_PREFIX):
         if _is_free(session, "merge"):
             sweep = partial(_sweep, session, git)
             yield repairable("unfinished_merge", name, f"a merge left {path}", "Remove it.", sweep)
-    elif task is None and _is_free(session, f"task {name}") and not records.find(session, name):
+    elif task is None and _is_free(session, f"task {name}") and not task_rows.find(session, name):
         if any(each[:2] == (os.path.realpath(path), f"feat/{name}") for each in git.checkouts()):
             remedy = f"Run the same `spawn {name}` again, or `git worktree remove {path}`."
             yield Finding("unfinished_spawn", name, f"{path} has a branch, but no task", remedy)
@@ -69,16 +71,16 @@ def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Itera
             remedy = "Keep what you need from it, then remove it."
             yield Finding("stray_worktree", name, f"{path} belongs to no task", remedy)
     elif task and task.state == states.COMPLETED and _is_free(session, "merge"):
-        if supervisors.running(session, task.name):
+        if supervisor_rows.running(session, task.name):
             return
         about = ("stray_worktree", name, f"{path} is left of {task.name}, which is merged")
         landed = worktrees.target_tip(session, git, task)
-        if unmerged := tidying.unmerged_work(session, git, landed, name):
+        if unmerged := cleanup.unmerged_work(session, git, landed, name):
             yield Finding(
                 *about, f"Keep what you need ({unmerged}), then `git worktree remove` it."
             )
         else:
-            yield repairable(*about, "Remove it.", partial(merging.merge, session, task.name, None))
+            yield repairable(*about, "Remove it.", partial(merge.merge, session, task.name, None))
 
 
 def _is_registered(git: Git, path: str) -> bool:
@@ -87,7 +89,7 @@ def _is_registered(git: Git, path: str) -> bool:
 
 def _sweep(session: Session, git: Git) -> None:
     with session.store.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
-        tidying.sweep_scratch(session, git)
+        cleanup.sweep_scratch(session, git)
 
 
 def _is_free(session: Session, lock: str) -> bool:

@@ -11,7 +11,7 @@ from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
 from agentbus.system import process_tree
-from agentbus.tasks import records, states, supervisors
+from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.workers.findings import LIVE, Finding, repairable
 from agentbus.workspace import host_name
 
@@ -50,9 +50,9 @@ def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
     """None if it cannot be known."""
     store, submission = session.store, turn.submission
     if submission.origin == turns.SUPERVISED:
-        owner = supervisors.of_task(store, submission.task or "")
+        owner = supervisor_rows.of_task(store, submission.task or "")
         ours = owner and owner.agent_id == submission.agent and owner.turn_id in (None, turn.id)
-        return bool(owner and ours and not supervisors.is_gone(session, owner))
+        return bool(owner and ours and not supervisor_rows.is_gone(session, owner))
     process = submission.process
     if isinstance(process, dict) and process.get("host") == host_name():
         started = process_tree.started_at(process["pid"])
@@ -69,7 +69,7 @@ def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
 def _returns(session: Session, turn: Turn) -> bool:
     """A person may have moved on from what they typed, and the queue tries its tasks itself."""
     submission = turn.submission
-    task = records.find(session, submission.task) if submission.task else None
+    task = task_rows.find(session, submission.task) if submission.task else None
     if task and submission.origin == turns.SUPERVISED:
         waits = task.state in states.WORKERS_TURN and task.worker == submission.agent
         return waits and not task.from_queue

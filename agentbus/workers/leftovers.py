@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from agentbus.errors import ConflictError, some_of
 from agentbus.system.git import Git
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 
 Stamps = dict[str, int | None]
 

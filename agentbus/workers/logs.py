@@ -16,7 +16,7 @@ from typing import BinaryIO
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.system.files import PRIVATE
-from agentbus.tasks import records, states, supervisors
+from agentbus.tasks import states, supervisor_rows, task_rows
 
 _FOLLOW_SECONDS = 0.1
 _LONGEST_LINE = 1 << 16
@@ -42,18 +42,18 @@ def remark(session: Session, task: str, text: str) -> None:
 
 def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Iterator[bytes]:
     """With `follow`, until the task is no longer waiting for a command or running one."""
-    task = records.load(session, name).name
+    task = task_rows.load(session, name).name
 
     def may_grow() -> bool:
-        state = records.load(session, task).state
+        state = task_rows.load(session, task).state
         waiting = state in (states.QUEUED, *states.WORKERS_TURN)
-        return waiting or supervisors.of_task(session.store, task) is not None
+        return waiting or supervisor_rows.of_task(session.store, task) is not None
 
     def has_raw_log(more: bool) -> bool:
         """A plain command has none, since its bytes are in the log."""
         if os.path.exists(path_of(session, task, raw=True)):
             return True
-        supervisor = supervisors.of_task(session.store, task)
+        supervisor = supervisor_rows.of_task(session.store, task)
         return more and (supervisor is None or supervisor.client is not None)
 
     def read() -> Iterator[bytes]:

@@ -14,9 +14,9 @@ from agentbus.bus.session import Session
 from agentbus.errors import UnavailableError
 from agentbus.store.base import T
 from agentbus.system.alive_lock import AliveLock
-from agentbus.tasks import controls, supervisors
+from agentbus.tasks import controls, supervisor_rows
 from agentbus.tasks.controls import Control
-from agentbus.tasks.remote import RemoteAwayError
+from agentbus.tasks.git.remote import RemoteAwayError
 from agentbus.workspace import host_name
 
 _RETRY_SECONDS = 0.5
@@ -52,7 +52,7 @@ class Post:
     def record(self, **fields: object) -> None:
         """Within the open transaction."""
         self._appear(self.session)
-        supervisors.update(self.session.store, self.id, **fields)
+        supervisor_rows.update(self.session.store, self.id, **fields)
 
     def insist(self, work: Callable[[], T]) -> T:
         """Outwait a database or a remote that is away. Nobody is there to start us again."""
@@ -82,10 +82,10 @@ class Post:
     def _appear(self, session: Session) -> None:
         """Again and again, since one that slept for long has been swept off the list."""
         where = (host_name(), session.workspace.folder, os.getpid())
-        entry = supervisors.Entry(
+        entry = supervisor_rows.Entry(
             self.id, session.agent, *where, self._reached, session.store.now(), client=self.client
         )
-        supervisors.insert(session.store, entry)
+        supervisor_rows.insert(session.store, entry)
 
 
 @contextmanager
@@ -99,7 +99,7 @@ def taken(
     def arrive() -> Beat:
         with session.store.transaction():
             clock_jumps.notice(session)
-            supervisors.sweep(session)
+            supervisor_rows.sweep(session)
             roster.enlist(session.store, session.agent)
             watch_pid.announce(session, "agent_started", os.getpid())
             return post.beat(session, Report())
@@ -107,10 +107,10 @@ def taken(
     def leave() -> None:
         with session.store.transaction():
             watch_pid.stopped(session, os.getpid())
-            for entry in supervisors.select(
+            for entry in supervisor_rows.select(
                 session.store, "id = ? AND task_id IS NULL", (post.id,)
             ):
-                supervisors.remove(session, entry)
+                supervisor_rows.remove(session, entry)
 
     try:
         first = post.insist(arrive)

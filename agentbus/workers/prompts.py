@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agentbus.errors import some_of
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 
 NOT_HANDED_IN = "the work could not be handed in: "
 

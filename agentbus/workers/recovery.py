@@ -8,9 +8,11 @@ from functools import partial
 from agentbus.bus import clock_jumps, heartbeats, leases
 from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
-from agentbus.tasks import holding, overview, records, requeueing, supervisors
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, supervisor_rows, task_rows
+from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import WORKERS_TURN
+from agentbus.tasks.task import Task
+from agentbus.tasks.views import status
 from agentbus.workers import findings, left_in_git, left_turns
 from agentbus.workers.findings import Finding, repairable
 
@@ -29,7 +31,7 @@ def recover(session: Session, *, repair: bool) -> list[Finding]:
 
 
 def _orphans(session: Session) -> Iterator[Finding]:
-    rows = (row for state in WORKERS_TURN for row in overview.status(session, state, stale=False))
+    rows = (row for state in WORKERS_TURN for row in status.status(session, state, stale=False))
     for row in rows:
         task, name = row.task, row.task.name
         if cause := _abandonment(session, task):
@@ -54,33 +56,33 @@ def _abandonment(session: Session, task: Task) -> str | None:
     """Why its lease is dead, if it is. A silent agent may still finish a task that it was given."""
     if task.state not in WORKERS_TURN:
         return None
-    supervisor = supervisors.of_task(session.store, task.name)
-    if supervisor and supervisors.is_gone(session, supervisor):
+    supervisor = supervisor_rows.of_task(session.store, task.name)
+    if supervisor and supervisor_rows.is_gone(session, supervisor):
         return f"its supervisor, {task.worker}, is gone"
     if supervisor is None and task.from_queue:
-        lapsed = requeueing.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
-        if lapsed and requeueing.had_time_to_renew(session, task.name):
+        lapsed = requeue.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
+        if lapsed and requeue.had_time_to_renew(session, task.name):
             return f"{task.worker} lost its lease"
     return None
 
 
 def _free(session: Session, name: str) -> None:
     with session.store.transaction():
-        task = records.load(session, name)
+        task = task_rows.load(session, name)
         if not (cause := _abandonment(session, task)):
             return
         if task.from_queue:
-            requeueing.take_back(session, task, cause)
+            requeue.take_back(session, task, cause)
             return
-        supervisors.detach(session, name, cause)
-        supervisors.sweep(session)
-        if holding.holds_lease(session, task):
+        supervisor_rows.detach(session, name, cause)
+        supervisor_rows.sweep(session)
+        if fencing.holds_lease(session, task):
             leases.discard(session.store, name)
 
 
 def _expired_claims(session: Session) -> Iterator[Finding]:
     for lease in leases.listed(session.store):
-        if not lease.expired or lease.key.startswith("@") or records.find(session, lease.key):
+        if not lease.expired or lease.key.startswith("@") or task_rows.find(session, lease.key):
             continue
         problem = f"the claim of {lease.holder} has expired"
         if _holder_is_gone(session, lease):
@@ -94,7 +96,7 @@ def _expired_claims(session: Session) -> Iterator[Finding]:
 def _holder_is_gone(session: Session, lease: Lease) -> bool:
     beat = heartbeats.last(session.store, lease.holder)
     silent = beat is None or heartbeats.is_stale(beat.age_s)
-    return silent and requeueing.had_time_to_renew(session, lease.key)
+    return silent and requeue.had_time_to_renew(session, lease.key)
 
 
 def _release(session: Session, seen: Lease) -> None:

@@ -6,18 +6,10 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.session import Session
 from agentbus.clients.reports import LIMIT, UNUSABLE
 from agentbus.journal import recording, turns
-from agentbus.tasks import (
-    client_holds,
-    controls,
-    holding,
-    readiness,
-    records,
-    requeueing,
-    spending,
-    transitions,
-)
-from agentbus.tasks.records import Task
+from agentbus.tasks import attempt_usage, controls, fencing, readiness, task_rows, transitions
+from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import COMPLETED, WORKERS_TURN
+from agentbus.tasks.task import Task
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, Ending
 from agentbus.workers.post import Post
@@ -31,13 +23,13 @@ def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: b
         _end_turn(session, attempt, ending)
         if post.client:
             _report_on_client(session, post.client, attempt, taken, ending)
-        task = records.load(session, taken.name)
-        if holding.holds_lease(session, taken):
+        task = task_rows.load(session, taken.name)
+        if fencing.holds_lease(session, taken):
             task = _apply(session, task, ending, stay=stay)
         elif (task.token, task.state) == (taken.token, COMPLETED) and ending.kind == FINISHED:
             task = _noted(session, task, ending.reason)
         post.record(turn_id=None)
-        if not holding.holds_lease(session, taken):
+        if not fencing.holds_lease(session, taken):
             post.record(task_id=None)
             session.caller.held.pop(task.name, None)
     return task
@@ -58,7 +50,7 @@ def _report_on_client(
     session: Session, client: str, attempt: Attempt, task: Task, ending: Ending
 ) -> None:
     if attempt.used.tokens or attempt.used.cost_usd:
-        spending.record(session, task, client, attempt.used)
+        attempt_usage.record(session, task, client, attempt.used)
     if (trouble := ending.trouble) and trouble.kind != UNUSABLE:
         client_holds.impose(session, client, trouble, task.reviewer)
     client_holds.end_probe(session, client, passed=attempt.model_answered)
@@ -72,18 +64,18 @@ def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
         return _release(session, _noted(session, task, reason))
     if ending.kind == FINISHED:  # and sent back already
         task = _release(session, task)
-        return requeueing.sent_back(session, task, task.feedback or "")
+        return requeue.sent_back(session, task, task.feedback or "")
     if ending.kind == KILLED:
-        return requeueing.give_up(session, task, ending.reason or "")
+        return requeue.give_up(session, task, ending.reason or "")
     if ending.kind in (FAILED, LOST):
         cause = ending.reason or ""
-        return requeueing.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
+        return requeue.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
     task = task._replace(attempts=max(0, task.attempts - 1))
     if stay and ending.trouble and ending.trouble.kind == LIMIT:
         return _noted(session, task, ending.reason)
     reason = f"handed back: {ending.reason}"
     if task.from_queue:
-        return requeueing.requeue(session, task, reason, fresh=False)
+        return requeue.requeue(session, task, reason, fresh=False)
     return _release(session, _noted(session, task, reason))
 
 

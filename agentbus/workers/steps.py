@@ -15,9 +15,9 @@ from agentbus.bus import blobs
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, InputError
 from agentbus.system import jsonio
-from agentbus.tasks import holding, records, transitions
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, task_rows, transitions
 from agentbus.tasks.states import OPEN
+from agentbus.tasks.task import Task
 from agentbus.workers import command
 
 _QUIET_SECONDS = 1
@@ -73,7 +73,7 @@ def of_command(session: Session, name: str | None, key: str, words: Sequence[str
 def _once(
     session: Session, name: str | None, key: str, work: Callable[[], bytes], *, is_json: bool
 ) -> Step:
-    store, task = session.store, holding.at_hand(session, name)
+    store, task = session.store, fencing.current_task(session, name)
     validate.label(key, "step key")
     # The token is in the name, so that a frozen attempt cannot hold up its successor.
     lock = f"step {task.name} {task.token} {key}"
@@ -139,6 +139,6 @@ def _stored(session: Session, task: Task, key: str) -> Step | None:
 
 
 def _require_standing(session: Session, task: Task) -> None:
-    task = records.load(session, task.name)
-    holding.require_current_token(session, task, None)
+    task = task_rows.load(session, task.name)
+    fencing.require_current_token(session, task, None)
     transitions.require_state(task, "step", *OPEN)

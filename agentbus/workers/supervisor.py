@@ -15,20 +15,12 @@ from agentbus.bus.session import Caller, Session
 from agentbus.clients.reports import UNUSABLE
 from agentbus.errors import AgentBusError, InputError
 from agentbus.system.process_tree import GRACE_SECONDS
-from agentbus.tasks import (
-    belonging,
-    client_holds,
-    controls,
-    holding,
-    queue,
-    readiness,
-    records,
-    tidying,
-    transitions,
-)
-from agentbus.tasks.client_holds import ClientHold
-from agentbus.tasks.records import Task
+from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
+from agentbus.tasks.git import cleanup, same_project
+from agentbus.tasks.queue import client_holds, take
+from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
+from agentbus.tasks.task import Task
 from agentbus.workers import adopting, logs, settling
 from agentbus.workers import post as posts
 from agentbus.workers.attempt import Attempt
@@ -47,9 +39,9 @@ OnTask = Callable[[Task], object]
 
 def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> Task | None:
     """One task, through all its attempts. With none named, the best ready one, if there is one."""
-    task = records.load(owner, name) if name or owner.caller.task else None
+    task = task_rows.load(owner, name) if name or owner.caller.task else None
     if task:
-        holding.require_current_worktree(owner, task)
+        fencing.require_current_worktree(owner, task)
     assigned = task.worker if task else None
     agent = owner.agent if owner.caller.named else assigned or _new_name()
     results: list[Task] = []
@@ -105,12 +97,12 @@ def _look(post: Post, job: Job, drain: bool) -> Task | ClientHold | bool:
     if post.reach(controls.PAUSED if control else controls.RUNNING) and control:
         post.session.warn(f"{post.session.agent} is paused until `agentbus resume`.")
     task = None if control else adopting.unmerged(post, job) or _take(post, job, post.client)
-    return task or (drain and (queue.is_drained(post.session) or _hold_for_a_person(post) or False))
+    return task or (drain and (take.is_drained(post.session) or _hold_for_a_person(post) or False))
 
 
 def _take(post: Post, job: Job, unless_held: str | None) -> Task | None:
     attach = partial(adopting.attach, post)
-    return queue.take(post.session, job.lease, job.max_attempts, attach, unless_held)
+    return take.take(post.session, job.lease, job.max_attempts, attach, unless_held)
 
 
 def _hold_for_a_person(post: Post) -> ClientHold | None:
@@ -150,7 +142,7 @@ def _clean_up(post: Post, merged: Task) -> Task:
     """A merge leaves the worktree to us, since the command may still have been running in it."""
     session = post.session
     try:
-        return tidying.clean_up(session, merged)
+        return cleanup.clean_up(session, merged)
     except AgentBusError as error:
         session.warn(f"{merged.name} is merged, but {error.message}. Run `merge` again to finish.")
         return merged
@@ -159,14 +151,14 @@ def _clean_up(post: Post, merged: Task) -> Task:
 def _next_attempt(post: Post, taken: Task, results: list[Task]) -> Task | None:
     """After the backoff, if the task is still ours."""
     session = post.session
-    if not post.insist(partial(holding.holds_lease, session, taken)):
+    if not post.insist(partial(fencing.holds_lease, session, taken)):
         return None
     post.stop.wait(readiness.backoff_left(results[-1], session.store.now()))
 
     def begin() -> Task | None:
         with session.store.transaction():
-            task = records.load(session, taken.name)
-            if holding.holds_lease(session, taken):
+            task = task_rows.load(session, taken.name)
+            if fencing.holds_lease(session, taken):
                 task = task._replace(attempts=task.attempts + 1)
                 transitions.save(session, task)
                 if task.state == CONFLICTED:
@@ -203,7 +195,7 @@ def _in_threads(
             over.set()
 
     owner.settings.check()
-    belonging.require_same_project(owner)
+    same_project.require_same_project(owner)
     if job.client:
         client_holds.probe_account_now(owner, job.client.name)
     # Events, because an interrupted Thread.join can leave the thread marked as ended.

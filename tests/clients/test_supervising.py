@@ -5,7 +5,7 @@ import pytest
 
 from agentbus import Bus, InputError, UnavailableError
 from agentbus.clients.reports import Trouble
-from agentbus.tasks import client_holds, queue
+from agentbus.tasks.queue import client_holds
 from tests.clients.replaying import recorded
 from tests.support import eventually, finish
 
@@ -48,7 +48,7 @@ def test_without_a_reset_time_one_worker_probes_and_the_wait_doubles(site, clock
     one, two = (site.open(name)._session() for name in ("one", "two"))
 
     def take(session, client="claude"):
-        return queue.take(session, 60, None, client=client)
+        return take.take(session, 60, None, client=client)
 
     def hit_limit(session):
         with session.store.transaction():

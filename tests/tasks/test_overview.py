@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from agentbus.tasks import records
+from agentbus.tasks import task_rows
 from tests.support import PATIENCE, eventually
 
 
@@ -49,16 +49,16 @@ def _with_a_cancel_in_the_middle(site, monkeypatch):
     """A bus whose next read of a task is followed at once by somebody's cancel of it."""
     reader, other = site.open(), site.open()
     other.spawn("job")
-    load = records.select
+    load = task_rows.select
 
     def select(*args):
         found = load(*args)
         if found:
-            monkeypatch.setattr(records, "select", load)
+            monkeypatch.setattr(task_rows, "select", load)
             other.cancel("job")
         return found
 
-    monkeypatch.setattr(records, "select", select)
+    monkeypatch.setattr(task_rows, "select", select)
     return reader
 
 

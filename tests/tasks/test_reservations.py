@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentbus import InputError, RefusedError, patterns
+from agentbus import InputError, RefusedError
+from agentbus.tasks import path_patterns
 from tests.support import commit
 
 NAMES = ["a", "b", "aa", "ab", "ba", "bb"]
@@ -25,7 +26,7 @@ def test_patterns_overlap_exactly_when_some_path_fits_both(first, second):
 
     is_folder_of = first == second[:1] or second == first[:1]
     expected = bool(fitting(first) & fitting(second)) or is_folder_of
-    assert patterns.overlap("/".join(first), "/".join(second)) == expected
+    assert path_patterns.overlap("/".join(first), "/".join(second)) == expected
 
 
 def test_a_reservation_is_the_same_in_every_worktree_and_ends_with_its_task(repo):

@@ -8,7 +8,7 @@ from agentbus.cli.commands.leases import TOKEN
 from agentbus.cli.spec import argument, flag, option, trailing
 from agentbus.clock import positive_seconds
 from agentbus.errors import AgentBusError, InputError
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 
 TASK = argument("TASK", "By default, the task whose worktree I stand in.", required=False)
 NEW_TASK_HELP = "A new name: letters, digits, dashes, underscores, dots."

@@ -9,7 +9,7 @@ from agentbus.cli.spec import flag, integer, option
 from agentbus.clock import brief
 from agentbus.errors import some_of
 from agentbus.store.base import T
-from agentbus.tasks.overview import Board, TaskStatus
+from agentbus.tasks.views.status import Board, TaskStatus
 
 _LIMIT = option("--limit", "N", "At most this many; 0 is all.", default="0", parse=integer)
 _OFFSET = option("--offset", "N", "Skip this many.", default="0", parse=integer)

@@ -16,10 +16,10 @@ from agentbus.errors import CommandFailedError, InputError, LeaseLostError, Wait
 from agentbus.system import jsonio
 from agentbus.system.files import read_text, source_name
 from agentbus.tasks import states
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 
 if TYPE_CHECKING:
-    from agentbus.tasks.steering import Requested
+    from agentbus.tasks.lifecycle.pause import Requested
 
 _MAX_BATCH_BYTES = 64 << 20
 _COLOURS = "\x1b\\[[0-9;]*[mK]"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.system.git import Git
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
 from agentbus.workspace import current_folder, main_checkout_of
 
 

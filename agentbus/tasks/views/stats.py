@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, iso, moment_ms
 from agentbus.history.archive import Archive, everything
-from agentbus.tasks import spending
+from agentbus.tasks import attempt_usage
 from agentbus.tasks.states import ENDED, OPEN
 from agentbus.usage import Usage, total
 
@@ -75,7 +75,9 @@ def stats(session: Session, since: Duration | None) -> Stats:
     for task, (state, at) in current.items():
         if task in here:  # and not one that imported history leaves open
             stays[state].append(max(0, now - at) / 1000)
-    used = everything(session, 0, "type = ? AND ts_ms >= ?", (spending.TYPE, start), resolve=False)
+    used = everything(
+        session, 0, "type = ? AND ts_ms >= ?", (attempt_usage.TYPE, start), resolve=False
+    )
     return Stats(
         iso(start or first) if rows else None,
         max(0, now - (start or first)) / 3_600_000,
@@ -83,5 +85,5 @@ def stats(session: Session, since: Duration | None) -> Stats:
         dict(by_type.most_common()),
         ended,
         {s: Stay(len(t), median(t), max(t), round(sum(t), 3)) for s in OPEN if (t := stays[s])},
-        spending.by_client(spending.attempts_in(used)),
+        attempt_usage.by_client(attempt_usage.attempts_in(used)),
     )

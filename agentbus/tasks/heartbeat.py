@@ -6,9 +6,9 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Beat, Report
 from agentbus.bus.session import Session
 from agentbus.settings import TASK_LEASE
-from agentbus.tasks import records
-from agentbus.tasks.records import Task
+from agentbus.tasks import task_rows
 from agentbus.tasks.states import ASSIGNED, COMPLETED, ENDED, WORKERS_TURN
+from agentbus.tasks.task import Task
 
 
 def first_beat(session: Session, report: Report) -> Beat:
@@ -16,9 +16,9 @@ def first_beat(session: Session, report: Report) -> Beat:
     caller = session.caller
     with session.store.transaction():
         for name in caller.superseded:
-            from agentbus.tasks.holding import require_current_worktree
+            from agentbus.tasks.fencing import require_current_worktree
 
-            require_current_worktree(session, records.load(session, name))
+            require_current_worktree(session, task_rows.load(session, name))
         if caller.given_token is not None:
             lease = leases.with_token(session.store, caller.given_token)
             if lease is None or caller.given_for not in (None, lease.key):
@@ -26,7 +26,7 @@ def first_beat(session: Session, report: Report) -> Beat:
                 raise leases.stale(key, caller.given_token, leases.current(session.store, key))
             if lease.holder == caller.agent:
                 caller.held.setdefault(lease.key, lease.token)
-        here = records.find(session, caller.task) if caller.task else None
+        here = task_rows.find(session, caller.task) if caller.task else None
         if here and here.state in ENDED:
             caller.held.pop(here.name, None)  # it ended before this heartbeat began
         return beat(session, report)
@@ -37,7 +37,7 @@ def beat(session: Session, report: Report) -> Beat:
     caller = session.caller
     with session.store.transaction():
         meant = report.task or caller.task
-        tasks = records.open_tasks(session, caller.agent)
+        tasks = task_rows.open_tasks(session, caller.agent)
         if caller.given_token is not None and caller.given_for:
             # A supervised command must not keep alive the other tasks that its worker has had.
             tasks = [t for t in tasks if t.name == caller.given_for or t.name in caller.held]
@@ -47,7 +47,7 @@ def beat(session: Session, report: Report) -> Beat:
             elif meant in (None, task.name) and caller.token_given(task.name) is None:
                 _start(session, task)
         for key in caller.held.copy().keys() - {task.name for task in tasks}:
-            ended = records.find(session, key)
+            ended = task_rows.find(session, key)
             if ended and ended.state == COMPLETED and ended.token == caller.held.get(key):
                 caller.held.pop(key, None)  # merged, which is no loss
         leases.renew_reservations(session.store, caller.agent)
@@ -63,7 +63,7 @@ def _renew(session: Session, task: Task) -> None:
     caller = session.caller
     if lease is None and caller.token_given(task.name) is None:
         if caller.held.get(task.name, task.token) == task.token:  # it was released by hand
-            from agentbus.tasks.holding import keep_lease
+            from agentbus.tasks.fencing import keep_lease
 
             keep_lease(session, task, None, session.settings.get(TASK_LEASE))
         return
@@ -75,7 +75,7 @@ def _renew(session: Session, task: Task) -> None:
 
 
 def _start(session: Session, task: Task) -> None:
-    from agentbus.tasks.holding import begin  # once a task, so not worth loading for every beat
+    from agentbus.tasks.fencing import begin  # once a task, so not worth loading for every beat
 
     lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:

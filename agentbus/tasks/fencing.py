@@ -9,9 +9,9 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import LeaseLostError, RefusedError
-from agentbus.tasks import records, transitions
-from agentbus.tasks.records import Task
+from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.states import WORKERS_TURN, WORKING
+from agentbus.tasks.task import Task
 
 
 def require_current_worktree(session: Session, task: Task) -> None:
@@ -75,10 +75,10 @@ def keep_lease(session: Session, task: Task, token: int | None, seconds: float) 
     return task
 
 
-def at_hand(session: Session, name: str | None) -> Task:
+def current_task(session: Session, name: str | None) -> Task:
     """The named task, or the one that the caller stands in, or the only one that it works on."""
     if name is None and session.caller.task is None:
-        mine = records.open_tasks(session, session.agent)
+        mine = task_rows.open_tasks(session, session.agent)
         if len(working := [task for task in mine if task.state in WORKERS_TURN]) == 1:
             return working[0]
-    return records.load(session, name)
+    return task_rows.load(session, name)

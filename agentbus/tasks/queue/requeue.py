@@ -7,17 +7,10 @@ from agentbus.bus.session import Session
 from agentbus.clock import doubling
 from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
 from agentbus.store.base import Params
-from agentbus.tasks import (
-    controls,
-    holding,
-    readiness,
-    records,
-    supervisors,
-    transitions,
-    worktrees,
-)
-from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
+from agentbus.tasks.git import worktrees
 from agentbus.tasks.states import CONFLICTED, FAILED, QUEUED, WORKING
+from agentbus.tasks.task import ADDRESS, Task
 
 _LONGEST_BACKOFF_SECONDS = 3600
 _BEATS_OF_GRACE = 2
@@ -92,7 +85,7 @@ def sent_back(session: Session, task: Task, feedback: str) -> Task:
     attended = lease is not None and not lease.expired
     if attended and not readiness.key_is_busy(session.store, task):
         return task
-    supervisors.detach(session, task.name, "its task was sent back")
+    supervisor_rows.detach(session, task.name, "its task was sent back")
     return requeue(session, task, task.reason, fresh=lease is not None)
 
 
@@ -102,7 +95,7 @@ def lapsed(
     """Tasks from the queue whose lease has run out, or was given up."""
     now = session.store.now()
     condition = f"{which} AND from_queue = 1 AND NOT {_HAS_LEASE}"
-    return records.select(session, condition, (*params, now, now))
+    return task_rows.select(session, condition, (*params, now, now))
 
 
 def had_time_to_renew(session: Session, key: str) -> bool:
@@ -123,9 +116,9 @@ def reclaim(session: Session) -> None:
 
 def take_back(session: Session, task: Task, cause: str) -> Task:
     """From a worker that is gone."""
-    supervisors.detach(session, task.name, cause)
-    supervisors.sweep(session)
-    if not holding.holds_lease(session, task):
+    supervisor_rows.detach(session, task.name, cause)
+    supervisor_rows.sweep(session)
+    if not fencing.holds_lease(session, task):
         task = task._replace(attempts=max(0, task.attempts - 1))
         return requeue(session, task, f"{task.worker} released it", fresh=True)
     return attempt_failed(session, task, cause, fresh=True)

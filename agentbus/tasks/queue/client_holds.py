@@ -18,7 +18,7 @@ from agentbus.clock import doubling, iso
 from agentbus.errors import UnavailableError
 from agentbus.settings import TASK_LIMIT_BACKOFF
 from agentbus.tasks import readiness
-from agentbus.tasks.records import ADDRESS
+from agentbus.tasks.task import ADDRESS
 
 _PREFIX = "@client/"
 _NOBODY = "@held"

@@ -12,8 +12,8 @@ from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedEr
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
-from agentbus.tasks import client_files, remote
-from agentbus.tasks.records import Task
+from agentbus.tasks.git import client_files, remote
+from agentbus.tasks.task import Task
 from agentbus.workspace import current_folder, main_checkout_of
 
 _LOCK_SECONDS = 600
@@ -33,7 +33,7 @@ def repository(session: Session, task: Task) -> Git:
     return git
 
 
-def require_can_provide(session: Session, task: Task) -> None:
+def require_can_make_worktree(session: Session, task: Task) -> None:
     """Call it before a task changes hands, so that a sandbox costs the task nothing."""
     if task.branch and (git := find_repository(session, task.worktree)):
         git.require_writable(f"making a worktree for {task.name}")
@@ -135,7 +135,7 @@ def supersede(session: Session, task: Task) -> Task:
 
 
 def assign(session: Session, task: Task, worker: str) -> Task:
-    """Give `worker` the task's worktree. If it has none, name one, which `provide` then makes."""
+    """Give `worker` the task's worktree. If it has none, name one for `ensure_worktree` to make."""
     store, task = session.store, task._replace(worker=worker)
     if store.shared and task.worktree and not os.path.exists(task.worktree):
         task = supersede(session, task)  # it is on another host
@@ -150,7 +150,7 @@ def assign(session: Session, task: Task, worker: str) -> Task:
     return task
 
 
-def provide(session: Session, task: Task) -> None:
+def ensure_worktree(session: Session, task: Task) -> None:
     """Make the task's worktree if it was only named so far, or was deleted by hand."""
     path, branch, store = task.worktree, task.branch, session.store
     if path is None or branch is None:
@@ -164,7 +164,7 @@ def provide(session: Session, task: Task) -> None:
     if ready():
         return
     git = repository(session, task)
-    require_can_provide(session, task)
+    require_can_make_worktree(session, task)
     with in_use(session, path):
         if ready():
             return

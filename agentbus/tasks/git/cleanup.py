@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.system.git import Git
-from agentbus.tasks import records, remote, transitions
-from agentbus.tasks.records import Task
-from agentbus.tasks.worktrees import discard, registry_lock, repository, target_tip
+from agentbus.tasks import task_rows, transitions
+from agentbus.tasks.git import remote
+from agentbus.tasks.git.worktrees import discard, registry_lock, repository, target_tip
+from agentbus.tasks.task import Task
 
 SCRATCH_PREFIX = "@merge-"  # no task can have this name
 
@@ -60,7 +61,7 @@ def clean_up(session: Session, task: Task) -> Task:
     if task.worktree is None or os.path.exists(task.worktree):
         return task
     with session.store.transaction():
-        task = records.load(session, task.name)._replace(worktree=None)
+        task = task_rows.load(session, task.name)._replace(worktree=None)
         transitions.save(session, task)
     return task
 

@@ -11,16 +11,17 @@ from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
 from agentbus.store.base import batches
-from agentbus.tasks import belonging, placement, readiness, records, transitions, worktrees
-from agentbus.tasks.placement import Placement
-from agentbus.tasks.records import Task
+from agentbus.tasks import readiness, task_rows, transitions
+from agentbus.tasks.git import placement, same_project, worktrees
+from agentbus.tasks.git.placement import Placement
 from agentbus.tasks.states import QUEUED
+from agentbus.tasks.task import Task
 
 _MAX_PRIORITY = 10**9
 _SWITCHES = ("worktree", "review")
 
 
-class Order(NamedTuple):
+class TaskSpec(NamedTuple):
     """A task as it is asked for. These are also the fields of a line of `add --batch`."""
 
     task: str
@@ -33,7 +34,7 @@ class Order(NamedTuple):
     worktree: bool = True
     review: bool = True
 
-    def checked(self) -> Order:
+    def checked(self) -> TaskSpec:
         validate.task(self.task)
         validate.text(self.description, "description")
         if type(self.priority) is not int or abs(self.priority) > _MAX_PRIORITY:
@@ -56,12 +57,12 @@ class Order(NamedTuple):
 
 def orders(
     numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
-) -> list[Order]:
+) -> list[TaskSpec]:
     """Check task objects. An error says which one, as `unit` and its number."""
     checked = []
     for number, fields in numbered:
         try:
-            checked.append(Order(**_known(fields, defaults)).checked())
+            checked.append(TaskSpec(**_known(fields, defaults)).checked())
         except AgentBusError as error:
             raise InputError(
                 f"{unit} {number}: {error.message}", f"{error.hint} Nothing was added."
@@ -78,24 +79,25 @@ def _known(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     for switch in _SWITCHES:  # as the flags spell them
         if (off := known.pop(f"no_{switch}", None)) is not None:
             known[switch] = not off if isinstance(off, bool) else off
-    for unknown in known.keys() - set(Order._fields):
+    for unknown in known.keys() - set(TaskSpec._fields):
         raise InputError(
             f"a task has no field {unknown!r}",
-            f"{suggestion(str(unknown), Order._fields)}Its fields are {', '.join(Order._fields)}.",
+            f"{suggestion(str(unknown), TaskSpec._fields)}"
+            f"Its fields are {', '.join(TaskSpec._fields)}.",
         )
     if "task" not in known:
         raise InputError("the task has no name", 'Give it one, like "task": "auth".')
     return known
 
 
-def add(session: Session, wanted: Sequence[Order]) -> list[Task]:
+def add(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
     """A task that exists just as it is asked for is returned as it stands."""
     store = session.store
     _require_no_cycle(wanted)
     tasks = _placed(session, wanted)
     roster.register(session)
     with store.transaction():
-        known = records.find_many(session, [order.task for order in wanted])
+        known = task_rows.find_many(session, [order.task for order in wanted])
         found = [known.get(order.task) for order in wanted]
         fresh = []
         for order, task, existing in zip(wanted, tasks, found, strict=True):
@@ -111,7 +113,7 @@ def add(session: Session, wanted: Sequence[Order]) -> list[Task]:
     return [existing or task for task, existing in zip(tasks, found, strict=True)]
 
 
-def _require_no_cycle(wanted: Sequence[Order]) -> None:
+def _require_no_cycle(wanted: Sequence[TaskSpec]) -> None:
     """Tasks that exist cannot wait for new ones, so only the new can form a cycle."""
     graph: dict[str, list[str]] = {}
     last_of_key: dict[str | None, str] = {}
@@ -132,11 +134,11 @@ def _require_no_cycle(wanted: Sequence[Order]) -> None:
         ) from None
 
 
-def _placed(session: Session, wanted: Sequence[Order]) -> list[Task]:
+def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
     """The branch and the worktree are made when it is taken, from the target as it is then."""
     git = worktrees.find_repository(session) if any(each.worktree for each in wanted) else None
     if git:
-        belonging.require_same_project(session, record=True)
+        same_project.require_same_project(session, record=True)
     branches = set(git.branches()) if git else set()
     now, targets, tasks = session.store.now(), dict[str | None, str](), []
     for order in wanted:
@@ -152,7 +154,7 @@ def _placed(session: Session, wanted: Sequence[Order]) -> list[Task]:
             task = task._replace(branch=f"feat/{task.name}")
             if order.into not in targets:
                 targets[order.into] = placement.target(git, task, Placement(target=order.into))
-            if task.branch in branches and not records.find(session, task.name):
+            if task.branch in branches and not task_rows.find(session, task.name):
                 raise RefusedError(
                     f"the branch {task.branch} already exists",
                     "Choose another name, or rename that branch. Nothing was added.",
@@ -168,9 +170,9 @@ def _placed(session: Session, wanted: Sequence[Order]) -> list[Task]:
     return tasks
 
 
-def _require_same(session: Session, order: Order, task: Task, existing: Task) -> None:
+def _require_same(session: Session, order: TaskSpec, task: Task, existing: Task) -> None:
     if not existing.from_queue:
-        raise records.taken(existing)
+        raise task_rows.taken(existing)
     after = {name for name, _ in readiness.dependencies(session.store, task.name)}
     same = {
         "description": existing.description == task.description,
@@ -184,7 +186,7 @@ def _require_same(session: Session, order: Order, task: Task, existing: Task) ->
         or _review_was_forced(session, existing),
     }
     if different := [field for field, agrees in same.items() if not agrees]:
-        raise records.taken(existing, different)
+        raise task_rows.taken(existing, different)
 
 
 def _review_was_forced(session: Session, task: Task) -> bool:
@@ -195,14 +197,14 @@ def _review_was_forced(session: Session, task: Task) -> bool:
     return task.needs_review and any(everything(session, 0, *blocked, resolve=False))
 
 
-def _insert(session: Session, fresh: list[tuple[Order, Task]]) -> None:
+def _insert(session: Session, fresh: list[tuple[TaskSpec, Task]]) -> None:
     store, tasks = session.store, [task for _, task in fresh]
-    numbers = records.insert(session, tasks)
+    numbers = task_rows.insert(session, tasks)
     links = [(task, name) for order, task in fresh for name in order.after]
-    awaited = records.find_many(session, list({name for _, name in links}))
+    awaited = task_rows.find_many(session, list({name for _, name in links}))
     for task, name in links:
         if name not in awaited:
-            raise records.missing(session, name)
+            raise task_rows.missing(session, name)
         earlier = awaited[name]
         if earlier.target and task.target not in (None, earlier.target, earlier.branch):
             session.warn(

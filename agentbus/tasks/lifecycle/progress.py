@@ -6,9 +6,9 @@ from agentbus import validate
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.tasks import holding, presence, records, transitions
-from agentbus.tasks.records import ADDRESS, BLOCKED_NOTE, Task
+from agentbus.tasks import fencing, heartbeat, task_rows, transitions
 from agentbus.tasks.states import WORKERS_TURN
+from agentbus.tasks.task import ADDRESS, BLOCKED_NOTE, Task
 
 
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
@@ -30,17 +30,17 @@ def blocked(session: Session, name: str | None, why: str) -> Task:
 
 def require_review(session: Session, name: str) -> None:
     with session.store.transaction():
-        transitions.save(session, records.load(session, name)._replace(needs_review=True))
+        transitions.save(session, task_rows.load(session, name)._replace(needs_review=True))
 
 
 def _report(
     session: Session, name: str | None, verb: str, report: Report, note: str | None, why: str | None
 ) -> Task:
-    task = holding.at_hand(session, name)
-    holding.require_worker(session, task, None)
+    task = fencing.current_task(session, name)
+    fencing.require_worker(session, task, None)
     transitions.require_state(task, verb, *WORKERS_TURN)
-    presence.beat(session, report._replace(task=task.name).checked())
+    heartbeat.beat(session, report._replace(task=task.name).checked())
     note = note and validate.text(note, "text")
-    task = records.load(session, task.name)._replace(note=note, blocked=why)
+    task = task_rows.load(session, task.name)._replace(note=note, blocked=why)
     transitions.save(session, task)
     return task

@@ -5,7 +5,7 @@ from __future__ import annotations
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.settings import DB_SCHEMA
-from agentbus.tasks import worktrees
+from agentbus.tasks.git import worktrees
 
 _RECORDED = "SELECT value FROM meta WHERE key = 'first_commit'"
 

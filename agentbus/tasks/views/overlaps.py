@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.store.base import placeholders
-from agentbus.tasks import records, states, worktrees
+from agentbus.tasks import states, task_rows
+from agentbus.tasks.git import worktrees
 
 _MOST_BRANCHES = 40  # each costs a run of git
 
@@ -19,7 +20,7 @@ class Overlap(NamedTuple):
 def find(session: Session) -> list[Overlap]:
     under_way = [state for state in states.OPEN if state != states.QUEUED]
     condition = f"branch IS NOT NULL AND state IN ({placeholders(under_way)})"
-    tasks = records.select(session, condition, under_way, f"number LIMIT {_MOST_BRANCHES}")
+    tasks = task_rows.select(session, condition, under_way, f"number LIMIT {_MOST_BRANCHES}")
     git = worktrees.find_repository(session) if len(tasks) > 1 else None
     changers: dict[str, list[str]] = {}
     for task in tasks:

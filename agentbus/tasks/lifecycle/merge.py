@@ -21,18 +21,11 @@ from agentbus.history import segments
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git
-from agentbus.tasks import (
-    holding,
-    records,
-    remote,
-    requeueing,
-    supervisors,
-    tidying,
-    transitions,
-    worktrees,
-)
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
+from agentbus.tasks.git import cleanup, remote, worktrees
+from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
+from agentbus.tasks.task import Task
 from agentbus.workspace import checkout_of
 
 SUBJECT = "Merge task "
@@ -43,10 +36,10 @@ _QUEUE_SECONDS = 6 * 3600
 def merge(session: Session, name: str | None, check: str | None) -> Task:
     """On a task that is already merged, this finishes whatever clean-up is left."""
     check = _check_command(session, check)
-    task = records.load(session, name)
-    holding.require_current_worktree(session, task)
+    task = task_rows.load(session, name)
+    fencing.require_current_worktree(session, task)
     with _one_at_a_time(session):
-        task = records.load(session, task.name)
+        task = task_rows.load(session, task.name)
         transitions.require_state(task, "merge", APPROVED, COMPLETED)
         if task.state == APPROVED and task.branch:
             task = _land(session, task, check)
@@ -69,19 +62,19 @@ def _clean_up(session: Session, task: Task) -> Task:
         git = worktrees.repository(session, task)
         git.require_writable("removing its worktree")
         with worktrees.registry_lock(session):
-            tidying.sweep_scratch(session, git)
+            cleanup.sweep_scratch(session, git)
     # Its command may still be running in the worktree, so its supervisor removes that later.
-    return task if supervisors.running(session, task.name) else tidying.clean_up(session, task)
+    return task if supervisor_rows.running(session, task.name) else cleanup.clean_up(session, task)
 
 
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Oldest first. A task that does not land comes with its error, and holds up no other."""
     _check_command(session, check)
-    for approved in records.select(session, "state = ?", (APPROVED,)):
+    for approved in task_rows.select(session, "state = ?", (APPROVED,)):
         try:
             yield merge(session, approved.name, check), None
         except (CheckFailedError, ConflictError, RefusedError, GitError, NotFoundError) as error:
-            yield records.load(session, approved.name), error
+            yield task_rows.load(session, approved.name), error
 
 
 def _check_command(session: Session, given: str | None) -> str:
@@ -114,8 +107,8 @@ def _one_at_a_time(session: Session) -> Iterator[None]:
 @contextmanager
 def _still_approved(session: Session, approved: Task) -> Iterator[None]:
     """Hold off `cancel`, `request-changes` and `done`, unless one of them came first."""
-    with transitions.steady(session, approved.name):
-        task = records.load(session, approved.name)
+    with transitions.task_lock(session, approved.name):
+        task = task_rows.load(session, approved.name)
         transitions.require_state(task, "merge", APPROVED)
         if task.commit != approved.commit:
             raise RefusedError(
@@ -196,7 +189,7 @@ def _require_nothing_unreviewed(session: Session, git: Git, task: Task) -> None:
     if tip in (None, task.commit):
         return
     with session.store.transaction():
-        task = records.load(session, task.name)._replace(commit=tip)
+        task = task_rows.load(session, task.name)._replace(commit=tip)
         task = transitions.move(session, task, IN_REVIEW, "merge", reason="new commits")
         transitions.request_review(session, task)
     raise RefusedError(
@@ -216,7 +209,7 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
 
 
 def _build(session: Session, git: Git, task: Task, base: str, check: str) -> str:
-    with tidying.scratch(session, git, base) as aside:
+    with cleanup.scratch(session, git, base) as aside:
         text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
         result = aside.attempt(
             "merge", "--no-ff", "--no-edit", "-m", text, task.commit or "", env=git.identity
@@ -249,12 +242,12 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
     reason = f"conflicts with {task.target} in {some_of(files)}"
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
-            session, records.load(session, task.name), CONFLICTED, "merge", reason=reason
+            session, task_rows.load(session, task.name), CONFLICTED, "merge", reason=reason
         )
         advice = f"{reason}. Run `agentbus done` to start the rebase, and resolve it."
         blocked = {"text": advice, "files": files, "target": task.target}
         transitions.send(session, task, "task_blocked", task.inbox, blocked)
-        task = requeueing.sent_back(session, task, f"The merge failed: it {reason}.")
+        task = requeue.sent_back(session, task, f"The merge failed: it {reason}.")
     return ConflictError(
         f"{task.name} {reason}",
         _sent_on(task, "is told to run `agentbus done` and resolve it"),
@@ -266,12 +259,12 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
 def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckFailedError:
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
-            session, records.load(session, task.name), WORKING, "merge", reason=reason
+            session, task_rows.load(session, task.name), WORKING, "merge", reason=reason
         )
         verdict = {"approved": False, "commit": task.commit, "text": reason, "output": output}
         transitions.send(session, task, "review_result", task.inbox, verdict)
         feedback = f"The merge failed: {reason}.\n{output}".replace("\0", "")
-        task = requeueing.sent_back(session, task, feedback)
+        task = requeue.sent_back(session, task, feedback)
     return CheckFailedError(
         f"{task.name} was not merged: {reason}",
         _sent_on(task, "has the output, and runs `done` after a fix"),
@@ -329,7 +322,7 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
 
 def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:
     with session.store.transaction():
-        task = records.load(session, task.name)._replace(merge_commit=merge_commit)
+        task = task_rows.load(session, task.name)._replace(merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
         return transitions.move(
             session, task, COMPLETED, "merge", reason=how or None, tell=other_party

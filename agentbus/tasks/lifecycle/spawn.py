@@ -18,10 +18,11 @@ from agentbus.errors import (
     RefusedError,
 )
 from agentbus.system.git import Git
-from agentbus.tasks import belonging, holding, readiness, records, remote, transitions, worktrees
-from agentbus.tasks.placement import Placement, callers_checkout, target
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, readiness, task_rows, transitions
+from agentbus.tasks.git import remote, same_project, worktrees
+from agentbus.tasks.git.placement import Placement, callers_checkout, target
 from agentbus.tasks.states import ASSIGNED, CANCELLED, FAILED, QUEUED
+from agentbus.tasks.task import Task
 
 
 def spawn(
@@ -56,12 +57,12 @@ def spawn(
         )
     if git:
         git.require_writable("`spawn`")
-        belonging.require_same_project(session, record=True)
+        same_project.require_same_project(session, record=True)
         path = os.path.join(session.workspace.worktrees, name)
         task = task._replace(branch=placement.branch or f"feat/{name}", worktree=path)
     roster.register(session)
-    with transitions.steady(session, name):
-        if existing := records.find(session, name):
+    with transitions.task_lock(session, name):
+        if existing := task_rows.find(session, name):
             return _repeat(existing, task, placement)
         if git:
             task = task._replace(target=target(git, task, placement))
@@ -72,7 +73,7 @@ def spawn(
 
 def _create(session: Session, task: Task, worker: str) -> None:
     with session.store.transaction():
-        records.insert(session, [task])
+        task_rows.insert(session, [task])
         if task.worktree:
             worktrees.record(session, task, ready=True)
         roster.enlist(session.store, worker)
@@ -87,7 +88,7 @@ def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
         getattr(existing, field) == getattr(wanted, field) for field in same
     ):
         return existing
-    raise records.taken(existing)
+    raise task_rows.taken(existing)
 
 
 @contextmanager
@@ -116,7 +117,7 @@ def _worktree(session: Session, git: Git, task: Task, placement: Placement) -> I
             there.publish(branch, git.tip(branch) or start)
         yield
     except BaseException:
-        if records.find(session, task.name) is None:  # an interrupt may come after the commit
+        if task_rows.find(session, task.name) is None:  # an interrupt may come after the commit
             with worktrees.registry_lock(session):
                 if made_worktree:
                     worktrees.discard(git, path)
@@ -143,8 +144,8 @@ def _adopt_empty_branch(git: Git, branch: str, tip: str, start: str) -> None:
 def retry(session: Session, name: str | None, worker: str | None) -> Task:
     """A task from the queue goes back there, unless a worker is named."""
     with session.store.transaction():
-        task = records.load(session, name)
-        holding.require_current_worktree(session, task)
+        task = task_rows.load(session, name)
+        fencing.require_current_worktree(session, task)
         if worker is not None:
             validate.worker(worker)
         elif not task.from_queue:
@@ -152,17 +153,17 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
         state = QUEUED if worker is None else ASSIGNED
         if (task.state, task.last_command, task.worker) != (state, "retry", worker):
             task = _start_over(session, task, worker)
-    worktrees.provide(session, task)
+    worktrees.ensure_worktree(session, task)
     return task
 
 
 def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
-    for failed in records.select(session, "state = ?", (FAILED,)):
+    for failed in task_rows.select(session, "state = ?", (FAILED,)):
         try:
             yield retry(session, failed.name, None), None
         except (CheckFailedError, GitError, NotFoundError, RefusedError) as error:
-            yield records.load(session, failed.name), error
+            yield task_rows.load(session, failed.name), error
 
 
 def _start_over(session: Session, task: Task, worker: str | None) -> Task:
@@ -175,7 +176,7 @@ def _start_over(session: Session, task: Task, worker: str | None) -> Task:
         return transitions.move(session, task, QUEUED, "retry")
     readiness.require_ready(session.store, task)
     if task.worktree is None:
-        worktrees.require_can_provide(session, task)
+        worktrees.require_can_make_worktree(session, task)
     roster.enlist(session.store, worker)
     task = transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "retry")
     _send_assignment(session, task)

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from agentbus import validate
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.errors import InputError, RefusedError
-from agentbus.tasks import holding, records, requeueing, transitions, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, task_rows, transitions
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import APPROVED, CANCELLED, FAILED, IN_REVIEW, WORKING
+from agentbus.tasks.task import Task
 
 _SHORTEST_COMMIT_ID = 4
 
@@ -19,10 +21,10 @@ _CHANGES = "The reviewer asks for changes:\n"
 
 @contextmanager
 def _changing(session: Session, name: str | None) -> Iterator[Task]:
-    name = records.load(session, name).name
-    with transitions.steady(session, name), session.store.transaction():
-        task = records.load(session, name)
-        holding.require_current_worktree(session, task)
+    name = task_rows.load(session, name).name
+    with transitions.task_lock(session, name), session.store.transaction():
+        task = task_rows.load(session, name)
+        fencing.require_current_worktree(session, task)
         yield task
 
 
@@ -65,7 +67,7 @@ def request_changes(session: Session, name: str | None, text: str) -> Task:
         transitions.send(session, task, "review_result", task.inbox, verdict)
         still_owed = (task.feedback or "").removeprefix(_CHANGES) if owes_changes(task) else text
         asked = text if still_owed == text else f"{still_owed}\n\n{text}"
-        return requeueing.sent_back(session, task, _CHANGES + asked)
+        return requeue.sent_back(session, task, _CHANGES + asked)
 
 
 def owes_changes(task: Task) -> bool:
@@ -77,9 +79,9 @@ def fail(session: Session, name: str | None, reason: str, token: int | None) -> 
     _require_reason(reason)
     with _changing(session, name) as task:
         if session.agent in (task.owner, ORCHESTRATOR):
-            holding.require_current_token(session, task, token)
+            fencing.require_current_token(session, task, token)
         else:
-            holding.require_worker(session, task, token)
+            fencing.require_worker(session, task, token)
         if task.state == FAILED:
             return task
         task = transitions.move(session, task, FAILED, "fail", reason=reason)
@@ -93,7 +95,7 @@ def cancel(session: Session, name: str | None, reason: str | None) -> Task:
         _require_reason(reason)
     with _changing(session, name) as task:
         if session.caller.given_for == task.name or session.agent == task.worker:
-            holding.require_current_token(session, task, None)
+            fencing.require_current_token(session, task, None)
         if task.state == CANCELLED:
             return task
         other_party = task.other_party(session.agent)

@@ -9,19 +9,11 @@ from agentbus.bus import clock_jumps, roster
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
 from agentbus.settings import TASK_LEASE
-from agentbus.tasks import (
-    belonging,
-    client_holds,
-    controls,
-    holding,
-    readiness,
-    records,
-    requeueing,
-    transitions,
-    worktrees,
-)
-from agentbus.tasks.records import Task
+from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
+from agentbus.tasks.git import same_project, worktrees
+from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import ASSIGNED
+from agentbus.tasks.task import Task
 
 _READY = (
     "state = 'QUEUED' AND held = 0 AND (not_before_ms <= ? OR updated_at_ms > ?) AND NOT EXISTS "
@@ -52,7 +44,7 @@ def next_task(
 ) -> Task | None:
     seconds = lease or session.settings.get(TASK_LEASE)
     validate.worker(session.agent)
-    belonging.require_same_project(session)
+    same_project.require_same_project(session)
     roster.register(session)
     task = take(session, seconds, max_attempts)
     if task is None and wait != 0:
@@ -76,13 +68,13 @@ def take(
     `then` joins the transaction.
     """
     store = session.store
-    requeueing.reclaim(session)
+    requeue.reclaim(session)
     task = _best(session, "")
     if task is None or controls.in_force(store, None, session.agent):
         return None
     if client and client_holds.in_the_way(session, client):
         return None
-    worktrees.require_can_provide(session, task)
+    worktrees.require_can_make_worktree(session, task)
     with store.transaction():
         task = _best(session, store.skip_locked)
         if task is None or controls.in_force(store, None, session.agent):
@@ -96,7 +88,7 @@ def take(
 
 
 def _best(session: Session, locking: str) -> Task | None:
-    found = records.select(session, _READY, [session.store.now()] * 3, f"{_BEST} {locking}")
+    found = task_rows.select(session, _READY, [session.store.now()] * 3, f"{_BEST} {locking}")
     return found[0] if found else None
 
 
@@ -107,20 +99,20 @@ def begin(session: Session, task: Task, seconds: float, max_attempts: int | None
         attempts=task.attempts + 1, max_attempts=task.max_attempts or max_attempts
     )
     session.caller.superseded.pop(task.name, None)
-    return holding.begin(session, transitions.move(session, task, ASSIGNED, "start"), seconds)
+    return fencing.begin(session, transitions.move(session, task, ASSIGNED, "start"), seconds)
 
 
 def provide_or_give_back(session: Session, task: Task) -> None:
     """A caller who gets an error does not know that it holds a task."""
     try:
-        worktrees.provide(session, task)
+        worktrees.ensure_worktree(session, task)
     except (LeaseLostError, UnavailableError):
         raise
     except AgentBusError as error:
         with session.store.transaction():
-            current = records.load(session, task.name)
+            current = task_rows.load(session, task.name)
             if (current.token, current.state) == (task.token, task.state):
-                requeueing.attempt_failed(session, current, error.message)
+                requeue.attempt_failed(session, current, error.message)
         raise
 
 

@@ -10,8 +10,9 @@ from agentbus.bus.session import Session
 from agentbus.errors import ConflictError, RefusedError, some_of
 from agentbus.settings import MERGE_CHECK, TASK_LEASE
 from agentbus.system.git import Git
-from agentbus.tasks import holding, merging, records, remote, supervisors, transitions, worktrees
-from agentbus.tasks.records import Task
+from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
+from agentbus.tasks.git import remote, worktrees
+from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import (
     APPROVED,
     ASSIGNED,
@@ -21,6 +22,7 @@ from agentbus.tasks.states import (
     WORKERS_TURN,
     WORKING,
 )
+from agentbus.tasks.task import Task
 
 _SUBMITTED = (IN_REVIEW, APPROVED)
 _STARTED = (WORKING, CONFLICTED, *_SUBMITTED)
@@ -31,13 +33,13 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
 
     A coding client's work is judged when the client exits, and its sandbox may keep it from git.
     """
-    task = records.load(session, name)
-    supervisor = supervisors.running(session, task.name)
+    task = task_rows.load(session, name)
+    supervisor = supervisor_rows.running(session, task.name)
     if not (supervisor and task.worktree and task.state in WORKERS_TURN) or not (
         supervisor.client or Git(task.worktree).read_only_part()
     ):
         return hand_in(session, task.name, token=token, rebase=rebase)
-    holding.require_worker(session, task, token)
+    fencing.require_worker(session, task, token)
     session.warn(
         f"{task.name} is not handed in yet. Its supervisor commits the work and hands it in "
         "as soon as you have ended without an error. Do not run `done` again."
@@ -48,15 +50,15 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
 def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> Task:
     seconds = session.settings.get(TASK_LEASE)
     with session.store.transaction():
-        task = records.load(session, name)
-        holding.require_worker(session, task, token)
+        task = task_rows.load(session, name)
+        fencing.require_worker(session, task, token)
         if task.state == ASSIGNED:
-            task = holding.begin(session, task, seconds)
+            task = fencing.begin(session, task, seconds)
         elif task.needs_review or task.state != COMPLETED:
             transitions.require_state(task, "done", *_STARTED)
-            task = holding.keep_lease(session, task, token, seconds)
+            task = fencing.keep_lease(session, task, token, seconds)
     if task.state != COMPLETED:
-        worktrees.provide(session, task)
+        worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
             task = _submit(session, task, rebase)
     return task if task.needs_review else merge_unreviewed(session, task)
@@ -64,7 +66,7 @@ def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> 
 
 def merge_unreviewed(session: Session, task: Task) -> Task:
     # This is the worker's process, whose environment must not replace the owner's check.
-    return merging.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
+    return merge.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
 
 
 def _submit(session: Session, task: Task, rebase: bool) -> Task:
@@ -81,12 +83,12 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
             conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
         commit = git.commit_of("HEAD")
         if there and commit and not conflicts:
-            holding.require_worker(session, records.load(session, task.name), task.token)
+            fencing.require_worker(session, task_rows.load(session, task.name), task.token)
             there.publish(branch, commit)
-    with transitions.steady(session, task.name), session.store.transaction():
+    with transitions.task_lock(session, task.name), session.store.transaction():
         # git took time, in which the task may have been taken over or cancelled.
-        token, task = task.token, records.load(session, task.name)
-        holding.require_worker(session, task, token)
+        token, task = task.token, task_rows.load(session, task.name)
+        fencing.require_worker(session, task, token)
         transitions.require_state(task, "done", *_STARTED)
         leases.require_held(session, task.name, token)
         if conflicts:

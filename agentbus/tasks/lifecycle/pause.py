@@ -8,18 +8,10 @@ from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of, suggestion
-from agentbus.tasks import (
-    client_holds,
-    controls,
-    readiness,
-    records,
-    requeueing,
-    states,
-    supervisors,
-    transitions,
-)
+from agentbus.tasks import controls, readiness, states, supervisor_rows, task_rows, transitions
 from agentbus.tasks.controls import AGENT, ALL, KILLED, PAUSED, RUNNING, SUPERVISOR, TASK, Control
-from agentbus.tasks.records import ADDRESS
+from agentbus.tasks.queue import client_holds, requeue
+from agentbus.tasks.task import ADDRESS
 
 _VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
 
@@ -43,8 +35,8 @@ def request(
     with store.transaction():
         scope, name = _resolve(session, target, agent, everything)
         column = {TASK: "task_id", AGENT: "agent_id"}.get(scope)
-        listed = supervisors.select(store, *((f"{column} = ?", (name,)) if column else ()))
-        owners = [each for each in listed if not supervisors.is_gone(session, each)]
+        listed = supervisor_rows.select(store, *((f"{column} = ?", (name,)) if column else ()))
+        owners = [each for each in listed if not supervisor_rows.is_gone(session, each)]
         control = Control(scope, name, desired, session.agent)
         if desired == RUNNING:
             _resume(session, scope, name)
@@ -75,7 +67,7 @@ def _resolve(
     if everything:
         return ALL, ""
     name = validate.agent(target if agent is None else agent)
-    if agent is None and records.find(session, name):
+    if agent is None and task_rows.find(session, name):
         return TASK, name
     if roster.exists(session.store, name):
         return AGENT, name
@@ -89,7 +81,11 @@ def _resolve(
 
 
 def _steer_task(session: Session, control: Control, *, supervised: bool) -> None:
-    store, verb, task = session.store, _VERBS[control.desired], records.load(session, control.name)
+    store, verb, task = (
+        session.store,
+        _VERBS[control.desired],
+        task_rows.load(session, control.name),
+    )
     reason = f"killed by {session.agent}"
     if control.desired == KILLED and (task.state, task.reason) == (states.FAILED, reason):
         return
@@ -100,7 +96,7 @@ def _steer_task(session: Session, control: Control, *, supervised: bool) -> None
         if task.worker:
             session.warn(f"no supervisor runs {task.name}, so no process was stopped.")
             transitions.send(session, task, "task_failed", task.inbox, {"reason": reason})
-        requeueing.give_up(session, task, reason)
+        requeue.give_up(session, task, reason)
         return
     controls.put(store, control)
     readiness.reconsider(store, "task_id = ?", (task.name,))
@@ -119,6 +115,6 @@ def _resume(session: Session, scope: str, name: str) -> None:
             controls.clear(store, each.scope, each.name)
             if each.scope == TASK:
                 readiness.reconsider(store, "task_id = ?", (each.name,))
-    worker = records.load(session, name).worker if scope == TASK else None
+    worker = task_rows.load(session, name).worker if scope == TASK else None
     if wider := controls.in_force(store, None, worker):
         session.warn(f"{name} stays paused until `agentbus resume {wider.name or '--all'}`.")

@@ -13,18 +13,11 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.store.base import Page, Params, T, matching, placeholders
-from agentbus.tasks import (
-    client_holds,
-    controls,
-    fleet,
-    readiness,
-    records,
-    spending,
-    states,
-    supervisors,
-)
+from agentbus.tasks import attempt_usage, controls, readiness, states, supervisor_rows, task_rows
+from agentbus.tasks.queue import client_holds
 from agentbus.tasks.readiness import Wait
-from agentbus.tasks.records import Task
+from agentbus.tasks.task import Task
+from agentbus.tasks.views import fleet
 from agentbus.usage import Usage, total
 
 Args = TypeVarTuple("Args")
@@ -91,8 +84,8 @@ class TaskDetail(NamedTuple):
         return self.status.task
 
     @property
-    def usage_by_attempt(self) -> list[spending.AttemptUsage]:
-        return spending.attempts_in(self.history)
+    def usage_by_attempt(self) -> list[attempt_usage.AttemptUsage]:
+        return attempt_usage.attempts_in(self.history)
 
     @property
     def usage(self) -> Usage:
@@ -178,12 +171,12 @@ def _board(session: Session) -> Board:
     queued = {
         task.name: task
         for condition in ("state = ? AND held = 0", stuck, "state = ? AND held = 1")
-        for task in records.select(session, condition, (states.QUEUED,), front)
+        for task in task_rows.select(session, condition, (states.QUEUED,), front)
     }
     ended = [
         task
         for state in states.ENDED
-        for task in records.select(
+        for task in task_rows.select(
             session, "state = ?", (state,), f"updated_at_ms DESC LIMIT {_ENDED_SHOWN}"
         )
     ]
@@ -196,18 +189,18 @@ def _board(session: Session) -> Board:
 def _statuses(
     session: Session, condition: str, params: Params, order: str = "number"
 ) -> list[TaskStatus]:
-    return _statuses_of(session, records.select(session, condition, params, order))
+    return _statuses_of(session, task_rows.select(session, condition, params, order))
 
 
 def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     holds = client_holds.listed(session)
-    workers = supervisors.select(session.store) if holds else []
+    workers = supervisor_rows.select(session.store) if holds else []
     waits = {
         each.client: Wait("client", f"{each.client} ({each.state})", until=iso(each.until_ms))
         for each in holds
     }
     # A queued task waits for a client only if no worker of another kind could take it.
-    served = any(w.client not in waits and not supervisors.is_gone(session, w) for w in workers)
+    served = any(w.client not in waits and not supervisor_rows.is_gone(session, w) for w in workers)
     # `run` keeps its task while it waits, and has no turn open then.
     of_task = {w.task_id: waits[w.client] for w in workers if w.client in waits and not w.turn_id}
     rows = []
@@ -221,7 +214,7 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
 
 
 def _detail(session: Session, name: str | None) -> TaskDetail:
-    task = records.load(session, name)
+    task = task_rows.load(session, name)
     history = log.read(session, log.Filter(correlation_id=task.name), 0)
     return TaskDetail(_statuses_of(session, [task])[0], list(history))
 
@@ -248,7 +241,7 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
     row = TaskStatus(task, in_state_s, after=after)
     if task.state in states.ENDED:
         return row
-    supervisor = supervisors.of_task(store, task.name)
+    supervisor = supervisor_rows.of_task(store, task.name)
     control = controls.in_force(
         store, task.name, task.worker, supervisor.id if supervisor else None
     )

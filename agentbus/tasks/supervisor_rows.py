@@ -9,7 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.journal import recording
 from agentbus.store.base import Params, Store, placeholders
 from agentbus.system import alive_lock
-from agentbus.tasks import controls, records
+from agentbus.tasks import controls, task_rows
 from agentbus.workspace import host_name
 
 
@@ -90,7 +90,7 @@ def remove(session: Session, entry: Entry) -> None:
     store = session.store
     store.execute("DELETE FROM bus_supervisors WHERE id = ?", (entry.id,))
     controls.clear(store, controls.SUPERVISOR, entry.id)
-    if not records.open_tasks(session, entry.agent_id):
+    if not task_rows.open_tasks(session, entry.agent_id):
         roster.retire(store, entry.agent_id)
 
 

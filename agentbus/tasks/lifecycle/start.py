@@ -9,18 +9,11 @@ from agentbus.bus.session import Session
 from agentbus.clock import brief
 from agentbus.errors import RefusedError
 from agentbus.settings import TASK_LEASE
-from agentbus.tasks import (
-    holding,
-    queue,
-    readiness,
-    records,
-    requeueing,
-    supervisors,
-    transitions,
-    worktrees,
-)
-from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks import fencing, readiness, supervisor_rows, task_rows, transitions
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.queue import requeue, take
 from agentbus.tasks.states import ASSIGNED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
+from agentbus.tasks.task import ADDRESS, Task
 
 
 def start(
@@ -29,32 +22,32 @@ def start(
     seconds = lease or session.settings.get(TASK_LEASE)
     roster.register(session)
     with session.store.transaction():
-        task = records.load(session, name)
+        task = task_rows.load(session, name)
         if task.state == QUEUED:
-            holding.require_current_token(session, task, token)
+            fencing.require_current_token(session, task, token)
             task = start_queued(session, task, seconds)
         elif take_over and _changes_hands(session, task):
-            task = holding.begin(session, reassign(session, task), seconds)
+            task = fencing.begin(session, reassign(session, task), seconds)
         else:
-            holding.require_worker(session, task, token)
+            fencing.require_worker(session, task, token)
             task = start_own(session, task, token, seconds)
             if lease:
                 leases.renew(session, task.name, task.token, lease)
-    worktrees.provide(session, task)
+    worktrees.ensure_worktree(session, task)
     return task
 
 
 def start_queued(session: Session, task: Task, seconds: float) -> Task:
     readiness.require_ready(session.store, task)
-    worktrees.require_can_provide(session, task)
-    return queue.begin(session, task, seconds)
+    worktrees.require_can_make_worktree(session, task)
+    return take.begin(session, task, seconds)
 
 
 def start_own(session: Session, task: Task, token: int | None, seconds: float) -> Task:
     transitions.require_state(task, "start", *WORKERS_TURN)
     if task.state == ASSIGNED:
-        return holding.begin(session, task, seconds)
-    task = holding.keep_lease(session, task, token, seconds)
+        return fencing.begin(session, task, seconds)
+    task = fencing.keep_lease(session, task, token, seconds)
     heartbeats.write(session.store, session.agent, Report("working", task.name))
     return transitions.move(session, task, WORKING, "start") if task.state == CONFLICTED else task
 
@@ -78,11 +71,11 @@ def _changes_hands(session: Session, task: Task) -> bool:
 def reassign(session: Session, task: Task) -> Task:
     """To the caller, in a fresh worktree."""
     worker = validate.worker(session.agent)
-    worktrees.require_can_provide(session, task)
+    worktrees.require_can_make_worktree(session, task)
     reason = f"taken over by {worker}"
     tell = ADDRESS if task.worker == worker else task.inbox
-    supervisors.detach(session, task.name, reason)
-    task = requeueing.requeue(session, task, reason, fresh=True, tell=tell)
+    supervisor_rows.detach(session, task.name, reason)
+    task = requeue.requeue(session, task, reason, fresh=True, tell=tell)
     roster.reinstate(session.store, worker)
     session.caller.superseded.pop(task.name, None)
     return transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "start")

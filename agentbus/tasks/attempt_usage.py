@@ -12,7 +12,7 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.store.base import batches, placeholders
 from agentbus.tasks import transitions
-from agentbus.tasks.records import ADDRESS, Task
+from agentbus.tasks.task import ADDRESS, Task
 from agentbus.usage import Usage
 
 TYPE = "task_usage"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from agentbus.bus.session import Session
 from agentbus.system import jsonio
-from agentbus.tasks import records
+from agentbus.tasks import task_rows
 
 MAX_CHARACTERS = 2000
 
@@ -25,8 +25,8 @@ def prime(session: Session) -> str:
     head = (
         f"You are {session.agent} on agentbus, which this repository's agents coordinate through."
     )
-    here = records.find(session, session.caller.task) if session.caller.task else None
-    tasks = records.open_tasks(session, session.agent)
+    here = task_rows.find(session, session.caller.task) if session.caller.task else None
+    tasks = task_rows.open_tasks(session, session.agent)
     task = here if here in tasks else next(iter(tasks), None)
     if task is None:
         return f"{head} You have no task.\n{_COMMANDS}"

@@ -1,0 +1,1 @@
+"""Make, carry over and remove the branches and worktrees of tasks."""

@@ -1,0 +1,1 @@
+"""Move a task through its states. Each module is named for its command."""

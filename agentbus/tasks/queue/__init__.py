@@ -1,0 +1,1 @@
+"""Put tasks in the queue, take them from it, and put them back."""

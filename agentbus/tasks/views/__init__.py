@@ -1,0 +1,1 @@
+"""Report on tasks. Nothing in this package changes one."""
