@@ -50,8 +50,8 @@ if TYPE_CHECKING:
     from agentbus.upkeep.backups import Backup
     from agentbus.upkeep.migrating import Migrated
     from agentbus.upkeep.pruning import Pruned
+    from agentbus.upkeep.recovery.findings import Finding
     from agentbus.usage import Usage
-    from agentbus.workers.findings import Finding
     from agentbus.workers.leadership import Leadership
     from agentbus.workers.steps import Step
 
@@ -119,7 +119,7 @@ _HOMES = {
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
     "Envelope": "outbox.envelopes",
-    "Finding": "workers.findings",
+    "Finding": "upkeep.recovery.findings",
     "Fleet": "tasks.views.fleet",
     "Heartbeat": "bus.keepalive",
     "Hit": "history.search",

@@ -11,7 +11,7 @@ from agentbus.workspace import current_folder
 
 if TYPE_CHECKING:
     from agentbus.journal.turns import Turn
-    from agentbus.workers.findings import Finding
+    from agentbus.upkeep.recovery.findings import Finding
 
 
 class Journal(Handle):
@@ -77,6 +77,6 @@ class Journal(Handle):
 
     def recover(self, *, repair: bool = False) -> list[Finding]:
         """What crashes have left behind. With `repair`, the safe part is put right."""
-        from agentbus.workers.recovery import recover
+        from agentbus.upkeep.recovery.recover import recover
 
         return recover(self._session(), repair=repair)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from agentbus.upkeep.backups import Backup
     from agentbus.upkeep.migrating import Migrated
     from agentbus.upkeep.pruning import Pruned
-    from agentbus.workers.findings import Finding
+    from agentbus.upkeep.recovery.findings import Finding
 
 
 class Upkeep(Handle):

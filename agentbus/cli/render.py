@@ -11,7 +11,7 @@ from agentbus.cli.output import Output, inline
 from agentbus.system import jsonio
 
 if TYPE_CHECKING:
-    from agentbus.workers.findings import Finding
+    from agentbus.upkeep.recovery.findings import Finding
 
 _LATEST_LOCAL_TIME = 2**35  # past this, localtime may overflow
 

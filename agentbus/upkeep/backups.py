@@ -24,7 +24,7 @@ from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import SqliteStore
 from agentbus.system import jsonio
 from agentbus.system.files import sync_path, write_atomically
-from agentbus.upkeep import later_work, replacing, transfer
+from agentbus.upkeep import replacing, restore_tasks, transfer
 from agentbus.workspace import Workspace
 
 _MANIFEST = "manifest.json"
@@ -95,7 +95,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
                 )
             archive.drop_live()
         importing.recover_own(session)  # what came after the backup stays readable
-        later_work.reconcile(session, last_seq)
+        restore_tasks.reconcile(session, last_seq)
     return Backup(source.folder, last_seq, kept)
 
 

@@ -24,9 +24,9 @@ from agentbus.store import sidefiles
 from agentbus.store.diagnosis import file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.system.files import PRIVATE
-from agentbus.upkeep import client_hooks, exposure, replacing
-from agentbus.workers import findings, recovery
-from agentbus.workers.findings import LIVE, NOTICE, Finding, repairable
+from agentbus.upkeep import client_hooks, replacing, secret_scan
+from agentbus.upkeep.recovery import findings, recover
+from agentbus.upkeep.recovery.findings import LIVE, NOTICE, Finding, repairable
 from agentbus.workspace import Workspace
 
 LARGE_WAL_BYTES = 64 << 20
@@ -52,12 +52,12 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
             raise
         return [*found, _from_error(error, workspace.folder)]
     with closing(session):
-        checks = (_settings, _wal, _export, _blobs, _archive, exposure.find, client_hooks.find)
+        checks = (_settings, _wal, _export, _blobs, _archive, secret_scan.find, client_hooks.find)
         found += settled(
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )
         with suppress(InputError):  # a bad setting, which is among the findings
-            found += [each for each in recovery.recover(session, repair=fix) if each.status != LIVE]
+            found += [each for each in recover.recover(session, repair=fix) if each.status != LIVE]
     return found
 
 

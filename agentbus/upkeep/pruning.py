@@ -23,7 +23,7 @@ from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.system import jsonio
 from agentbus.tasks import task_rows
-from agentbus.upkeep.holds import Holder, Holds
+from agentbus.upkeep.still_needed import Holder, Holds
 
 _BATCH = 2000
 _UNNAMED_BLOB_GRACE_MS = 3_600_000  # for a `blob put` whose message is still to be sent

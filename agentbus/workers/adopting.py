@@ -13,12 +13,12 @@ from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import APPROVED, QUEUED, WORKERS_TURN
 from agentbus.tasks.task import Task
 from agentbus.workers.job import Job
-from agentbus.workers.post import Post
+from agentbus.workers.registration import Registration
 
 _MERGE_AGAIN_MS = 600_000  # each try runs the check
 
 
-def named(post: Post, job: Job, name: str) -> Task:
+def named(post: Registration, job: Job, name: str) -> Task:
     """Start it, or go on where its worker, or a supervisor that is gone, left off."""
     session = post.session
     with session.store.transaction():
@@ -35,7 +35,7 @@ def named(post: Post, job: Job, name: str) -> Task:
     return task
 
 
-def attach(post: Post, task: Task) -> None:
+def attach(post: Registration, task: Task) -> None:
     supervisor_rows.detach(post.session, task.name, "another supervisor took over")
     post.record(task_id=task.name)
 
@@ -59,7 +59,7 @@ def _resumed(session: Session, task: Task, seconds: float) -> Task:
     return task
 
 
-def unmerged(post: Post, job: Job) -> Task | None:
+def unmerged(post: Registration, job: Job) -> Task | None:
     """A task that needs no review, whose worker went away during its merge or was refused."""
     session, now = post.session, post.session.clock.awake_ms()
 

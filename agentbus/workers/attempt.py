@@ -28,11 +28,11 @@ from agentbus.tasks.task import Task
 from agentbus.usage import Usage
 from agentbus.workers import handing_in, launching, logs, prompts
 from agentbus.workers.client_run import ClientRun
-from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, STOPPED, Ending
 from agentbus.workers.job import Job
 from agentbus.workers.launching import Briefing
+from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, STOPPED, Outcome
 from agentbus.workers.output import Output
-from agentbus.workers.post import Post
+from agentbus.workers.registration import Registration
 
 TICK_SECONDS = 0.25
 # Text output does not show that the model has answered. A client at its limit gives up sooner.
@@ -40,7 +40,7 @@ _SILENT_PROBE_SECONDS = 240
 
 
 class Attempt:
-    def __init__(self, post: Post, job: Job, task: Task) -> None:
+    def __init__(self, post: Registration, job: Job, task: Task) -> None:
         self.turn = sending.new_id()
         self.command_passed = False
         self._post = post
@@ -58,18 +58,18 @@ class Attempt:
     def model_answered(self) -> bool:
         return self._client_run is not None and self._client_run.reader.answered
 
-    def run(self) -> Ending:
-        insist = self._post.insist
+    def run(self) -> Outcome:
+        retry_through_outage = self._post.retry_through_outage
         try:
-            if ending := insist(self._wait_for_client):
+            if ending := retry_through_outage(self._wait_for_client):
                 return ending
-            briefing = insist(self._prepare)
-            if ending := insist(self._sit_out_pause) or self._supervise(briefing):
+            briefing = retry_through_outage(self._prepare)
+            if ending := retry_through_outage(self._sit_out_pause) or self._supervise(briefing):
                 return ending
             self.command_passed = True
-            insist(self._end_hold)
+            retry_through_outage(self._end_hold)
             reader = self._client_run.reader if self._client_run else None
-            return insist(
+            return retry_through_outage(
                 partial(handing_in.hand_in, self._session, self._task, self._start, reader)
             )
         except (AgentBusError, OSError) as error:
@@ -84,18 +84,20 @@ class Attempt:
         except AgentBusError as error:
             session.warn(f"the work so far on {task.name} stays on this host: {error.message}.")
 
-    def land(self) -> Ending:
+    def land(self) -> Outcome:
         """Only finish the merge, which an earlier supervisor did not live to do."""
         try:
-            self._post.insist(partial(done.merge_unreviewed, self._session, self._task))
+            self._post.retry_through_outage(
+                partial(done.merge_unreviewed, self._session, self._task)
+            )
         except (AgentBusError, OSError) as error:
             return self._after(error)
-        return Ending(FINISHED)
+        return Outcome(FINISHED)
 
-    def _order(self) -> Ending | None:
+    def _order(self) -> Outcome | None:
         """Why it must end now, if it must."""
         if self._post.stop.is_set():
-            return Ending(STOPPED, "its supervisor was stopped")
+            return Outcome(STOPPED, "its supervisor was stopped")
         session = self._session
         # The lease first: the commit that completes the task also ends it.
         ours = fencing.holds_lease(session, self._task)
@@ -103,28 +105,28 @@ class Attempt:
         if task.state == COMPLETED and task.token == self._task.token:
             return None  # by the command itself, which may have more to do
         if not ours:
-            return Ending(LOST, f"it is {task.state}" if task.state in ENDED else "lease lost")
+            return Outcome(LOST, f"it is {task.state}" if task.state in ENDED else "lease lost")
         control = self._post.control(task.name)
         if control is None or control.desired != controls.KILLED:
             return None
         if control.scope == controls.TASK:
-            return Ending(KILLED, f"killed by {control.requested_by}")
-        return Ending(STOPPED, f"its supervisor was killed by {control.requested_by}")
+            return Outcome(KILLED, f"killed by {control.requested_by}")
+        return Outcome(STOPPED, f"its supervisor was killed by {control.requested_by}")
 
-    def _after(self, error: AgentBusError | OSError) -> Ending:
+    def _after(self, error: AgentBusError | OSError) -> Outcome:
         if isinstance(error, LeaseLostError):
-            return Ending(LOST, "lease lost")
+            return Outcome(LOST, "lease lost")
         if self._post.stop.is_set():  # Ctrl-C reaches git too
-            return Ending(STOPPED, "its supervisor was stopped")
+            return Outcome(STOPPED, "its supervisor was stopped")
         if isinstance(error, OSError):
-            return Ending(FAILED, str(error))
+            return Outcome(FAILED, str(error))
         if output := error.details.get("output"):
             logs.remark(self._session, self._task.name, f"{error.message}:\n{output}")
         if isinstance(error, ConflictError) or error.details.get("task"):
-            return Ending(FAILED, error.message, at_once=True)
-        return Ending(FAILED, prompts.NOT_HANDED_IN * self.command_passed + error.message)
+            return Outcome(FAILED, error.message, at_once=True)
+        return Outcome(FAILED, prompts.NOT_HANDED_IN * self.command_passed + error.message)
 
-    def _wait_for_client(self) -> Ending | None:
+    def _wait_for_client(self) -> Outcome | None:
         """`run` keeps its task while its client is held. `work` takes none until then."""
         session, client, told = self._session, self._job.client_name, False
         while client:
@@ -134,7 +136,7 @@ class Attempt:
             if ending := self._order():
                 return ending
             if hold and hold.needs_person:
-                return Ending(STOPPED, f"{client} is {hold.state}")
+                return Outcome(STOPPED, f"{client} is {hold.state}")
             if hold and not told:
                 session.warn(f"{self._task.name} waits: {hold.text}")
                 told = True
@@ -161,27 +163,27 @@ class Attempt:
             recording.mark(session, self.turn, turns.WORKER_STARTED)
         return Briefing(self.turn, description, prompt)
 
-    def _sit_out_pause(self) -> Ending | None:
+    def _sit_out_pause(self) -> Outcome | None:
         while not (ending := self._order()) and self._post.control(self._task.name):
             if self._post.reach(controls.PAUSED):
                 self._session.warn(f"{self._task.name} is paused, and waits for `agentbus resume`.")
             self._post.stop.wait(TICK_SECONDS)
         return ending
 
-    def _supervise(self, briefing: Briefing) -> Ending | None:
+    def _supervise(self, briefing: Briefing) -> Outcome | None:
         """Run the command. Return None if it passed."""
         if self._client_run:
             return self._client_run.run(partial(self._execute, briefing))
         with Output(self._session, self._task.name) as output:
             outcome = self._execute(briefing, output, None)
-        if isinstance(outcome, Ending):
+        if isinstance(outcome, Outcome):
             return outcome
         failure = process_tree.describe(outcome)
-        return Ending(FAILED, f"the command {failure}") if failure else None
+        return Outcome(FAILED, f"the command {failure}") if failure else None
 
     def _execute(
         self, briefing: Briefing, output: Output, conversation: str | None
-    ) -> Ending | int:
+    ) -> Outcome | int:
         """Return the command's exit status, or why we have stopped it."""
         session = self._session
         with launching.started(
@@ -193,7 +195,7 @@ class Attempt:
                 recording.mark(session, self.turn, turns.ASSISTANT_STARTED)
             return self._watch(tree, output)
 
-    def _watch(self, tree: Tree, output: Output) -> Ending | int:
+    def _watch(self, tree: Tree, output: Output) -> Outcome | int:
         job, paused, life = self._job, False, output.look()
         used = last_life = 0.0  # Neither counts the time of a pause.
         heard = before = time.monotonic()
@@ -203,10 +205,10 @@ class Attempt:
             if life != (life := output.look()):
                 last_life = used
             if job.timeout is not None and used > job.timeout:
-                return Ending(FAILED, f"the command ran past its limit of {job.timeout:g}s")
+                return Outcome(FAILED, f"the command ran past its limit of {job.timeout:g}s")
             if job.idle_timeout is not None and used - last_life > job.idle_timeout:
                 who = job.client_name or "the command"
-                return Ending(FAILED, f"{who} printed nothing for {job.idle_timeout:g}s")
+                return Outcome(FAILED, f"{who} printed nothing for {job.idle_timeout:g}s")
             try:
                 if ending := self._order():
                     return ending
@@ -219,7 +221,7 @@ class Attempt:
                     self._follow_client(self._client_run, used)
             except UnavailableError:
                 if now - heard > job.lease:  # by now, others may have taken it
-                    return Ending(STOPPED, "its supervisor was cut off from the bus")
+                    return Outcome(STOPPED, "its supervisor was cut off from the bus")
         return status
 
     def _follow_client(self, run: ClientRun, seconds: float) -> None:

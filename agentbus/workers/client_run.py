@@ -13,10 +13,10 @@ from agentbus.tasks.task import Task
 from agentbus.usage import Usage
 from agentbus.workers import conversations, logs
 from agentbus.workers.conversations import Conversation
-from agentbus.workers.endings import FAILED, STOPPED, Ending
+from agentbus.workers.outcomes import FAILED, STOPPED, Outcome
 from agentbus.workers.output import ClientOutput, Output
 
-Execute = Callable[[Output, str | None], Ending | int]
+Execute = Callable[[Output, str | None], Outcome | int]
 """Runs the client, resuming any given conversation. Returns its status, or why we ended it."""
 
 
@@ -27,7 +27,7 @@ class ClientRun:
         self.reader = self._new_reader()
         self.used = Usage()
 
-    def run(self, execute: Execute) -> Ending | None:
+    def run(self, execute: Execute) -> Outcome | None:
         """Resume the task's conversation, or else start one. Return None if the client passed."""
         session, client, task = self._session, self._client, self._task.name
         if client.resume_args:
@@ -39,7 +39,7 @@ class ClientRun:
             if self.reader.answered or ending is None or ending.kind != FAILED:
                 return ending
             conversations.forget(session.workspace, task)
-            if isinstance(outcome, Ending):
+            if isinstance(outcome, Outcome):
                 return ending
             logs.remark(session, task, f"starting a new conversation, since {ending.reason}")
             self.reader, self._conversation = self._new_reader(), None
@@ -54,7 +54,7 @@ class ClientRun:
     def _new_reader(self) -> Reader:
         return self._client.adapter.reader(self._session.clock, events=self._client.prints_events)
 
-    def _run_once(self, execute: Execute) -> Ending | int:
+    def _run_once(self, execute: Execute) -> Outcome | int:
         readable, known = self._client.from_table, self._conversation
         with ClientOutput(self._session, self._task.name, self.reader, readable=readable) as output:
             try:
@@ -62,9 +62,9 @@ class ClientRun:
             finally:
                 output.finish()
 
-    def _judge(self, outcome: Ending | int) -> Ending | None:
+    def _judge(self, outcome: Outcome | int) -> Outcome | None:
         client, reader = self._client, self.reader
-        if isinstance(outcome, Ending):
+        if isinstance(outcome, Outcome):
             self._count_usage()
             # A client that is busy with retries is not idle through any fault of the task.
             trouble = reader.retrying if outcome.kind == FAILED else None
@@ -82,13 +82,13 @@ class ClientRun:
         if report.trouble and not (own_fault and report.trouble.kind == UNUSABLE):
             return self._held_up(report.trouble)
         if outcome < 0 or not report.failure:
-            return Ending(FAILED, f"{client.name} {process_tree.describe(outcome) or 'failed'}")
-        return Ending(FAILED, f"{client.name} failed: {report.failure}")
+            return Outcome(FAILED, f"{client.name} {process_tree.describe(outcome) or 'failed'}")
+        return Outcome(FAILED, f"{client.name} failed: {report.failure}")
 
-    def _held_up(self, trouble: Trouble) -> Ending:
+    def _held_up(self, trouble: Trouble) -> Outcome:
         trouble = trouble._replace(message=excerpt(trouble.message))
         reason = f"{self._client.name} could not go on: {trouble.message}"
-        return Ending(STOPPED, reason, trouble=trouble)
+        return Outcome(STOPPED, reason, trouble=trouble)
 
     def _count_usage(self) -> None:
         self.remember_conversation()

@@ -16,7 +16,7 @@ from agentbus.tasks.lifecycle import done, progress, review
 from agentbus.tasks.states import APPROVED, WORKERS_TURN
 from agentbus.tasks.task import Task
 from agentbus.workers import leftovers
-from agentbus.workers.endings import FAILED, FINISHED, Ending
+from agentbus.workers.outcomes import FAILED, FINISHED, Outcome
 
 
 class Start(NamedTuple):
@@ -40,7 +40,7 @@ def start_of(session: Session, task: Task, conflicts: list[str], *, by_client: b
     return Start(stamps, tree, kept.read_text() if kept.exists() else None)
 
 
-def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Ending:
+def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Outcome:
     """`reader` has the report of a coding client. It is None for a plain command."""
     task = task_rows.load(session, taken.name)
     fencing.require_worker(session, task, taken.token)
@@ -51,7 +51,9 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
         target = worktrees.target_tip(session, git, task)
         if reader is None:
             if review.owes_changes(task) and git.commit_of("HEAD") == task.commit:
-                return Ending(FAILED, "the changes that were asked for were not made", at_once=True)
+                return Outcome(
+                    FAILED, "the changes that were asked for were not made", at_once=True
+                )
             if not git.rebasing() and git.contains(target, "HEAD"):
                 remark = "the command changed nothing"
         elif git.current_branch() == task.branch:
@@ -60,7 +62,7 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
             denied = excerpt(some_of(reader.denied))
             # What an earlier attempt left half done must not pass for the work of this one.
             if reader.denied and (unchanged or tree == start.tree):
-                return Ending(FAILED, f"the agent changed nothing, and was denied {denied}")
+                return Outcome(FAILED, f"the agent changed nothing, and was denied {denied}")
             if reader.denied:
                 session.warn(f"{task.name} is handed in, but its agent was denied {denied}.")
                 remark = f"the agent was denied {denied}"
@@ -74,7 +76,7 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
         done.hand_in(session, task.name, token=task.token, rebase=True)
     elif task.state == APPROVED and not task.needs_review:
         done.merge_unreviewed(session, task)
-    return Ending(FINISHED, task.note if task.just_blocked else remark)
+    return Outcome(FINISHED, task.note if task.just_blocked else remark)
 
 
 def _has_nothing_new(git: Git, task: Task, target: str) -> bool:

@@ -11,12 +11,14 @@ from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import COMPLETED, WORKERS_TURN
 from agentbus.tasks.task import Task
 from agentbus.workers.attempt import Attempt
-from agentbus.workers.endings import FAILED, FINISHED, KILLED, LOST, Ending
-from agentbus.workers.post import Post
+from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, Outcome
 from agentbus.workers.prompts import NOT_HANDED_IN
+from agentbus.workers.registration import Registration
 
 
-def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: bool) -> Task:
+def settle(
+    post: Registration, attempt: Attempt, taken: Task, ending: Outcome, *, stay: bool
+) -> Task:
     """With `stay`, a task that has attempts left keeps its lease."""
     session = post.session
     with session.store.transaction():
@@ -35,7 +37,7 @@ def settle(post: Post, attempt: Attempt, taken: Task, ending: Ending, *, stay: b
     return task
 
 
-def _end_turn(session: Session, attempt: Attempt, ending: Ending) -> None:
+def _end_turn(session: Session, attempt: Attempt, ending: Outcome) -> None:
     turn = turns.find(session.store, attempt.turn)
     if turn is None or turn.ended:
         return
@@ -47,7 +49,7 @@ def _end_turn(session: Session, attempt: Attempt, ending: Ending) -> None:
 
 
 def _report_on_client(
-    session: Session, client: str, attempt: Attempt, task: Task, ending: Ending
+    session: Session, client: str, attempt: Attempt, task: Task, ending: Outcome
 ) -> None:
     if attempt.used.tokens or attempt.used.cost_usd:
         attempt_usage.record(session, task, client, attempt.used)
@@ -56,7 +58,7 @@ def _report_on_client(
     client_holds.end_probe(session, client, passed=attempt.model_answered)
 
 
-def _apply(session: Session, task: Task, ending: Ending, *, stay: bool) -> Task:
+def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task:
     if task.state not in WORKERS_TURN:  # handed in, so that the next move is somebody else's
         if controls.kill_of(session.store, task.name):  # nothing is left to stop
             controls.clear(session.store, controls.TASK, task.name)

@@ -22,11 +22,11 @@ from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
 from agentbus.tasks.task import Task
 from agentbus.workers import adopting, logs, settling
-from agentbus.workers import post as posts
+from agentbus.workers import registration as posts
 from agentbus.workers.attempt import Attempt
-from agentbus.workers.endings import FINISHED, LOST
 from agentbus.workers.job import Job, cannot_work
-from agentbus.workers.post import Post
+from agentbus.workers.outcomes import FINISHED, LOST
+from agentbus.workers.registration import Registration
 from agentbus.workspace import host_name
 
 MAX_CONCURRENCY = 256
@@ -46,18 +46,18 @@ def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> T
     agent = owner.agent if owner.caller.named else assigned or _new_name()
     results: list[Task] = []
 
-    def supervise(post: Post) -> None:
+    def supervise(post: Registration) -> None:
         first = (
             partial(adopting.named, post, job, task.name)
             if task
             else partial(_take, post, job, None)
         )
-        current = post.insist(first)
+        current = post.retry_through_outage(first)
         while current:
             results.append(_attempt(post, job, current, on_task, stay=True))
             current = _next_attempt(post, current, results)
         unfinished = results and results[-1].state in (QUEUED, *WORKERS_TURN)
-        if unfinished and (hold := post.insist(partial(_hold_for_a_person, post))):
+        if unfinished and (hold := post.retry_through_outage(partial(_hold_for_a_person, post))):
             raise hold.error()
 
     _in_threads(owner, [agent], job, supervise)
@@ -70,10 +70,11 @@ def work(owner: Session, job: Job, concurrency: int, drain: bool, on_task: OnTas
     base = owner.agent if owner.caller.named else _new_name()
     agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
 
-    def supervise(post: Post) -> None:
+    def supervise(post: Registration) -> None:
         store, look = post.session.store, partial(_look, post, job, drain)
         while isinstance(
-            found := post.insist(lambda: store.wait(readiness.ADDRESS, look, None)), Task
+            found := post.retry_through_outage(lambda: store.wait(readiness.ADDRESS, look, None)),
+            Task,
         ):
             _attempt(post, job, found, on_task, stay=False)
         if isinstance(found, ClientHold):
@@ -89,7 +90,7 @@ def _new_name() -> str:
     return f"worker-{host}-{os.urandom(3).hex()}"
 
 
-def _look(post: Post, job: Job, drain: bool) -> Task | ClientHold | bool:
+def _look(post: Registration, job: Job, drain: bool) -> Task | ClientHold | bool:
     """A task; or True when it is time to go; or the hold that a drain cannot wait out."""
     control = post.control()
     if post.stop.is_set() or job.budget.reached or (control and control.desired == controls.KILLED):
@@ -100,17 +101,19 @@ def _look(post: Post, job: Job, drain: bool) -> Task | ClientHold | bool:
     return task or (drain and (take.is_drained(post.session) or _hold_for_a_person(post) or False))
 
 
-def _take(post: Post, job: Job, unless_held: str | None) -> Task | None:
+def _take(post: Registration, job: Job, unless_held: str | None) -> Task | None:
     attach = partial(adopting.attach, post)
     return take.take(post.session, job.lease, job.max_attempts, attach, unless_held)
 
 
-def _hold_for_a_person(post: Post) -> ClientHold | None:
+def _hold_for_a_person(post: Registration) -> ClientHold | None:
     hold = client_holds.in_the_way(post.session, post.client) if post.client else None
     return hold if hold and hold.needs_person else None
 
 
-def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: bool) -> Task:
+def _attempt(
+    post: Registration, job: Job, task: Task, on_task: OnTask | None, *, stay: bool
+) -> Task:
     session, attempt = post.session, Attempt(post, job, task)
     only_merge = task.state == APPROVED
     doing = "finishing the merge" if only_merge else f"attempt {task.attempts}"
@@ -120,7 +123,9 @@ def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: 
     job.budget.add(attempt.used)
     if ending.kind != FINISHED:
         attempt.share_work()
-    settled = post.insist(partial(settling.settle, post, attempt, task, ending, stay=stay))
+    settled = post.retry_through_outage(
+        partial(settling.settle, post, attempt, task, ending, stay=stay)
+    )
     if settled.state == APPROVED:
         post.merge_refused_at[task.name] = session.clock.awake_ms()
     elif settled.state == COMPLETED:
@@ -132,13 +137,13 @@ def _attempt(post: Post, job: Job, task: Task, on_task: OnTask | None, *, stay: 
     if ending.trouble and post.client:
         if ending.trouble.kind == UNUSABLE:
             raise cannot_work(post.client, ending.trouble)
-        hold = post.insist(partial(client_holds.in_the_way, session, post.client))
+        hold = post.retry_through_outage(partial(client_holds.in_the_way, session, post.client))
         if hold and not stay:  # `run` says so when it begins to wait.
             session.warn(hold.text)
     return settled
 
 
-def _clean_up(post: Post, merged: Task) -> Task:
+def _clean_up(post: Registration, merged: Task) -> Task:
     """A merge leaves the worktree to us, since the command may still have been running in it."""
     session = post.session
     try:
@@ -148,10 +153,10 @@ def _clean_up(post: Post, merged: Task) -> Task:
         return merged
 
 
-def _next_attempt(post: Post, taken: Task, results: list[Task]) -> Task | None:
+def _next_attempt(post: Registration, taken: Task, results: list[Task]) -> Task | None:
     """After the backoff, if the task is still ours."""
     session = post.session
-    if not post.insist(partial(fencing.holds_lease, session, taken)):
+    if not post.retry_through_outage(partial(fencing.holds_lease, session, taken)):
         return None
     post.stop.wait(readiness.backoff_left(results[-1], session.store.now()))
 
@@ -168,11 +173,11 @@ def _next_attempt(post: Post, taken: Task, results: list[Task]) -> Task | None:
         results.append(task)
         return None
 
-    return post.insist(begin)
+    return post.retry_through_outage(begin)
 
 
 def _in_threads(
-    owner: Session, agents: list[str], job: Job, supervise: Callable[[Post], None]
+    owner: Session, agents: list[str], job: Job, supervise: Callable[[Registration], None]
 ) -> None:
     stop, failures = threading.Event(), list[BaseException]()
 

@@ -13,8 +13,8 @@ from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import WORKERS_TURN
 from agentbus.tasks.task import Task
 from agentbus.tasks.views import status
-from agentbus.workers import findings, left_in_git, left_turns
-from agentbus.workers.findings import Finding, repairable
+from agentbus.upkeep.recovery import findings, git_leftovers, open_turns
+from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
 def recover(session: Session, *, repair: bool) -> list[Finding]:
@@ -22,10 +22,10 @@ def recover(session: Session, *, repair: bool) -> list[Finding]:
         with session.store.transaction():
             clock_jumps.notice(session)
     found = [
-        *left_turns.find(session),
+        *open_turns.find(session),
         *_orphans(session),
         *_expired_claims(session),
-        *left_in_git.find(session),
+        *git_leftovers.find(session),
     ]
     return list(findings.repaired(found)) if repair else found
 

@@ -12,7 +12,7 @@ from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
 from agentbus.system import process_tree
 from agentbus.tasks import states, supervisor_rows, task_rows
-from agentbus.workers.findings import LIVE, Finding, repairable
+from agentbus.upkeep.recovery.findings import LIVE, Finding, repairable
 from agentbus.workspace import host_name
 
 _PROMPT_RETURNS = "Mark it interrupted, and put its prompt back in the inbox of {}."

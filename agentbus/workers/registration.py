@@ -24,7 +24,7 @@ _REMOTE_SECONDS = 5.0
 _FOR_GOOD = ("database_gone", "schema_too_new", "corrupt")
 
 
-class Post:
+class Registration:
     """For one thread's use."""
 
     def __init__(
@@ -54,7 +54,7 @@ class Post:
         self._appear(self.session)
         supervisor_rows.update(self.session.store, self.id, **fields)
 
-    def insist(self, work: Callable[[], T]) -> T:
+    def retry_through_outage(self, work: Callable[[], T]) -> T:
         """Outwait a database or a remote that is away. Nobody is there to start us again."""
         session, trouble = self.session, None
         while True:
@@ -91,10 +91,10 @@ class Post:
 @contextmanager
 def taken(
     session: Session, stop: threading.Event, lease: float, client: str | None
-) -> Iterator[Post]:
-    session.store.reconnect_seconds = 0  # `insist` tries again, and can be stopped
+) -> Iterator[Registration]:
+    session.store.reconnect_seconds = 0  # `retry_through_outage` tries again, and can be stopped
     alive = AliveLock(session.workspace.alive_locks)
-    post = Post(session, alive.name, stop, client)
+    post = Registration(session, alive.name, stop, client)
 
     def arrive() -> Beat:
         with session.store.transaction():
@@ -113,7 +113,7 @@ def taken(
                 supervisor_rows.remove(session, entry)
 
     try:
-        first = post.insist(arrive)
+        first = post.retry_through_outage(arrive)
         try:
             every = leases.beat_seconds(lease)
             # Whoever runs the command looks at its lease more often than this thread does.

@@ -18,7 +18,7 @@ LOST = "lost"
 """The task is no longer this supervisor's."""
 
 
-class Ending(NamedTuple):
+class Outcome(NamedTuple):
     kind: str
     reason: str | None = None
     at_once: bool = False

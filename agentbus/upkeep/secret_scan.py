@@ -10,7 +10,7 @@ from agentbus import redaction
 from agentbus.bus.session import Session
 from agentbus.history.archive import Archive
 from agentbus.system import jsonio
-from agentbus.workers.findings import NOTICE, Finding
+from agentbus.upkeep.recovery.findings import NOTICE, Finding
 
 _REMEDY = "Revoke it if it is one: committed history is as public as the repository."
 

@@ -14,7 +14,7 @@ from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.tasks.git import cleanup, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.task import Task
-from agentbus.workers.findings import Finding, repairable
+from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
 def find(session: Session) -> Iterator[Finding]:

@@ -1,0 +1,1 @@
+"""Find what crashed processes have left behind, and repair it."""
