@@ -35,9 +35,9 @@ if TYPE_CHECKING:
     from agentbus.history.segments import Snapshot
     from agentbus.journal.turns import Turn
     from agentbus.outbox.envelopes import Envelope
-    from agentbus.outbox.overview import OutboxStatus
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
+    from agentbus.outbox.views import OutboxStatus
     from agentbus.store.base import Table
     from agentbus.tasks.lifecycle.pause import Requested
     from agentbus.tasks.queue.client_holds import ClientHold
@@ -131,7 +131,7 @@ _HOMES = {
     "Message": "bus.message",
     "Migrated": "upkeep.migrating",
     "Outbox": "api.outbox",
-    "OutboxStatus": "outbox.overview",
+    "OutboxStatus": "outbox.views",
     "Overlap": "tasks.views.overlaps",
     "Pruned": "upkeep.pruning",
     "Replayed": "outbox.replay",

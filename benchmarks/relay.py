@@ -11,7 +11,7 @@ import httpx
 
 from agentbus import Outbox
 from agentbus.bus.sending import new_id
-from agentbus.relay.stage import Stage
+from agentbus.relay.local_servers import Stage
 from benchmarks.report import Figure, seconds_for
 
 ROUNDS = 500

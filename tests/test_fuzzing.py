@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from agentbus import AgentBusError, InputError, clock
 from agentbus.bus import sending
-from agentbus.cli import catalog, short_lane
+from agentbus.cli import catalog, fast_parser
 from agentbus.history import lines
 from agentbus.outbox import routes
 from agentbus.system import jsonio
@@ -50,8 +50,8 @@ def result_or_clear_error(kind=InputError):
     st.sampled_from(COMMANDS), st.lists(st.sampled_from([*WORDS, "--", "-"]) | any_text, max_size=5)
 )
 def test_the_short_lane(command, rest):
-    words, arguments = short_lane.command_first([*command.name.split(), *rest])
-    if parsed := short_lane.parse(words, short_lane.without_trailing(words, arguments)[0]):
+    words, arguments = fast_parser.command_first([*command.name.split(), *rest])
+    if parsed := fast_parser.parse(words, fast_parser.without_trailing(words, arguments)[0]):
         for name, each in parsed[0].own.items():
             with result_or_clear_error():
                 each.value(parsed[1].get(name))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from agentbus import client_names
-from agentbus.agents import mail, naming, notes
+from agentbus.agents import mail, naming, shown_state
 from agentbus.bus import heartbeats, inbox
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Caller, Session
@@ -63,7 +63,7 @@ class Hook:
             self._beat()
             return None
         self._beat("working" if name == _PROMPT else None)
-        with notes.kept(self._session, self._client) as kept:
+        with shown_state.kept(self._session, self._client) as kept:
             fresh = name == _START or kept.session_id not in (None, self._id)
             kept.session_id = self._id
             if name in (_STOP, _ERROR, _END):
@@ -101,7 +101,7 @@ class Hook:
             if not session.caller.superseded:
                 heartbeat.beat(session, Report(status))
 
-    def _opening(self, kept: notes.Notes, name: str) -> str:
+    def _opening(self, kept: shown_state.Notes, name: str) -> str:
         if name == _START:
             from agentbus.tasks.views import guide
 
@@ -114,7 +114,7 @@ class Hook:
                 kept.turn = typed_turns.begin(self._session, self._client, event, kept.turn)
         return ""
 
-    def _typed_prompt(self, kept: notes.Notes) -> str | None:
+    def _typed_prompt(self, kept: shown_state.Notes) -> str | None:
         """The prompt, if a person gave it. A supervisor has journalled its own already."""
         prompt = self._event.get("prompt")
         if not isinstance(prompt, str) or os.environ.get("AGENTBUS_TURN"):
@@ -124,7 +124,7 @@ class Hook:
         ours = prompt in (mail.WAKE_UP, kept.stopped_with)
         return None if ours or prompt.startswith("<task-notification>") else prompt
 
-    def _stop(self, kept: notes.Notes, name: str) -> Event | None:
+    def _stop(self, kept: shown_state.Notes, name: str) -> Event | None:
         may_block = name == _STOP and not self._event.get("stop_hook_active")
         if may_block and (reason := self._unfinished(kept)):
             kept.stopped_with = reason
@@ -144,7 +144,7 @@ class Hook:
             naming.release(self._session, self._client, self._id)
         return None
 
-    def _unfinished(self, kept: notes.Notes) -> str:
+    def _unfinished(self, kept: shown_state.Notes) -> str:
         """Each thing stops it once."""
         session, store = self._session, self._session.store
         newest: int = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.agents.notes import Notes
+from agentbus.agents.shown_state import Notes
 from agentbus.bus import inbox, message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import psutil
 
 from agentbus import client_names
-from agentbus.agents import mail, notes
+from agentbus.agents import mail, shown_state
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.system.fair_lock import FairLock
@@ -41,7 +41,7 @@ def wait_for_mail(
         beat()
         if look:
             return look()
-        with notes.kept(session, client) as kept:
+        with shown_state.kept(session, client) as kept:
             return mail.news(session, kept)
 
     session.store.reconnect_seconds = float("inf")
@@ -74,7 +74,7 @@ def _codex_waker(session: Session, client: Process, id: str) -> Callable[[], boo
 
     def look() -> bool:
         nonlocal woken_for, waiting_since
-        with notes.kept(session, client) as kept:
+        with shown_state.kept(session, client) as kept:
             newest, busy = mail.newest_untold(session, kept), kept.busy
         if newest <= woken_for:
             waiting_since = None

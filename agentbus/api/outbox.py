@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 from agentbus import settings, validate
 from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
-from agentbus.outbox import envelopes, overview, queueing, resolving, rules, transfer
+from agentbus.outbox import admin, enqueue, envelopes, rules, transfer, views
 from agentbus.outbox.envelopes import Envelope
-from agentbus.outbox.overview import OutboxStatus
+from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import Request, Source
 from agentbus.system import jsonio
 from agentbus.workspace import current_folder, host_name, main_checkout_of
 
 if TYPE_CHECKING:
-    from agentbus.outbox.courier import Courier
     from agentbus.outbox.replay import Replayed
+    from agentbus.outbox.sender import Sender
 
 
 class Outbox(Handle):
@@ -31,7 +31,7 @@ class Outbox(Handle):
         """Also passes on the notices that a shared bus has not had yet, if it can be reached."""
         try:
             if not self._closed and self._first.apart:
-                from agentbus.outbox.reporting import forward_now
+                from agentbus.outbox.notices import forward_now
 
                 forward_now(self._session())
         finally:
@@ -49,10 +49,10 @@ class Outbox(Handle):
     ) -> Envelope:
         """Queue a write without trying it. Repeating a `key` returns the first envelope."""
         session, source = self._session(), self._source(session_id, turn_id)
-        write = queueing.admit(
+        write = enqueue.admit(
             session, self._request(method, path, body, key), source, rules.load(session)
         )
-        return queueing.enqueue(session, write)
+        return enqueue.enqueue(session, write)
 
     def write(
         self,
@@ -70,27 +70,27 @@ class Outbox(Handle):
         `result` is committed, queued, conflict, rejected (by the hub) or refused (not stored). A
         refusal whose body has `may_have_landed` was sent, and got no answer.
         """
-        from agentbus.outbox import live
-        from agentbus.outbox.courier import run_with
+        from agentbus.outbox import forward
+        from agentbus.outbox.sender import run_with
 
         request, source = self._request(method, path, body, key), self._source(session_id, turn_id)
-        return run_with(self._courier(upstream), lambda it: live.call(it, request, source))
+        return run_with(self._sender(upstream), lambda it: forward.call(it, request, source))
 
     def replay(self, upstream: str | None = None, *, progress: Progress | None = None) -> Replayed:
         """Try every pending write now, whatever its backoff."""
-        from agentbus.outbox.courier import run_with
         from agentbus.outbox.replay import Pass, Replayed
+        from agentbus.outbox.sender import run_with
 
         total, done = self._open_counts().pending, count(1)
-        replay = Pass(self._courier(upstream), by_hand=True)
+        replay = Pass(self._sender(upstream), by_hand=True)
         run_with(
-            replay.courier, lambda _: replay.run(lambda: progress and progress(next(done), total))
+            replay.sender, lambda _: replay.run(lambda: progress and progress(next(done), total))
         )
         return Replayed.of(replay, self._open_counts())
 
     def status(self, *, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
         """Counts by status: of all envelopes, or of one session's or turn's."""
-        return overview.status(self._session().store, session_id, turn_id)
+        return views.status(self._session().store, session_id, turn_id)
 
     def list(
         self,
@@ -100,7 +100,7 @@ class Outbox(Handle):
         turn_id: str | None = None,
     ) -> Iterator[Envelope]:
         """Envelopes, oldest first."""
-        return overview.listed(self._session().store, status, session_id, turn_id)
+        return views.listed(self._session().store, status, session_id, turn_id)
 
     def show(self, id: str) -> Envelope:
         """One envelope."""
@@ -109,19 +109,19 @@ class Outbox(Handle):
     def retry(self, id: str, *, force: bool = False) -> Envelope:
         """Queue it again. With `force` it is sent whatever the hub holds."""
         session = self._session()
-        return resolving.retry(session, rules.load(session).policy, id, force=force)
+        return admin.retry(session, rules.load(session).policy, id, force=force)
 
     def cancel(self, id: str, reason: str | None = None) -> Envelope:
         """Withdraw a write that is no longer wanted."""
-        return resolving.give_up(self._session(), id, envelopes.CANCELLED, reason)
+        return admin.give_up(self._session(), id, envelopes.CANCELLED, reason)
 
     def dead(self, id: str, reason: str | None = None) -> Envelope:
         """Give up on a write, and keep it listed as failed."""
-        return resolving.give_up(self._session(), id, envelopes.DEAD, reason)
+        return admin.give_up(self._session(), id, envelopes.DEAD, reason)
 
     def prune(self, older_than: Duration = "14d") -> int:
         """Drop settled envelopes with their bodies, and return how many."""
-        return resolving.prune(self._session(), seconds(older_than))
+        return admin.prune(self._session(), seconds(older_than))
 
     def export(self, status: str | None = None) -> Iterator[dict[str, Any]]:
         """Envelopes in the form that `import_lines` reads."""
@@ -133,13 +133,13 @@ class Outbox(Handle):
         return transfer.import_lines(session, rules.load(session), text, source)
 
     def _open_counts(self) -> OutboxStatus:
-        return overview.status(self._session().store, open_only=True)
+        return views.status(self._session().store, open_only=True)
 
-    def _courier(self, upstream: str | None) -> Courier:
-        from agentbus.outbox.courier import Courier
+    def _sender(self, upstream: str | None) -> Sender:
+        from agentbus.outbox.sender import Sender
 
         session = self._session()
-        return Courier(session, upstream or session.settings.get(settings.UPSTREAM))
+        return Sender(session, upstream or session.settings.get(settings.UPSTREAM))
 
     def _source(self, session_id: str | None = None, turn_id: str | None = None) -> Source:
         session_id = session_id or os.environ.get("AGENTBUS_SESSION") or None

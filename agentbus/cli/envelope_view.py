@@ -5,7 +5,7 @@ from __future__ import annotations
 from agentbus.cli.render import fields_text, shorten, table
 from agentbus.clock import brief
 from agentbus.outbox.envelopes import CONFLICT, Envelope
-from agentbus.outbox.overview import OutboxStatus
+from agentbus.outbox.views import OutboxStatus
 from agentbus.system import jsonio
 
 

@@ -6,7 +6,7 @@ import os
 import sys
 from typing import NoReturn
 
-from agentbus.cli import catalog, short_lane
+from agentbus.cli import catalog, fast_parser
 from agentbus.cli.call import Call
 from agentbus.cli.output import Output
 from agentbus.cli.spec import Command, Raw
@@ -42,7 +42,7 @@ def main(argv: list[str]) -> int:
 def _means_hook(argv: list[str]) -> bool:
     """Also when a wrong option stands before it."""
     commands = {name.split()[0] for _, _, names in catalog.SECTIONS for name in names}
-    words = short_lane.command_first(argv)[0]
+    words = fast_parser.command_first(argv)[0]
     if words and words[0] in commands:
         return words[0] == "hook"
     return "hook" in argv
@@ -51,18 +51,18 @@ def _means_hook(argv: list[str]) -> bool:
 def _parse(argv: list[str]) -> tuple[Command, Raw] | None:
     if argv[:1] == ["help"]:
         argv = [*argv[1:], "--help"]
-    words, arguments = short_lane.command_first(argv)
-    arguments, trailing = short_lane.without_trailing(words, arguments)
-    parsed = short_lane.parse(words, arguments) or _parse_slowly(words, arguments)
+    words, arguments = fast_parser.command_first(argv)
+    arguments, trailing = fast_parser.without_trailing(words, arguments)
+    parsed = fast_parser.parse(words, arguments) or _parse_slowly(words, arguments)
     return parsed and (parsed[0], {**parsed[1], "argv": trailing})
 
 
 def _parse_slowly(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
-    from agentbus.cli import typer_lane
+    from agentbus.cli import typer_parser
 
     if not arguments and " ".join(words) in ("", *catalog.GROUPS):
         arguments = ["--help"]
-    parsed = typer_lane.parse(words, arguments)
+    parsed = typer_parser.parse(words, arguments)
     sys.stdout.flush()
     return parsed
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from datetime import UTC, datetime
 from typing import Literal
 
-from agentbus.outbox import seen
+from agentbus.outbox import upstream_cache
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Target, Write, changes_in
@@ -30,7 +30,7 @@ def judge(
     as_wanted = bool(wanted) and holds(policy, current, wanted)
     if as_wanted and row.unknown_since_ms is not None:
         return "as wanted"
-    run = seen.get(store, seen.OWN_WRITES, target.entity)[0]
+    run = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0]
     if (
         run
         and run["position"] < row.position  # an older write must not undo a newer one of ours
@@ -72,13 +72,13 @@ def record_own_write(
     after: Fields,
 ) -> None:
     """Extend the run of revisions that only our writes connect. `before` is None if unread."""
-    earlier = seen.get(store, seen.REVISION, target.entity)[0] or {}
-    known = seen.get(store, seen.OWN_WRITES, target.entity)[0] or {}
+    earlier = upstream_cache.get(store, upstream_cache.REVISION, target.entity)[0] or {}
+    known = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0] or {}
     run, streak = known.get("revisions", []), _streak(envelope.write, known)
-    result = seen.revision_of(after, policy)
+    result = upstream_cache.revision_of(after, policy)
     if not result:
         return
-    start = seen.revision_of(before, policy)
+    start = upstream_cache.revision_of(before, policy)
     if before is None:
         start = earlier if holds(policy, earlier, target.observed) else target.observed
         if any(holds(policy, revision, target.observed) for revision in run):
@@ -97,8 +97,8 @@ def record_own_write(
         "author": envelope.write.source.agent,
         "streak": streak + 1,
     }
-    seen.put(store, seen.OWN_WRITES, target.entity, own)
-    seen.put(store, seen.REVISION, target.entity, result)
+    upstream_cache.put(store, upstream_cache.OWN_WRITES, target.entity, own)
+    upstream_cache.put(store, upstream_cache.REVISION, target.entity, result)
 
 
 def refreshed_revisions(

@@ -8,22 +8,24 @@ from agentbus import redaction
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError
-from agentbus.outbox import admission, seen
-from agentbus.outbox.courier import Courier
+from agentbus.outbox import admission, upstream_cache
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.replies import Reply, own_answer, passed_on, refusal
+from agentbus.outbox.sender import Sender
 from agentbus.outbox.writes import Request
 
 
-async def read(courier: Courier, request: Request) -> Reply:
-    upstream, rules, outcome = courier.upstream, courier.rules, None
+async def read(sender: Sender, request: Request) -> Reply:
+    upstream, rules, outcome = sender.upstream, sender.rules, None
     if await upstream.worth_trying():
         outcome = await upstream.open(request, rules, rules.timeout)
     if isinstance(outcome, Answer) and outcome.status < 500:
-        await remember(courier, request, outcome)
+        await remember(sender, request, outcome)
         return passed_on(outcome)
-    if name := _cache_name(courier, request):
-        body, at = await courier.stored(lambda session: seen.get(session.store, seen.READ, name))
+    if name := _cache_name(sender, request):
+        body, at = await sender.stored(
+            lambda session: upstream_cache.get(session.store, upstream_cache.READ, name)
+        )
         if body is not None:
             marked = (
                 body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
@@ -34,31 +36,31 @@ async def read(courier: Courier, request: Request) -> Reply:
     return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")
 
 
-def _cache_name(courier: Courier, request: Request) -> str | None:
-    policy = courier.rules.policy
-    if request.method != "GET" or not policy.caches(request.path) or _is_private(courier, request):
+def _cache_name(sender: Sender, request: Request) -> str | None:
+    policy = sender.rules.policy
+    if request.method != "GET" or not policy.caches(request.path) or _is_private(sender, request):
         return None
     return f"{request.path}?{request.query}"
 
 
-def _is_private(courier: Courier, request: Request) -> bool:
+def _is_private(sender: Sender, request: Request) -> bool:
     query = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
     return bool(
-        admission.credential_header(request, courier.rules.policy) or redaction.scrub(query)[1]
+        admission.credential_header(request, sender.rules.policy) or redaction.scrub(query)[1]
     )
 
 
-async def remember(courier: Courier, request: Request, answer: Answer) -> None:
-    if not answer.ok or answer.rest or _is_private(courier, request):
+async def remember(sender: Sender, request: Request, answer: Answer) -> None:
+    if not answer.ok or answer.rest or _is_private(sender, request):
         return
-    name = _cache_name(courier, request)
+    name = _cache_name(sender, request)
 
     def learn(session: Session) -> None:
-        seen.learn(session.store, courier.rules.policy, request.path, answer.json())
+        upstream_cache.learn(session.store, sender.rules.policy, request.path, answer.json())
         if name and (body := answer.storable_json()) is not None:
-            seen.put(session.store, seen.READ, name, body)
+            upstream_cache.put(session.store, upstream_cache.READ, name, body)
 
     try:
-        await courier.stored(learn)
+        await sender.stored(learn)
     except AgentBusError as error:  # the caller still gets the hub's answer
-        courier.warn(f"an answer of the hub was not remembered: {error.message}.")
+        sender.warn(f"an answer of the hub was not remembered: {error.message}.")

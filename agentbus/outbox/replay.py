@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from agentbus.bus.session import Session
 from agentbus.outbox import attempts, envelopes
 from agentbus.outbox.attempts import THROTTLED, Attempt
-from agentbus.outbox.courier import Courier, Result
 from agentbus.outbox.envelopes import (
     ACKED,
     CONFLICT,
@@ -21,7 +20,8 @@ from agentbus.outbox.envelopes import (
     Delivery,
     Envelope,
 )
-from agentbus.outbox.overview import OutboxStatus
+from agentbus.outbox.sender import Result, Sender
+from agentbus.outbox.views import OutboxStatus
 
 FAILED = "failed"
 _OTHERS_PATIENCE_SECONDS = 2.0
@@ -33,9 +33,9 @@ Tally = Counter[str]
 class Pass:
     """`urgent` ignores the backoff. `by_hand` ignores Retry-After too, and awaits others."""
 
-    def __init__(self, courier: Courier, *, urgent: bool = False, by_hand: bool = False) -> None:
+    def __init__(self, sender: Sender, *, urgent: bool = False, by_hand: bool = False) -> None:
         self.tally: Tally = Counter()
-        self.courier = courier
+        self.sender = sender
         self.last_failure: str | None = None
         self._urgent = urgent or by_hand
         self._by_hand = by_hand
@@ -44,11 +44,11 @@ class Pass:
         self._line: Iterator[Delivery] = iter(())
 
     async def run(self, on_settled: Callable[[], object] = lambda: None) -> Tally:
-        courier = self.courier
-        await courier.stored(self._open)
+        sender = self.sender
+        await sender.stored(self._open)
         landed: Result | None = None
         while True:
-            taken = await courier.stored(self._record_and_take, landed, on_settled)
+            taken = await sender.stored(self._record_and_take, landed, on_settled)
             result, landed = await self._attempt(taken), None
             if result is None:
                 return self.tally
@@ -56,7 +56,7 @@ class Pass:
                 if result.landed and not result.attempt.earlier.entities:
                     landed = result
                     continue
-                result = await courier.stored(courier.record, result)
+                result = await sender.stored(sender.record, result)
             self._count(result, on_settled)
             if result.status == QUEUED and (result.delivery.hold or not await self._hub_is_well()):
                 return self.tally
@@ -65,8 +65,8 @@ class Pass:
         if not isinstance(taken, Attempt):
             return taken
         # While the hub fails its own health check, its errors are not the write's fault.
-        counted = self._by_hand or self.courier.upstream.reachable
-        return await self.courier.replay(taken, counted=counted)
+        counted = self._by_hand or self.sender.upstream.reachable
+        return await self.sender.replay(taken, counted=counted)
 
     def _count(self, envelope: Envelope, on_settled: Callable[[], object]) -> None:
         if envelope.status in OPEN:
@@ -80,12 +80,12 @@ class Pass:
 
     async def _hub_is_well(self) -> bool:
         """Then the failure was this write's own, and must not hold up the others."""
-        await self.courier.upstream.probe(self.courier.rules)
-        return self.courier.upstream.reachable
+        await self.sender.upstream.probe(self.sender.rules)
+        return self.sender.upstream.reachable
 
     def _open(self, session: Session) -> None:
         store = session.store
-        self.courier.reread_rules(session)
+        self.sender.reread_rules(session)
         hold = attempts.queue_hold(store)
         if hold and hold.next_retry_ms > store.now():
             waived = self._by_hand or (self._urgent and hold.hold != THROTTLED)
@@ -98,7 +98,7 @@ class Pass:
     ) -> Attempt | Envelope | None:
         """In one trip to the store's thread, since a trip costs as much as either step."""
         if landed:
-            self._count(self.courier.record(session, landed), on_settled)
+            self._count(self.sender.record(session, landed), on_settled)
         return self._take_next(session)
 
     def _take_next(self, session: Session) -> Attempt | Envelope | None:
@@ -114,13 +114,11 @@ class Pass:
 
     def _take(self, session: Session, row: Delivery) -> Attempt | Envelope | None:
         deadline = time.monotonic() + self._patience
-        while not (
-            taken := attempts.take(session, self.courier.rules, self.courier.sender, row.id)
-        ):
+        while not (taken := attempts.take(session, self.sender.rules, self.sender.id, row.id)):
             current = envelopes.deliveries(session.store, "id = ?", (row.id,))
             if not (current and attempts.in_flight(session, current[0])):
                 break
-            if time.monotonic() >= deadline or current[0].sender == self.courier.sender:
+            if time.monotonic() >= deadline or current[0].sender == self.sender.id:
                 self._patience = 0
                 break
             time.sleep(0.02)
@@ -139,7 +137,7 @@ class Replayed(NamedTuple):
 
     @classmethod
     def of(cls, done: Pass, left: OutboxStatus) -> Replayed:
-        problem = left.held or done.courier.upstream.problem or done.last_failure
+        problem = left.held or done.sender.upstream.problem or done.last_failure
         return cls(done.tally[ACKED], done.tally[DEAD], left.pending, left.conflicts, problem)
 
     def to_dict(self) -> dict[str, Any]:

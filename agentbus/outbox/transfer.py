@@ -11,7 +11,7 @@ from agentbus.bus.sending import new_id
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
-from agentbus.outbox import admission, envelopes, overview, queueing
+from agentbus.outbox import admission, enqueue, envelopes, views
 from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import Fields, Request, Source, Write
@@ -31,7 +31,7 @@ class ImportedEnvelopes(NamedTuple):
 
 def export(session: Session, status: str | None) -> Iterator[Fields]:
     """With all that another outbox needs to send the same bytes under the same key."""
-    for envelope in overview.listed(session.store, status, None, None):
+    for envelope in views.listed(session.store, status, None, None):
         row, write = envelope
         if write.route_class == UNREADABLE:
             session.warn(f"{row.id} is left out: its blob is missing or damaged.")
@@ -61,7 +61,7 @@ def import_lines(session: Session, rules: Rules, text: str, source: str) -> Impo
 
     def is_new(id: str, write: Write, state: Fields) -> bool:
         logged = store.row("SELECT 1 FROM messages WHERE id = ?", (id,))  # pruned ones too
-        return not logged and not (state["reserved_key"] and queueing.repeat_of(store, write))
+        return not logged and not (state["reserved_key"] and enqueue.repeat_of(store, write))
 
     fresh = [(each, envelopes.seal(store, each[1], each[0])) for each in checked if is_new(*each)]
     imported = 0

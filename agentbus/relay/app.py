@@ -13,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 
 from agentbus import validate
 from agentbus.errors import AgentBusError, InputError, NotFoundError
-from agentbus.outbox import envelopes, live, overview, replies
+from agentbus.outbox import envelopes, forward, replies, views
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.upstream import HOP_BY_HOP
 from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
@@ -34,7 +34,7 @@ _METRICS = (
 class RelayApp:
     def __init__(self, replayer: Replayer, source: Source) -> None:
         self._replayer = replayer
-        self._courier = replayer.courier
+        self._sender = replayer.sender
         self._source = source
         routes = [
             Route("/edge/health", self._health),
@@ -65,7 +65,7 @@ class RelayApp:
         else:
             path, query = (scope[part].decode("latin-1") for part in ("raw_path", "query_string"))
             request = Request(scope["method"], path, query, tuple(incoming.headers.items()), body)
-            reply = await live.handle(self._courier, request, self._source_of(request))
+            reply = await forward.handle(self._sender, request, self._source_of(request))
         await _response(reply.answer)(scope, receive, send)
 
     def _source_of(self, request: Request) -> Source:
@@ -95,15 +95,15 @@ class RelayApp:
 
     async def _envelope(self, incoming: Incoming) -> Response:
         id = incoming.path_params["id"]
-        found = await self._courier.stored(lambda session: envelopes.load(session.store, id))
+        found = await self._sender.stored(lambda session: envelopes.load(session.store, id))
         return _response(replies.own_answer(200, found.to_dict()))
 
     async def _replay(self, _: Incoming) -> Response:
         return JSONResponse((await self._replayer.replay_now()).to_dict())
 
     async def _counts(self, session_id: str | None = None, turn_id: str | None = None) -> Fields:
-        counts = await self._courier.stored(
-            lambda session: overview.status(session.store, session_id, turn_id)
+        counts = await self._sender.stored(
+            lambda session: views.status(session.store, session_id, turn_id)
         )
         return counts.to_dict() | self._replayer.link()
 

@@ -11,7 +11,7 @@ from typing import Any
 import httpx
 
 from agentbus.errors import AgentBusError
-from agentbus.relay.stage import Stage
+from agentbus.relay.local_servers import Stage
 
 _PATIENCE_SECONDS = 30
 _EXPECTED = {"records": 1, "applied": 1, "conflicts": 1}

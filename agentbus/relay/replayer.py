@@ -9,12 +9,12 @@ from typing import NoReturn
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
-from agentbus.outbox import overview, queueing
-from agentbus.outbox.courier import Courier
+from agentbus.outbox import enqueue, views
 from agentbus.outbox.envelopes import ACKED, CONFLICT, DEAD
 from agentbus.outbox.outcomes import NoAnswer
-from agentbus.outbox.overview import OutboxStatus
 from agentbus.outbox.replay import FAILED, Pass, Replayed, Tally
+from agentbus.outbox.sender import Sender
+from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import Fields, Request, Source
 from agentbus.system import jsonio
 
@@ -24,9 +24,9 @@ _REST_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy loop
 
 
 class Replayer:
-    def __init__(self, courier: Courier, source: Source | None) -> None:
+    def __init__(self, sender: Sender, source: Source | None) -> None:
         """Without a `source`, no recovery is reported."""
-        self.courier = courier
+        self.sender = sender
         self.counts = OutboxStatus(0, 0, 0, 0, 0, None, None)
         self._source = source
         self._failures = 0
@@ -35,7 +35,7 @@ class Replayer:
         self._one_pass = asyncio.Lock()
 
     def link(self) -> Fields:
-        upstream = self.courier.upstream
+        upstream = self.sender.upstream
         return {
             "upstream": "reachable" if upstream.reachable else "unreachable",
             "reachable": upstream.reachable,
@@ -45,7 +45,7 @@ class Replayer:
         }
 
     async def run(self) -> NoReturn:
-        news, quiet_looks, complaint = self.courier.upstream.news, _LOOKS_A_PROBE, None
+        news, quiet_looks, complaint = self.sender.upstream.news, _LOOKS_A_PROBE, None
         while True:
             news.clear()
             try:
@@ -53,25 +53,25 @@ class Replayer:
                 quiet_looks, complaint = 0 if probed else quiet_looks + 1, None
             except AgentBusError as error:
                 if error.message != complaint:
-                    self.courier.warn(f"replay failed: {error.message}. Still trying.")
+                    self.sender.warn(f"replay failed: {error.message}. Still trying.")
                 complaint = error.message
             await asyncio.sleep(_REST_SECONDS)
             with suppress(TimeoutError):
-                await asyncio.wait_for(news.wait(), min(_LOOK_SECONDS, self.courier.rules.backoff))
+                await asyncio.wait_for(news.wait(), min(_LOOK_SECONDS, self.sender.rules.backoff))
 
     async def replay_now(self) -> Replayed:
-        done = await self._pass(Pass(self.courier, by_hand=True))
+        done = await self._pass(Pass(self.sender, by_hand=True))
         return Replayed.of(done, self.counts)
 
     async def _look(self, probe_is_due: bool) -> bool:
         """Return whether the hub was probed."""
-        courier, upstream = self.courier, self.courier.upstream
-        await courier.stored(self._count)
+        sender, upstream = self.sender, self.sender.upstream
+        await sender.stored(self._count)
         if not (probe_is_due or self.counts.pending or not upstream.reachable):
-            await courier.stored(self._report_recovery)
+            await sender.stored(self._report_recovery)
             return False
         # Without this, each look would leave one more write in doubt in a half-open tunnel.
-        if isinstance(await upstream.probe(courier.rules), NoAnswer):
+        if isinstance(await upstream.probe(sender.rules), NoAnswer):
             return True
         recovered = upstream.reachable and upstream.outages != self._outages
         if recovered:
@@ -79,12 +79,12 @@ class Replayer:
             if self.counts.pending and self._since_outage is None:
                 self._since_outage = Counter()
         if self.counts.pending:
-            await self._pass(Pass(courier, urgent=recovered))
+            await self._pass(Pass(sender, urgent=recovered))
         return True
 
     async def _pass(self, replay: Pass) -> Pass:
         async with self._one_pass:
-            if self.courier.upstream.outages > max(self._outages, 0) and self._since_outage is None:
+            if self.sender.upstream.outages > max(self._outages, 0) and self._since_outage is None:
                 self._since_outage = Counter()
             try:
                 await replay.run()
@@ -92,20 +92,20 @@ class Replayer:
                 self._failures += replay.tally[FAILED]
                 if self._since_outage is not None:
                     self._since_outage += replay.tally
-            await self.courier.stored(self._count)
-            await self.courier.stored(self._report_recovery)
+            await self.sender.stored(self._count)
+            await self.sender.stored(self._report_recovery)
         return replay
 
     def _count(self, session: Session) -> None:
-        self.courier.reread_rules(session)
-        self.counts = overview.status(session.store, open_only=True)
+        self.sender.reread_rules(session)
+        self.counts = views.status(session.store, open_only=True)
 
     def _report_recovery(self, session: Session) -> None:
         """Once all that can go has gone. The report is an envelope like any other."""
-        tally, rules = self._since_outage, self.courier.rules
+        tally, rules = self._since_outage, self.sender.rules
         if tally is None or self._source is None:
             return
-        if not self.courier.upstream.reachable or overview.can_move(session.store):
+        if not self.sender.upstream.reachable or views.can_move(session.store):
             return
         self._since_outage = None
         counts = {"sent": tally[ACKED], "conflicts": tally[CONFLICT], "dead": tally[DEAD]}
@@ -120,4 +120,4 @@ class Replayer:
         }
         json = (("content-type", "application/json"),)
         request = Request("POST", rules.policy.recovery_report, "", json, jsonio.dumps(event))
-        queueing.enqueue(session, queueing.admit(session, request, self._source, rules))
+        enqueue.enqueue(session, enqueue.admit(session, request, self._source, rules))

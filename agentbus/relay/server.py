@@ -12,9 +12,9 @@ from pathlib import Path
 from agentbus import validate, web
 from agentbus.api.outbox import Outbox
 from agentbus.errors import InputError
-from agentbus.outbox.courier import Courier, run_with
+from agentbus.outbox.sender import Sender, run_with
 from agentbus.relay.app import RelayApp
-from agentbus.relay.beating import beating
+from agentbus.relay.heartbeat import beating
 from agentbus.relay.replayer import Replayer
 from agentbus.upkeep import retention
 from agentbus.workspace import host_name
@@ -39,15 +39,15 @@ def serve(
         )
     source, name = outbox._source(), validate.agent(f"relay-{host_name()}")
 
-    async def run(courier: Courier) -> None:
-        replayer = Replayer(courier, source._replace(agent=name, session_id=None, turn_id=None))
+    async def run(sender: Sender) -> None:
+        replayer = Replayer(sender, source._replace(agent=name, session_id=None, turn_id=None))
         app = RelayApp(replayer, source._replace(agent="", session_id=None, turn_id=None))
-        server = web.server(web.Guard(app, token), courier.warn, grace=5)
+        server = web.server(web.Guard(app, token), sender.warn, grace=5)
         with web.listen(host, port) as listener, beating(outbox._session(), name, replayer):
-            _require_no_loop(courier, listener)
+            _require_no_loop(sender, listener)
             with suppress(OSError):  # it only spares `outbox status` a warning
                 Path(outbox._session().workspace.relay_mark).touch()
-            on_ready(web.url_of(listener), str(courier.upstream.url))
+            on_ready(web.url_of(listener), str(sender.upstream.url))
             background = asyncio.create_task(replayer.run())
             background.add_done_callback(lambda _: setattr(server, "should_exit", True))
             try:
@@ -57,13 +57,13 @@ def serve(
             finally:
                 background.cancel()
 
-    courier = outbox._courier(upstream)
+    sender = outbox._sender(upstream)
     with retention.in_background(outbox._session()):
-        run_with(courier, run)
+        run_with(sender, run)
 
 
-def _require_no_loop(courier: Courier, listener: socket.socket) -> None:
-    url = courier.upstream.url
+def _require_no_loop(sender: Sender, listener: socket.socket) -> None:
+    url = sender.upstream.url
     if web.is_loopback(url.host) and url.port == listener.getsockname()[1]:
         raise InputError(
             "the upstream is the relay's own address",

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 
 from agentbus.bus.session import Caller, Session
 from agentbus.errors import AgentBusError, WaitTimeoutError
-from agentbus.outbox import resolving
+from agentbus.outbox import admin
 from agentbus.settings import OUTBOX_KEY_LIFETIME, RETENTION
 from agentbus.upkeep import pruning
 from agentbus.workers.leadership import Leadership
@@ -64,4 +64,4 @@ def _prune_outbox(owner: Session) -> None:
     """Not before the hub forgets a key, so that a repeat is still recognised here."""
     with closing(Session(owner.workspace, Caller(), owner.clock, owner.warn, local=True)) as outbox:
         ages = (outbox.settings.get(RETENTION) or 0, outbox.settings.get(OUTBOX_KEY_LIFETIME))
-        resolving.prune(outbox, max(ages))
+        admin.prune(outbox, max(ages))

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agentbus import InputError
-from agentbus.cli import catalog, short_lane, typer_lane
+from agentbus.cli import catalog, fast_parser, typer_parser
 
-APP = typer_lane.build()
+APP = typer_parser.build()
 COMMANDS = [command for section in catalog.by_section().values() for command in section]
 VALUES = st.sampled_from(
     ["a", "7", "", "-", "--", "-1", "--json", "--to", "a=b", "-x", "é b", "-dx"]
@@ -42,9 +42,9 @@ def reading(parsed):
 @settings(max_examples=1500)
 @given(calls())
 def test_both_lanes_read_the_same_arguments_the_same_way(argv):
-    words, arguments = short_lane.command_first(argv)
-    if short := short_lane.parse(words, arguments):
-        assert reading(short) == reading(typer_lane.parse_with(APP, words, arguments))
+    words, arguments = fast_parser.command_first(argv)
+    if short := fast_parser.parse(words, arguments):
+        assert reading(short) == reading(typer_parser.parse_with(APP, words, arguments))
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.name)
@@ -56,14 +56,14 @@ def test_every_command_is_documented_with_examples_that_parse(command):
         words = shlex.split(example)
         words = words[words.index("agentbus") + 1 :]
         end = next((n for n, word in enumerate(words) if word in ("&", ">", "|", "&&")), None)
-        words, arguments = short_lane.command_first(words[:end])
-        parsed = short_lane.parse(words, short_lane.without_trailing(words, arguments)[0])
+        words, arguments = fast_parser.command_first(words[:end])
+        parsed = fast_parser.parse(words, fast_parser.without_trailing(words, arguments)[0])
         assert parsed[0].name == command.name
 
 
 def test_typer_explains_what_the_short_lane_leaves():
     with pytest.raises(InputError, match="--to"):
-        typer_lane.parse_with(APP, ["send"], ["--too", "a"])
+        typer_parser.parse_with(APP, ["send"], ["--too", "a"])
 
 
 @pytest.mark.engine("sqlite")

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from agentbus.relay.stage import Stage
+from agentbus.relay.local_servers import Stage
 from tests.support import PATIENCE, eventually
 
 pytestmark = pytest.mark.engine("sqlite")

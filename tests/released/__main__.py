@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 
 from agentbus import Bus, Clock, Outbox
-from agentbus.relay.stage import Server
+from agentbus.relay.local_servers import Server
 from agentbus.store import migrations
 from scripts import postgres
 from tests.released.observing import HERE, HOST, SCHEMA, checksums, observe

@@ -57,14 +57,14 @@ def mcp(call: Call) -> None:
     $ agentbus mcp
     """
     try:
-        from agentbus.agents.server import serve
+        from agentbus.agents.mcp_server import serve
     except ImportError as error:
         raise UnavailableError(
             f"the MCP server needs the extra `mcp` ({error})",
             "In the agentbus checkout, run: pip install '.[mcp]'",
             code="missing_extra",
         ) from None
-    from agentbus.agents.seat import Seats
+    from agentbus.agents.mcp_connection import Seats
 
     for name, value in list(os.environ.items()):
         if value == f"${{{name}:-}}":  # as `setup` wrote it, from a client that fills in nothing

@@ -4,37 +4,37 @@ from __future__ import annotations
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError
-from agentbus.outbox import admission, attempts, envelopes, queueing, reads, routes, seen
+from agentbus.outbox import admission, attempts, enqueue, envelopes, reads, routes, upstream_cache
 from agentbus.outbox.attempts import THROTTLED, Attempt
-from agentbus.outbox.courier import Courier, Result
 from agentbus.outbox.envelopes import ACKED, DEAD, QUEUED, SENDING, Envelope
 from agentbus.outbox.outcomes import Answer, NoAnswer
 from agentbus.outbox.policy import TRANSIENT
 from agentbus.outbox.replies import Reply, own_answer, passed_on, refusal
+from agentbus.outbox.sender import Result, Sender
 from agentbus.outbox.writes import Fields, Request, Source
 
 _READS = ("GET", "HEAD", "OPTIONS")
 _MAY_HAVE_LANDED = " The request was sent, so it may have landed."
 
 
-async def handle(courier: Courier, request: Request, source: Source) -> Reply:
+async def handle(sender: Sender, request: Request, source: Source) -> Reply:
     try:
         routes.require_safe(request.path, request.query)
         if request.method in _READS:
-            return await reads.read(courier, request)
-        return await _write(courier, request, source)
+            return await reads.read(sender, request)
+        return await _write(sender, request, source)
     except AgentBusError as error:
         reason = f"{error.message}. {error.hint}"
         if isinstance(error, InputError | RefusedError):
             status = 409 if isinstance(error, RefusedError) else 400
             return refusal(status, error.code, reason, **error.details)
-        courier.warn(reason)
+        sender.warn(reason)
         return refusal(503, "storage_failed", reason)
 
 
-async def call(courier: Courier, request: Request, source: Source) -> Fields:
+async def call(sender: Sender, request: Request, source: Source) -> Fields:
     """Like `handle`, for a caller that is not speaking HTTP."""
-    answer, result, outbox_id = await handle(courier, request, source)
+    answer, result, outbox_id = await handle(sender, request, source)
     if answer.rest:
         await answer.rest.aclose()
     return {
@@ -45,19 +45,19 @@ async def call(courier: Courier, request: Request, source: Source) -> Fields:
     }
 
 
-async def _write(courier: Courier, request: Request, source: Source) -> Reply:
-    online = await courier.upstream.worth_trying()
-    stored = await courier.stored(_store, courier, request, source, online)
+async def _write(sender: Sender, request: Request, source: Source) -> Reply:
+    online = await sender.upstream.worth_trying()
+    stored = await sender.stored(_store, sender, request, source, online)
     if isinstance(stored, Reply):
         if online:
-            courier.upstream.news.set()  # what it waits behind may go now
+            sender.upstream.news.set()  # what it waits behind may go now
         return stored
     if isinstance(stored, InputError):
-        return await _forward_only(courier, request, stored, online)
-    async with courier.renewing(stored):
-        outcome, after = await courier.send(stored, request.with_key(stored.earlier.wire_key))
+        return await _forward_only(sender, request, stored, online)
+    async with sender.renewing(stored):
+        outcome, after = await sender.send(stored, request.with_key(stored.earlier.wire_key))
     envelope, result = stored.envelope, Result(stored, outcome, {}, after)
-    recording = courier.stored(_record_or_warn, courier, result)
+    recording = sender.stored(_record_or_warn, sender, result)
     # A success need not wait: whatever comes next is stored after it.
     final = result.landed or await recording == DEAD
     transient = envelope.write.route_class == TRANSIENT
@@ -72,14 +72,14 @@ async def _write(courier: Courier, request: Request, source: Source) -> Reply:
 
 
 def _store(
-    session: Session, courier: Courier, request: Request, source: Source, online: bool
+    session: Session, sender: Sender, request: Request, source: Source, online: bool
 ) -> Attempt | Reply | InputError:
     """An attempt to make now, or the reply, or why the request can only be forwarded."""
     store = session.store
-    courier.reread_rules(session)
-    rules = courier.rules
+    sender.reread_rules(session)
+    rules = sender.rules
     try:
-        write = queueing.admit(session, request, source, rules)
+        write = enqueue.admit(session, request, source, rules)
     except InputError as error:
         ahead = online and envelopes.first_ahead(
             store, admission.entities_of(request, rules.policy)
@@ -95,43 +95,43 @@ def _store(
         if online and not (
             throttled or envelopes.first_ahead(store, row.entity_list, row.position)
         ):
-            return attempts.begin(session, rules, courier.sender, envelope, sending=True)
+            return attempts.begin(session, rules, sender.id, envelope, sending=True)
         wait = "backlogged" if online else "unreachable"
         if write.route_class != TRANSIENT:
             return _receipt(envelope, wait)
         _fail_openly(session, envelope, f"the hub was {wait}")
         return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
 
-    placed = queueing.store_once(session, write, place)
+    placed = enqueue.store_once(session, write, place)
     return _repeated(session, placed, online) if isinstance(placed, Envelope) else placed
 
 
-def _record_or_warn(session: Session, courier: Courier, result: Result) -> str:
+def _record_or_warn(session: Session, sender: Sender, result: Result) -> str:
     """Return the envelope's status."""
     try:
-        return _record(session, courier, result).status
+        return _record(session, sender, result).status
     except AgentBusError as error:
-        courier.warn(
+        sender.warn(
             f"the outcome of {result.attempt.envelope.id} was not recorded: {error.message}. "
             "It stays in the outbox, under the same key."
         )
         return SENDING
 
 
-def _record(session: Session, courier: Courier, result: Result) -> Envelope:
+def _record(session: Session, sender: Sender, result: Result) -> Envelope:
     attempt, outcome, _, after, _ = result
     rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
     transient = attempt.envelope.write.route_class == TRANSIENT
     with session.store.transaction():
         if isinstance(outcome, Answer) and outcome.ok:
             if not after:  # a new entity's first revision
-                seen.learn(
-                    session.store, courier.rules.policy, attempt.earlier.path, outcome.json()
+                upstream_cache.learn(
+                    session.store, sender.rules.policy, attempt.earlier.path, outcome.json()
                 )
         elif (rejected or transient) and attempts.still_ours(session.store, attempt):
             reason = outcome.reason
             return _fail_openly(session, attempts.with_outcome(attempt, outcome), reason)
-        return courier.record(session, result)
+        return sender.record(session, result)
 
 
 def _fail_openly(session: Session, envelope: Envelope, reason: str) -> Envelope:
@@ -142,7 +142,7 @@ def _fail_openly(session: Session, envelope: Envelope, reason: str) -> Envelope:
 
 def _repeated(session: Session, first: Envelope, online: bool) -> Reply:
     """The answer to a key that was sent before, without troubling the hub again."""
-    envelope = queueing.standing_for(session.store, first)
+    envelope = enqueue.standing_for(session.store, first)
     if envelope.status in (QUEUED, SENDING):
         return _receipt(first, "backlogged" if online else "unreachable")
     if envelope.status != ACKED:
@@ -176,10 +176,10 @@ def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
     return refusal(503, "not_queueable", reason, may_have_landed=sent)
 
 
-async def _forward_only(courier: Courier, request: Request, why: InputError, online: bool) -> Reply:
-    rules = courier.rules
-    outcome = await courier.upstream.open(request, rules, rules.online_timeout) if online else None
+async def _forward_only(sender: Sender, request: Request, why: InputError, online: bool) -> Reply:
+    rules = sender.rules
+    outcome = await sender.upstream.open(request, rules, rules.online_timeout) if online else None
     if not isinstance(outcome, Answer):
         return _not_queued(f"{why.message}. {why.hint}", outcome)
-    await reads.remember(courier, request, outcome)
+    await reads.remember(sender, request, outcome)
     return passed_on(outcome)

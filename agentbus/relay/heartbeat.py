@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from agentbus.bus.leases import BEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
-from agentbus.outbox import overview, reporting
+from agentbus.outbox import notices, views
 from agentbus.relay.replayer import Replayer
 
 _LOOK_SECONDS = 1.0
@@ -38,14 +38,14 @@ class _Reporter:
 
     def look(self) -> None:
         try:
-            self._bus = self._bus or reporting.bus_of(self._outbox)
-            counts = overview.status(self._outbox.store, open_only=True)
-            reachable = bool(self._replayer.courier.upstream.reachable)
+            self._bus = self._bus or notices.bus_of(self._outbox)
+            counts = views.status(self._outbox.store, open_only=True)
+            reachable = bool(self._replayer.sender.upstream.reachable)
             news = (counts.pending, counts.conflicts, reachable)
             if news != self._said or time.monotonic() >= self._due:
-                reporting.beat(self._bus, self._name, *news)
+                notices.beat(self._bus, self._name, *news)
                 self._said, self._due = news, time.monotonic() + BEAT_SECONDS
-            reporting.forward(self._outbox, self._bus)
+            notices.forward(self._outbox, self._bus)
             self._failing = False
         except AgentBusError as error:
             if not self._failing:

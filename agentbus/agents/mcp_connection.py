@@ -21,7 +21,7 @@ from agentbus.tasks.identity import identify
 from agentbus.workspace import Workspace
 
 if TYPE_CHECKING:
-    from agentbus.outbox.courier import Courier
+    from agentbus.outbox.sender import Sender
 
 _LOOK_SECONDS = 1.0
 
@@ -133,19 +133,19 @@ class _Hub:
 
     def __init__(self, seats: Seats) -> None:
         self._seats = seats
-        self._courier: Courier | None = None
+        self._sender: Sender | None = None
         self._replaying: asyncio.Task[Any] | None = None
 
     async def write(
         self, seat: Seat, method: str, path: str, body: object, key: str | None
     ) -> dict[str, Any]:
-        from agentbus.outbox import live
+        from agentbus.outbox import forward
 
         outbox = self._seats.outbox()
         with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
             outbox._session().caller.agent = (await asyncio.to_thread(seat.bus)).agent
         request = outbox._request(method, path, body, key)
-        return await live.call(self._started(), request, outbox._source())
+        return await forward.call(self._started(), request, outbox._source())
 
     async def resume(self) -> None:
         """What an earlier session has left in the queue."""
@@ -155,15 +155,15 @@ class _Hub:
                 self._started()
 
     async def close(self) -> None:
-        if self._courier and self._replaying:
+        if self._sender and self._replaying:
             self._replaying.cancel()
             await asyncio.wait([self._replaying])
-            await self._courier.close()
+            await self._sender.close()
 
-    def _started(self) -> Courier:
+    def _started(self) -> Sender:
         from agentbus.relay.replayer import Replayer
 
-        if self._courier is None:
-            self._courier = self._seats.outbox()._courier(None)
-            self._replaying = asyncio.create_task(Replayer(self._courier, None).run())
-        return self._courier
+        if self._sender is None:
+            self._sender = self._seats.outbox()._sender(None)
+            self._replaying = asyncio.create_task(Replayer(self._sender, None).run())
+        return self._sender

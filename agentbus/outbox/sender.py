@@ -10,7 +10,7 @@ from typing import Concatenate, NamedTuple, ParamSpec
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError
-from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, seen
+from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, packed
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
@@ -39,7 +39,7 @@ class Result(NamedTuple):
         return isinstance(self.outcome, Answer) and self.outcome.ok
 
 
-class Courier:
+class Sender:
     """For one event loop. Its session is used on one thread, so a sync never stalls the loop."""
 
     def __init__(self, owner: Session, url: str) -> None:
@@ -50,7 +50,7 @@ class Courier:
         self._session = owner.for_another_thread()
         self._thread = ThreadPoolExecutor(1, "agentbus-outbox")
         self._alive_lock = AliveLock(owner.workspace.alive_locks)
-        self.sender = self._alive_lock.name
+        self.id = self._alive_lock.name
 
     async def close(self) -> None:
         await self.upstream.close()
@@ -102,7 +102,9 @@ class Courier:
             routes.canonical(write.path),
             outcome.storable_json(),
         )
-        if [each.entity for each in write.targets] == [entity] and seen.revision_of(shown, policy):
+        if [each.entity for each in write.targets] == [entity] and upstream_cache.revision_of(
+            shown, policy
+        ):
             return outcome, {entity: shown}
         after, _ = await self._read(attempt.envelope)
         for target in write.targets:
@@ -190,13 +192,13 @@ class Courier:
                 )
 
 
-def run_with(courier: Courier, work: Callable[[Courier], Awaitable[T]]) -> T:
-    """From code that has no event loop. Closes the courier."""
+def run_with(sender: Sender, work: Callable[[Sender], Awaitable[T]]) -> T:
+    """From code that has no event loop. Closes the sender."""
 
     async def run() -> T:
         try:
-            return await work(courier)
+            return await work(sender)
         finally:
-            await courier.close()
+            await sender.close()
 
     return asyncio.run(run())

@@ -7,7 +7,7 @@ from functools import partial
 
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
-from agentbus.outbox import admission, envelopes, seen
+from agentbus.outbox import admission, envelopes, upstream_cache
 from agentbus.outbox.admission import NotQueueableError
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.policy import TRANSIENT
@@ -17,7 +17,7 @@ from agentbus.store.base import Store, T
 
 
 def admit(session: Session, request: Request, source: Source, rules: Rules) -> Write:
-    last_seen = partial(seen.last_revision, session.store)
+    last_seen = partial(upstream_cache.last_revision, session.store)
     return admission.admit(request, source, rules, last_seen, session.agent)
 
 

@@ -12,8 +12,8 @@ from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 
 from agentbus import __version__
-from agentbus.agents import mail, notes
-from agentbus.agents.seat import Seat, Seats
+from agentbus.agents import mail, shown_state
+from agentbus.agents.mcp_connection import Seat, Seats
 from agentbus.bus import inbox as inboxes
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.system import jsonio
@@ -100,7 +100,7 @@ class Tools:
             if not rows:
                 return f"No mail for {bus.agent}."
             lines = mail.fitting(session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS)
-            with notes.kept(session, self._seats.client) as kept:
+            with shown_state.kept(session, self._seats.client) as kept:
                 kept.seen, kept.announced = max(kept.seen, *lines), max(kept.announced, *lines)
             more = f" More remain: {bus.unacked():,} are unread." if len(lines) < len(rows) else ""
             return "\n".join(
@@ -111,7 +111,7 @@ class Tools:
         """Mark mail as read, up to and including `seq`."""
         with _explained():
             bus = self._seat(ctx).bus()
-            with notes.kept(bus._session(), self._seats.client) as kept:
+            with shown_state.kept(bus._session(), self._seats.client) as kept:
                 unseen = mail.first_unseen(bus._session(), kept)
             if unseen <= seq:
                 raise RefusedError(
