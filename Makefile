@@ -32,6 +32,7 @@ lint: $(VENV)/.with-dev
 docs: $(VENV)/.with-dev
 	$(BIN)/python -m scripts.reference
 	$(BIN)/python -m scripts.example_state
+	$(BIN)/python -m scripts.tutorial
 
 bench: $(VENV)/.with-dev $(VENV)/.with-bench postgres
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from agentbus.tasks.states import TRANSITIONS
 from scripts import example_state, reference
 from tests.support import PROJECT, commit, finish, git
 
@@ -17,14 +18,39 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.S)
 
 
-def test_the_first_run_works_as_written(empty):
+def test_the_task_by_hand_works_as_written(empty):
     git(empty.root, "init", "-q", "-b", "trunk")
     commit(empty.root, "file", "x")
-    script = blocks((PROJECT / "README.md").read_text().split("## First run")[1], "sh")[0]
+    script = blocks((PROJECT / "README.md").read_text().split("## One task by hand")[1], "sh")[0]
     path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     result = finish(empty.launch(["sh", "-ec", script], env={"PATH": path}))
     assert (result.code, result.err) == (0, "")
     assert (empty.root / "hello.txt").read_text() == "Hello\n"
+
+
+def test_the_readme_has_no_block_of_commands_that_nothing_runs():
+    """CI covers the first block, `make test-clients` the second, and the test above the third."""
+    sections = (PROJECT / "README.md").read_text().split("\n## ")
+    with_blocks = {each.partition("\n")[0]: each.count("```") // 2 for each in sections}
+    assert [(title, count) for title, count in with_blocks.items() if count] == [
+        ("Install", 1),
+        ("Overnight", 1),
+        ("One task by hand", 1),
+    ]
+
+
+def test_the_state_diagram_has_exactly_the_edges_of_the_state_table():
+    (diagram,) = blocks((PROJECT / "docs/tasks.md").read_text(), "mermaid")
+    edges = re.findall(r"(?m)^ *(\S+) --> (\w+): \S", diagram)
+    assert len(edges) == diagram.count("-->"), "every edge needs a label"
+    drawn = [(old, new) for old, new in edges if old != "[*]"]
+    allowed = [(str(old), str(new)) for old in TRANSITIONS for new in TRANSITIONS[old]]
+    assert sorted(drawn) == sorted(allowed)
+
+
+def test_every_state_is_explained():
+    explained = re.findall(r"(?m)^\| ([A-Z_]+) \|", (PROJECT / "docs/tasks.md").read_text())
+    assert sorted(explained) == sorted(map(str, TRANSITIONS))
 
 
 @pytest.mark.parametrize("source", blocks((PROJECT / "docs/library.md").read_text(), "python"))
