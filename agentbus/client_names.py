@@ -10,8 +10,8 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
+from agentbus.record import Record
 from agentbus.workspace import Workspace
 
 # What stands between a client and the command that it has started.
@@ -20,7 +20,7 @@ _GO_BETWEENS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "env", "timeo
 _SESSION_VARIABLES = ("CODEX_THREAD_ID", "CODEX_SESSION_ID", "CLAUDE_CODE_SESSION_ID")
 
 
-class Process(NamedTuple):
+class Process(Record):
     pid: int
     parent: int
     program: str
@@ -48,7 +48,13 @@ def process(pid: int) -> Process | None:
         return None
     fields = tail.split()
     ended = len(fields) < 20 or fields[0] == "Z"
-    return None if ended else Process(pid, int(fields[1]), head.partition("(")[2], fields[19])
+    return (
+        None
+        if ended
+        else Process(
+            pid=pid, parent=int(fields[1]), program=head.partition("(")[2], started=fields[19]
+        )
+    )
 
 
 def _by_psutil(pid: int) -> Process | None:
@@ -57,7 +63,12 @@ def _by_psutil(pid: int) -> Process | None:
     with suppress(psutil.Error):
         found = psutil.Process(pid)
         if found.status() != psutil.STATUS_ZOMBIE:
-            return Process(pid, found.ppid(), found.name(), f"{found.create_time():.0f}")
+            return Process(
+                pid=pid,
+                parent=found.ppid(),
+                program=found.name(),
+                started=f"{found.create_time():.0f}",
+            )
     return None
 
 

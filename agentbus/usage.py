@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
+
+from agentbus.record import PublicRecord, as_dict, field_names
 
 
-class Usage(NamedTuple):
+class Usage(PublicRecord):
     input_tokens: int = 0
     """Cached ones included."""
     output_tokens: int = 0
@@ -27,35 +29,41 @@ class Usage(NamedTuple):
     @classmethod
     def checked(cls, read: object, written: object, cached: object, cost: object = None) -> Usage:
         """Take another program's figures. Whatever is not a fitting number counts as none."""
-        counts = [int(_number(each) or 0) for each in (read, written, cached)]
-        return cls(counts[0], counts[1], counts[2], _number(cost))
+        return cls(
+            input_tokens=int(_number(read) or 0),
+            output_tokens=int(_number(written) or 0),
+            cached_tokens=int(_number(cached) or 0),
+            cost_usd=_number(cost),
+        )
 
     @classmethod
     def of(cls, fields: object) -> Usage:
         """Read the form that `to_dict` writes."""
-        return cls.checked(*map(fields.get, cls._fields)) if isinstance(fields, dict) else cls()
+        return (
+            cls.checked(*map(fields.get, field_names(cls))) if isinstance(fields, dict) else cls()
+        )
 
     def since(self, earlier: Usage) -> Usage:
         """The part of a running total that came after `earlier`."""
         return Usage(
-            max(0, self.input_tokens - earlier.input_tokens),
-            max(0, self.output_tokens - earlier.output_tokens),
-            max(0, self.cached_tokens - earlier.cached_tokens),
-            self.cost_usd and round(max(0, self.cost_usd - (earlier.cost_usd or 0)), 6),
+            input_tokens=max(0, self.input_tokens - earlier.input_tokens),
+            output_tokens=max(0, self.output_tokens - earlier.output_tokens),
+            cached_tokens=max(0, self.cached_tokens - earlier.cached_tokens),
+            cost_usd=self.cost_usd and round(max(0, self.cost_usd - (earlier.cost_usd or 0)), 6),
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"tokens": self.tokens, **self._asdict()}
+        return {"tokens": self.tokens, **as_dict(self)}
 
 
 def total(parts: Iterable[Usage]) -> Usage:
     listed = list(parts)
     costs = [each.cost_usd for each in listed if each.cost_usd is not None]
     return Usage(
-        sum(each.input_tokens for each in listed),
-        sum(each.output_tokens for each in listed),
-        sum(each.cached_tokens for each in listed),
-        round(sum(costs), 6) if costs else None,
+        input_tokens=sum(each.input_tokens for each in listed),
+        output_tokens=sum(each.output_tokens for each in listed),
+        cached_tokens=sum(each.cached_tokens for each in listed),
+        cost_usd=round(sum(costs), 6) if costs else None,
     )
 
 

@@ -40,7 +40,7 @@ def set_up(git: Git, *, remove: bool, dry_run: bool) -> list[Edit]:
 
     chained = _CHAINING if os.access(path, os.X_OK) else _NEW_HOOK
     edit = (
-        Edit(path, None, guarded(chained), 0o777)
+        Edit(path=path, before=None, after=guarded(chained), mode=0o777)
         if foreign
         else edits.of_text(path, guarded, 0o777)
     )

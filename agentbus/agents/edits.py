@@ -7,16 +7,17 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.errors import InputError
+from agentbus.record import Record
 from agentbus.system import jsonio
 from agentbus.system.files import decode_exactly, read_input, write_atomically
 
 _MAX_BYTES = 8 << 20
 
 
-class Edit(NamedTuple):
+class Edit(Record):
     path: str
     before: str | None
     """None if there is no such file."""
@@ -52,9 +53,14 @@ def of_text(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:
     plain = (before or "").replace("\r\n", "\n")
     after = change(plain)
     if after == plain:
-        return Edit(path, before, before)
+        return Edit(path=path, before=before, after=before)
     ending = "\r\n" if "\r\n" in (before or "") else "\n"
-    return Edit(path, before, after.replace("\n", ending) if after.strip() else None, mode)
+    return Edit(
+        path=path,
+        before=before,
+        after=after.replace("\n", ending) if after.strip() else None,
+        mode=mode,
+    )
 
 
 def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:

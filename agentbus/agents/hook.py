@@ -38,7 +38,7 @@ class Hook:
         with suppress(OSError, KeyError, TypeError):
             os.chdir(event["cwd"])
         self._event = event
-        self._client = client_names.client() or Process(0, 0, "", "")
+        self._client = client_names.client() or Process(pid=0, parent=0, program="", started="")
         self._session = Session(workspace or Workspace.find(), Caller(), Clock(), warn)
         self._session.store.reconnect_seconds = 0
         self._id = str(event.get("session_id") or "") or None
@@ -99,7 +99,7 @@ class Hook:
 
         with suppress(BusyError), session.store.transaction(patience=1):
             if not session.caller.superseded:
-                heartbeat.beat(session, Report(status))
+                heartbeat.beat(session, Report(status=status))
 
     def _opening(self, kept: shown_state.Notes, name: str) -> str:
         if name == _START:

@@ -31,7 +31,9 @@ class Seats(ExitStack):
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
-        self.client = client_names.client() or client_names.Process(0, 0, "", "")
+        self.client = client_names.client() or client_names.Process(
+            pid=0, parent=0, program="", started=""
+        )
         self.hub = _Hub(self)
         self.folder, self.agent = folder, agent
         self._lock = threading.RLock()

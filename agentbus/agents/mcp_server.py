@@ -168,7 +168,8 @@ class Tools:
         """Who you are, the tasks, the agents, the reservations, and hub writes not yet landed."""
         with _explained():
             bus = self._seat(ctx).bus()
-            rows, counts, *_ = bus.board()
+            board = bus.board()
+            rows, counts = board.rows, board.counts
             outbox = self._seats.outbox().status()
             return self._result(
                 ctx,

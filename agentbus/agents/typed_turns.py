@@ -9,6 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.errors import NotFoundError, RefusedError
 from agentbus.journal import recording, turns
+from agentbus.record import replace
 
 
 def begin(session: Session, client: Process, event: dict[str, Any], earlier: str | None) -> str:
@@ -17,15 +18,15 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
         recording.interrupt_if_open(session, earlier, "the next prompt came first")
     session_id, model, folder = (event.get(name) for name in ("session_id", "model", "cwd"))
     submission = turns.Submission(
-        event["prompt"].encode(errors="replace").decode(),
-        session.agent,
-        turns.TYPED,
-        session_id,
-        model,
-        folder,
+        prompt=event["prompt"].encode(errors="replace").decode(),
+        agent=session.agent,
+        origin=turns.TYPED,
+        session_id=session_id,
+        model=model,
+        workspace=folder,
     )
     owner = recording.owner_process(client.pid) if client.pid else None
-    turn = recording.submit(session, submission._replace(task=session.caller.task, process=owner))
+    turn = recording.submit(session, replace(submission, task=session.caller.task, process=owner))
     with session.store.transaction():
         for step in (turns.WORKER_STARTED, turns.ASSISTANT_STARTED):
             recording.mark(session, turn.id, step)

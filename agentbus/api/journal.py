@@ -33,15 +33,15 @@ class Journal(Handle):
 
         session = self._session()
         submission = turns.Submission(
-            prompt,
-            self.agent if to is None else validate.agent(to),
-            turns.TYPED if typed else turns.SENT,
-            session_id and validate.label(session_id, "session id"),
-            model and validate.label(model, "model"),
-            workspace or current_folder(),
-            tuple(validate.text(each, "attachment") for each in attachments),
-            session.caller.task,
-            None if pid is None else recording.owner_process(pid),
+            prompt=prompt,
+            agent=self.agent if to is None else validate.agent(to),
+            origin=turns.TYPED if typed else turns.SENT,
+            session_id=session_id and validate.label(session_id, "session id"),
+            model=model and validate.label(model, "model"),
+            workspace=workspace or current_folder(),
+            attachments=tuple(validate.text(each, "attachment") for each in attachments),
+            task=session.caller.task,
+            process=None if pid is None else recording.owner_process(pid),
         )
         return recording.submit(session, submission, id)
 

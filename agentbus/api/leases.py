@@ -32,7 +32,9 @@ class Leases(Handle):
         from agentbus.tasks.heartbeat import beat, first_beat
 
         interval = positive_seconds(every)
-        first = first_beat(self._session(), Report(status, task, progress).checked())
+        first = first_beat(
+            self._session(), Report(status=status, task=task, progress=progress).checked()
+        )
         heartbeat = Heartbeat(self._session, beat, first, interval, on_lost)
         self._heartbeats.add(heartbeat)
         return heartbeat
@@ -67,7 +69,9 @@ class Leases(Handle):
         """The agents that have beaten, and are not retired, by name. `limit=0` is all."""
         from agentbus.bus import heartbeats
 
-        return heartbeats.agents(self._session().store, liveness, status, host, Page(limit, offset))
+        return heartbeats.agents(
+            self._session().store, liveness, status, host, Page(limit=limit, offset=offset)
+        )
 
     def claim(self, key: str, lease: Duration = 60, *, on_lost: OnLost | None = None) -> Claim:
         """Take a lease. Use the result in a `with` block to have it renewed and released."""

@@ -14,6 +14,7 @@ from agentbus.outbox import admin, enqueue, envelopes, rules, transfer, views
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import Request, Source
+from agentbus.record import replace
 from agentbus.system import jsonio
 from agentbus.workspace import current_folder, host_name, main_checkout_of
 
@@ -146,18 +147,18 @@ class Outbox(Handle):
         turn_id = turn_id or os.environ.get("AGENTBUS_TURN") or None
         starts = filter(None, (self.folder, current_folder()))
         return Source(
-            self.agent,
-            host_name(),
-            next(filter(None, map(main_checkout_of, starts)), None),
-            session_id and validate.label(session_id, "session id"),
-            turn_id and validate.label(turn_id, "turn id"),
+            agent=self.agent,
+            host=host_name(),
+            repository=next(filter(None, map(main_checkout_of, starts)), None),
+            session_id=session_id and validate.label(session_id, "session id"),
+            turn_id=turn_id and validate.label(turn_id, "turn id"),
         )
 
     @staticmethod
     def _request(method: str, target: str, body: object, key: str | None) -> Request:
         path, _, query = target.partition("?")
-        request = Request(validate.label(method, "method").upper(), path, query)
+        request = Request(method=validate.label(method, "method").upper(), path=path, query=query)
         if body is not None:
             json = (("content-type", "application/json"),)
-            request = request._replace(headers=json, body=jsonio.encode_payload(body))
+            request = replace(request, headers=json, body=jsonio.encode_payload(body))
         return request if key is None else request.with_key(validate.label(key, "idempotency key"))

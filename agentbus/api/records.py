@@ -38,7 +38,9 @@ class Records(Handle):
         """The last `limit` matches (0 is all), oldest first; with `follow`, each new one too."""
         from agentbus.bus import log
 
-        wanted = log.Filter(type, sender, to, correlation_id, since)
+        wanted = log.Filter(
+            type=type, sender=sender, to=to, correlation_id=correlation_id, since=since
+        )
         session, imported = self._session(), None
         if os.path.exists(session.workspace.archive):
             from agentbus.history.archive import Archive
@@ -108,7 +110,7 @@ class Records(Handle):
         from agentbus.bus.log import Filter
         from agentbus.history.search import search
 
-        wanted = Filter(type, sender, to, correlation_id, since)
+        wanted = Filter(type=type, sender=sender, to=to, correlation_id=correlation_id, since=since)
         return search(self._session(), words, wanted, limit, progress)
 
     def thread(self, id_or_seq: str | int) -> list[Message]:

@@ -36,7 +36,7 @@ class Tasks(Leases):
         from agentbus.tasks.git.placement import Placement
         from agentbus.tasks.lifecycle.spawn import spawn
 
-        session, where = self._session(), Placement(from_ref, into, branch)
+        session, where = self._session(), Placement(start=from_ref, target=into, branch=branch)
         if command is None and client is None:
             return spawn(session, task, description, to, where, worktree=worktree, review=review)
         from agentbus.workers import detached
@@ -131,7 +131,7 @@ class Tasks(Leases):
         """Each task with its worker's liveness, oldest first. `limit=0` is all."""
         from agentbus.tasks.views import status
 
-        page = Page(limit, offset)
+        page = Page(limit=limit, offset=offset)
         return status.status(self._session(), state, stale=stale, worker=worker, key=key, page=page)
 
     def board(self) -> Board:

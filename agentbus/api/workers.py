@@ -37,7 +37,15 @@ class Workers(Leases):
         from agentbus.tasks.queue.add import TaskSpec, add
 
         order = TaskSpec(
-            task, description, priority, after, key, max_attempts, into, worktree, review
+            task=task,
+            description=description,
+            priority=priority,
+            after=after,
+            key=key,
+            max_attempts=max_attempts,
+            into=into,
+            worktree=worktree,
+            review=review,
         )
         return add(self._session(), [order.checked()])[0]
 
@@ -200,13 +208,13 @@ class Workers(Leases):
             idle_timeout = job.CLIENT_IDLE_SECONDS
         argv, known = job.choose(session, command, client, worktree)
         chosen = job.Job(
-            argv,
-            known,
-            positive_seconds(lease),
-            optional(positive_seconds, timeout),
-            optional(positive_seconds, idle_timeout),
-            _limit(max_attempts),
-            budget,
+            command=argv,
+            client=known,
+            lease=positive_seconds(lease),
+            timeout=optional(positive_seconds, timeout),
+            idle_timeout=optional(positive_seconds, idle_timeout),
+            max_attempts=_limit(max_attempts),
+            budget=budget,
         )
         budget.require_measurable(known)
         job.require_working(session, known)

@@ -8,11 +8,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
 
 from agentbus.bus import inbox
 from agentbus.bus.message import as_integer, as_text, newest_seq, removals
 from agentbus.errors import UnavailableError
+from agentbus.record import PublicRecord
 from agentbus.store.base import Store, T, batches, placeholders
 
 SPAN = 2048
@@ -20,12 +20,12 @@ _BROADCASTS = ""
 _ALL = "@"  # its last row says how far the tallies go
 
 
-class Backlog(NamedTuple):
+class Backlog(PublicRecord):
     unacked: int
     oldest_age_s: float | None
 
 
-NONE = Backlog(0, None)
+NONE = Backlog(unacked=0, oldest_age_s=None)
 
 
 def of(store: Store, agent: str) -> Backlog:
@@ -63,7 +63,11 @@ def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
         parts += [waiting(name, after)] if name in addressed else []
         parts += [(1, seq) for seq in requeued.get(name, ()) if seq <= after]
         firsts = [first for _, first in parts if first is not None]
-        return Backlog(sum(count for count, _ in parts), age(min(firsts))) if firsts else NONE
+        return (
+            Backlog(unacked=sum(count for count, _ in parts), oldest_age_s=age(min(firsts)))
+            if firsts
+            else NONE
+        )
 
     return {name: backlog(name, after) for name, after in cursors.items()}
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import inbox, log
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.errors import InputError, NotFoundError
+from agentbus.record import PublicRecord
 
 _ONE = "agent_id = ? AND seq = ?"
 
 
-class DeadLetter(NamedTuple):
+class DeadLetter(PublicRecord):
     agent: str
     message: Message
     attempts: int
@@ -65,7 +66,16 @@ def listed(session: Session, agent: str | None = None) -> list[DeadLetter]:
         "WHERE status = 'dead' AND agent_id = COALESCE(?, agent_id) ORDER BY seq, agent_id",
         (agent,),
     )
-    return [DeadLetter(name, log.find(session.store, seq), *rest) for name, seq, *rest in rows]
+    return [
+        DeadLetter(
+            agent=name,
+            message=log.find(session.store, seq),
+            attempts=attempts,
+            error=error,
+            failed_at_ms=at,
+        )
+        for name, seq, attempts, error, at in rows
+    ]
 
 
 def counts(session: Session) -> dict[str, int]:
@@ -117,4 +127,5 @@ def _find(session: Session, id_or_seq: str | int) -> DeadLetter:
             f"message {id_or_seq} is a dead letter of {', '.join(row[0] for row in rows)}",
             "Say whose with --as NAME.",
         )
-    return DeadLetter(rows[0][0], failed, *rows[0][1:])
+    name, attempts, error, at = rows[0]
+    return DeadLetter(agent=name, message=failed, attempts=attempts, error=error, failed_at_ms=at)

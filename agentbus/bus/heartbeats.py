@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster
 from agentbus.bus.message import as_integer, as_text
 from agentbus.errors import InputError
+from agentbus.record import PublicRecord, Record, as_dict
 from agentbus.store.base import Page, Row, Store, matching
 
 STATUSES = ("idle", "working", "blocked")
@@ -16,7 +17,7 @@ _SILENCES = (("DEAD", 300), ("STALE", 100), ("WARN", 30))
 _COLUMNS = "agent_id, ts_ms, status, current_task, progress"
 
 
-class Report(NamedTuple):
+class Report(Record):
     """What an agent says of itself. None keeps what it said before."""
 
     status: str | None = None
@@ -35,7 +36,7 @@ class Report(NamedTuple):
         return self
 
 
-class Beat(NamedTuple):
+class Beat(PublicRecord):
     agent: str
     status: str
     task: str | None
@@ -47,10 +48,10 @@ class Beat(NamedTuple):
         return liveness(self.age_s)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"agent": self.agent, "liveness": self.liveness, **self._asdict()}
+        return {"agent": self.agent, "liveness": self.liveness, **as_dict(self)}
 
 
-class Agent(NamedTuple):
+class Agent(PublicRecord):
     agent: str
     liveness: str
     status: str
@@ -62,7 +63,7 @@ class Agent(NamedTuple):
     host: str | None
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def liveness(age_s: float) -> str:
@@ -75,23 +76,25 @@ def is_stale(age_s: float) -> bool:
 
 def write(store: Store, agent: str, report: Report) -> Beat:
     """Beat, within the open transaction."""
-    before = last(store, agent) or Beat(agent, "idle", None, None, 0)
+    before = last(store, agent) or Beat(
+        agent=agent, status="idle", task=None, progress=None, age_s=0
+    )
     if report.status == "idle" or report.task not in (None, before.task):
         # Another piece of work: the earlier task and its progress no longer apply.
-        before = Beat(agent, "working", None, None, 0)
+        before = Beat(agent=agent, status="working", task=None, progress=None, age_s=0)
     beat = Beat(
-        agent,
-        report.status or before.status,
-        report.task or before.task,
-        before.progress if report.progress is None else report.progress,
-        0.0,
+        agent=agent,
+        status=report.status or before.status,
+        task=report.task or before.task,
+        progress=before.progress if report.progress is None else report.progress,
+        age_s=0.0,
     )
     store.execute(
         "INSERT INTO heartbeats (agent_id, status, current_task, progress, ts_ms) "
         "VALUES (?, ?, ?, ?, ?) ON CONFLICT (agent_id) DO UPDATE SET ts_ms = excluded.ts_ms, "
         "status = excluded.status, current_task = excluded.current_task, "
         "progress = excluded.progress",
-        (*beat[:4], store.now()),
+        (beat.agent, beat.status, beat.task, beat.progress, store.now()),
     )
     roster.seen_here(store, agent)
     return beat
@@ -127,7 +130,7 @@ def agents(
     condition, params = matching(
         {
             liveness_sql(now): liveness and liveness.upper(),
-            "status": Report(status).checked().status,
+            "status": Report(status=status).checked().status,
             "host": host,
         }
     )
@@ -139,16 +142,23 @@ def agents(
     beats = [(_beat(row[:-1], now), row[-1]) for row in rows]
     mail = backlogs.of_each(store, (beat.agent for beat, _ in beats))
     return [
-        Agent(beat.agent, beat.liveness, *beat[1:], *mail[beat.agent], host) for beat, host in beats
+        Agent(
+            **as_dict(beat),
+            liveness=beat.liveness,
+            unacked=mail[beat.agent].unacked,
+            oldest_unacked_s=mail[beat.agent].oldest_age_s,
+            host=host,
+        )
+        for beat, host in beats
     ]
 
 
 def _beat(row: Row, now: int) -> Beat:
     agent, ts_ms, status, task, progress = row
     return Beat(
-        as_text(agent),
-        as_text(status),
-        None if task is None else as_text(task),
-        progress if isinstance(progress, int | float) and 0 <= progress <= 1 else None,
-        max(0, now - as_integer(ts_ms)) / 1000,
+        agent=as_text(agent),
+        status=as_text(status),
+        task=None if task is None else as_text(task),
+        progress=progress if isinstance(progress, int | float) and 0 <= progress <= 1 else None,
+        age_s=max(0, now - as_integer(ts_ms)) / 1000,
     )

@@ -130,7 +130,7 @@ class Heartbeat(_Keeper):
         self, status: str | None = None, task: str | None = None, progress: float | None = None
     ) -> None:
         """Have the thread report this now, without waiting for it."""
-        self._reports.append(Report(status, task, progress).checked())
+        self._reports.append(Report(status=status, task=task, progress=progress).checked())
         if self._thread:
             self.nudge()
         else:

@@ -6,7 +6,7 @@ triggers on task_claims (see schema/), so claims made in plain SQL have them too
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster
@@ -14,13 +14,14 @@ from agentbus.bus.message import as_integer, as_text
 from agentbus.bus.session import Session
 from agentbus.clock import brief, iso
 from agentbus.errors import LeaseLostError, NotFoundError, RefusedError
+from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Store
 
 BEAT_SECONDS = 10.0
 _RENEWALS_A_LEASE = 3  # so that two may fail before it expires
 
 
-class Lease(NamedTuple):
+class Lease(PublicRecord):
     key: str
     holder: str
     token: int
@@ -69,12 +70,12 @@ def _select(store: Store, clause: str, params: Params) -> list[Lease]:
     now = store.now()
     return [
         Lease(
-            as_text(key),
-            as_text(holder),
-            token,
-            as_integer(until),
-            as_integer(length),
-            (as_integer(until) - now) / 1000,
+            key=as_text(key),
+            holder=as_text(holder),
+            token=token,
+            lease_until_ms=as_integer(until),
+            lease_ms=as_integer(length),
+            remaining_s=(as_integer(until) - now) / 1000,
         )
         for key, holder, token, until, length in rows
     ]
@@ -124,7 +125,7 @@ def renew(
         store.execute("UPDATE task_claims SET lease_until_ms = ? WHERE task_id = ?", (until, key))
         if length != lease.lease_ms:
             store.execute("UPDATE bus_tokens SET lease_ms = ? WHERE task_id = ?", (length, key))
-    return lease._replace(lease_until_ms=until, lease_ms=length, remaining_s=length / 1000)
+    return replace(lease, lease_until_ms=until, lease_ms=length, remaining_s=length / 1000)
 
 
 def renew_reservations(store: Store, holder: str) -> None:
@@ -147,7 +148,7 @@ def release(session: Session, key: str, token: int | None = None) -> Lease:
         lease = require_held(session, key, token)
         discard(session.store, key)
         session.caller.held.pop(key, None)  # under the lock, so no heartbeat thinks it lost
-    return lease._replace(remaining_s=0)
+    return replace(lease, remaining_s=0)
 
 
 def discard(store: Store, key: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from agentbus import validate
 from agentbus.bus import message
@@ -13,10 +13,11 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, moment_ms
 from agentbus.errors import NotFoundError
+from agentbus.record import Record
 from agentbus.store.base import EVERYTHING, Params, Store, matching
 
 
-class Filter(NamedTuple):
+class Filter(Record):
     type: str | None = None
     sender: str | None = None
     to: str | None = None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import blobs
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError, BusyError, InputError, UnreachableError
+from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Reader, Row, Store
 from agentbus.system import jsonio
 
@@ -17,7 +18,7 @@ COLUMNS = (
 PAGE = 1000
 
 
-class Message(NamedTuple):
+class Message(PublicRecord):
     seq: int
     id: str
     ts_ms: int
@@ -70,21 +71,20 @@ def lines_of(messages: Sequence[Message]) -> bytes:
     return jsonio.dump_lines(
         [
             {
-                "seq": seq,
-                "id": id,
-                "ts": iso(ms),
-                "from": sender,
-                "to": to,
-                "type": type,
-                "correlation_id": thread,
-                "in_reply_to": parent,
-                "payload": payload,
+                "seq": each.seq,
+                "id": each.id,
+                "ts": iso(each.ts_ms),
+                "from": each.sender,
+                "to": each.to,
+                "type": each.type,
+                "correlation_id": each.correlation_id,
+                "in_reply_to": each.in_reply_to,
+                "payload": each.payload,
                 "payload_ref": None,
             }
-            if not (ref or error)
+            if not (each.payload_ref or each.payload_error)
             else each.line_fields()
             for each in messages
-            for seq, id, ms, sender, to, type, thread, parent, payload, ref, error in [each]
         ]
     )
 
@@ -94,17 +94,17 @@ def from_row(row: Row) -> Message:
     seq, id_, ts_ms, sender, to, type_, correlation_id, in_reply_to, stored, ref = row
     payload, error = (None, None) if stored is None else _decode(stored)
     return Message(
-        seq,
-        as_text(id_),
-        as_integer(ts_ms),
-        as_text(sender),
-        None if to is None else as_text(to),
-        as_text(type_),
-        None if correlation_id is None else as_text(correlation_id),
-        None if in_reply_to is None else as_text(in_reply_to),
-        payload,
-        as_text(ref) if ref is not None and stored is None else None,
-        error,
+        seq=seq,
+        id=as_text(id_),
+        ts_ms=as_integer(ts_ms),
+        sender=as_text(sender),
+        to=None if to is None else as_text(to),
+        type=as_text(type_),
+        correlation_id=None if correlation_id is None else as_text(correlation_id),
+        in_reply_to=None if in_reply_to is None else as_text(in_reply_to),
+        payload=payload,
+        payload_ref=as_text(ref) if ref is not None and stored is None else None,
+        payload_error=error,
     )
 
 
@@ -119,7 +119,7 @@ def load(store: Store, row: Row) -> Message:
         raise  # the blob is there, and a reader that took it for lost would ack it unread
     except AgentBusError as error:
         payload, problem = None, "blob_corrupt" if error.code == "blob_corrupt" else "blob_missing"
-    return message._replace(payload=payload, payload_error=problem)
+    return replace(message, payload=payload, payload_error=problem)
 
 
 def select(store: Store, condition: str, params: Params) -> Message | None:

@@ -6,15 +6,16 @@ import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import blobs, message, roster
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
+from agentbus.record import Record, from_row, replace
 from agentbus.settings import MAX_BACKLOG
-from agentbus.store.base import Store
+from agentbus.store.base import Row, Store
 from agentbus.system import jsonio
 
 INLINE_BYTES = 4096
@@ -28,10 +29,9 @@ _INSERT = (
 _FIELDS = ("type", "to", "payload", "text", "id", "correlation_id", "in_reply_to", "from")
 # So that the output of `log --json` can be sent again.
 _ACCEPTED = frozenset((*_FIELDS, "seq", "ts", "payload_ref"))
-_make = tuple.__new__  # skips the Python call in a NamedTuple's own constructor
 
 
-class Draft(NamedTuple):
+class Draft(Record):
     """A message that is checked, and ready to store."""
 
     id: str | None
@@ -64,8 +64,16 @@ def draft(
         _require_valid_head.__wrapped__(to, type, correlation_id, in_reply_to)
     if id is not None:
         validate.label(id, "message id")
-    fields = (id, sender, to, type, correlation_id, in_reply_to, payload, encoded, None)
-    return _make(Draft, fields)
+    return Draft(
+        id=id,
+        sender=sender,
+        to=to,
+        type=type,
+        correlation_id=correlation_id,
+        in_reply_to=in_reply_to,
+        payload=payload,
+        encoded=encoded,
+    )
 
 
 @lru_cache(maxsize=256)
@@ -83,12 +91,12 @@ def notice(
     session: Session, type: str, payload: object, to: str, correlation_id: str | None = None
 ) -> Draft:
     """A message of agentbus's own, which may go to an @ address."""
-    return draft(session.agent, type, payload, correlation_id=correlation_id)._replace(to=to)
+    return replace(draft(session.agent, type, payload, correlation_id=correlation_id), to=to)
 
 
 def in_blob(store: Store, each: Draft) -> Draft:
     """Keep the payload out of bus.jsonl and the history, however small it is."""
-    return each._replace(ref=blobs.put(store, each.encoded or b"null"))
+    return replace(each, ref=blobs.put(store, each.encoded or b"null"))
 
 
 def drafts(session: Session, numbered: Iterable[tuple[int, object]], unit: str) -> list[Draft]:
@@ -160,16 +168,14 @@ def _is_plain(each: Draft) -> bool:
 
 def _publish_plain(session: Session, each: Draft) -> list[Message]:
     """The commonest send, in one statement."""
-    _, sender, to, type, thread, parent, payload, data, _ = each
     store, sent = session.store, []
-    head = (new_id(), store.now(), sender, to, type)
+    id_, now = new_id(), store.now()
 
     def export(seq: int) -> None:
-        sent.append(_make(Message, (seq, *head, thread, parent, payload, None, None)))
+        sent.append(_message(each, seq, id_, now))
         session.export.add(sent, patience=0)
 
-    row = (*head, thread or "", parent or "", data and data.decode(), "")
-    store.append_one(_INSERT, row, "seq", to, export)
+    store.append_one(_INSERT, _row(each, id_, now), "seq", each.to, export)
     if session.export.is_behind:
         session.export.add(sent)
     return sent
@@ -240,21 +246,27 @@ def _insert(session: Session, ids: list[str], fresh: Sequence[Draft]) -> list[Me
     if not fresh:
         return []
     store, now = session.store, session.store.now()
-    rows = [
-        (id_, now, sender, to, type, thread or "", parent or "", None, ref)
-        if ref or not data
-        else (id_, now, sender, to, type, thread or "", parent or "", data.decode(), "")
-        for id_, (_, sender, to, type, thread, parent, _, data, ref) in zip(ids, fresh, strict=True)
-    ]
+    rows = [_row(each, id_, now) for id_, each in zip(ids, fresh, strict=True)]
     stored = [
-        _make(Message, (seq, id_, now, sender, to, type, thread, parent, payload, ref, None))
-        for seq, id_, (_, sender, to, type, thread, parent, payload, _, ref) in zip(
-            store.append(_INSERT, rows, "seq"), ids, fresh, strict=True
-        )
+        _message(each, seq, id_, now)
+        for seq, id_, each in zip(store.append(_INSERT, rows, "seq"), ids, fresh, strict=True)
     ]
     store.notify({each.to for each in fresh})
     store.after_commit(lambda: session.export.add(stored))
     return stored
+
+
+def _row(each: Draft, id_: str, now: int) -> Row:
+    """Return the parameters of `_INSERT`."""
+    inline = each.encoded.decode() if each.encoded and not each.ref else None
+    thread, parent = each.correlation_id or "", each.in_reply_to or ""
+    return id_, now, each.sender, each.to, each.type, thread, parent, inline, each.ref or ""
+
+
+def _message(each: Draft, seq: int, id_: str, now: int) -> Message:
+    """Return the message that a draft has become. A row is the quickest way to make one."""
+    head = (seq, id_, now, each.sender, each.to, each.type, each.correlation_id, each.in_reply_to)
+    return from_row(Message, (*head, each.payload, each.ref, None))
 
 
 def _require_same(repeat: Draft, first: Draft | Message) -> None:

@@ -52,7 +52,7 @@ def announced(session: Session, pid: int) -> Iterator[None]:
 def stopped(session: Session, pid: int) -> None:
     with session.store.transaction():
         if heartbeats.last(session.store, session.agent):  # unless it has been retired
-            heartbeats.write(session.store, session.agent, heartbeats.Report("idle"))
+            heartbeats.write(session.store, session.agent, heartbeats.Report(status="idle"))
         announce(session, "agent_stopped", pid)
 
 

@@ -66,7 +66,7 @@ def task_table(rows: list[TaskStatus]) -> str:
                 row.task.worker,
                 _liveness(row),
                 percent(row.progress),
-                _unread(*row.mail),
+                _unread(row.mail.unacked, row.mail.oldest_age_s),
                 shorten(_now(row) or row.task.reason or row.task.description, 56),
             )
             for row in rows

@@ -49,7 +49,8 @@ def envelope_text(envelope: Envelope) -> str:
 
 def _side_by_side(envelope: Envelope, versions: dict[str, dict[str, object] | None]) -> str:
     rows = []
-    for entity, observed, wanted in envelope.write.targets:
+    for target in envelope.write.targets:
+        entity, observed, wanted = target.entity, target.observed, target.wanted
         if entity in versions:
             sides = (observed, wanted, versions[entity] or {})
             rows += [

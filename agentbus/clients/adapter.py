@@ -9,10 +9,11 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt, last_line
 from agentbus.errors import InputError
+from agentbus.record import Record
 from agentbus.system import process_tree
 from agentbus.system.files import read_text
 
@@ -20,7 +21,7 @@ CHECK_SECONDS = 60
 _MAX_SETTINGS_BYTES = 64 << 20
 
 
-class Answer(NamedTuple):
+class Answer(Record):
     status: int | None
     """None if it did not end in time, which proves nothing."""
     out: str
@@ -32,7 +33,7 @@ class Answer(NamedTuple):
         return excerpt(said or f"it {process_tree.describe(self.status or 0)}")
 
 
-class Installation(NamedTuple):
+class Installation(Record):
     """A client on this host, to be asked questions that reach no model."""
 
     program: Sequence[str]
@@ -47,7 +48,11 @@ class Installation(NamedTuple):
                 status = tree.wait(CHECK_SECONDS)
             for file in (out, err):
                 file.seek(0)
-            return Answer(status, *(file.read().decode(errors="replace") for file in (out, err)))
+            return Answer(
+                status=status,
+                out=out.read().decode(errors="replace"),
+                err=err.read().decode(errors="replace"),
+            )
 
 
 class Adapter:
@@ -111,5 +116,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 def bad_arguments(client: str, message: str) -> Trouble:
     return Trouble(
-        UNUSABLE, message, f"Correct its arguments or its settings, or else update {client}."
+        kind=UNUSABLE,
+        message=message,
+        remedy=f"Correct its arguments or its settings, or else update {client}.",
     )

@@ -23,6 +23,7 @@ from agentbus.clients.adapter import (
 )
 from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
 from agentbus.clock import Clock
+from agentbus.record import replace
 from agentbus.usage import Usage
 
 _REMEDY = "Log in with `claude auth login`, or check the key and the credit of its account."
@@ -120,7 +121,7 @@ class ClaudeReader(Reader):
         self.usage = _usage_of(event["usage"], cost)
         self.answered = self.answered or self.usage.output_tokens > 0
         models = [_model_usage_of(each) for each in (event.get("modelUsage") or {}).values()]
-        self.total = usage.total(models)._replace(cost_usd=self.usage.cost_usd)
+        self.total = replace(usage.total(models), cost_usd=self.usage.cost_usd)
         return account
 
     def _on_exit(self, status: int) -> None:
@@ -143,8 +144,8 @@ class ClaudeReader(Reader):
         if kind == LIMIT:
             given = (self._rejected or {}).get("resetsAt")
             at = given if isinstance(given, int | float) else reset_time(message, self._now())
-            return Trouble(LIMIT, message, resets_at=at)
-        return Trouble(kind, message, _REMEDY) if kind else None
+            return Trouble(kind=LIMIT, message=message, resets_at=at)
+        return Trouble(kind=kind, message=message, remedy=_REMEDY) if kind else None
 
 
 class Claude(Adapter):
@@ -167,7 +168,7 @@ class Claude(Adapter):
             return None
         with suppress(ValueError, LookupError, TypeError):
             if json.loads(installed.ask("auth", "status").out)["loggedIn"] is False:
-                return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
+                return Trouble(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
         return None
 
     def distrust(self, project: str) -> Trouble | None:
@@ -181,7 +182,7 @@ class Claude(Adapter):
                     return None
         problem = "Claude Code does not trust this folder, so only `claude -p` runs its hooks"
         remedy = "Run `claude` in the repository, and choose to trust the folder."
-        return Trouble(UNUSABLE, problem, remedy)
+        return Trouble(kind=UNUSABLE, message=problem, remedy=remedy)
 
 
 def reset_time(message: str, now: float) -> float | None:

@@ -106,7 +106,7 @@ class CodexReader(Reader):
             self._error, self._trouble = refused, bad_arguments("codex", refused)
         elif last.startswith("Not inside a trusted directory"):
             remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
-            self._trouble = Trouble(UNUSABLE, last, remedy)
+            self._trouble = Trouble(kind=UNUSABLE, message=last, remedy=remedy)
         elif last.startswith("ERROR: "):
             self._error = _in_words(last.removeprefix("ERROR: "))
             self._trouble = _trouble_of(self._error, self._now())
@@ -147,13 +147,17 @@ class Codex(Adapter):
             answer = installed.ask("sandbox", "--", "true")
             if answer.status not in (None, 0, 2):  # Another version may not know this command.
                 remedy = "Mend what it reports, until `codex sandbox -- true` passes."
-                return Trouble(UNUSABLE, f"its sandbox does not start: {answer.complaint}", remedy)
+                return Trouble(
+                    kind=UNUSABLE,
+                    message=f"its sandbox does not start: {answer.complaint}",
+                    remedy=remedy,
+                )
         if any(re.search("provider|^--oss$|^--profile|^-p$", each) for each in arguments):
             return None  # These choose a service that may need no login.
         found = ask_server(installed, "account/read", {})
         keyed = any(map(installed.env.get, ("CODEX_API_KEY", "OPENAI_API_KEY")))
         if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
-            return Trouble(ACCOUNT, "it is not logged in", _REMEDY)
+            return Trouble(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
         return None
 
     def distrust(self, project: str) -> Trouble | None:
@@ -167,9 +171,15 @@ class Codex(Adapter):
         remedy = "Run `codex` in the repository, and choose to trust the folder and its hooks."
         with suppress(AttributeError, LookupError, TypeError):
             if config.get("projects", {}).get(project, {}).get("trust_level") != "trusted":
-                return Trouble(UNUSABLE, "Codex does not trust this folder", remedy)
+                return Trouble(
+                    kind=UNUSABLE, message="Codex does not trust this folder", remedy=remedy
+                )
             if not _trusts_our_hooks(project, config):
-                return Trouble(UNUSABLE, "Codex does not trust these hooks as they are now", remedy)
+                return Trouble(
+                    kind=UNUSABLE,
+                    message="Codex does not trust these hooks as they are now",
+                    remedy=remedy,
+                )
         return None
 
 
@@ -177,7 +187,9 @@ def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
     """Only Codex can tell whether the hashes that it has stored still fit."""
     if program := shutil.which("codex"):
         found = ask_server(
-            Installation([program], project, os.environ), "hooks/list", {"cwds": [project]}
+            Installation(program=[program], folder=project, env=os.environ),
+            "hooks/list",
+            {"cwds": [project]},
         )
         listed = [hook for entry in found.get("data", ()) for hook in entry["hooks"]]
         if ours := [
@@ -237,5 +249,5 @@ def _trouble_of(message: str, now: float) -> Trouble | None:
     kind = reports.kind_of_status(status and int(status[1]))
     kind = kind or reports.kind_of_message(_MESSAGES, message)
     if kind == LIMIT:
-        return Trouble(LIMIT, message, resets_at=reset_time(message, now))
-    return Trouble(kind, message, _REMEDY) if kind else None
+        return Trouble(kind=LIMIT, message=message, resets_at=reset_time(message, now))
+    return Trouble(kind=kind, message=message, remedy=_REMEDY) if kind else None

@@ -146,7 +146,9 @@ class Gemini(Adapter):
         for line in answer.err.splitlines():
             reader.read_err(line)
         trouble = reader.report(answer.status or 0).trouble
-        return trouble or Trouble(UNUSABLE, answer.complaint, "Mend what it reports.")
+        return trouble or Trouble(
+            kind=UNUSABLE, message=answer.complaint, remedy="Mend what it reports."
+        )
 
     def distrust(self, project: str) -> Trouble | None:
         home = user_folder()
@@ -163,7 +165,9 @@ class Gemini(Adapter):
                 if level != "DO_NOT_TRUST":
                     return None
                 break
-        return Trouble(UNUSABLE, "Gemini CLI does not trust this folder", _TRUST)
+        return Trouble(
+            kind=UNUSABLE, message="Gemini CLI does not trust this folder", remedy=_TRUST
+        )
 
 
 def user_folder() -> Path:
@@ -184,18 +188,18 @@ def _allowing_rule(tool: str) -> str:
 
 def _refusal_to_start(status: int, message: str) -> Trouble | None:
     if status == _UNTRUSTED:
-        return Trouble(UNUSABLE, "it does not trust this folder", _TRUST)
+        return Trouble(kind=UNUSABLE, message="it does not trust this folder", remedy=_TRUST)
     if status == _BAD_SETTINGS:
-        return Trouble(UNUSABLE, message, "Correct its settings.")
-    return Trouble(ACCOUNT, message, _REMEDY) if status == _NO_LOGIN else None
+        return Trouble(kind=UNUSABLE, message=message, remedy="Correct its settings.")
+    return Trouble(kind=ACCOUNT, message=message, remedy=_REMEDY) if status == _NO_LOGIN else None
 
 
 def _trouble_of(status: int | None, message: str, now: float) -> Trouble | None:
     kind = reports.kind_of_status(status)
     if kind == LIMIT:
-        return Trouble(LIMIT, message, resets_at=reset_time(message, now))
+        return Trouble(kind=LIMIT, message=message, resets_at=reset_time(message, now))
     if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
-        return Trouble(ACCOUNT, message, _REMEDY)
+        return Trouble(kind=ACCOUNT, message=message, remedy=_REMEDY)
     return None
 
 

@@ -6,10 +6,11 @@ import json
 import re
 from collections import deque
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import redaction
 from agentbus.clock import Clock
+from agentbus.record import Record
 from agentbus.usage import Usage
 
 Event = dict[str, Any]
@@ -28,7 +29,7 @@ _LONGEST_TEXT = 500
 _COLOURS = re.compile("\x1b\\[[0-9;?]*[A-Za-z]")
 
 
-class Trouble(NamedTuple):
+class Trouble(Record):
     """A failure that is not the task's fault."""
 
     kind: str
@@ -38,7 +39,7 @@ class Trouble(NamedTuple):
     """When a limit ends, in seconds since the epoch."""
 
 
-class Report(NamedTuple):
+class Report(Record):
     failure: str | None
     """The client's own message, if the run failed."""
     trouble: Trouble | None
@@ -106,7 +107,11 @@ class Reader:
         failure = None
         if status != 0 or self._error is not None:
             failure = excerpt(self._error or last_line(self._err) or last_line(self._out))
-        return Report(failure, self._trouble, self._ended or bool(self._trouble) or not self.events)
+        return Report(
+            failure=failure,
+            trouble=self._trouble,
+            understood=self._ended or bool(self._trouble) or not self.events,
+        )
 
     def _on_event(self, event: Event) -> list[str]:
         """Take in one event, and return its lines for the account."""

@@ -10,13 +10,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.resources import files
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.clients.adapter import Adapter
 from agentbus.clients.claude import Claude
 from agentbus.clients.codex import Codex
 from agentbus.clients.gemini import Gemini
 from agentbus.errors import InputError, suggestion
+from agentbus.record import Record
 from agentbus.settings import Settings
 
 ADAPTERS: dict[str, Adapter] = {each.name: each for each in (Claude(), Codex(), Gemini())}
@@ -26,7 +27,7 @@ _LISTS = ("command", "args", "allowed_tools", "model_args", "resume_args")
 _LAUNCHERS = ("env", "exec", "timeout", "nice", "nohup", "npx", "bunx", "caffeinate", "stdbuf")
 
 
-class Client(NamedTuple):
+class Client(Record):
     name: str
     adapter: Adapter
     command: Sequence[str]
@@ -69,7 +70,7 @@ def recognise(argv: Sequence[str]) -> Client | None:
     """The known client that a command starts, directly or through a launcher such as `env`."""
     for name, adapter in ADAPTERS.items():
         if program_of(adapter, argv):
-            return Client(name, adapter, argv, from_table=False)
+            return Client(name=name, adapter=adapter, command=argv, from_table=False)
     return None
 
 
@@ -112,7 +113,7 @@ def _client(name: str, table: object, builtin: dict[str, Any]) -> Client:
         raise InputError(
             "it has no command", 'Give command = ["program", "{prompt}"], or like = "claude".'
         )
-    client = Client(name, ADAPTERS.get(like, Adapter()), **fields)
+    client = Client(name=name, adapter=ADAPTERS.get(like, Adapter()), **fields)
     if client.allowed_tools and not client.adapter.takes_allowed_tools:
         raise InputError("this client takes no allowed_tools", "Give its own options in `args`.")
     if client.resume_args and not client.adapter.name:

@@ -19,17 +19,17 @@ _TEXT = 400
 
 
 def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
-    rows, counts, mailboxes, _ = bus.board()
+    board = bus.board()
     conflicts = islice(outbox.list("conflict"), _LISTED)
-    rows = rows[: 3 * _LISTED]
+    rows = board.rows[: 3 * _LISTED]
     used = attempt_usage.by_task(bus._session(), [row.task.name for row in rows])
     return {
         "folder": bus.folder,
-        "counts": counts,
+        "counts": board.counts,
         "tasks": [_task(row, used.get(row.task.name)) for row in rows],
         "holds": [each.text for each in bus.client_holds()],
         "agents": [each.to_dict() for each in bus.agents(limit=_LISTED)],
-        "mailboxes": [each.to_dict() for each in mailboxes[:_LISTED]],
+        "mailboxes": [each.to_dict() for each in board.mailboxes[:_LISTED]],
         "reservations": [each.to_dict() for each in bus.reservations()[:_LISTED]],
         "outbox": outbox.status().to_dict(),
         "conflicts": [

@@ -13,6 +13,7 @@ from agentbus.bus import message
 from agentbus.bus.message import COLUMNS, Message
 from agentbus.bus.session import Session
 from agentbus.errors import UnavailableError
+from agentbus.record import replace
 from agentbus.store import migrations
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.store.sidefiles import SideFile
@@ -81,7 +82,7 @@ class Archive:
         *_, payload, ref = row
         if payload is None:
             return message.load(self._session.store, row)
-        return message.from_row(row)._replace(payload_ref=ref)
+        return replace(message.from_row(row), payload_ref=ref)
 
     def last_seqs(self, condition: str, params: Params, limit: int) -> list[int]:
         last = (
@@ -145,7 +146,7 @@ def everything(
     )
     archived = Archive(session).messages(after, condition, params, resolve=resolve)
     merged = heapq.merge(live, archived, key=lambda each: each.seq)
-    return (next(same) for _, same in groupby(merged, key=lambda each: each[:2]))
+    return (next(same) for _, same in groupby(merged, key=lambda each: (each.seq, each.id)))
 
 
 def ids_in(reader: Reader, ids: Sequence[str], table: str = "messages") -> set[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import message, token_floor
 from agentbus.bus.session import Session
@@ -13,6 +13,7 @@ from agentbus.clock import Progress
 from agentbus.errors import InputError
 from agentbus.history import lines
 from agentbus.history.archive import Archive, ids_in, upkeep_lock
+from agentbus.record import PublicRecord, as_dict
 from agentbus.store.base import Reader, Row, Store, batches, placeholders
 from agentbus.system import jsonio
 from agentbus.system.files import source_name, stream_lines
@@ -22,13 +23,13 @@ _BATCH_CHARACTERS = 8 << 20
 _HIGHEST_KEPT = 2**40  # a number past this would use up the counter
 
 
-class Imported(NamedTuple):
+class Imported(PublicRecord):
     imported: int = 0
     duplicates: int = 0
     malformed: int = 0
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def import_files(session: Session, paths: Sequence[str], progress: Progress | None) -> Imported:
@@ -117,7 +118,7 @@ def read(
                 with archive.file.transaction():
                     name = (os.path.basename(path),)
                     archive.query("INSERT OR IGNORE INTO segments_read VALUES (?)", name)
-    return Imported(imported, duplicates, malformed)
+    return Imported(imported=imported, duplicates=duplicates, malformed=malformed)
 
 
 def raise_counter(store: Store, table: str, column: str, least: int) -> None:

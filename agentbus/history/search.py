@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import log, message
@@ -14,6 +14,7 @@ from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError, UnavailableError
 from agentbus.history.archive import Archive, warn_if_lost
+from agentbus.record import PublicRecord
 from agentbus.store.sidefiles import SideFile
 
 RANKED = 2000
@@ -25,7 +26,7 @@ _FIELDS = ("seq", "id", "ts_ms", "from_agent", "to_agent", "type", "correlation_
 _ADD = f"INSERT OR IGNORE INTO entries ({', '.join(_FIELDS)}, text) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 
 
-class Hit(NamedTuple):
+class Hit(PublicRecord):
     message: Message
     snippet: str
     archived: bool
@@ -102,9 +103,11 @@ def _is_indexed(word: str) -> bool:
 def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) -> Hit | None:
     which = "seq = ? AND id = ?"
     if live := message.select(session.store, which, (seq, id)):
-        return Hit(live, snippet[:400], archived=False)
+        return Hit(message=live, snippet=snippet[:400], archived=False)
     rows = archive.query(f"SELECT {COLUMNS} FROM messages WHERE {which}", (seq, id))
-    return Hit(archive.loaded(rows[0]), snippet[:400], archived=True) if rows else None
+    return (
+        Hit(message=archive.loaded(rows[0]), snippet=snippet[:400], archived=True) if rows else None
+    )
 
 
 def _catch_up(
@@ -170,12 +173,16 @@ def _create(index: SideFile) -> None:
 def _add(index: SideFile, messages: Iterable[Message], marks: dict[str, int]) -> None:
     with index.transaction():
         before = index.value("SELECT MAX(rowid) FROM entries") or 0
-        index.insert(_ADD, ((*each[:7], _text(each)) for each in messages))
+        index.insert(_ADD, (_entry(each) for each in messages))
         index.query(
             "INSERT INTO entries_fts (rowid, text) SELECT rowid, text FROM entries WHERE rowid > ?",
             (before,),
         )
         index.insert("INSERT OR REPLACE INTO marks VALUES (?, ?)", marks.items())
+
+
+def _entry(m: Message) -> tuple[object, ...]:
+    return m.seq, m.id, m.ts_ms, m.sender, m.to, m.type, m.correlation_id, _text(m)
 
 
 def _text(each: Message) -> str:

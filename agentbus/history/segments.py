@@ -11,13 +11,14 @@ import os
 import time
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.history import importing
 from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock, warn_if_lost
+from agentbus.record import PublicRecord, Record, as_dict, from_row
 from agentbus.store.diagnosis import explain
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
@@ -26,17 +27,17 @@ from agentbus.workspace import checkout_of
 MAX_SEGMENT_BYTES = 20 << 20  # well under what git hosts accept
 
 
-class Snapshot(NamedTuple):
+class Snapshot(PublicRecord):
     files: list[str]
     """The segments written now, as absolute paths."""
     messages: int
     commit: str | None
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
-class _Segment(NamedTuple):
+class _Segment(Record):
     name: str
     first_seq: int
     last_seq: int
@@ -76,7 +77,7 @@ def _take(session: Session, *, commit: bool) -> Snapshot:
     rows = session.store.query(
         "SELECT name, first_seq, last_seq, messages FROM bus_segments ORDER BY first_seq"
     )
-    recorded = {os.path.join(history, row[0]): _Segment(*row) for row in rows}
+    recorded = {os.path.join(history, row[0]): from_row(_Segment, row) for row in rows}
     missing = [path for path in recorded if not os.path.exists(path)]
     if git and missing:
         in_git = _ever_committed(git, history)
@@ -84,7 +85,7 @@ def _take(session: Session, *, commit: bool) -> Snapshot:
     missing = [path for path in missing if _write(session, path, recorded[path])]
     written = sum(recorded[path].messages for path in missing)
     made = _commit(git, history, recorded) if git and commit else None
-    return Snapshot(missing, written, made)
+    return Snapshot(files=missing, messages=written, commit=made)
 
 
 def _record_new(session: Session) -> None:

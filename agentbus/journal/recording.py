@@ -10,6 +10,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.journal import turns
 from agentbus.journal.turns import ADDRESS, INTERRUPTED, STEPS, SUBMITTED, Submission, Turn
+from agentbus.record import as_dict, replace
 from agentbus.system import process_tree
 from agentbus.workspace import host_name
 
@@ -26,12 +27,14 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
         raise InputError("the turn id is too long", f"Use up to {_LONGEST_ID} characters.")
     turn = turns.find(store, id)
     if turn is None:
-        event = _event(session, id, SUBMITTED, submission._asdict())
-        sealed = sending.in_blob(store, event._replace(sender=submission.agent))
+        event = _event(session, id, SUBMITTED, as_dict(submission))
+        sealed = sending.in_blob(store, replace(event, sender=submission.agent))
         with store.synced_transaction():
             clock_jumps.notice(session)
-            turn = turns.find(store, id) or Turn(id, submission, sending.publish(session, [sealed]))
-    if turn.submission[:2] != submission[:2]:
+            turn = turns.find(store, id) or Turn(
+                id=id, submission=submission, events=sending.publish(session, [sealed])
+            )
+    if (turn.submission.prompt, turn.submission.agent) != (submission.prompt, submission.agent):
         raise RefusedError(
             f"the turn {id} already exists, with another prompt or agent",
             "Choose another id, or leave it out. Nothing was stored.",
@@ -75,7 +78,7 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
             )
         payload = {"reason": validate.text(reason, "reason")} if reason else None
         added = sending.publish(session, [_event(session, id, event, payload)])
-    return turn._replace(events=turn.events + added)
+    return replace(turn, events=turn.events + added)
 
 
 def interrupt_if_open(session: Session, id: str, reason: str) -> None:
@@ -87,4 +90,4 @@ def interrupt_if_open(session: Session, id: str, reason: str) -> None:
 
 def _event(session: Session, id: str, event: str, payload: object) -> sending.Draft:
     notice = sending.notice(session, f"turn_{event}", payload, ADDRESS, id)
-    return notice._replace(id=turns.event_id(id, event))
+    return replace(notice, id=turns.event_id(id, event))

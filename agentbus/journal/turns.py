@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import message
 from agentbus.bus.message import COLUMNS, Message, as_text
 from agentbus.errors import InputError, NotFoundError
+from agentbus.record import PublicRecord, as_dict, field_names, replace
 from agentbus.store.base import Params, Store
 
 ADDRESS = "@journal"
@@ -29,7 +30,7 @@ _UNENDED = (
 )
 
 
-class Submission(NamedTuple):
+class Submission(PublicRecord):
     """What is known before any work starts. It is stored in a blob."""
 
     prompt: str | None
@@ -46,7 +47,7 @@ class Submission(NamedTuple):
     """The host, id and start time of the process whose end is the turn's end."""
 
 
-class Turn(NamedTuple):
+class Turn(PublicRecord):
     id: str
     submission: Submission
     events: list[Message]
@@ -69,7 +70,7 @@ class Turn(NamedTuple):
             "turn": self.id,
             "state": self.state,
             "reason": self.reason,
-            **self.submission._asdict(),
+            **as_dict(self.submission),
             "attachments": list(self.submission.attachments),
             "events": [
                 {"event": each.type.removeprefix("turn_"), "ts": each.ts, "seq": each.seq}
@@ -90,7 +91,7 @@ def find(store: Store, id: str) -> Turn | None:
     events = [found[each] for each in ids if each in found and _is_event(found[each])]
     if not events or events[0].id != ids[0]:
         return None
-    return Turn(id, _submission(events[0]), events)
+    return Turn(id=id, submission=_submission(events[0]), events=events)
 
 
 def load(store: Store, id: str) -> Turn:
@@ -147,7 +148,7 @@ def _is_event(each: Message) -> bool:
 def _submission(event: Message) -> Submission:
     given = event.payload if isinstance(event.payload, dict) else {}
     if not isinstance(given.get("prompt"), str):
-        return Submission(None, event.sender)
-    known = {name: given[name] for name in Submission._fields[2:] if name in given}
-    submission = Submission(given["prompt"], event.sender, **known)
-    return submission._replace(attachments=tuple(submission.attachments or ()))
+        return Submission(prompt=None, agent=event.sender)
+    known = {name: given[name] for name in field_names(Submission)[2:] if name in given}
+    submission = Submission(prompt=given["prompt"], agent=event.sender, **known)
+    return replace(submission, attachments=tuple(submission.attachments or ()))

@@ -17,7 +17,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
     store = session.store
     with store.synced_transaction():
         envelope = _undelivered(session, id)
-        row, write = envelope
+        row, write = envelope.delivery, envelope.write
         if write.route_class in (TRANSIENT, UNREADABLE):
             raise RefusedError(
                 f"{id} is {write.route_class}, and cannot be replayed", "Send it anew."

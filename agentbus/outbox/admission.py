@@ -24,6 +24,7 @@ from agentbus.outbox.writes import (
     Write,
     changes_in,
 )
+from agentbus.record import as_row, replace
 from agentbus.system import jsonio
 
 MAX_BODY_BYTES = 64 << 10
@@ -48,7 +49,7 @@ def admit(
     routes.require_safe(request.path, request.query)
     policy = rules.policy
     key = request.header(KEY_HEADER)
-    named = " ".join([unquote(request.path), key or "", *filter(None, source)])
+    named = " ".join([unquote(request.path), key or "", *filter(None, as_row(source))])
     if redaction.looks_secret(named):
         raise NotQueueableError("its path, key or source holds a secret", _WHEN_ONLINE)
     found = policy.route_for(request.method, request.path)
@@ -72,18 +73,18 @@ def admit(
         raise NotQueueableError("its idempotency key is not plain ASCII", "Choose another.")
     kept = (*_KEPT_HEADERS, *map(str.lower, policy.keep_headers))
     return Write(
-        request.method,
-        request.path,
-        query,
-        {name: value for name, value in request.headers if name in kept},
-        text,
-        route.route_class,
-        validate.label(key, "idempotency key"),
-        _completed(source, body, policy, fallback_author),
-        _targets(route, values, body, policy, last_seen),
-        route.items,
-        route.coalesce and not route.items,
-        tuple(secrets),
+        method=request.method,
+        path=request.path,
+        query=query,
+        headers={name: value for name, value in request.headers if name in kept},
+        body=text,
+        route_class=route.route_class,
+        idempotency_key=validate.label(key, "idempotency key"),
+        source=_completed(source, body, policy, fallback_author),
+        targets=_targets(route, values, body, policy, last_seen),
+        items=route.items,
+        coalesce=route.coalesce and not route.items,
+        redacted=tuple(secrets),
     )
 
 
@@ -178,7 +179,8 @@ def _completed(source: Source, body: Any, policy: Policy, fallback_author: str) 
 
     authors = [source.agent, *map(fields.get, policy.author_fields)]
     sessions = [source.session_id, fields.get("session_id")]
-    return source._replace(
+    return replace(
+        source,
         agent=first(authors, validate.agent) or fallback_author,
         session_id=first(sessions, lambda value: validate.label(value, "session id")),
     )
@@ -198,7 +200,7 @@ def _targets(
     if not entities or None in entities:
         raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
     if route.route_class != REPLACE:
-        return [Target(entity or "", {}, {}) for entity in entities]
+        return [Target(entity=entity or "", observed={}, wanted={}) for entity in entities]
     naming = routes.fields(route.entity) if route.items else []
     targets = []
     for entity, change in zip(filter(None, entities), changes, strict=True):
@@ -212,5 +214,5 @@ def _targets(
                 f"Add {' or '.join(policy.revisions)} to the body, as you last read it.",
             )
         wanted = {f: v for f, v in change.items() if f not in policy.revisions and f not in naming}
-        targets.append(Target(entity, observed, wanted))
+        targets.append(Target(entity=entity, observed=observed, wanted=wanted))
     return targets

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.outbox import coalescing, envelopes
@@ -23,6 +21,7 @@ from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer
 from agentbus.outbox.policy import REPLACE, TRANSIENT
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import OWN_HEADERS, Request, changes_in
+from agentbus.record import Record, replace
 from agentbus.store.base import Store
 from agentbus.system import alive_lock, jsonio
 
@@ -30,7 +29,7 @@ AUTH, THROTTLED = "auth", "throttled"
 _DOUBTED_409S = 3
 
 
-class Attempt(NamedTuple):
+class Attempt(Record):
     envelope: Envelope
     token: int
     earlier: Delivery
@@ -38,7 +37,7 @@ class Attempt(NamedTuple):
 
     @property
     def request(self) -> Request:
-        row, write = self.envelope
+        row, write = self.envelope.delivery, self.envelope.write
         body = write.body.encode()
         if row.wire_revisions:
             parsed = write.parsed_body
@@ -47,8 +46,13 @@ class Attempt(NamedTuple):
                 change.update(revision)
             body = jsonio.dumps(parsed)
         author = (f"{OWN_HEADERS}agent", write.source.agent.encode().decode("latin-1"))
-        request = Request(write.method, write.path, write.query, (*write.headers.items(), author))
-        return request._replace(body=body).with_key(row.wire_key)
+        request = Request(
+            method=write.method,
+            path=write.path,
+            query=write.query,
+            headers=(*write.headers.items(), author),
+        )
+        return replace(request, body=body).with_key(row.wire_key)
 
 
 def in_flight(session: Session, row: Delivery) -> bool:
@@ -84,7 +88,7 @@ def take(session: Session, rules: Rules, sender: str, id: str) -> Attempt | Enve
 
 
 def _unfit(envelope: Envelope, rules: Rules, now: int) -> tuple[str, str] | None:
-    row, write = envelope
+    row, write = envelope.delivery, envelope.write
     if write.route_class == UNREADABLE:
         return DEAD, "its blob is missing or damaged"
     if write.route_class == TRANSIENT:
@@ -105,7 +109,7 @@ def begin(
     token = leases.take(store, earlier.lease_key, session.agent, rules.lease).token
     envelope = envelope.changed(status=SENDING, sender=sender, attempts=earlier.attempts + 1)
     envelope = about_to_send(store, envelope) if sending else envelopes.save(store, envelope)
-    return Attempt(envelope, token, earlier)
+    return Attempt(envelope=envelope, token=token, earlier=earlier)
 
 
 def about_to_send(store: Store, envelope: Envelope) -> Envelope:
@@ -155,7 +159,7 @@ def record(
 
 def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
     """The envelope, with the doubt taken back that this attempt turned out not to raise."""
-    envelope, _, earlier = attempt
+    envelope, earlier = attempt.envelope, attempt.earlier
     if isinstance(outcome, NoAnswer):
         if outcome.sent:
             return envelope

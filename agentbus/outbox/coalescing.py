@@ -9,6 +9,7 @@ from agentbus.outbox.conflicts import holds, moment, names_revision
 from agentbus.outbox.envelopes import CANCELLED, QUEUED, Envelope
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Write
+from agentbus.record import replace
 from agentbus.system import jsonio
 
 _MOST_AT_ONCE = 200
@@ -36,14 +37,17 @@ def coalesce(session: Session, policy: Policy, first: Envelope) -> Envelope:
 
 
 def _is_foldable(envelope: Envelope) -> bool:
-    row, write = envelope
+    row, write = envelope.delivery, envelope.write
     untried = row.status == QUEUED and not row.sent and not row.retried
     return untried and write.coalesce and len(write.targets) == 1 and bool(write.body)
 
 
 def _follows(policy: Policy, first: Write, follower: Write, states: list[Fields]) -> bool:
     """The follower gives up its own check, so it must not rest on an older or other view."""
-    if follower[:4] != first[:4]:  # method, path, query and headers
+    if any(
+        getattr(follower, part) != getattr(first, part)
+        for part in ("method", "path", "query", "headers")
+    ):
         return False
     if follower.source.agent != first.source.agent:
         return False  # they would share one fate, and one could undo the other unseen
@@ -59,11 +63,12 @@ def _follows(policy: Policy, first: Write, follower: Write, states: list[Fields]
 
 
 def _replace(session: Session, policy: Policy, group: list[Envelope], wanted: Fields) -> Envelope:
-    store, (row, write) = session.store, group[0]
-    merged = write._replace(
+    store, row, write = session.store, group[0].delivery, group[0].write
+    merged = replace(
+        write,
         body=jsonio.dumps(write.parsed_body | wanted).decode(),
         idempotency_key=policy.new_key(),
-        targets=[write.targets[0]._replace(wanted=wanted)],
+        targets=[replace(write.targets[0], wanted=wanted)],
         redacted=tuple(name for each in group for name in each.write.redacted),
     )
     successor = envelopes.insert(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import leases, message, sending
@@ -12,6 +12,7 @@ from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import iso
 from agentbus.errors import NotFoundError
 from agentbus.outbox.writes import Fields, Source, Write
+from agentbus.record import PublicRecord, as_dict, as_row, field_names, from_row, replace
 from agentbus.store.base import Params, Store, placeholders
 from agentbus.system import jsonio
 
@@ -25,7 +26,7 @@ IS_OPEN = "status IN ('queued', 'sending', 'conflict')"  # spelled as in the par
 UNREADABLE = "unreadable"
 
 
-class Delivery(NamedTuple):
+class Delivery(PublicRecord):
     """A row of bus_outbox, where the columns are explained."""
 
     id: str
@@ -66,7 +67,7 @@ class Delivery(NamedTuple):
         return f"{ADDRESS}/{self.id}"
 
 
-class Envelope(NamedTuple):
+class Envelope(PublicRecord):
     delivery: Delivery
     write: Write
 
@@ -84,10 +85,10 @@ class Envelope(NamedTuple):
         return unpacked(self.delivery.response)  # type: ignore[no-any-return]
 
     def changed(self, **fields: Any) -> Envelope:
-        return Envelope(self.delivery._replace(**fields), self.write)
+        return Envelope(delivery=replace(self.delivery, **fields), write=self.write)
 
     def to_dict(self) -> Fields:
-        row, write = self
+        row, write = self.delivery, self.write
         waiting = row.status == QUEUED and row.next_retry_ms
         return {
             "id": row.id,
@@ -100,7 +101,7 @@ class Envelope(NamedTuple):
             "attempts": row.attempts,
             "route_class": write.route_class,
             "observed": {each.entity: each.observed for each in write.targets if each.observed},
-            "source": write.source._asdict(),
+            "source": as_dict(write.source),
             "redacted": list(write.redacted),
             "next_retry_at": iso(row.next_retry_ms) if waiting else None,
             "last_error": row.last_error,
@@ -121,15 +122,15 @@ def unpacked(text: str | None) -> Any:
     return None if text is None else jsonio.loads(text)
 
 
-_COLUMNS = ", ".join(Delivery._fields)
-_INSERT = f"INSERT INTO bus_outbox ({_COLUMNS}) VALUES ({placeholders(Delivery._fields)})"
-_UPDATE = f"UPDATE bus_outbox SET {' = ?, '.join(Delivery._fields[9:])} = ?, status = ?, "
+_COLUMNS = ", ".join(field_names(Delivery))
+_INSERT = f"INSERT INTO bus_outbox ({_COLUMNS}) VALUES ({placeholders(field_names(Delivery))})"
+_UPDATE = f"UPDATE bus_outbox SET {' = ?, '.join(field_names(Delivery)[9:])} = ?, status = ?, "
 _UPDATE += "reserved_key = ? WHERE id = ?"
 
 
 def deliveries(store: Store, clause: str, params: Params = ()) -> list[Delivery]:
     rows = store.query(f"SELECT {_COLUMNS} FROM bus_outbox WHERE {clause}", params)
-    return list(map(Delivery._make, rows))
+    return [from_row(Delivery, row) for row in rows]
 
 
 def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Delivery]:
@@ -145,9 +146,22 @@ def opened(store: Store, row: Delivery) -> Envelope:
     """One whose blob is lost can still be listed, cancelled and pruned."""
     stored = message.select(store, "id = ?", (row.id,))
     if stored and stored.payload:
-        return Envelope(row, Write.from_payload(stored.payload))
-    source = Source(stored.sender if stored else ORCHESTRATOR, "")
-    return Envelope(row, Write(row.method, row.path, "", {}, "", UNREADABLE, "", source, []))
+        return Envelope(delivery=row, write=Write.from_payload(stored.payload))
+    source = Source(agent=stored.sender if stored else ORCHESTRATOR, host="")
+    return Envelope(
+        delivery=row,
+        write=Write(
+            method=row.method,
+            path=row.path,
+            query="",
+            headers={},
+            body="",
+            route_class=UNREADABLE,
+            idempotency_key="",
+            source=source,
+            targets=[],
+        ),
+    )
 
 
 def find(store: Store, column: str, value: str) -> Envelope | None:
@@ -186,28 +200,38 @@ def seal(store: Store, write: Write, id: str | None = None) -> Draft:
     # With the id in it, no two envelopes share a blob, so each can take its own when pruned.
     payload = {"id": id, **write.to_payload()}
     draft = sending.draft(write.source.agent, "outbox_write", payload, id=id, correlation_id=id)
-    return sending.in_blob(store, draft._replace(to=ADDRESS))
+    return sending.in_blob(store, replace(draft, to=ADDRESS))
 
 
 def insert(session: Session, write: Write, sealed: Draft, **fields: Any) -> Envelope:
     """Within the open transaction."""
     (stored,) = sending.publish(session, [sealed])
     entities = "".join(f"\n{entity}\n" for entity in {each.entity: 0 for each in write.targets})
-    row = Delivery(
-        *(stored.id, stored.seq, QUEUED, write.method, write.path, entities),
-        *(write.source.session_id, write.source.turn_id),
-        *(write.idempotency_key, write.idempotency_key),
-        *(stored.ts_ms, stored.ts_ms, stored.ts_ms),
-    )._replace(**fields)
-    session.store.execute(_INSERT, row)
-    return Envelope(row, write)
+    new = Delivery(
+        id=stored.id,
+        position=stored.seq,
+        status=QUEUED,
+        method=write.method,
+        path=write.path,
+        entities=entities,
+        session_id=write.source.session_id,
+        turn_id=write.source.turn_id,
+        reserved_key=write.idempotency_key,
+        wire_key=write.idempotency_key,
+        created_at_ms=stored.ts_ms,
+        queued_at_ms=stored.ts_ms,
+        updated_at_ms=stored.ts_ms,
+    )
+    row = replace(new, **fields)
+    session.store.execute(_INSERT, as_row(row))
+    return Envelope(delivery=row, write=write)
 
 
 def save(store: Store, envelope: Envelope) -> Envelope:
     """Write all that can change, so `envelope` must be current in this transaction."""
-    row = envelope.delivery._replace(updated_at_ms=store.now())
-    store.execute(_UPDATE, (*row[9:], row.status, row.reserved_key, row.id))
-    return Envelope(row, envelope.write)
+    row = replace(envelope.delivery, updated_at_ms=store.now())
+    store.execute(_UPDATE, (*as_row(row)[9:], row.status, row.reserved_key, row.id))
+    return Envelope(delivery=row, write=envelope.write)
 
 
 def settle(

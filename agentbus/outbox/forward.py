@@ -12,6 +12,7 @@ from agentbus.outbox.policy import TRANSIENT
 from agentbus.outbox.replies import Reply, own_answer, passed_on, refusal
 from agentbus.outbox.sender import Result, Sender
 from agentbus.outbox.writes import Fields, Request, Source
+from agentbus.record import replace
 
 _READS = ("GET", "HEAD", "OPTIONS")
 _MAY_HAVE_LANDED = " The request was sent, so it may have landed."
@@ -34,7 +35,8 @@ async def handle(sender: Sender, request: Request, source: Source) -> Reply:
 
 async def call(sender: Sender, request: Request, source: Source) -> Fields:
     """Like `handle`, for a caller that is not speaking HTTP."""
-    answer, result, outbox_id = await handle(sender, request, source)
+    reply = await handle(sender, request, source)
+    answer, result, outbox_id = reply.answer, reply.result, reply.outbox_id
     if answer.rest:
         await answer.rest.aclose()
     return {
@@ -56,7 +58,10 @@ async def _write(sender: Sender, request: Request, source: Source) -> Reply:
         return await _forward_only(sender, request, stored, online)
     async with sender.renewing(stored):
         outcome, after = await sender.send(stored, request.with_key(stored.earlier.wire_key))
-    envelope, result = stored.envelope, Result(stored, outcome, {}, after)
+    envelope, result = (
+        stored.envelope,
+        Result(attempt=stored, outcome=outcome, before={}, after=after),
+    )
     recording = sender.stored(_record_or_warn, sender, result)
     # A success need not wait: whatever comes next is stored after it.
     final = result.landed or await recording == DEAD
@@ -119,7 +124,7 @@ def _record_or_warn(session: Session, sender: Sender, result: Result) -> str:
 
 
 def _record(session: Session, sender: Sender, result: Result) -> Envelope:
-    attempt, outcome, _, after, _ = result
+    attempt, outcome, after = result.attempt, result.outcome, result.after
     rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
     transient = attempt.envelope.write.route_class == TRANSIENT
     with session.store.transaction():
@@ -153,7 +158,7 @@ def _repeated(session: Session, first: Envelope, online: bool) -> Reply:
         summary = {"status": 200}  # it was acked because the hub was already as wanted
     body = summary.get("body") or {"id": summary.get("id")}
     answer = own_answer(summary["status"], body, idempotent_replayed="true")
-    return passed_on(answer._replace(body=b"") if answer.status == 204 else answer, first.id)
+    return passed_on(replace(answer, body=b"") if answer.status == 204 else answer, first.id)
 
 
 def _receipt(envelope: Envelope, upstream: str) -> Reply:
@@ -166,7 +171,7 @@ def _receipt(envelope: Envelope, upstream: str) -> Reply:
     }
     if write.redacted:
         fields["redacted"] = write.redacted
-    return Reply(own_answer(202, fields), "queued", envelope.id)
+    return Reply(answer=own_answer(202, fields), result="queued", outbox_id=envelope.id)
 
 
 def _not_queued(why: str, failure: NoAnswer | None) -> Reply:

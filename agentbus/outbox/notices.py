@@ -27,7 +27,7 @@ def beat(bus: Session, relay: str, pending: int, conflicts: int, reachable: bool
     with store.transaction():
         roster.enlist_service(store, relay)
         status = "blocked" if waiting else "working" if pending else "idle"
-        heartbeats.write(store, relay, Report(status))
+        heartbeats.write(store, relay, Report(status=status))
         store.execute(
             "INSERT INTO bus_relays (host, folder, pending, conflicts, reachable, seen_at_ms) "
             "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (host, folder) DO UPDATE SET "

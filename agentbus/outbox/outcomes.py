@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator
 from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import redaction
 from agentbus.errors import InputError
 from agentbus.outbox.admission import without_own_token
 from agentbus.outbox.writes import Fields
+from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
 GATEWAY_ERRORS = (502, 503, 504)
@@ -19,13 +20,13 @@ _LONGEST_RETRY_AFTER_SECONDS = 86400
 _SUMMARY_BYTES = 8192
 
 
-class NoAnswer(NamedTuple):
+class NoAnswer(Record):
     reason: str
     sent: bool
     """False if no connection was made, so that the hub cannot have seen the request."""
 
 
-class Answer(NamedTuple):
+class Answer(Record):
     status: int
     headers: list[tuple[str, str]]
     body: bytes
@@ -61,7 +62,7 @@ class Answer(NamedTuple):
 
     def storable_json(self) -> Any:
         text = without_own_token(self.body.decode(errors="replace"))
-        return redaction.scrub(self._replace(body=text.encode()).json())[0]
+        return redaction.scrub(replace(self, body=text.encode()).json())[0]
 
     def summary(self) -> Fields:
         body = self.storable_json()

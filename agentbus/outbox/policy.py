@@ -5,13 +5,14 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import unquote
 
 from agentbus.bus.sending import new_id
 from agentbus.errors import InputError, suggestion
 from agentbus.outbox import routes
 from agentbus.outbox.routes import Pattern
+from agentbus.record import Record
 
 APPEND, REPLACE, TRANSIENT, ONLINE_ONLY = CLASSES = "append", "replace", "transient", "online-only"
 
@@ -33,7 +34,7 @@ _SERVICE: dict[str, Any] = {
 _ROUTE: dict[str, Any] = {"match": [], "class": "", "entity": "", "items": "", "coalesce": False}
 
 
-class Route(NamedTuple):
+class Route(Record):
     pattern: Pattern
     route_class: str
     entity: str
@@ -43,7 +44,7 @@ class Route(NamedTuple):
     coalesce: bool
 
 
-class Policy(NamedTuple):
+class Policy(Record):
     routes: list[Route]
     health: str
     cached_reads: list[str]
@@ -116,7 +117,13 @@ def _routes(given: object) -> Iterator[Route]:
         unknown = set(routes.fields(entity and routes.template(entity)))
         if unknown.difference(routes.fields(pattern.path)) and not table["items"]:
             raise InputError(f"{entity} has a field that {pattern.path} lacks", "Name them alike.")
-        yield Route(pattern, table["class"], entity, table["items"], table["coalesce"])
+        yield Route(
+            pattern=pattern,
+            route_class=table["class"],
+            entity=entity,
+            items=table["items"],
+            coalesce=table["coalesce"],
+        )
 
 
 def _require_sound(policy: Policy) -> None:

@@ -30,7 +30,7 @@ async def read(sender: Sender, request: Request) -> Reply:
             marked = (
                 body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
             )
-            return Reply(own_answer(200, marked, x_agentbus_stale=iso(at)), "refused")
+            return Reply(answer=own_answer(200, marked, x_agentbus_stale=iso(at)), result="refused")
     if isinstance(outcome, Answer):
         return passed_on(outcome)
     return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus.session import Session
 from agentbus.outbox import attempts, envelopes
@@ -22,6 +22,7 @@ from agentbus.outbox.envelopes import (
 )
 from agentbus.outbox.sender import Result, Sender
 from agentbus.outbox.views import OutboxStatus
+from agentbus.record import PublicRecord, as_dict
 
 FAILED = "failed"
 _OTHERS_PATIENCE_SECONDS = 2.0
@@ -125,7 +126,7 @@ class Pass:
         return taken
 
 
-class Replayed(NamedTuple):
+class Replayed(PublicRecord):
     """What one pass did, and what it left."""
 
     sent: int
@@ -138,7 +139,13 @@ class Replayed(NamedTuple):
     @classmethod
     def of(cls, done: Pass, left: OutboxStatus) -> Replayed:
         problem = left.held or done.sender.upstream.problem or done.last_failure
-        return cls(done.tally[ACKED], done.tally[DEAD], left.pending, left.conflicts, problem)
+        return cls(
+            sent=done.tally[ACKED],
+            dead=done.tally[DEAD],
+            pending=left.pending,
+            conflicts=left.conflicts,
+            problem=problem,
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.writes import OWN_HEADERS, Fields
+from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
 
-class Reply(NamedTuple):
+class Reply(Record):
     answer: Answer
     result: str
     """committed, queued, conflict, rejected (by the hub) or refused (by us)."""
@@ -18,16 +17,22 @@ class Reply(NamedTuple):
 
 def own_answer(status: int, fields: Fields, **headers: str) -> Answer:
     named = [(name.replace("_", "-"), value) for name, value in headers.items()]
-    return Answer(status, [("content-type", "application/json"), *named], jsonio.dumps(fields))
+    return Answer(
+        status=status,
+        headers=[("content-type", "application/json"), *named],
+        body=jsonio.dumps(fields),
+    )
 
 
 def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
     fields = {"queued": False, "error": error, "reason": reason, **more}
-    return Reply(own_answer(status, fields), "conflict" if error == "conflict" else "refused")
+    return Reply(
+        answer=own_answer(status, fields), result="conflict" if error == "conflict" else "refused"
+    )
 
 
 def passed_on(answer: Answer, outbox_id: str | None = None) -> Reply:
     if outbox_id:
-        answer = answer._replace(headers=[*answer.headers, (f"{OWN_HEADERS}outbox-id", outbox_id)])
+        answer = replace(answer, headers=[*answer.headers, (f"{OWN_HEADERS}outbox-id", outbox_id)])
     result = "committed" if answer.ok else "conflict" if answer.status in (409, 412) else "rejected"
-    return Reply(answer, result, outbox_id)
+    return Reply(answer=answer, result=result, outbox_id=outbox_id)

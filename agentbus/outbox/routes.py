@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from agentbus.errors import InputError
+from agentbus.record import Record
 
 WRITE_METHODS = ("POST", "PUT", "PATCH", "DELETE")
 _FIELD = re.compile(r"\{(\w+)\}")
 
 
-class Pattern(NamedTuple):
+class Pattern(Record):
     method: str
     path: str
 
@@ -22,7 +22,7 @@ class Pattern(NamedTuple):
         method, _, path = " ".join(str(text).split()).partition(" ")
         if method.upper() not in WRITE_METHODS:
             raise InputError(f"{text!r} is not a route", 'Write it like "PATCH /tasks/{id}".')
-        return cls(method.upper(), template(path))
+        return cls(method=method.upper(), path=template(path))
 
     def match(self, method: str, path: str) -> dict[str, str] | None:
         return match_path(self.path, path) if method == self.method else None

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import random
-from typing import NamedTuple
 
 from agentbus import settings
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.outbox import policy
 from agentbus.outbox.policy import Policy
+from agentbus.record import Record
 
 
-class Rules(NamedTuple):
+class Rules(Record):
     policy: Policy
     redact: bool
     timeout: float
@@ -38,15 +38,15 @@ def load(session: Session) -> Rules:
         where = f"[service] in {session.workspace.config}"
         raise InputError(f"{where}: {error.message}", error.hint, code="bad_setting") from None
     return Rules(
-        routes,
-        get(settings.OUTBOX_SECRETS) == "redact",
-        get(settings.OUTBOX_TIMEOUT),
-        get(settings.OUTBOX_ONLINE_TIMEOUT),
-        get(settings.OUTBOX_LEASE),
-        get(settings.OUTBOX_BACKOFF),
-        get(settings.OUTBOX_MAX_BACKOFF),
-        get(settings.OUTBOX_MAX_ATTEMPTS),
-        get(settings.OUTBOX_KEY_LIFETIME),
-        get(settings.OUTBOX_EXPIRE_AFTER),
-        get(settings.OUTBOX_REPORT_RECOVERY),
+        policy=routes,
+        redact=get(settings.OUTBOX_SECRETS) == "redact",
+        timeout=get(settings.OUTBOX_TIMEOUT),
+        online_timeout=get(settings.OUTBOX_ONLINE_TIMEOUT),
+        lease=get(settings.OUTBOX_LEASE),
+        backoff=get(settings.OUTBOX_BACKOFF),
+        max_backoff=get(settings.OUTBOX_MAX_BACKOFF),
+        max_attempts=get(settings.OUTBOX_MAX_ATTEMPTS),
+        key_lifetime=get(settings.OUTBOX_KEY_LIFETIME),
+        expire_after=get(settings.OUTBOX_EXPIRE_AFTER),
+        report_recovery=get(settings.OUTBOX_REPORT_RECOVERY),
     )

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
-from typing import Concatenate, NamedTuple, ParamSpec
+from typing import Concatenate, ParamSpec
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError
@@ -17,6 +17,7 @@ from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer
 from agentbus.outbox.policy import REPLACE
 from agentbus.outbox.upstream import Upstream
 from agentbus.outbox.writes import Fields, Request
+from agentbus.record import Record, replace
 from agentbus.store.base import T
 from agentbus.system.alive_lock import AliveLock
 
@@ -25,7 +26,7 @@ Versions = dict[str, Fields | None]
 """Entities as the hub has them; None for one that it would not show."""
 
 
-class Result(NamedTuple):
+class Result(Record):
     """An attempt that is over, and not yet recorded."""
 
     attempt: Attempt
@@ -80,13 +81,15 @@ class Sender:
             if attempt.envelope.write.route_class == REPLACE:
                 before, failure = await self._read(attempt.envelope)
                 if failure:
-                    return Result(attempt, failure, {}, {}, counted)
+                    return Result(
+                        attempt=attempt, outcome=failure, before={}, after={}, counted=counted
+                    )
                 checked = await self.stored(self._check, attempt, before)
                 if isinstance(checked, Envelope):
                     return checked
                 attempt = checked
             outcome, after = await self.send(attempt, attempt.request)
-        return Result(attempt, outcome, before, after, counted)
+        return Result(attempt=attempt, outcome=outcome, before=before, after=after, counted=counted)
 
     async def send(self, attempt: Attempt, request: Request) -> tuple[Outcome, Versions]:
         """The outcome, and the entities as a replace-style write has left them."""
@@ -94,7 +97,9 @@ class Sender:
         write = attempt.envelope.write
         if isinstance(outcome, Answer) and outcome.is_receipt:
             # Asked again under the same key, that relay will tell what came of it.
-            return NoAnswer("the upstream is a relay, which has only queued it", sent=True), {}
+            return NoAnswer(
+                reason="the upstream is a relay, which has only queued it", sent=True
+            ), {}
         if write.route_class != REPLACE or not (isinstance(outcome, Answer) and outcome.ok):
             return outcome, {}
         policy, entity, shown = (
@@ -115,7 +120,8 @@ class Sender:
         return outcome, after
 
     def record(self, session: Session, result: Result) -> Envelope:
-        store, (attempt, outcome, before, after, counted) = session.store, result
+        store, attempt, outcome = session.store, result.attempt, result.outcome
+        before, after, counted = result.before, result.after, result.counted
         with store.transaction():
             if not attempts.still_ours(store, attempt):
                 return envelopes.load(store, attempt.envelope.id)
@@ -145,7 +151,7 @@ class Sender:
             if not name.startswith(("content-", "if-"))
         )
         for entity in envelope.delivery.entity_list:
-            request = Request("GET", entity, headers=headers)
+            request = Request(method="GET", path=entity, headers=headers)
             read = await self.upstream.exchange(request, self.rules, self.rules.timeout)
             if not isinstance(read, Answer) or read.status >= 500:
                 return versions, read
@@ -179,7 +185,7 @@ class Sender:
             if not row.sent:
                 fresh = conflicts.refreshed_revisions(policy, envelope, current)
                 envelope = envelope.changed(wire_revisions=packed(fresh))
-            return attempt._replace(envelope=attempts.about_to_send(store, envelope))
+            return replace(attempt, envelope=attempts.about_to_send(store, envelope))
 
     def _note_own_writes(
         self, session: Session, envelope: Envelope, before: Versions, after: Versions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import redaction, validate
 from agentbus.bus.sending import new_id
@@ -15,24 +15,25 @@ from agentbus.outbox import admission, enqueue, envelopes, views
 from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import Fields, Request, Source, Write
+from agentbus.record import PublicRecord, as_dict, field_names, from_row, replace
 from agentbus.system import jsonio
 
 _COUNTERS = ("attempts", "server_errors", "doubted_409s", "sent", "unknown_since_ms")
 
 
-class ImportedEnvelopes(NamedTuple):
+class ImportedEnvelopes(PublicRecord):
     imported: int
     skipped: int
     """Those that this outbox already had."""
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def export(session: Session, status: str | None) -> Iterator[Fields]:
     """With all that another outbox needs to send the same bytes under the same key."""
     for envelope in views.listed(session.store, status, None, None):
-        row, write = envelope
+        row, write = envelope.delivery, envelope.write
         if write.route_class == UNREADABLE:
             session.warn(f"{row.id} is left out: its blob is missing or damaged.")
             continue
@@ -70,21 +71,23 @@ def import_lines(session: Session, rules: Rules, text: str, source: str) -> Impo
             if is_new(id, write, state):
                 envelopes.insert(session, write, sealed, **state)
                 imported += 1
-    return ImportedEnvelopes(imported, len(checked) - imported)
+    return ImportedEnvelopes(imported=imported, skipped=len(checked) - imported)
 
 
 def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
     wire = line.get("wire") or {}
     headers = wire.get("headers", {"content-type": "application/json"})
     request = Request(
-        line["method"].upper(),
-        line["path"],
-        line.get("query") or "",
-        tuple((name.lower(), validate.label(value, "header")) for name, value in headers.items()),
-        _body(line.get("body"), wire.get("body")),
+        method=line["method"].upper(),
+        path=line["path"],
+        query=line.get("query") or "",
+        headers=tuple(
+            (name.lower(), validate.label(value, "header")) for name, value in headers.items()
+        ),
+        body=_body(line.get("body"), wire.get("body")),
     ).with_key(line["idempotency_key"])
-    given = {name: (line.get("source") or {}).get(name) for name in Source._fields}
-    source = Source._make(value and validate.label(value, "source") for value in given.values())
+    given = {name: (line.get("source") or {}).get(name) for name in field_names(Source)}
+    source = from_row(Source, [each and validate.label(each, "source") for each in given.values()])
     observed = _scrubbed(line.get("observed") or {})
     write = admission.admit(
         request, source, rules, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
@@ -115,7 +118,7 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
     redacted = write.redacted or tuple(_scrubbed(list(map(str, line.get("redacted") or ()))))
     return (
         validate.label(line.get("id") or new_id(), "id"),
-        write._replace(redacted=redacted),
+        replace(write, redacted=redacted),
         state,
     )
 

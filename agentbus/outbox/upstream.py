@@ -15,6 +15,7 @@ from agentbus.outbox.admission import TOKEN_VARIABLE
 from agentbus.outbox.outcomes import GATEWAY_ERRORS, Answer, NoAnswer, Outcome
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import Request
+from agentbus.record import replace
 
 HOP_BY_HOP = frozenset(
     (
@@ -84,7 +85,7 @@ class Upstream:
         return True
 
     async def probe(self, rules: Rules) -> Outcome:
-        request = Request("GET", rules.policy.health)
+        request = Request(method="GET", path=rules.policy.health)
         outcome = await self.exchange(request, rules, min(rules.timeout, _PROBE_SECONDS))
         if isinstance(outcome, Answer) and outcome.status >= 500 and outcome.status != 501:
             self._lost(f"its health check answered {outcome.status}")
@@ -95,7 +96,7 @@ class Upstream:
         outcome = await self.open(request, rules, deadline)
         if isinstance(outcome, Answer) and outcome.rest:
             await outcome.rest.aclose()
-            return outcome._replace(rest=None)
+            return replace(outcome, rest=None)
         return outcome
 
     async def open(self, request: Request, rules: Rules, deadline: float) -> Outcome:
@@ -111,7 +112,9 @@ class Upstream:
         except (TimeoutError, httpx.TimeoutException):
             return self._lost(f"no answer within {deadline:g}s")
         except httpx.LocalProtocolError:  # its text would quote the header
-            return NoAnswer(f"a header, or {TOKEN_VARIABLE}, is not valid in HTTP", sent=False)
+            return NoAnswer(
+                reason=f"a header, or {TOKEN_VARIABLE}, is not valid in HTTP", sent=False
+            )
         except (httpx.HTTPError, OSError):
             return self._lost("the connection was dropped")
         if answer.status in GATEWAY_ERRORS:
@@ -126,7 +129,7 @@ class Upstream:
             self.outages += 1
             self.news.set()
         self.reachable, self.problem, self._refusing = False, reason, refusing
-        return NoAnswer(reason, sent)
+        return NoAnswer(reason=reason, sent=sent)
 
     def _build(self, request: Request, rules: Rules, deadline: float) -> httpx.Request:
         per_hop = (request.header("connection") or "").lower().replace(",", " ").split()
@@ -169,13 +172,13 @@ async def _read(response: httpx.Response) -> Answer:
                 if len(body) > _BUFFERED_BYTES:
                     break
             else:
-                return Answer(response.status_code, headers, bytes(body))
+                return Answer(status=response.status_code, headers=headers, body=bytes(body))
         rest = _remainder(response, chunks)
         await anext(rest)  # a generator that never began would not close the response
     except BaseException:
         await response.aclose()
         raise
-    return Answer(response.status_code, headers, bytes(body), rest)
+    return Answer(status=response.status_code, headers=headers, body=bytes(body), rest=rest)
 
 
 async def _remainder(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.errors import InputError
 from agentbus.outbox import attempts, envelopes
 from agentbus.outbox.envelopes import STATUSES, Envelope
+from agentbus.record import PublicRecord, as_dict
 from agentbus.store.base import Store
 
 
-class OutboxStatus(NamedTuple):
+class OutboxStatus(PublicRecord):
     pending: int
     conflicts: int
     dead: int
@@ -27,7 +28,7 @@ class OutboxStatus(NamedTuple):
         return not (self.pending or self.conflicts)
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def status(
@@ -48,11 +49,11 @@ def status(
     oldest = min((at for name, _, at in rows if name in ("queued", "sending")), default=None)
     hold = attempts.queue_hold(store)
     return OutboxStatus(
-        counts["queued"] + counts["sending"],
-        counts["conflict"],
-        counts["dead"],
-        counts["acked"],
-        counts["cancelled"],
+        pending=counts["queued"] + counts["sending"],
+        conflicts=counts["conflict"],
+        dead=counts["dead"],
+        acked=counts["acked"],
+        cancelled=counts["cancelled"],
         oldest_pending_age_s=None if oldest is None else max(0, store.now() - oldest) / 1000,
         held=hold.last_error if hold else None,
     )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
+from agentbus.record import PublicRecord, Record, as_dict, field_names, replace
 from agentbus.system import jsonio
 
 KEY_HEADER = "idempotency-key"
@@ -12,7 +13,7 @@ OWN_HEADERS = "x-agentbus-"
 Fields = dict[str, Any]
 
 
-class Request(NamedTuple):
+class Request(Record):
     method: str
     path: str
     """Percent-encoded, as is the query."""
@@ -26,10 +27,10 @@ class Request(NamedTuple):
 
     def with_key(self, key: str) -> Request:
         others = (each for each in self.headers if each[0] != KEY_HEADER)
-        return self._replace(headers=(*others, (KEY_HEADER, key)))
+        return replace(self, headers=(*others, (KEY_HEADER, key)))
 
 
-class Source(NamedTuple):
+class Source(PublicRecord):
     agent: str
     host: str
     repository: str | None = None
@@ -37,7 +38,7 @@ class Source(NamedTuple):
     turn_id: str | None = None
 
 
-class Target(NamedTuple):
+class Target(PublicRecord):
     """One entity that a write changes."""
 
     entity: str
@@ -46,7 +47,7 @@ class Target(NamedTuple):
     wanted: Fields
 
 
-class Write(NamedTuple):
+class Write(PublicRecord):
     """Holds no secret, and never changes."""
 
     method: str
@@ -74,13 +75,14 @@ class Write(NamedTuple):
         return content(self) == content(other)
 
     def to_payload(self) -> Fields:
-        targets = [target._asdict() for target in self.targets]
-        return self._asdict() | {"source": self.source._asdict(), "targets": targets}
+        targets = [as_dict(target) for target in self.targets]
+        return as_dict(self) | {"source": as_dict(self.source), "targets": targets}
 
     @classmethod
     def from_payload(cls, payload: Fields) -> Write:
-        write = cls(**{name: payload[name] for name in cls._fields if name in payload})
-        return write._replace(
+        write = cls(**{name: payload[name] for name in field_names(cls) if name in payload})
+        return replace(
+            write,
             source=Source(**payload["source"]),
             targets=[Target(**target) for target in payload["targets"]],
             redacted=tuple(write.redacted),

@@ -17,6 +17,7 @@ from agentbus.outbox import envelopes, forward, replies, views
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.upstream import HOP_BY_HOP
 from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
+from agentbus.record import as_row, from_row
 from agentbus.relay.bodies import MAX_REQUEST_BYTES, capped_body
 from agentbus.relay.replayer import Replayer
 
@@ -64,7 +65,13 @@ class RelayApp:
             reply = replies.refusal(413, "too_large", reason)
         else:
             path, query = (scope[part].decode("latin-1") for part in ("raw_path", "query_string"))
-            request = Request(scope["method"], path, query, tuple(incoming.headers.items()), body)
+            request = Request(
+                method=scope["method"],
+                path=path,
+                query=query,
+                headers=tuple(incoming.headers.items()),
+                body=body,
+            )
             reply = await forward.handle(self._sender, request, self._source_of(request))
         await _response(reply.answer)(scope, receive, send)
 
@@ -74,8 +81,8 @@ class RelayApp:
             text = value and value.encode("latin-1").decode(errors="replace")
             return validate.label(text, f"{OWN_HEADERS}{name} header") if text else None
 
-        pairs = zip(_SOURCE_HEADERS, self._source, strict=True)
-        return Source._make(given(name) or default for name, default in pairs)
+        pairs = zip(_SOURCE_HEADERS, as_row(self._source), strict=True)
+        return from_row(Source, [given(name) or default for name, default in pairs])
 
     async def _health(self, _: Incoming) -> Response:
         return JSONResponse({"ok": True, **self._replayer.link()})

@@ -20,6 +20,7 @@ from agentbus.outbox import policy
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
 from agentbus.outbox.routes import Pattern
 from agentbus.outbox.writes import KEY_HEADER, OWN_HEADERS
+from agentbus.record import replace
 from agentbus.relay.bodies import capped_body
 from agentbus.relay.responses import Keyed, Responses, Stored
 from agentbus.validate import MAX_LABEL
@@ -72,12 +73,20 @@ class IdempotencyMiddleware:
         line = f"{request.method} {scope['path']}?".encode(errors="replace") + scope["query_string"]
         digest = hashlib.sha256(line + b"\n" + body).hexdigest()
         source = request.headers.get(f"{OWN_HEADERS}agent") or (request.client or [None])[0]
-        turn = await self._await_turn(Keyed(key, request.method, scope["path"], digest, source))
+        turn = await self._await_turn(
+            Keyed(
+                key=key,
+                method=request.method,
+                path=scope["path"],
+                request_hash=digest,
+                source=source,
+            )
+        )
         if turn == "run":
             await self._run(key, scope, _repeating(body), send)
         elif isinstance(turn, Stored):
             await _send(
-                send, turn._replace(headers=[*turn.headers, ("idempotent-replayed", "true")])
+                send, replace(turn, headers=[*turn.headers, ("idempotent-replayed", "true")])
             )
         elif turn == "reused":
             await _problem(409, "This key was used for another request.")(scope, receive, send)
@@ -110,7 +119,7 @@ class IdempotencyMiddleware:
             if message.get("more_body"):
                 return
             headers = [(n.decode(), v.decode("latin-1")) for n, v in start.get("headers", ())]
-            response = Stored(start["status"], headers, bytes(body))
+            response = Stored(status=start["status"], headers=headers, body=bytes(body))
             finished = True
             await self._finish(key, _worth_keeping(response))
             await _send(send, response)
@@ -130,7 +139,7 @@ def _worth_keeping(response: Stored) -> Stored | None:
     """Not what a client is right to try again under the same key, and never its cookies."""
     if response.status >= 500 or response.status in TRY_LATER + NOT_AUTHORISED:
         return None
-    return response._replace(headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
+    return replace(response, headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
 
 
 def _repeating(body: bytes) -> Receive:

@@ -27,7 +27,15 @@ class Replayer:
     def __init__(self, sender: Sender, source: Source | None) -> None:
         """Without a `source`, no recovery is reported."""
         self.sender = sender
-        self.counts = OutboxStatus(0, 0, 0, 0, 0, None, None)
+        self.counts = OutboxStatus(
+            pending=0,
+            conflicts=0,
+            dead=0,
+            acked=0,
+            cancelled=0,
+            oldest_pending_age_s=None,
+            held=None,
+        )
         self._source = source
         self._failures = 0
         self._outages = -1  # so that the first look counts as a recovery
@@ -119,5 +127,11 @@ class Replayer:
             "detail": counts,
         }
         json = (("content-type", "application/json"),)
-        request = Request("POST", rules.policy.recovery_report, "", json, jsonio.dumps(event))
+        request = Request(
+            method="POST",
+            path=rules.policy.recovery_report,
+            query="",
+            headers=json,
+            body=jsonio.dumps(event),
+        )
         enqueue.enqueue(session, enqueue.admit(session, request, self._source, rules))

@@ -6,18 +6,19 @@ import os
 import sqlite3
 import threading
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from filelock import FileLock
 
 from agentbus.clock import Clock
+from agentbus.record import Record, as_row
 from agentbus.store.migrations import schema_path
 from agentbus.system import alive_lock, jsonio
 from agentbus.system.alive_lock import AliveLock
 from agentbus.system.files import PRIVATE
 
 
-class Keyed(NamedTuple):
+class Keyed(Record):
     key: str
     method: str
     path: str
@@ -25,7 +26,7 @@ class Keyed(NamedTuple):
     source: str | None
 
 
-class Stored(NamedTuple):
+class Stored(Record):
     status: int
     headers: list[tuple[str, str]]
     body: bytes
@@ -62,7 +63,9 @@ class Responses:
                     return "reused"
                 if earlier and earlier[2] is not None:
                     return Stored(
-                        earlier[2], list(map(tuple, jsonio.loads(earlier[3]))), earlier[4]
+                        status=earlier[2],
+                        headers=list(map(tuple, jsonio.loads(earlier[3]))),
+                        body=earlier[4],
                     )
                 if earlier and self._is_running(key, earlier[1]):
                     return "running"
@@ -71,7 +74,7 @@ class Responses:
                     "runner, first_seen_ms, last_seen_ms, expires_ms) "
                     "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) "
                     "ON CONFLICT (key) DO UPDATE SET runner = excluded.runner",
-                    (*request, self._alive_lock.name, now, now, now + self._lifetime_ms),
+                    (*as_row(request), self._alive_lock.name, now, now, now + self._lifetime_ms),
                 )
             self._running.add(key)
         return "run"

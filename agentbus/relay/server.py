@@ -13,6 +13,7 @@ from agentbus import validate, web
 from agentbus.api.outbox import Outbox
 from agentbus.errors import InputError
 from agentbus.outbox.sender import Sender, run_with
+from agentbus.record import replace
 from agentbus.relay.app import RelayApp
 from agentbus.relay.heartbeat import beating
 from agentbus.relay.replayer import Replayer
@@ -40,8 +41,8 @@ def serve(
     source, name = outbox._source(), validate.agent(f"relay-{host_name()}")
 
     async def run(sender: Sender) -> None:
-        replayer = Replayer(sender, source._replace(agent=name, session_id=None, turn_id=None))
-        app = RelayApp(replayer, source._replace(agent="", session_id=None, turn_id=None))
+        replayer = Replayer(sender, replace(source, agent=name, session_id=None, turn_id=None))
+        app = RelayApp(replayer, replace(source, agent="", session_id=None, turn_id=None))
         server = web.server(web.Guard(app, token), sender.warn, grace=5)
         with web.listen(host, port) as listener, beating(outbox._session(), name, replayer):
             _require_no_loop(sender, listener)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from agentbus import validate
 from agentbus.errors import BusyError, InputError
+from agentbus.record import PublicRecord, Record
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
@@ -25,7 +26,7 @@ class Reader(Protocol):
     def query(self, sql: str, params: Params = ()) -> list[Row]: ...
 
 
-class Table(NamedTuple):
+class Table(PublicRecord):
     columns: list[str]
     rows: list[Row]
 
@@ -196,7 +197,7 @@ def matching(wanted: Mapping[str, object]) -> tuple[str, list[object]]:
     return " AND ".join(f"{sql} = ?" for sql in given) or "TRUE", list(given.values())
 
 
-class Page(NamedTuple):
+class Page(Record):
     limit: int = 0
     """0 is all."""
     offset: int = 0

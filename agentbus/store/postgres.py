@@ -280,7 +280,8 @@ class PostgresStore(Store):
                 cursor = connection.cursor("query")
                 cursor.execute(sql)
                 table = Table(
-                    [each.name for each in cursor.description or ()], cursor.fetchmany(limit)
+                    columns=[each.name for each in cursor.description or ()],
+                    rows=cursor.fetchmany(limit),
                 )
             except psycopg.Error as error:
                 if is_disconnection(error):

@@ -127,6 +127,8 @@ def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
         connection.set_progress_handler(lambda: None, 100_000)  # so that Ctrl-C is heard
         try:
             cursor = connection.execute(sql)
-            return Table([each[0] for each in cursor.description or ()], cursor.fetchmany(limit))
+            return Table(
+                columns=[each[0] for each in cursor.description or ()], rows=cursor.fetchmany(limit)
+            )
         except (sqlite3.Error, ValueError, MemoryError) as error:
             raise bad_query(str(error).replace("not authorized", "it may only read")) from None

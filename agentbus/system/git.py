@@ -8,9 +8,9 @@ import subprocess
 import tempfile
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 from agentbus.errors import GitError
+from agentbus.record import Record
 
 # Inside a git hook these point at the hook's repository, whatever folder we name.
 _LOCATION_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
@@ -27,7 +27,7 @@ def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in _LOCATION_VARIABLES}
 
 
-class Result(NamedTuple):
+class Result(Record):
     ok: bool
     out: str
     err: str
@@ -39,7 +39,7 @@ class Result(NamedTuple):
         return " ".join(line.strip() for line in lines if not line.startswith("hint:")).strip()
 
 
-class Checkout(NamedTuple):
+class Checkout(Record):
     """One entry of `git worktree list`."""
 
     path: str
@@ -68,7 +68,7 @@ class Git:
                 "Check that git is installed, and that the folder exists.",
             ) from None
         out, err = (data.decode(errors="replace") for data in (done.stdout, done.stderr))
-        return Result(done.returncode == 0, out.removesuffix("\n"), err)
+        return Result(ok=done.returncode == 0, out=out.removesuffix("\n"), err=err)
 
     def run(self, *args: str, env: Mapping[str, str] | None = None) -> str:
         result = self.attempt(*args, env=env)

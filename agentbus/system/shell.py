@@ -7,15 +7,16 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Mapping
-from typing import IO, NamedTuple
+from typing import IO
 
 from agentbus.errors import InputError
+from agentbus.record import Record
 from agentbus.system.process_tree import Tree, describe
 
 OUTPUT_TAIL_BYTES = 16_000
 
 
-class Outcome(NamedTuple):
+class Outcome(Record):
     failure: str | None
     """How it failed, such as `exited 1`; None if it passed."""
     output: str
@@ -40,7 +41,7 @@ def run(
         with Tree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
-        return Outcome(failure, _tail(output))
+        return Outcome(failure=failure, output=_tail(output))
 
 
 def require_runnable(command: str) -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import usage
 from agentbus.bus import message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
+from agentbus.record import PublicRecord
 from agentbus.store.base import batches, placeholders
 from agentbus.tasks import transitions
 from agentbus.tasks.task import ADDRESS, Task
@@ -18,7 +19,7 @@ from agentbus.usage import Usage
 TYPE = "task_usage"
 
 
-class AttemptUsage(NamedTuple):
+class AttemptUsage(PublicRecord):
     attempt: int
     client: str
     usage: Usage
@@ -29,14 +30,16 @@ class AttemptUsage(NamedTuple):
 
 def record(session: Session, task: Task, client: str, used: Usage) -> None:
     """Within the open transaction."""
-    payload = AttemptUsage(task.attempts, client, used).to_dict()
+    payload = AttemptUsage(attempt=task.attempts, client=client, usage=used).to_dict()
     transitions.send(session, task, TYPE, ADDRESS, payload)
 
 
 def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
     payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, ADDRESS))
     return [
-        AttemptUsage(each.get("attempt", 0), str(each.get("client")), Usage.of(each))
+        AttemptUsage(
+            attempt=each.get("attempt", 0), client=str(each.get("client")), usage=Usage.of(each)
+        )
         for each in payloads
         if isinstance(each, dict)
     ]

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
+from agentbus.record import Record, as_row, from_row
 from agentbus.store.base import Store
 
 TASK, AGENT, SUPERVISOR, ALL = "task", "agent", "supervisor", "all"
 RUNNING, PAUSED, KILLED = "running", "paused", "killed"
 
 
-class Control(NamedTuple):
+class Control(Record):
     scope: str
     name: str
     desired: str
@@ -22,7 +21,7 @@ def put(store: Store, control: Control) -> None:
         "INSERT INTO bus_controls (scope, name, desired, requested_by) VALUES (?, ?, ?, ?) "
         "ON CONFLICT (scope, name) DO UPDATE "
         "SET desired = excluded.desired, requested_by = excluded.requested_by",
-        control,
+        as_row(control),
     )
 
 
@@ -36,7 +35,7 @@ def pauses(store: Store) -> list[Control]:
         "ORDER BY scope, name",
         (PAUSED,),
     )
-    return list(map(Control._make, rows))
+    return [from_row(Control, row) for row in rows]
 
 
 def paused(store: Store) -> list[str]:
@@ -54,7 +53,7 @@ def in_force(
         f"OR (scope = '{AGENT}' AND name = ?) OR (scope = '{SUPERVISOR}' AND name = ?)",
         (task, agent, supervisor),
     )
-    found = map(Control._make, rows)
+    found = (from_row(Control, row) for row in rows)
     widths = (TASK, SUPERVISOR, AGENT, ALL)
     return min(found, key=lambda c: (c.desired != KILLED, widths.index(c.scope)), default=None)
 

@@ -9,6 +9,7 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import LeaseLostError, RefusedError
+from agentbus.record import replace
 from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.states import WORKERS_TURN, WORKING
 from agentbus.tasks.task import Task
@@ -49,10 +50,10 @@ def require_worker(session: Session, task: Task, token: int | None) -> None:
 def begin(session: Session, task: Task, seconds: float) -> Task:
     """Take the lease of an ASSIGNED task."""
     lease = leases.claim(session, task.name, seconds)
-    task = transitions.move(session, task._replace(token=lease.token), WORKING, "start")
+    task = transitions.move(session, replace(task, token=lease.token), WORKING, "start")
     claimed = {"worker": task.worker, "token": task.token}
     transitions.send(session, task, "task_claim", task.reviewer, claimed)
-    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
     return task
 
 
@@ -70,7 +71,7 @@ def keep_lease(session: Session, task: Task, token: int | None, seconds: float) 
         return task
     if (given := session.caller.token_given(task.name, token)) is not None:
         raise leases.stale(task.name, given, leases.current(session.store, task.name))
-    task = task._replace(token=leases.claim(session, task.name, seconds).token)
+    task = replace(task, token=leases.claim(session, task.name, seconds).token)
     transitions.save(session, task)
     return task
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Beat, Report
 from agentbus.bus.session import Session
+from agentbus.record import replace
 from agentbus.settings import TASK_LEASE
 from agentbus.tasks import task_rows
 from agentbus.tasks.states import ASSIGNED, COMPLETED, ENDED, WORKERS_TURN
@@ -54,7 +55,7 @@ def beat(session: Session, report: Report) -> Beat:
         at_hand = [each.name for each in tasks if each.state in WORKERS_TURN]
         at_hand = [name for name in at_hand if meant in (None, name)]
         if len(at_hand) == 1 and report.status != "idle" and report != Report():
-            report = report._replace(task=at_hand[0])
+            report = replace(report, task=at_hand[0])
         return heartbeats.write(session.store, caller.agent, report)
 
 

@@ -6,10 +6,9 @@ affect. So `next` reads one index entry, however many tasks wait.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.clock import brief
 from agentbus.errors import RefusedError
+from agentbus.record import PublicRecord
 from agentbus.store.base import Params, Store
 from agentbus.tasks import controls
 from agentbus.tasks.states import CANCELLED, COMPLETED, FAILED, QUEUED
@@ -34,7 +33,7 @@ _PAUSED = f"FROM bus_controls WHERE scope = '{controls.TASK}' AND name = bus_tas
 _HELD = " OR ".join(f"EXISTS (SELECT 1 {each})" for each in (_UNMET, _AHEAD, _AT_WORK, _PAUSED))
 
 
-class Wait(NamedTuple):
+class Wait(PublicRecord):
     """One thing that a queued task waits for."""
 
     kind: str
@@ -96,16 +95,21 @@ def backoff_left(task: Task, now: int) -> float:
 
 def waits_for(store: Store, task: Task) -> list[Wait]:
     waits = [
-        Wait("dependency", f"{name} ({state})", name, state in (FAILED, CANCELLED))
+        Wait(
+            kind="dependency",
+            text=f"{name} ({state})",
+            task=name,
+            failed=state in (FAILED, CANCELLED),
+        )
         for name, state in dependencies(store, task.name)
         if state != COMPLETED
     ]
     if other := _first(store, task, _AHEAD) or _first(store, task, _AT_WORK):
-        waits.append(Wait("key", f"{other} (key {task.key})", other))
+        waits.append(Wait(kind="key", text=f"{other} (key {task.key})", task=other))
     if controls.in_force(store, task.name, None):
-        waits.append(Wait("pause", "`resume`"))
+        waits.append(Wait(kind="pause", text="`resume`"))
     if (left := backoff_left(task, store.now())) > 0:
-        waits.append(Wait("backoff", f"its backoff ({brief(left + 0.999)})"))
+        waits.append(Wait(kind="backoff", text=f"its backoff ({brief(left + 0.999)})"))
     return waits
 
 

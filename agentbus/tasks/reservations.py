@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import leases, roster
 from agentbus.bus.session import Session
 from agentbus.clock import brief, iso
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
+from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Store
 from agentbus.tasks import fencing, path_patterns, task_rows, transitions
 from agentbus.tasks.states import OPEN, WORKERS_TURN
 from agentbus.workspace import checkout_of, current_folder
 
 
-class Reservation(NamedTuple):
+class Reservation(PublicRecord):
     pattern: str
     holder: str
     shared: bool
@@ -29,7 +30,7 @@ class Reservation(NamedTuple):
         return f"@files/{self.holder}:{self.pattern}"
 
     def to_dict(self) -> dict[str, Any]:
-        fields = dict(zip(("pattern", "holder", "shared", "task"), self, strict=False))
+        fields = {name: getattr(self, name) for name in ("pattern", "holder", "shared", "task")}
         return fields | {"lease_until": iso(self.lease_until_ms), "expired": self.remaining_s <= 0}
 
     def __str__(self) -> str:
@@ -45,7 +46,14 @@ def listed(store: Store) -> list[Reservation]:
     )
     now = store.now()
     return [
-        Reservation(pattern, holder, bool(shared), task, until, (until - now) / 1000)
+        Reservation(
+            pattern=pattern,
+            holder=holder,
+            shared=bool(shared),
+            task=task,
+            lease_until_ms=until,
+            remaining_s=(until - now) / 1000,
+        )
         for pattern, holder, shared, task, until in rows
     ]
 
@@ -67,7 +75,14 @@ def reserve(
                     raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
                 leases.end_reservation(store, other.key)
         for pattern in wanted:
-            new = Reservation(pattern, session.agent, shared, task, 0, seconds)
+            new = Reservation(
+                pattern=pattern,
+                holder=session.agent,
+                shared=shared,
+                task=task,
+                lease_until_ms=0,
+                remaining_s=seconds,
+            )
             leases.end_reservation(store, new.key)
             lease = leases.take(store, new.key, session.agent, seconds)
             store.execute(
@@ -75,7 +90,7 @@ def reserve(
                 "VALUES (?, ?, ?, ?)",
                 (new.key, pattern, int(shared), task),
             )
-            made.append(new._replace(lease_until_ms=lease.lease_until_ms))
+            made.append(replace(new, lease_until_ms=lease.lease_until_ms))
     return made
 
 

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.bus import clock_jumps, heartbeats, roster
 from agentbus.bus.session import Session
 from agentbus.journal import recording
+from agentbus.record import Record, as_row, field_names, from_row
 from agentbus.store.base import Params, Store, placeholders
 from agentbus.system import alive_lock
 from agentbus.tasks import controls, task_rows
 from agentbus.workspace import host_name
 
 
-class Entry(NamedTuple):
+class Entry(Record):
     """A row of bus_supervisors."""
 
     id: str
@@ -28,12 +27,12 @@ class Entry(NamedTuple):
     client: str | None = None
 
 
-_COLUMNS = ", ".join(Entry._fields)
+_COLUMNS = ", ".join(field_names(Entry))
 
 
 def select(store: Store, condition: str = "TRUE", params: Params = ()) -> list[Entry]:
     rows = store.query(f"SELECT {_COLUMNS} FROM bus_supervisors WHERE {condition}", params)
-    return list(map(Entry._make, rows))
+    return [from_row(Entry, row) for row in rows]
 
 
 def of_task(store: Store, task: str) -> Entry | None:
@@ -48,9 +47,9 @@ def running(session: Session, task: str) -> Entry | None:
 
 def insert(store: Store, entry: Entry) -> None:
     store.execute(
-        f"INSERT INTO bus_supervisors ({_COLUMNS}) VALUES ({placeholders(entry)}) "
+        f"INSERT INTO bus_supervisors ({_COLUMNS}) VALUES ({placeholders(field_names(Entry))}) "
         "ON CONFLICT (id) DO UPDATE SET seen_at_ms = excluded.seen_at_ms",
-        entry,
+        as_row(entry),
     )
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus.session import ORCHESTRATOR
 from agentbus.clock import iso
+from agentbus.record import PublicRecord
 
 ADDRESS = "@tasks"
 """For news that nobody need act on: it is in the log, and in no inbox."""
 BLOCKED_NOTE = "blocked: "
 
 
-class Task(NamedTuple):
+class Task(PublicRecord):
     name: str
     state: str
     description: str

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from agentbus import validate
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError, suggestion
+from agentbus.record import as_row, field_names, from_row, replace
 from agentbus.store.base import Params, batches, placeholders
 from agentbus.tasks.states import OPEN
 from agentbus.tasks.task import Task
 
 _RENAMED = {"name": "task_id", "commit": "commit_id", "key": "serial_key"}
-_COLUMNS = [_RENAMED.get(each, each) for each in Task._fields]
+_COLUMNS = [_RENAMED.get(each, each) for each in field_names(Task)]
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM bus_tasks"
 _INSERT = f"INSERT INTO bus_tasks ({', '.join(_COLUMNS)}) VALUES ({placeholders(_COLUMNS)})"
 _UPDATE = f"UPDATE bus_tasks SET {' = ?, '.join(_COLUMNS[1:])} = ? WHERE task_id = ?"
@@ -24,12 +25,13 @@ def select(
 ) -> list[Task]:
     rows = session.store.query(f"{_SELECT} WHERE {condition} ORDER BY {order}", params)
     return [
-        task._replace(
+        replace(
+            task,
             needs_review=bool(task.needs_review),
             from_queue=bool(task.from_queue),
             worktree=task.worktree and os.path.join(session.workspace.worktrees, task.worktree),
         )
-        for task in map(Task._make, rows)
+        for task in (from_row(Task, row) for row in rows)
     ]
 
 
@@ -83,5 +85,5 @@ def update(session: Session, task: Task) -> None:
 
 
 def _stored(task: Task) -> Params:
-    task = task._replace(worktree=task.worktree and os.path.basename(task.worktree))
-    return [int(each) if isinstance(each, bool) else each for each in task]
+    task = replace(task, worktree=task.worktree and os.path.basename(task.worktree))
+    return [int(each) if isinstance(each, bool) else each for each in as_row(task)]

@@ -10,6 +10,7 @@ from functools import partial
 from agentbus.bus import heartbeats, leases, roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError
+from agentbus.record import replace
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
 from agentbus.tasks import controls, readiness, states, task_rows
@@ -41,8 +42,8 @@ def move(
     if state not in states.TRANSITIONS[task.state]:
         raise illegal(task, f"`{command}`")
     now = session.store.now()
-    moved = task._replace(
-        state=state, last_command=command, reason=reason, note=None, updated_at_ms=now
+    moved = replace(
+        task, state=state, last_command=command, reason=reason, note=None, updated_at_ms=now
     )
     save(session, moved)
     sending.publish(session, [state_change(session, moved, task.state, tell)])
@@ -61,7 +62,7 @@ def follow_up(session: Session, task: Task) -> None:
         for each in task_rows.select(
             session, "target = ? AND state <> ?", (task.branch, task.state)
         ):
-            save(session, each._replace(target=task.target))
+            save(session, replace(each, target=task.target))
 
 
 def state_change(

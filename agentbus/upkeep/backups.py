@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import creation
 from agentbus.bus.message import COLUMNS, newest_seq
@@ -18,6 +18,7 @@ from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, InputError, NotFoundError
 from agentbus.history import importing
 from agentbus.history.archive import Archive, upkeep_lock, warn_if_lost
+from agentbus.record import PublicRecord, as_dict
 from agentbus.settings import Settings
 from agentbus.store import opening, sidefiles
 from agentbus.store.sidefiles import SideFile
@@ -30,14 +31,14 @@ from agentbus.workspace import Workspace
 _MANIFEST = "manifest.json"
 
 
-class Backup(NamedTuple):
+class Backup(PublicRecord):
     path: str
     last_seq: int
     replaced: str | None = None
     """After a restore, where the earlier bus is kept."""
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def backup(session: Session, path: str) -> Backup:
@@ -68,7 +69,7 @@ def backup(session: Session, path: str) -> Backup:
     finally:
         shutil.rmtree(partial, ignore_errors=True)
     warn_if_lost(session)
-    return Backup(path, last_seq)
+    return Backup(path=path, last_seq=last_seq)
 
 
 def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Backup:
@@ -96,7 +97,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
             archive.drop_live()
         importing.recover_own(session)  # what came after the backup stays readable
         restore_tasks.reconcile(session, last_seq)
-    return Backup(source.folder, last_seq, kept)
+    return Backup(path=source.folder, last_seq=last_seq, replaced=kept)
 
 
 def _copy(session: Session, copy: Workspace) -> int:

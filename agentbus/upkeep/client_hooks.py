@@ -40,12 +40,28 @@ def find(session: Session) -> Iterator[Finding]:
         yield from _off_path(client, path, {str(hook["command"]) for hook in ours})
         if git and (loose := _uncommitted(git, files)):
             problem = f"a new worktree or clone lacks what is uncommitted: {some_of(loose)}"
-            yield Finding("hooks_uncommitted", path, problem, "Commit these files.")
+            yield Finding(
+                kind="hooks_uncommitted",
+                subject=path,
+                problem=problem,
+                remedy="Commit these files.",
+            )
         if untrusted := tables.ADAPTERS[client].distrust(project):
-            yield Finding("hooks_untrusted", path, untrusted.message, untrusted.remedy)
+            yield Finding(
+                kind="hooks_untrusted",
+                subject=path,
+                problem=untrusted.message,
+                remedy=untrusted.remedy,
+            )
         if lacking:
             problem, remedy = f"it lacks hooks for {', '.join(lacking)}", f"agentbus setup {client}"
-            yield Finding("hooks_outdated", path, problem, f"Run `{remedy}` again.", NOTICE)
+            yield Finding(
+                kind="hooks_outdated",
+                subject=path,
+                problem=problem,
+                remedy=f"Run `{remedy}` again.",
+                status=NOTICE,
+            )
 
 
 def _tables(session: Session) -> Iterator[Finding]:
@@ -55,7 +71,12 @@ def _tables(session: Session) -> Iterator[Finding]:
             for name in session.settings.clients():
                 tables.load(session.settings, name)
         except InputError as error:
-            yield Finding("bad_setting", session.workspace.config, error.message, error.hint)
+            yield Finding(
+                kind="bad_setting",
+                subject=session.workspace.config,
+                problem=error.message,
+                remedy=error.hint,
+            )
 
 
 def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:
@@ -63,12 +84,14 @@ def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:
     if not any(command.split()[0] == "agentbus" for command in commands):
         return
     if shutil.which("agentbus") is None:
-        yield Finding("hooks_off_path", path, "agentbus is not on PATH", _INSTALL)
+        yield Finding(
+            kind="hooks_off_path", subject=path, problem="agentbus is not on PATH", remedy=_INSTALL
+        )
     elif client == "codex" and shutil.which("codex"):
         login = shlex.join([os.environ.get("SHELL") or "sh", "-lc", "command -v agentbus"])
         if shell.run(login, env=os.environ, timeout=_SHELL_SECONDS).failure:
             problem = "Codex runs commands in a login shell, whose PATH lacks agentbus"
-            yield Finding("hooks_off_path", path, problem, _INSTALL)
+            yield Finding(kind="hooks_off_path", subject=path, problem=problem, remedy=_INSTALL)
 
 
 def _uncommitted(git: Git, files: tuple[str, ...]) -> list[str]:

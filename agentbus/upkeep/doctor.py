@@ -62,7 +62,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
 
 
 def _from_error(error: AgentBusError, subject: str) -> Finding:
-    return Finding(error.code, subject, error.message, error.hint)
+    return Finding(kind=error.code, subject=subject, problem=error.message, remedy=error.hint)
 
 
 def _files(workspace: Workspace) -> Iterator[Finding]:
@@ -84,18 +84,21 @@ def _chmod(path: str) -> None:
 def _surroundings(workspace: Workspace) -> Iterator[Finding]:
     if unsafe := file_system_warning(workspace.folder):
         problem, _, remedy = unsafe.partition(". Put")
-        yield Finding("file_system", workspace.folder, problem, f"Put{remedy}")
+        yield Finding(
+            kind="file_system", subject=workspace.folder, problem=problem, remedy=f"Put{remedy}"
+        )
     version = sidefiles.version()
     fixed = version >= _FIXED_SQLITE[-1] or any(
         version[:2] == v[:2] and version >= v for v in _FIXED_SQLITE
     )
     if not fixed:
         yield Finding(
-            "sqlite_version",
-            ".".join(map(str, version)),
-            "it has a rare race between checkpoints, which agentbus's own writers keep out of",
-            "If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
-            NOTICE,
+            kind="sqlite_version",
+            subject=".".join(map(str, version)),
+            problem="it has a rare race between checkpoints, "
+            "which agentbus's own writers keep out of",
+            remedy="If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
+            status=NOTICE,
         )
 
 
@@ -106,7 +109,7 @@ def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Fi
         yield repairable("corrupt", workspace.database, damage, remedy, rebuild)
     if damage := sidefiles.damage_to(workspace.archive):
         remedy = f"Move it out of the folder. {_archive_remedy(workspace)}"
-        yield Finding("corrupt", workspace.archive, damage, remedy)
+        yield Finding(kind="corrupt", subject=workspace.archive, problem=damage, remedy=remedy)
 
 
 def _archive_remedy(workspace: Workspace) -> str:
@@ -142,7 +145,12 @@ def _settings(session: Session) -> Iterator[Finding]:
         rules.load(session)
         for key in sorted(session.settings.unknown_keys()):
             problem = f"{key} is not a setting, and has no effect"
-            yield Finding("unknown_setting", path, problem, "Correct its name, or remove it.")
+            yield Finding(
+                kind="unknown_setting",
+                subject=path,
+                problem=problem,
+                remedy="Correct its name, or remove it.",
+            )
     except InputError as error:
         yield _from_error(error, path)
 
@@ -185,10 +193,20 @@ def _blobs(session: Session) -> Iterator[Finding]:
             there = re.fullmatch(blobs.NAME, str(ref)) and store.has_blob(ref)
             if not there and store.row("SELECT 1 FROM messages WHERE seq = ?", (seq,)):
                 remedy = "Store it again with `agentbus blob put`, from a backup's blobs/."
-                yield Finding("blob_missing", str(ref), f"message {seq} needs it", remedy)
+                yield Finding(
+                    kind="blob_missing",
+                    subject=str(ref),
+                    problem=f"message {seq} needs it",
+                    remedy=remedy,
+                )
 
 
 def _archive(session: Session) -> Iterator[Finding]:
     if archive.is_lost(session):
         path, remedy = session.workspace.archive, _archive_remedy(session.workspace)
-        yield Finding("archive_missing", path, "messages were pruned into it", remedy)
+        yield Finding(
+            kind="archive_missing",
+            subject=path,
+            problem="messages were pruned into it",
+            remedy=remedy,
+        )

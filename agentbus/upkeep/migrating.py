@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import settings
 from agentbus.bus import creation
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import InputError, RefusedError
+from agentbus.record import PublicRecord, as_dict
 from agentbus.store import opening
 from agentbus.upkeep import transfer
 from agentbus.workspace import Workspace
@@ -19,13 +20,13 @@ from agentbus.workspace import Workspace
 _MUST_BE_EMPTY = ("messages", "task_claims", "bus_tasks")
 
 
-class Migrated(NamedTuple):
+class Migrated(PublicRecord):
     schema: str
     counts: dict[str, int]
     """Rows by table, as counted on both sides."""
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) -> Migrated:
@@ -54,4 +55,4 @@ def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) 
                 # Before the commit: after a crash, an empty bus is better than two live ones.
                 creation.record_move(local)
             source.execute("INSERT INTO meta (key, value) VALUES ('copied_to_postgres', '1')")
-        return Migrated(local.settings.get(settings.DB_SCHEMA), counts)
+        return Migrated(schema=local.settings.get(settings.DB_SCHEMA), counts=counts)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import backlogs, blobs, inbox, message, roster
@@ -19,6 +19,7 @@ from agentbus.errors import InputError, NotFoundError, RefusedError, Unavailable
 from agentbus.history import segments
 from agentbus.history.archive import Archive, ids_in, upkeep_lock, warn_if_lost
 from agentbus.journal import turns
+from agentbus.record import PublicRecord, as_dict, as_row
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.system import jsonio
@@ -31,7 +32,7 @@ _SCANNED_BYTES = 1 << 20
 _WITH_BLOBS = "(payload_ref IS NOT NULL OR payload LIKE '%sha256-%')"
 
 
-class Pruned(NamedTuple):
+class Pruned(PublicRecord):
     archived: int
     blobs: int
     kept: int
@@ -40,7 +41,7 @@ class Pruned(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         held = [{"kind": k, "name": name, "messages": n} for (k, name), n in self.held_by.items()]
-        return self._asdict() | {"held_by": held}
+        return as_dict(self) | {"held_by": held}
 
 
 def prune(
@@ -79,7 +80,13 @@ def prune(
             n for (n,) in archive.query(f"SELECT COUNT(*) FROM {old_imports}", (cutoff,))
         )
         if dry_run:
-            return Pruned(archived, 0, kept, dict(held.most_common()), dry_run)
+            return Pruned(
+                archived=archived,
+                blobs=0,
+                kept=kept,
+                held_by=dict(held.most_common()),
+                dry_run=dry_run,
+            )
         if archive.exists():
             with archive.file.transaction():
                 archive.query(
@@ -88,7 +95,13 @@ def prune(
             _trim_export(session, archive)
         collected = _collect_blobs(session, archive, cutoff)
         store.return_space()
-    return Pruned(archived, collected, kept, dict(held.most_common()), dry_run)
+    return Pruned(
+        archived=archived,
+        blobs=collected,
+        kept=kept,
+        held_by=dict(held.most_common()),
+        dry_run=dry_run,
+    )
 
 
 def forget(session: Session, agent: str) -> int:
@@ -133,7 +146,7 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
                 if error.code != "blob_corrupt":
                     raise
         # As a reader sees them, since the archive's columns are stricter than a stranger's table.
-        return (*message.from_row((*head, None, None))[:8], payload, ref)
+        return (*as_row(message.from_row((*head, None, None)))[: len(head)], payload, ref)
 
     with archive.file.transaction():
         archive.add(map(resolved, rows), in_log=False)

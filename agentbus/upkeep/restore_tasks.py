@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.history.archive import everything
+from agentbus.record import Record, replace
 from agentbus.system.git import Git
 from agentbus.tasks import controls, readiness, states, task_rows, transitions
 from agentbus.tasks.git import worktrees
@@ -28,7 +28,7 @@ _UNKNOWN = (
 _BRANCHLESS = "without their branch in this repository: {}. Is the backup of another one?"
 
 
-class _Later(NamedTuple):
+class _Later(Record):
     """The last that is known of a task."""
 
     state: str = ""
@@ -40,17 +40,18 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     later = _logged(session, backed_up_through)
     for name in _merged_in_git(session, git):
         if later.get(name, _Later()).state != COMPLETED:
-            later[name] = _Later("merged in git")
+            later[name] = _Later(state="merged in git")
     tasks = task_rows.find_many(session, list(later))
     landed = _landed(git, tasks, later)
     reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
-        for name, (state, commit) in later.items():
+        for name, known in later.items():
+            state, commit = known.state, known.commit
             task = task_rows.find(session, name)  # anew, since completing one can change another
             if task is None:
                 reports[_UNKNOWN] += [] if state in ENDED else [name]
             elif name in landed:
-                _complete(session, task._replace(commit=commit or task.commit))
+                _complete(session, replace(task, commit=commit or task.commit))
                 reports[_KEPT].append(name)
             elif report := _hold_back(session, task, state):
                 reports[report].append(f"{name} ({state})")
@@ -67,9 +68,9 @@ def _logged(session: Session, after: int) -> dict[str, _Later]:
             known = later.get(each.correlation_id, _Later())
             state, commit = each.payload.get("to"), each.payload.get("commit")
             if each.type == "task_done":
-                known = known._replace(commit=commit if isinstance(commit, str) else None)
+                known = replace(known, commit=commit if isinstance(commit, str) else None)
             elif isinstance(state, str) and state in states.TRANSITIONS:
-                known = known._replace(state=state)
+                known = replace(known, state=state)
             later[each.correlation_id] = known
     return {name: each for name, each in later.items() if each.state}
 
@@ -108,7 +109,7 @@ def _landed(git: Git | None, tasks: dict[str, Task], later: dict[str, _Later]) -
 
 def _complete(session: Session, task: Task) -> None:
     """With no state_change, since the log has that already."""
-    task = task._replace(state=COMPLETED, last_command="merge", reason="merged after the backup")
+    task = replace(task, state=COMPLETED, last_command="merge", reason="merged after the backup")
     transitions.save(session, task)
     transitions.follow_up(session, task)
 
@@ -118,7 +119,9 @@ def _hold_back(session: Session, task: Task, later: str) -> str | None:
     if task.state == later or (task.state in _RUNNABLE and later in _RUNNABLE):
         return None
     if task.state in _RUNNABLE:
-        pause = controls.Control(controls.TASK, task.name, controls.PAUSED, session.agent)
+        pause = controls.Control(
+            scope=controls.TASK, name=task.name, desired=controls.PAUSED, requested_by=session.agent
+        )
         controls.put(session.store, pause)
         readiness.reconsider(session.store, "task_id = ?", (task.name,))
         return _PAUSED

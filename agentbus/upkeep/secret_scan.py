@@ -24,7 +24,13 @@ def find(session: Session) -> Iterator[Finding]:
         except (ValueError, LookupError, TypeError):
             if line.strip():
                 remedy = "Correct or delete it. `import` passes over it."
-                yield Finding("malformed_line", place, "it is not a message", remedy, NOTICE)
+                yield Finding(
+                    kind="malformed_line",
+                    subject=place,
+                    problem="it is not a message",
+                    remedy=remedy,
+                    status=NOTICE,
+                )
             continue
         # The token of a task_claim is a fencing token.
         if fields.get("type") != "task_claim" and id not in reported:
@@ -32,7 +38,7 @@ def find(session: Session) -> Iterator[Finding]:
                 if found := redaction.scrub({"payload": payload})[1]:
                     reported.add(id)
                     problem = f"what looks like a secret is in {', '.join(found[:5])}"
-                    yield Finding("secret", place, problem, _REMEDY)
+                    yield Finding(kind="secret", subject=place, problem=problem, remedy=_REMEDY)
 
 
 def _lines(session: Session) -> Iterator[tuple[str, bytes]]:

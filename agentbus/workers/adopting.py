@@ -7,6 +7,7 @@ from math import inf
 from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
+from agentbus.record import replace
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.lifecycle import start
 from agentbus.tasks.queue import requeue
@@ -28,8 +29,8 @@ def named(post: Registration, job: Job, name: str) -> Task:
             task = start.start_queued(session, task, job.lease)
         else:
             task = _resumed(session, task, job.lease)
-            task = task._replace(attempts=task.attempts + 1)
-        task = task._replace(max_attempts=job.max_attempts or task.max_attempts, reason=None)
+            task = replace(task, attempts=task.attempts + 1)
+        task = replace(task, max_attempts=job.max_attempts or task.max_attempts, reason=None)
         transitions.save(session, task)
         attach(post, task)
     return task
@@ -80,7 +81,7 @@ def unmerged(post: Registration, job: Job) -> Task | None:
                 lease = leases.take(session.store, task.name, session.agent, job.lease)
                 session.caller.held[task.name] = lease.token
                 transitions.refresh_worker_file(session, task.worker)
-                task = task._replace(worker=session.agent, token=lease.token)
+                task = replace(task, worker=session.agent, token=lease.token)
                 transitions.save(session, task)
                 attach(post, task)
                 return task

@@ -47,7 +47,7 @@ class Attempt:
         self._session = post.session
         self._job = job
         self._task = task
-        self._start = handing_in.Start({})
+        self._start = handing_in.Start(conflicts={})
         self._client_run = ClientRun(post.session, job.client, task) if job.client else None
 
     @property
@@ -92,12 +92,12 @@ class Attempt:
             )
         except (AgentBusError, OSError) as error:
             return self._after(error)
-        return Outcome(FINISHED)
+        return Outcome(kind=FINISHED)
 
     def _order(self) -> Outcome | None:
         """Why it must end now, if it must."""
         if self._post.stop.is_set():
-            return Outcome(STOPPED, "its supervisor was stopped")
+            return Outcome(kind=STOPPED, reason="its supervisor was stopped")
         session = self._session
         # The lease first: the commit that completes the task also ends it.
         ours = fencing.holds_lease(session, self._task)
@@ -105,26 +105,30 @@ class Attempt:
         if task.state == COMPLETED and task.token == self._task.token:
             return None  # by the command itself, which may have more to do
         if not ours:
-            return Outcome(LOST, f"it is {task.state}" if task.state in ENDED else "lease lost")
+            return Outcome(
+                kind=LOST, reason=f"it is {task.state}" if task.state in ENDED else "lease lost"
+            )
         control = self._post.control(task.name)
         if control is None or control.desired != controls.KILLED:
             return None
         if control.scope == controls.TASK:
-            return Outcome(KILLED, f"killed by {control.requested_by}")
-        return Outcome(STOPPED, f"its supervisor was killed by {control.requested_by}")
+            return Outcome(kind=KILLED, reason=f"killed by {control.requested_by}")
+        return Outcome(kind=STOPPED, reason=f"its supervisor was killed by {control.requested_by}")
 
     def _after(self, error: AgentBusError | OSError) -> Outcome:
         if isinstance(error, LeaseLostError):
-            return Outcome(LOST, "lease lost")
+            return Outcome(kind=LOST, reason="lease lost")
         if self._post.stop.is_set():  # Ctrl-C reaches git too
-            return Outcome(STOPPED, "its supervisor was stopped")
+            return Outcome(kind=STOPPED, reason="its supervisor was stopped")
         if isinstance(error, OSError):
-            return Outcome(FAILED, str(error))
+            return Outcome(kind=FAILED, reason=str(error))
         if output := error.details.get("output"):
             logs.remark(self._session, self._task.name, f"{error.message}:\n{output}")
         if isinstance(error, ConflictError) or error.details.get("task"):
-            return Outcome(FAILED, error.message, at_once=True)
-        return Outcome(FAILED, prompts.NOT_HANDED_IN * self.command_passed + error.message)
+            return Outcome(kind=FAILED, reason=error.message, at_once=True)
+        return Outcome(
+            kind=FAILED, reason=prompts.NOT_HANDED_IN * self.command_passed + error.message
+        )
 
     def _wait_for_client(self) -> Outcome | None:
         """`run` keeps its task while its client is held. `work` takes none until then."""
@@ -136,7 +140,7 @@ class Attempt:
             if ending := self._order():
                 return ending
             if hold and hold.needs_person:
-                return Outcome(STOPPED, f"{client} is {hold.state}")
+                return Outcome(kind=STOPPED, reason=f"{client} is {hold.state}")
             if hold and not told:
                 session.warn(f"{self._task.name} waits: {hold.text}")
                 told = True
@@ -155,13 +159,17 @@ class Attempt:
         description = prompts.description(task, conflicts)
         prompt = prompts.framed(task, conflicts) if client and client.from_table else description
         submission = Submission(
-            prompt, session.agent, turns.SUPERVISED, workspace=task.worktree, task=task.name
+            prompt=prompt,
+            agent=session.agent,
+            origin=turns.SUPERVISED,
+            workspace=task.worktree,
+            task=task.name,
         )
         recording.submit(session, submission, self.turn)
         with session.store.transaction():
             self._post.record(turn_id=self.turn)
             recording.mark(session, self.turn, turns.WORKER_STARTED)
-        return Briefing(self.turn, description, prompt)
+        return Briefing(turn=self.turn, description=description, prompt=prompt)
 
     def _sit_out_pause(self) -> Outcome | None:
         while not (ending := self._order()) and self._post.control(self._task.name):
@@ -179,7 +187,7 @@ class Attempt:
         if isinstance(outcome, Outcome):
             return outcome
         failure = process_tree.describe(outcome)
-        return Outcome(FAILED, f"the command {failure}") if failure else None
+        return Outcome(kind=FAILED, reason=f"the command {failure}") if failure else None
 
     def _execute(
         self, briefing: Briefing, output: Output, conversation: str | None
@@ -205,10 +213,14 @@ class Attempt:
             if life != (life := output.look()):
                 last_life = used
             if job.timeout is not None and used > job.timeout:
-                return Outcome(FAILED, f"the command ran past its limit of {job.timeout:g}s")
+                return Outcome(
+                    kind=FAILED, reason=f"the command ran past its limit of {job.timeout:g}s"
+                )
             if job.idle_timeout is not None and used - last_life > job.idle_timeout:
                 who = job.client_name or "the command"
-                return Outcome(FAILED, f"{who} printed nothing for {job.idle_timeout:g}s")
+                return Outcome(
+                    kind=FAILED, reason=f"{who} printed nothing for {job.idle_timeout:g}s"
+                )
             try:
                 if ending := self._order():
                     return ending
@@ -221,7 +233,7 @@ class Attempt:
                     self._follow_client(self._client_run, used)
             except UnavailableError:
                 if now - heard > job.lease:  # by now, others may have taken it
-                    return Outcome(STOPPED, "its supervisor was cut off from the bus")
+                    return Outcome(kind=STOPPED, reason="its supervisor was cut off from the bus")
         return status
 
     def _follow_client(self, run: ClientRun, seconds: float) -> None:

@@ -8,6 +8,7 @@ from agentbus import usage
 from agentbus.bus.session import Session
 from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt
 from agentbus.clients.tables import Client
+from agentbus.record import replace
 from agentbus.system import process_tree
 from agentbus.tasks.task import Task
 from agentbus.usage import Usage
@@ -49,7 +50,9 @@ class ClientRun:
         """Store its id as soon as it is known, since this supervisor may be killed."""
         id, known = self.reader.conversation, self._conversation
         if id and self._client.resume_args and not (known and known.id == id):
-            self._save(Conversation(self._client.name, id, known.used if known else Usage()))
+            self._save(
+                Conversation(client=self._client.name, id=id, used=known.used if known else Usage())
+            )
 
     def _new_reader(self) -> Reader:
         return self._client.adapter.reader(self._session.clock, events=self._client.prints_events)
@@ -82,13 +85,15 @@ class ClientRun:
         if report.trouble and not (own_fault and report.trouble.kind == UNUSABLE):
             return self._held_up(report.trouble)
         if outcome < 0 or not report.failure:
-            return Outcome(FAILED, f"{client.name} {process_tree.describe(outcome) or 'failed'}")
-        return Outcome(FAILED, f"{client.name} failed: {report.failure}")
+            return Outcome(
+                kind=FAILED, reason=f"{client.name} {process_tree.describe(outcome) or 'failed'}"
+            )
+        return Outcome(kind=FAILED, reason=f"{client.name} failed: {report.failure}")
 
     def _held_up(self, trouble: Trouble) -> Outcome:
-        trouble = trouble._replace(message=excerpt(trouble.message))
+        trouble = replace(trouble, message=excerpt(trouble.message))
         reason = f"{self._client.name} could not go on: {trouble.message}"
-        return Outcome(STOPPED, reason, trouble=trouble)
+        return Outcome(kind=STOPPED, reason=reason, trouble=trouble)
 
     def _count_usage(self) -> None:
         self.remember_conversation()
@@ -96,7 +101,7 @@ class ClientRun:
         own, whole = conversations.usage_of_run(self.reader, known.used if known else Usage())
         self.used = usage.total([self.used, own])
         if known:
-            self._save(known._replace(used=whole))
+            self._save(replace(known, used=whole))
 
     def _save(self, conversation: Conversation) -> None:
         self._conversation = conversation

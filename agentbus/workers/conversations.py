@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
-from typing import NamedTuple
 
 from agentbus import usage
 from agentbus.clients.reports import Reader
+from agentbus.record import Record, as_dict, replace
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
 from agentbus.usage import Usage
 from agentbus.workspace import Workspace
 
 
-class Conversation(NamedTuple):
+class Conversation(Record):
     client: str
     id: str
     used: Usage
@@ -28,12 +28,12 @@ def load(workspace: Workspace, task: str, client: str) -> Conversation | None:
     ):
         fields = jsonio.loads(file.read())
         if fields["client"] == client:
-            return Conversation(client, str(fields["id"]), Usage.of(fields["used"]))
+            return Conversation(client=client, id=str(fields["id"]), used=Usage.of(fields["used"]))
     return None
 
 
 def save(workspace: Workspace, task: str, conversation: Conversation) -> None:
-    fields = conversation._asdict() | {"used": conversation.used.to_dict()}
+    fields = as_dict(conversation) | {"used": conversation.used.to_dict()}
     with suppress(OSError):  # The next attempt can do with a new conversation.
         data = [jsonio.dump_line(fields)]
         write_atomically(_path(workspace, task), data, scratch=workspace.run, sync=False)
@@ -53,7 +53,7 @@ def usage_of_run(reader: Reader, before: Usage) -> tuple[Usage, Usage]:
         return own, whole
     # The running total is the better figure, since it includes subagents.
     part = whole.since(before)
-    return (part if part.tokens >= own.tokens else own._replace(cost_usd=part.cost_usd)), whole
+    return (part if part.tokens >= own.tokens else replace(own, cost_usd=part.cost_usd)), whole
 
 
 def _path(workspace: Workspace, task: str) -> str:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import NamedTuple
 
 from agentbus.bus.session import Session
 from agentbus.clients.reports import Reader, excerpt
 from agentbus.errors import some_of
+from agentbus.record import Record
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.tasks import fencing, task_rows
@@ -19,7 +19,7 @@ from agentbus.workers import leftovers
 from agentbus.workers.outcomes import FAILED, FINISHED, Outcome
 
 
-class Start(NamedTuple):
+class Start(Record):
     """The worktree, as the command found it."""
 
     conflicts: leftovers.Stamps
@@ -32,12 +32,14 @@ def start_of(session: Session, task: Task, conflicts: list[str], *, by_client: b
     git = Git(task.worktree or "")
     stamps = leftovers.stamps(git.path, conflicts)
     if not by_client:
-        return Start(stamps)
+        return Start(conflicts=stamps)
     tree = git.tree_with_edits("HEAD") if git.uncommitted() else git.run("rev-parse", "HEAD^{tree}")
     kept = Path(session.workspace.attempts_of(task.name), "untouched-tree")
     if not kept.exists() and git.contains(worktrees.target_tip(session, git, task), "HEAD"):
         write_atomically(str(kept), [tree.encode()], scratch=session.workspace.run, sync=False)
-    return Start(stamps, tree, kept.read_text() if kept.exists() else None)
+    return Start(
+        conflicts=stamps, tree=tree, untouched_tree=kept.read_text() if kept.exists() else None
+    )
 
 
 def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Outcome:
@@ -52,7 +54,9 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
         if reader is None:
             if review.owes_changes(task) and git.commit_of("HEAD") == task.commit:
                 return Outcome(
-                    FAILED, "the changes that were asked for were not made", at_once=True
+                    kind=FAILED,
+                    reason="the changes that were asked for were not made",
+                    at_once=True,
                 )
             if not git.rebasing() and git.contains(target, "HEAD"):
                 remark = "the command changed nothing"
@@ -62,7 +66,9 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
             denied = excerpt(some_of(reader.denied))
             # What an earlier attempt left half done must not pass for the work of this one.
             if reader.denied and (unchanged or tree == start.tree):
-                return Outcome(FAILED, f"the agent changed nothing, and was denied {denied}")
+                return Outcome(
+                    kind=FAILED, reason=f"the agent changed nothing, and was denied {denied}"
+                )
             if reader.denied:
                 session.warn(f"{task.name} is handed in, but its agent was denied {denied}.")
                 remark = f"the agent was denied {denied}"
@@ -76,7 +82,7 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
         done.hand_in(session, task.name, token=task.token, rebase=True)
     elif task.state == APPROVED and not task.needs_review:
         done.merge_unreviewed(session, task)
-    return Outcome(FINISHED, task.note if task.just_blocked else remark)
+    return Outcome(kind=FINISHED, reason=task.note if task.just_blocked else remark)
 
 
 def _has_nothing_new(git: Git, task: Task, target: str) -> bool:

@@ -8,7 +8,6 @@ import sys
 import threading
 from collections.abc import Sequence
 from math import inf
-from typing import NamedTuple
 
 from agentbus import usage, validate
 from agentbus.bus.session import Session
@@ -17,6 +16,7 @@ from agentbus.clients.adapter import Installation
 from agentbus.clients.reports import ACCOUNT, Trouble
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
+from agentbus.record import Record
 from agentbus.system.git import environment
 from agentbus.tasks.git import worktrees
 from agentbus.usage import Usage
@@ -66,7 +66,7 @@ class Budget:
             )
 
 
-class Job(NamedTuple):
+class Job(Record):
     command: Sequence[str]
     client: Client | None
     """None for a command that is no coding client, as far as we know."""
@@ -124,7 +124,9 @@ def require_working(session: Session, client: Client | None) -> None:
     # With no bus to find, our hooks do nothing during the check.
     env = client_environment() | {"AGENTBUS_DIR": os.devnull}
     program = [commands.program(program[0]) or program[0], *program[1:]]
-    if trouble := client.adapter.check(Installation(program, folder, env), arguments):
+    if trouble := client.adapter.check(
+        Installation(program=program, folder=folder, env=env), arguments
+    ):
         raise cannot_work(client.name, trouble)
 
 

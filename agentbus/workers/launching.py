@@ -8,10 +8,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
+from agentbus.record import Record
 from agentbus.system.git import environment
 from agentbus.system.process_tree import Tree
 from agentbus.tasks.task import Task
@@ -21,7 +22,7 @@ from agentbus.workers.output import Output
 from agentbus.workspace import current_folder
 
 
-class Briefing(NamedTuple):
+class Briefing(Record):
     """What the command is told."""
 
     turn: str

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.clients.reports import Trouble
+from agentbus.record import Record
 
 FINISHED = "finished"
 """The work is handed in."""
@@ -18,7 +17,7 @@ LOST = "lost"
 """The task is no longer this supervisor's."""
 
 
-class Outcome(NamedTuple):
+class Outcome(Record):
     kind: str
     reason: str | None = None
     at_once: bool = False

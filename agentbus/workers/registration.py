@@ -81,9 +81,15 @@ class Registration:
 
     def _appear(self, session: Session) -> None:
         """Again and again, since one that slept for long has been swept off the list."""
-        where = (host_name(), session.workspace.folder, os.getpid())
         entry = supervisor_rows.Entry(
-            self.id, session.agent, *where, self._reached, session.store.now(), client=self.client
+            id=self.id,
+            agent_id=session.agent,
+            host=host_name(),
+            folder=session.workspace.folder,
+            pid=os.getpid(),
+            reached=self._reached,
+            seen_at_ms=session.store.now(),
+            client=self.client,
         )
         supervisor_rows.insert(session.store, entry)
 

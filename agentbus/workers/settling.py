@@ -6,6 +6,7 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.session import Session
 from agentbus.clients.reports import LIMIT, UNUSABLE
 from agentbus.journal import recording, turns
+from agentbus.record import replace
 from agentbus.tasks import attempt_usage, controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import COMPLETED, WORKERS_TURN
@@ -72,7 +73,7 @@ def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task
     if ending.kind in (FAILED, LOST):
         cause = ending.reason or ""
         return requeue.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
-    task = task._replace(attempts=max(0, task.attempts - 1))
+    task = replace(task, attempts=max(0, task.attempts - 1))
     if stay and ending.trouble and ending.trouble.kind == LIMIT:
         return _noted(session, task, ending.reason)
     reason = f"handed back: {ending.reason}"
@@ -83,7 +84,7 @@ def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task
 
 def _noted(session: Session, task: Task, reason: str | None) -> Task:
     if reason:
-        task = task._replace(reason=reason)
+        task = replace(task, reason=reason)
         transitions.save(session, task)
     return task
 

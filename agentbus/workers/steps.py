@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import blobs
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, InputError
+from agentbus.record import PublicRecord, replace
 from agentbus.system import jsonio
 from agentbus.tasks import fencing, task_rows, transitions
 from agentbus.tasks.states import OPEN
@@ -26,7 +27,7 @@ _VARIABLE = "AGENTBUS_INSIDE_STEPS"
 _inside: ContextVar[tuple[str, ...]] = ContextVar("steps")
 
 
-class Step(NamedTuple):
+class Step(PublicRecord):
     task: str
     key: str
     data: bytes
@@ -87,7 +88,7 @@ def _once(
         ref = blobs.put(store, data)
         with store.synced_transaction():
             if earlier := _stored(session, task, key):
-                return earlier._replace(ran=True)
+                return replace(earlier, ran=True)
             _require_standing(session, task)
             blobs.make_sure(store, ref, data)
             store.execute(
@@ -95,7 +96,7 @@ def _once(
                 "VALUES (?, ?, ?, ?, ?)",
                 (task.name, key, ref, int(is_json), store.now()),
             )
-    return Step(task.name, key, data, is_json, ran=True)
+    return Step(task=task.name, key=key, data=data, is_json=is_json, ran=True)
 
 
 @contextmanager
@@ -135,7 +136,13 @@ def _stored(session: Session, task: Task, key: str) -> Step | None:
     )
     if row is None:
         return None
-    return Step(task.name, key, blobs.get(session.store, row[0]), bool(row[1]), ran=False)
+    return Step(
+        task=task.name,
+        key=key,
+        data=blobs.get(session.store, row[0]),
+        is_json=bool(row[1]),
+        ran=False,
+    )
 
 
 def _require_standing(session: Session, task: Task) -> None:

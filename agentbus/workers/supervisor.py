@@ -14,6 +14,7 @@ from agentbus import validate
 from agentbus.bus.session import Caller, Session
 from agentbus.clients.reports import UNUSABLE
 from agentbus.errors import AgentBusError, InputError
+from agentbus.record import replace
 from agentbus.system.process_tree import GRACE_SECONDS
 from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import cleanup, same_project
@@ -164,7 +165,7 @@ def _next_attempt(post: Registration, taken: Task, results: list[Task]) -> Task 
         with session.store.transaction():
             task = task_rows.load(session, taken.name)
             if fencing.holds_lease(session, taken):
-                task = task._replace(attempts=task.attempts + 1)
+                task = replace(task, attempts=task.attempts + 1)
                 transitions.save(session, task)
                 if task.state == CONFLICTED:
                     return transitions.move(session, task, WORKING, "start")

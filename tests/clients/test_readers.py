@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agentbus.clients import claude, codex, gemini, tables
+from agentbus.clients.reports import Report
 from agentbus.usage import Usage
 from agentbus.workers.conversations import usage_of_run
 from tests.clients.replaying import recorded
@@ -57,7 +58,9 @@ def test_a_resumed_run_counts_only_its_own_usage(client):
     assert first.conversation == second.conversation is not None
     own, whole = usage_of_run(first, Usage())
     cost = 0.0006 if client == "claude" else None
-    assert own[:2] == (300, 30) and usage_of_run(second, whole)[0] == Usage(100, 10, 0, cost)
+    assert own[:2] == (300, 30) and usage_of_run(second, whole)[0] == Usage(
+        input_tokens=100, output_tokens=10, cached_tokens=0, cost_usd=cost
+    )
 
 
 @pytest.mark.parametrize("client", CLIENTS)
@@ -85,7 +88,9 @@ def test_a_subscriptions_limit_has_its_reset_time_also_from_inside_another_line(
     report = read("claude", "usage_limit", out=out)[2]
     assert report.trouble.resets_at == 2_000_000_000 and report.failure.startswith("API Error")
     passed = recorded("claude")["passed"]["out"]
-    assert read("claude", "passed", out=f"{event}\n{passed}")[2] == (None, None, True)
+    assert read("claude", "passed", out=f"{event}\n{passed}")[2] == Report(
+        failure=None, trouble=None, understood=True
+    )
 
 
 @pytest.mark.parametrize(

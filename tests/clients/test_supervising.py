@@ -52,7 +52,9 @@ def test_without_a_reset_time_one_worker_probes_and_the_wait_doubles(site, clock
 
     def hit_limit(session):
         with session.store.transaction():
-            client_holds.impose(session, "claude", Trouble("limit", "Slow down"), "owner")
+            client_holds.impose(
+                session, "claude", Trouble(kind="limit", message="Slow down"), "owner"
+            )
             client_holds.end_probe(session, "claude", passed=False)
 
     hit_limit(one)

@@ -63,8 +63,15 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         expect(page.locator("#feed .line")).to_have_count(1)
         session = worker._session()
         with session.store.transaction():
-            attempt_usage.record(session, task, "claude", Usage(1000, 200, 0, 1.5))
-            client_holds.impose(session, "claude", Trouble("account", HOSTILE), "owner")
+            attempt_usage.record(
+                session,
+                task,
+                "claude",
+                Usage(input_tokens=1000, output_tokens=200, cached_tokens=0, cost_usd=1.5),
+            )
+            client_holds.impose(
+                session, "claude", Trouble(kind="account", message=HOSTILE), "owner"
+            )
         expect(page.locator(".card")).to_contain_text("1,200 tokens, $1.50")
         expect(page.locator("#holds")).to_contain_text(HOSTILE)
         page.click(".card")

@@ -4,7 +4,7 @@ from tests.support import eventually, finish, is_running
 
 DIES_AS_ITS_COMMAND_STARTS = """
 import os, subprocess
-from agentbus.processes import Tree
+from agentbus.system.process_tree import Tree
 
 class Fatal(subprocess.Popen):
     def __init__(self, argv, **options):

@@ -8,6 +8,7 @@ from agentbus.cli.commands.views import CORRELATION, SENDER, SINCE, TO, TYPE
 from agentbus.cli.output import inline
 from agentbus.cli.spec import argument, arguments, integer, option
 from agentbus.clock import brief
+from agentbus.record import replace
 
 
 def search(
@@ -37,7 +38,7 @@ def search(
             progress=progress,
         )
     for hit in hits[: limit or None]:
-        head = render.message_line(hit.message._replace(payload=None, payload_error=None))
+        head = render.message_line(replace(hit.message, payload=None, payload_error=None))
         call.result(hit.to_dict(), f"{head}  {inline(hit.snippet)}")
     if 0 < limit < len(hits):
         call.note("more match. Add words, or raise --limit.")
@@ -62,7 +63,10 @@ def stats(call: Call, *, since: str | None = SINCE) -> None:
     """
     found = call.bus.stats(since)
     completed = found.per_hour(found.ended["COMPLETED"])
-    stays = ((state, stay.visits, *map(brief, stay[1:])) for state, stay in found.states.items())
+    stays = (
+        (state, stay.visits, brief(stay.median_s), brief(stay.longest_s), brief(stay.total_s))
+        for state, stay in found.states.items()
+    )
     lines = [
         f"Over {brief(found.hours * 3600)}:",
         f"Messages: {found.messages:,} ({found.per_hour(found.messages):,g} an hour)",
@@ -87,7 +91,8 @@ def query(
 
     $ agentbus query "SELECT type, COUNT(*) FROM messages GROUP BY type"
     """
-    columns, rows = call.bus.query(sql, limit and limit + 1)
+    table = call.bus.query(sql, limit and limit + 1)
+    columns, rows = table.columns, table.rows
     columns = [f"{name}:{n}" if name in columns[:n] else name for n, name in enumerate(columns)]
     shown = [[_plain(value) for value in row] for row in rows[: limit or None]]
     if call.as_json:

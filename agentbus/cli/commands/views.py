@@ -46,7 +46,12 @@ def status(
         if not listed:
             return bus.board()
         page = {"limit": limit and limit + 1, "offset": offset}
-        return Board(bus.status(state, stale=stale, worker=worker, key=key, **page), {}, [], [])
+        return Board(
+            rows=bus.status(state, stale=stale, worker=worker, key=key, **page),
+            counts={},
+            mailboxes=[],
+            paused=[],
+        )
 
     def show(seen: Board) -> None:
         if listed:
@@ -56,7 +61,8 @@ def status(
 
     if not watch:
         show(look())
-        for tasks, files in bus.overlaps():
+        for overlap in bus.overlaps():
+            tasks, files = overlap.tasks, overlap.files
             call.warn(f"{' and '.join(tasks)} each change {some_of(files)}.")
         return
     with until_stopped(), bus.persisting():
@@ -82,7 +88,7 @@ def _print_list(call: Call, rows: list[TaskStatus]) -> None:
 
 
 def _print_board(call: Call, seen: Board) -> None:
-    rows, counts, mailboxes, paused = seen
+    rows, counts, mailboxes, paused = seen.rows, seen.counts, seen.mailboxes, seen.paused
     tasks = board.task_table(rows) if rows else "No tasks yet. `agentbus spawn` or `add` makes one."
     call.text(f"{tasks}\n\n{board.attention(rows, mailboxes, paused, call.bus.client_holds())}")
     if len(rows) < sum(counts.values()):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
+from agentbus.record import replace
 from agentbus.system.git import Git
 from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.git import remote
@@ -61,7 +62,7 @@ def clean_up(session: Session, task: Task) -> Task:
     if task.worktree is None or os.path.exists(task.worktree):
         return task
     with session.store.transaction():
-        task = task_rows.load(session, task.name)._replace(worktree=None)
+        task = replace(task_rows.load(session, task.name), worktree=None)
         transitions.save(session, task)
     return task
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.record import Record
 from agentbus.system.git import Git
 from agentbus.tasks.task import Task
 from agentbus.workspace import current_folder, main_checkout_of
 
 
-class Placement(NamedTuple):
+class Placement(Record):
     """Where in git a task should live. None is the default."""
 
     start: str | None = None

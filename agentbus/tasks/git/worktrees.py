@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedError
+from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
@@ -131,12 +132,12 @@ def supersede(session: Session, task: Task) -> Task:
         "UPDATE bus_worktrees SET stale_token = ? WHERE task_id = ? AND stale_token IS NULL",
         (task.token or 0, task.name),
     )
-    return task._replace(worktree=None, token=None)
+    return replace(task, worktree=None, token=None)
 
 
 def assign(session: Session, task: Task, worker: str) -> Task:
     """Give `worker` the task's worktree. If it has none, name one for `ensure_worktree` to make."""
-    store, task = session.store, task._replace(worker=worker)
+    store, task = session.store, replace(task, worker=worker)
     if store.shared and task.worktree and not os.path.exists(task.worktree):
         task = supersede(session, task)  # it is on another host
     if task.worktree:
@@ -145,7 +146,7 @@ def assign(session: Session, task: Task, worker: str) -> Task:
     elif task.branch:
         earlier = store.value("SELECT COUNT(*) FROM bus_worktrees WHERE task_id = ?", (task.name,))
         name = f"{task.name}@{earlier + 1}" if earlier else task.name
-        task = task._replace(worktree=os.path.join(session.workspace.worktrees, name))
+        task = replace(task, worktree=os.path.join(session.workspace.worktrees, name))
         record(session, task, ready=False)
     return task
 

@@ -8,6 +8,7 @@ from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import ConflictError, RefusedError, some_of
+from agentbus.record import replace
 from agentbus.settings import MERGE_CHECK, TASK_LEASE
 from agentbus.system.git import Git
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
@@ -94,7 +95,7 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
         if conflicts:
             task = _mark_conflicted(session, task, conflicts)
         elif task.state not in _SUBMITTED or task.commit != commit:
-            task = _ask_for_review(session, _dealt_with(task)._replace(commit=commit))
+            task = _ask_for_review(session, replace(_dealt_with(task), commit=commit))
         if task.state == IN_REVIEW and not task.needs_review:
             task = transitions.move(session, task, APPROVED, "done")
     if conflicts:
@@ -117,8 +118,8 @@ def _is_ready_as_it_is(session: Session, git: Git, task: Task, rebase: bool) -> 
 
 def _dealt_with(task: Task) -> Task:
     """A worker that hands in while it is blocked still owes what it was asked for."""
-    task = task._replace(failure=None)
-    return task if task.just_blocked else task._replace(feedback=None, blocked=None)
+    task = replace(task, failure=None)
+    return task if task.just_blocked else replace(task, feedback=None, blocked=None)
 
 
 def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> list[str]:
@@ -189,9 +190,9 @@ def _rebase(git: Git, argument: str) -> list[str]:
 
 def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
     reason = f"conflicts with {task.target} in {some_of(files)}"
-    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
     if task.state == CONFLICTED:
-        task = task._replace(reason=reason)
+        task = replace(task, reason=reason)
         transitions.save(session, task)
         return task
     if task.state == IN_REVIEW:
@@ -201,7 +202,7 @@ def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
 
 def _ask_for_review(session: Session, task: Task) -> Task:
     if task.state == IN_REVIEW:
-        task = task._replace(updated_at_ms=session.store.now())
+        task = replace(task, updated_at_ms=session.store.now())
         transitions.save(session, task)
     else:
         task = transitions.move(session, task, IN_REVIEW, "done")

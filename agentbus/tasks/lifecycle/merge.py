@@ -18,6 +18,7 @@ from agentbus.errors import (
     some_of,
 )
 from agentbus.history import segments
+from agentbus.record import replace
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git
@@ -189,7 +190,7 @@ def _require_nothing_unreviewed(session: Session, git: Git, task: Task) -> None:
     if tip in (None, task.commit):
         return
     with session.store.transaction():
-        task = task_rows.load(session, task.name)._replace(commit=tip)
+        task = replace(task_rows.load(session, task.name), commit=tip)
         task = transitions.move(session, task, IN_REVIEW, "merge", reason="new commits")
         transitions.request_review(session, task)
     raise RefusedError(
@@ -322,7 +323,7 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
 
 def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:
     with session.store.transaction():
-        task = task_rows.load(session, task.name)._replace(merge_commit=merge_commit)
+        task = replace(task_rows.load(session, task.name), merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
         return transitions.move(
             session, task, COMPLETED, "merge", reason=how or None, tell=other_party

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of, suggestion
+from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.tasks import controls, readiness, states, supervisor_rows, task_rows, transitions
 from agentbus.tasks.controls import AGENT, ALL, KILLED, PAUSED, RUNNING, SUPERVISOR, TASK, Control
 from agentbus.tasks.queue import client_holds, requeue
@@ -16,7 +17,7 @@ from agentbus.tasks.task import ADDRESS
 _VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
 
 
-class Requested(NamedTuple):
+class Requested(PublicRecord):
     scope: str
     """`task`, `agent` or `all`."""
     name: str | None
@@ -25,7 +26,7 @@ class Requested(NamedTuple):
     """How many there are to carry it out."""
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
 def request(
@@ -37,7 +38,7 @@ def request(
         column = {TASK: "task_id", AGENT: "agent_id"}.get(scope)
         listed = supervisor_rows.select(store, *((f"{column} = ?", (name,)) if column else ()))
         owners = [each for each in listed if not supervisor_rows.is_gone(session, each)]
-        control = Control(scope, name, desired, session.agent)
+        control = Control(scope=scope, name=name, desired=desired, requested_by=session.agent)
         if desired == RUNNING:
             _resume(session, scope, name)
         elif scope == TASK:
@@ -47,10 +48,10 @@ def request(
         else:
             # Aimed at these processes, so that one started later under the name is not killed.
             for owner in owners:
-                controls.put(store, control._replace(scope=SUPERVISOR, name=owner.id))
+                controls.put(store, replace(control, scope=SUPERVISOR, name=owner.id))
             if not owners:
                 session.warn("no `run` or `work` is there to be killed.")
-        done = Requested(scope, name or None, desired, len(owners))
+        done = Requested(scope=scope, name=name or None, requested=desired, supervisors=len(owners))
         thread = name if scope == TASK else None
         sending.publish(
             session, [sending.notice(session, "control", done.to_dict(), ADDRESS, thread)]
@@ -111,7 +112,7 @@ def _resume(session: Session, scope: str, name: str) -> None:
     if scope == ALL:
         client_holds.lift_all(session)
     for each in controls.pauses(store):
-        if scope == ALL or each[:2] == (scope, name):
+        if scope == ALL or (each.scope, each.name) == (scope, name):
             controls.clear(store, each.scope, each.name)
             if each.scope == TASK:
                 readiness.reconsider(store, "task_id = ?", (each.name,))

@@ -6,6 +6,7 @@ from agentbus import validate
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
+from agentbus.record import replace
 from agentbus.tasks import fencing, heartbeat, task_rows, transitions
 from agentbus.tasks.states import WORKERS_TURN
 from agentbus.tasks.task import ADDRESS, BLOCKED_NOTE, Task
@@ -13,7 +14,14 @@ from agentbus.tasks.task import ADDRESS, BLOCKED_NOTE, Task
 
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
     with session.store.transaction():
-        task = _report(session, name, "progress", Report("working", None, fraction), text, None)
+        task = _report(
+            session,
+            name,
+            "progress",
+            Report(status="working", task=None, progress=fraction),
+            text,
+            None,
+        )
         payload = {"progress": fraction, "text": text}
         transitions.send(session, task, "task_progress", ADDRESS, payload)
     return task
@@ -23,14 +31,14 @@ def blocked(session: Session, name: str | None, why: str) -> Task:
     if not validate.text(why, "reason").strip():
         raise InputError("the reason is empty", "Say what the task waits for.")
     with session.store.transaction():
-        task = _report(session, name, "blocked", Report("blocked"), BLOCKED_NOTE + why, why)
+        task = _report(session, name, "blocked", Report(status="blocked"), BLOCKED_NOTE + why, why)
         transitions.send(session, task, "task_blocked", task.reviewer, {"text": why})
     return task
 
 
 def require_review(session: Session, name: str) -> None:
     with session.store.transaction():
-        transitions.save(session, task_rows.load(session, name)._replace(needs_review=True))
+        transitions.save(session, replace(task_rows.load(session, name), needs_review=True))
 
 
 def _report(
@@ -39,8 +47,8 @@ def _report(
     task = fencing.current_task(session, name)
     fencing.require_worker(session, task, None)
     transitions.require_state(task, verb, *WORKERS_TURN)
-    heartbeat.beat(session, report._replace(task=task.name).checked())
+    heartbeat.beat(session, replace(report, task=task.name).checked())
     note = note and validate.text(note, "text")
-    task = task_rows.load(session, task.name)._replace(note=note, blocked=why)
+    task = replace(task_rows.load(session, task.name), note=note, blocked=why)
     transitions.save(session, task)
     return task

@@ -17,6 +17,7 @@ from agentbus.errors import (
     NotFoundError,
     RefusedError,
 )
+from agentbus.record import replace
 from agentbus.system.git import Git
 from agentbus.tasks import fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import remote, same_project, worktrees
@@ -59,13 +60,13 @@ def spawn(
         git.require_writable("`spawn`")
         same_project.require_same_project(session, record=True)
         path = os.path.join(session.workspace.worktrees, name)
-        task = task._replace(branch=placement.branch or f"feat/{name}", worktree=path)
+        task = replace(task, branch=placement.branch or f"feat/{name}", worktree=path)
     roster.register(session)
     with transitions.task_lock(session, name):
         if existing := task_rows.find(session, name):
             return _repeat(existing, task, placement)
         if git:
-            task = task._replace(target=target(git, task, placement))
+            task = replace(task, target=target(git, task, placement))
         with _worktree(session, git, task, placement) if git else nullcontext():
             _create(session, task, worker)
     return task
@@ -171,7 +172,7 @@ def _start_over(session: Session, task: Task, worker: str | None) -> Task:
     transitions.refresh_worker_file(session, task.worker)
     if task.from_queue or worker != task.worker:
         task = worktrees.supersede(session, task)
-    task = task._replace(worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
+    task = replace(task, worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
     if worker is None:
         return transitions.move(session, task, QUEUED, "retry")
     readiness.require_ready(session.store, task)

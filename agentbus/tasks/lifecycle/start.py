@@ -48,7 +48,7 @@ def start_own(session: Session, task: Task, token: int | None, seconds: float) -
     if task.state == ASSIGNED:
         return fencing.begin(session, task, seconds)
     task = fencing.keep_lease(session, task, token, seconds)
-    heartbeats.write(session.store, session.agent, Report("working", task.name))
+    heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
     return transitions.move(session, task, WORKING, "start") if task.state == CONFLICTED else task
 
 

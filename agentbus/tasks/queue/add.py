@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
+from agentbus.record import Record, field_names, replace
 from agentbus.store.base import batches
 from agentbus.tasks import readiness, task_rows, transitions
 from agentbus.tasks.git import placement, same_project, worktrees
@@ -21,7 +22,7 @@ _MAX_PRIORITY = 10**9
 _SWITCHES = ("worktree", "review")
 
 
-class TaskSpec(NamedTuple):
+class TaskSpec(Record):
     """A task as it is asked for. These are also the fields of a line of `add --batch`."""
 
     task: str
@@ -52,7 +53,7 @@ class TaskSpec(NamedTuple):
             if not isinstance(getattr(self, switch), bool):
                 raise InputError(f"{switch} is not a boolean", "Write true or false.")
         after = self.after if isinstance(self.after, list | tuple) else [self.after]
-        return self._replace(after=list(dict.fromkeys(map(validate.task, after))))
+        return replace(self, after=list(dict.fromkeys(map(validate.task, after))))
 
 
 def orders(
@@ -79,11 +80,11 @@ def _known(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     for switch in _SWITCHES:  # as the flags spell them
         if (off := known.pop(f"no_{switch}", None)) is not None:
             known[switch] = not off if isinstance(off, bool) else off
-    for unknown in known.keys() - set(TaskSpec._fields):
+    for unknown in known.keys() - set(field_names(TaskSpec)):
         raise InputError(
             f"a task has no field {unknown!r}",
-            f"{suggestion(str(unknown), TaskSpec._fields)}"
-            f"Its fields are {', '.join(TaskSpec._fields)}.",
+            f"{suggestion(str(unknown), field_names(TaskSpec))}"
+            f"Its fields are {', '.join(field_names(TaskSpec))}.",
         )
     if "task" not in known:
         raise InputError("the task has no name", 'Give it one, like "task": "auth".')
@@ -143,15 +144,22 @@ def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
     now, targets, tasks = session.store.now(), dict[str | None, str](), []
     for order in wanted:
         task = Task(
-            *(order.task, QUEUED, order.description, session.agent, None, order.review),
-            *("add", now, now),
+            name=order.task,
+            state=QUEUED,
+            description=order.description,
+            owner=session.agent,
+            worker=None,
+            needs_review=order.review,
+            last_command="add",
+            created_at_ms=now,
+            updated_at_ms=now,
             from_queue=True,
             priority=order.priority,
             key=order.key,
             max_attempts=order.max_attempts,
         )
         if git and order.worktree:
-            task = task._replace(branch=f"feat/{task.name}")
+            task = replace(task, branch=f"feat/{task.name}")
             if order.into not in targets:
                 targets[order.into] = placement.target(git, task, Placement(target=order.into))
             if task.branch in branches and not task_rows.find(session, task.name):
@@ -160,7 +168,7 @@ def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
                     "Choose another name, or rename that branch. Nothing was added.",
                     code="branch_in_use",
                 )
-            task = task._replace(target=targets[order.into])
+            task = replace(task, target=targets[order.into])
         elif order.into is not None:
             raise InputError(
                 "--into needs a worktree",

@@ -8,7 +8,7 @@ the lease and tries a task as a probe. The model's first answer ends the hold. T
 from __future__ import annotations
 
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import leases, log, sending
 from agentbus.bus.leases import Lease
@@ -16,6 +16,7 @@ from agentbus.bus.session import Session
 from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
 from agentbus.clock import doubling, iso
 from agentbus.errors import UnavailableError
+from agentbus.record import PublicRecord
 from agentbus.settings import TASK_LIMIT_BACKOFF
 from agentbus.tasks import readiness
 from agentbus.tasks.task import ADDRESS
@@ -29,7 +30,7 @@ _ACCOUNT_SECONDS = 5 * 60
 _LONGEST_WAIT_SECONDS = 400 * 86400
 
 
-class ClientHold(NamedTuple):
+class ClientHold(PublicRecord):
     """Why the workers of one client take no task."""
 
     client: str
@@ -125,7 +126,12 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
 def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
     """Within the open transaction. `owner` is told once that an account needs a person."""
     store, key = session.store, _PREFIX + client
-    kind, message, remedy, resets_at = trouble
+    kind, message, remedy, resets_at = (
+        trouble.kind,
+        trouble.message,
+        trouble.remedy,
+        trouble.resets_at,
+    )
     lease = leases.current(store, key)
     earlier = _hold(session, lease) if lease else None
     probed = lease is not None and _is_ours(session, lease)
@@ -144,7 +150,14 @@ def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
             return
     lease = leases.take(store, key, _NOBODY, seconds)
     hold = ClientHold(
-        client, kind, message, remedy, lease.lease_until_ms, lease.remaining_s, None, failed_probes
+        client=client,
+        kind=kind,
+        message=message,
+        remedy=remedy,
+        until_ms=lease.lease_until_ms,
+        remaining_s=lease.remaining_s,
+        prober=None,
+        failed_probes=failed_probes,
     )
     is_news = kind == ACCOUNT and not (earlier and earlier.kind == ACCOUNT)
     payload = hold.to_dict() | {"failed_probes": failed_probes}
@@ -183,12 +196,12 @@ def _hold(session: Session, lease: Lease) -> ClientHold:
     latest = log.latest(session.store, log.Filter(correlation_id=lease.key), 1)
     told = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
     return ClientHold(
-        lease.key.removeprefix(_PREFIX),
-        told.get("kind", LIMIT),
-        told.get("message", "its message has been pruned"),
-        told.get("remedy", ""),
-        lease.lease_until_ms,
-        lease.remaining_s,
-        None if lease.holder == _NOBODY or lease.expired else lease.holder,
-        told.get("failed_probes", 0),
+        client=lease.key.removeprefix(_PREFIX),
+        kind=told.get("kind", LIMIT),
+        message=told.get("message", "its message has been pruned"),
+        remedy=told.get("remedy", ""),
+        until_ms=lease.lease_until_ms,
+        remaining_s=lease.remaining_s,
+        prober=None if lease.holder == _NOBODY or lease.expired else lease.holder,
+        failed_probes=told.get("failed_probes", 0),
     )

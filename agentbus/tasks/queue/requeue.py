@@ -5,6 +5,7 @@ from __future__ import annotations
 from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.clock import doubling
+from agentbus.record import replace
 from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
 from agentbus.store.base import Params
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
@@ -34,7 +35,7 @@ def requeue(
         task = transitions.move(session, task, WORKING, "requeue")
     if fresh:
         task = worktrees.supersede(session, task)
-    task = task._replace(worker=None, token=None)
+    task = replace(task, worker=None, token=None)
     task = transitions.move(session, task, QUEUED, "requeue", reason=reason, tell=tell)
     transitions.let_go(session, task, earlier)
     return task
@@ -54,16 +55,16 @@ def attempt_failed(
     at_once: bool = False,
 ) -> Task:
     """FAILED after the last attempt; else back in the queue, or with `stay` kept by its worker."""
-    limit, task = limit_of(session, task), task._replace(failure=cause)
+    limit, task = limit_of(session, task), replace(task, failure=cause)
     reason = f"attempt {task.attempts} of {limit}: {cause}"
     reason += f"; blocked: {task.blocked}" if task.blocked else ""
     if task.attempts >= limit:
         return give_up(session, task, reason)
     pause = doubling(session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS)
-    task = task._replace(not_before_ms=0 if at_once else session.store.now() + round(pause * 1000))
+    task = replace(task, not_before_ms=0 if at_once else session.store.now() + round(pause * 1000))
     if not stay:
         return requeue(session, task, reason, fresh=fresh)
-    task = task._replace(reason=reason, note=None)
+    task = replace(task, reason=reason, note=None)
     transitions.save(session, task)
     return task
 
@@ -77,7 +78,7 @@ def give_up(session: Session, task: Task, reason: str) -> Task:
 def sent_back(session: Session, task: Task, feedback: str) -> Task:
     """After a review or a merge has returned the task. Its worker may have moved on by now."""
     # A review opens a new round. Without one, the attempts keep a failing check from looping.
-    task = task._replace(feedback=feedback, attempts=0 if task.needs_review else task.attempts)
+    task = replace(task, feedback=feedback, attempts=0 if task.needs_review else task.attempts)
     transitions.save(session, task)
     if not task.from_queue:
         return task
@@ -119,6 +120,6 @@ def take_back(session: Session, task: Task, cause: str) -> Task:
     supervisor_rows.detach(session, task.name, cause)
     supervisor_rows.sweep(session)
     if not fencing.holds_lease(session, task):
-        task = task._replace(attempts=max(0, task.attempts - 1))
+        task = replace(task, attempts=max(0, task.attempts - 1))
         return requeue(session, task, f"{task.worker} released it", fresh=True)
     return attempt_failed(session, task, cause, fresh=True)

@@ -8,6 +8,7 @@ from agentbus import validate
 from agentbus.bus import clock_jumps, roster
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
+from agentbus.record import replace
 from agentbus.settings import TASK_LEASE
 from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import same_project, worktrees
@@ -95,8 +96,10 @@ def _best(session: Session, locking: str) -> Task | None:
 def begin(session: Session, task: Task, seconds: float, max_attempts: int | None = None) -> Task:
     """Take a QUEUED task, within the open transaction."""
     clock_jumps.notice(session)
-    task = worktrees.assign(session, task, validate.worker(session.agent))._replace(
-        attempts=task.attempts + 1, max_attempts=task.max_attempts or max_attempts
+    task = replace(
+        worktrees.assign(session, task, validate.worker(session.agent)),
+        attempts=task.attempts + 1,
+        max_attempts=task.max_attempts or max_attempts,
     )
     session.caller.superseded.pop(task.name, None)
     return fencing.begin(session, transitions.move(session, task, ASSIGNED, "start"), seconds)

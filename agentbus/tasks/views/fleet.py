@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus import heartbeats
 from agentbus.bus.heartbeats import LIVENESSES
+from agentbus.record import PublicRecord, as_dict
 from agentbus.store.base import Store
 from agentbus.tasks.states import TRANSITIONS
 
 
-class Host(NamedTuple):
+class Host(PublicRecord):
     host: str | None
     """None for agents that beat in plain SQL."""
     agents: int
@@ -19,7 +20,7 @@ class Host(NamedTuple):
     working: int
 
 
-class Relay(NamedTuple):
+class Relay(PublicRecord):
     """An outbox, as its relay last reported it."""
 
     host: str
@@ -31,7 +32,7 @@ class Relay(NamedTuple):
     age_s: float
 
 
-class Fleet(NamedTuple):
+class Fleet(PublicRecord):
     tasks: dict[str, int]
     liveness: dict[str, int]
     hosts: list[Host]
@@ -39,9 +40,9 @@ class Fleet(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         lists = {
-            name: [each._asdict() for each in getattr(self, name)] for name in ("hosts", "relays")
+            name: [as_dict(each) for each in getattr(self, name)] for name in ("hosts", "relays")
         }
-        return self._asdict() | lists
+        return as_dict(self) | lists
 
 
 def task_counts(store: Store) -> dict[str, int]:
@@ -60,13 +61,29 @@ def totals(store: Store) -> Fleet:
         overall[liveness] += count
         by_host.setdefault(host, dict.fromkeys(LIVENESSES, 0))[liveness] += count
         working[host] += count if status == "working" else 0
-    hosts = [Host(host, sum(each.values()), each, working[host]) for host, each in by_host.items()]
+    hosts = [
+        Host(host=host, agents=sum(each.values()), liveness=each, working=working[host])
+        for host, each in by_host.items()
+    ]
     relays = [
-        Relay(host, folder, pending, conflicts, bool(up), heartbeats.liveness(ms / 1000), ms / 1000)
+        Relay(
+            host=host,
+            folder=folder,
+            pending=pending,
+            conflicts=conflicts,
+            reachable=bool(up),
+            liveness=heartbeats.liveness(ms / 1000),
+            age_s=ms / 1000,
+        )
         for host, folder, pending, conflicts, up, ms in store.query(
             "SELECT host, folder, pending, conflicts, reachable, ? - seen_at_ms FROM bus_relays "
             "ORDER BY host, folder",
             (now,),
         )
     ]
-    return Fleet(task_counts(store), overall, sorted(hosts, key=lambda h: h.host or ""), relays)
+    return Fleet(
+        tasks=task_counts(store),
+        liveness=overall,
+        hosts=sorted(hosts, key=lambda h: h.host or ""),
+        relays=relays,
+    )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from agentbus.bus.session import Session
+from agentbus.record import PublicRecord
 from agentbus.store.base import placeholders
 from agentbus.tasks import states, task_rows
 from agentbus.tasks.git import worktrees
@@ -12,7 +11,7 @@ from agentbus.tasks.git import worktrees
 _MOST_BRANCHES = 40  # each costs a run of git
 
 
-class Overlap(NamedTuple):
+class Overlap(PublicRecord):
     tasks: tuple[str, ...]
     files: list[str]
 
@@ -32,4 +31,4 @@ def find(session: Session) -> list[Overlap]:
     for file, names in changers.items():
         if len(names) > 1:
             shared.setdefault(tuple(names), []).append(file)
-    return [Overlap(*each) for each in shared.items()]
+    return [Overlap(tasks=names, files=files) for names, files in shared.items()]

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, iso, moment_ms
 from agentbus.history.archive import Archive, everything
+from agentbus.record import PublicRecord, as_dict
 from agentbus.tasks import attempt_usage
 from agentbus.tasks.states import ENDED, OPEN
 from agentbus.usage import Usage, total
 
 
-class Stay(NamedTuple):
+class Stay(PublicRecord):
     visits: int
     median_s: float
     longest_s: float
     total_s: float
 
 
-class Stats(NamedTuple):
+class Stats(PublicRecord):
     since: str | None
     hours: float
     messages: int
@@ -39,8 +40,8 @@ class Stats(NamedTuple):
         return round(count / self.hours, 2) if self.hours else 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict() | {
-            "states": {state: stay._asdict() for state, stay in self.states.items()},
+        return as_dict(self) | {
+            "states": {state: as_dict(stay) for state, stay in self.states.items()},
             "usage": self.usage.to_dict(),
             "usage_by_client": {
                 name: each.to_dict() for name, each in self.usage_by_client.items()
@@ -79,11 +80,15 @@ def stats(session: Session, since: Duration | None) -> Stats:
         session, 0, "type = ? AND ts_ms >= ?", (attempt_usage.TYPE, start), resolve=False
     )
     return Stats(
-        iso(start or first) if rows else None,
-        max(0, now - (start or first)) / 3_600_000,
-        by_type.total(),
-        dict(by_type.most_common()),
-        ended,
-        {s: Stay(len(t), median(t), max(t), round(sum(t), 3)) for s in OPEN if (t := stays[s])},
-        attempt_usage.by_client(attempt_usage.attempts_in(used)),
+        since=iso(start or first) if rows else None,
+        hours=max(0, now - (start or first)) / 3_600_000,
+        messages=by_type.total(),
+        by_type=dict(by_type.most_common()),
+        ended=ended,
+        states={
+            s: Stay(visits=len(t), median_s=median(t), longest_s=max(t), total_s=round(sum(t), 3))
+            for s in OPEN
+            if (t := stays[s])
+        },
+        usage_by_client=attempt_usage.by_client(attempt_usage.attempts_in(used)),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVarTuple
+from typing import Any, TypeVarTuple
 
 from agentbus.bus import backlogs, dead_letters, heartbeats, inbox, leases, log, roster
 from agentbus.bus.backlogs import Backlog
@@ -12,6 +12,7 @@ from agentbus.bus.leases import Lease
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
+from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.store.base import Page, Params, T, matching, placeholders
 from agentbus.tasks import attempt_usage, controls, readiness, states, supervisor_rows, task_rows
 from agentbus.tasks.queue import client_holds
@@ -27,7 +28,7 @@ _QUEUED_SHOWN = 25
 _ENDED_SHOWN = 10
 
 
-class TaskStatus(NamedTuple):
+class TaskStatus(PublicRecord):
     task: Task
     in_state_s: float
     beat: Beat | None = None
@@ -69,13 +70,13 @@ class TaskStatus(NamedTuple):
             "unacked": self.mail.unacked,
             "oldest_unacked_s": self.mail.oldest_age_s,
             "after": list(self.after),
-            "waits_for": [each._asdict() for each in self.waits_for],
+            "waits_for": [as_dict(each) for each in self.waits_for],
             "requested": self.requested,
             "reached": self.reached,
         }
 
 
-class TaskDetail(NamedTuple):
+class TaskDetail(PublicRecord):
     status: TaskStatus
     history: list[Message]
 
@@ -100,7 +101,7 @@ class TaskDetail(NamedTuple):
         }
 
 
-class Mailbox(NamedTuple):
+class Mailbox(PublicRecord):
     agent: str
     unacked: int
     oldest_unacked_s: float | None
@@ -109,10 +110,10 @@ class Mailbox(NamedTuple):
     """False when no such agent has ever used the bus."""
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
+        return as_dict(self)
 
 
-class Board(NamedTuple):
+class Board(PublicRecord):
     """What fits on a screen, however many tasks there are."""
 
     rows: list[TaskStatus]
@@ -183,7 +184,12 @@ def _board(session: Session) -> Board:
     ended.sort(key=lambda task: task.updated_at_ms)
     rows += _statuses_of(session, [*queued.values(), *ended])
     store = session.store
-    return Board(rows, fleet.task_counts(store), _mailboxes(session), controls.paused(store))
+    return Board(
+        rows=rows,
+        counts=fleet.task_counts(store),
+        mailboxes=_mailboxes(session),
+        paused=controls.paused(store),
+    )
 
 
 def _statuses(
@@ -196,7 +202,9 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     holds = client_holds.listed(session)
     workers = supervisor_rows.select(session.store) if holds else []
     waits = {
-        each.client: Wait("client", f"{each.client} ({each.state})", until=iso(each.until_ms))
+        each.client: Wait(
+            kind="client", text=f"{each.client} ({each.state})", until=iso(each.until_ms)
+        )
         for each in holds
     }
     # A queued task waits for a client only if no worker of another kind could take it.
@@ -206,9 +214,9 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     rows = []
     for row in (_status_of(session, task) for task in tasks):
         if row.task.state == states.QUEUED and not (served or row.waits_for):
-            row = row._replace(waits_for=list(waits.values()))
+            row = replace(row, waits_for=list(waits.values()))
         elif row.task.name in of_task:
-            row = row._replace(waits_for=[of_task[row.task.name]])
+            row = replace(row, waits_for=[of_task[row.task.name]])
         rows.append(row)
     return rows
 
@@ -216,7 +224,7 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
 def _detail(session: Session, name: str | None) -> TaskDetail:
     task = task_rows.load(session, name)
     history = log.read(session, log.Filter(correlation_id=task.name), 0)
-    return TaskDetail(_statuses_of(session, [task])[0], list(history))
+    return TaskDetail(status=_statuses_of(session, [task])[0], history=list(history))
 
 
 def _mailboxes(session: Session) -> list[Mailbox]:
@@ -225,7 +233,13 @@ def _mailboxes(session: Session) -> list[Mailbox]:
     active = roster.active(store)
     agents = (active | inbox.recipients(store)) - roster.retired(store) | dead.keys()
     found = [
-        Mailbox(agent, *mail, dead.get(agent, 0), agent in active or roster.exists(store, agent))
+        Mailbox(
+            agent=agent,
+            unacked=mail.unacked,
+            oldest_unacked_s=mail.oldest_age_s,
+            dead_letters=dead.get(agent, 0),
+            known=agent in active or roster.exists(store, agent),
+        )
         for agent, mail in backlogs.of_each(store, sorted(agents)).items()
         if mail.unacked or agent in dead
     ]
@@ -238,7 +252,7 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
     after = (
         [name for name, _ in readiness.dependencies(store, task.name)] if task.from_queue else []
     )
-    row = TaskStatus(task, in_state_s, after=after)
+    row = TaskStatus(task=task, in_state_s=in_state_s, after=after)
     if task.state in states.ENDED:
         return row
     supervisor = supervisor_rows.of_task(store, task.name)
@@ -248,8 +262,9 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
     requested = control.desired if control else None
     if task.worker is None:
         waits = readiness.waits_for(store, task)
-        return row._replace(waits_for=waits, requested=requested, reached=requested)
-    return row._replace(
+        return replace(row, waits_for=waits, requested=requested, reached=requested)
+    return replace(
+        row,
         beat=heartbeats.last(store, task.worker),
         lease=leases.current(store, task.name),
         mail=backlogs.of(store, task.worker),

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from agentbus.errors import AgentBusError
+from agentbus.record import PublicRecord, as_dict, replace
 
 REPAIRABLE, REPAIRED, MANUAL, LIVE = "repairable", "repaired", "manual", "live"
 NOTICE = "notice"
 
 
-class Finding(NamedTuple):
+class Finding(PublicRecord):
     kind: str
     subject: str
     problem: str
@@ -22,7 +23,7 @@ class Finding(NamedTuple):
     """Looks again before it changes anything, so it is safe to run late, or twice."""
 
     def to_dict(self) -> dict[str, Any]:
-        fields = self._asdict()
+        fields = as_dict(self)
         del fields["repair"]
         return fields | {"repairable": self.repair is not None}
 
@@ -30,7 +31,9 @@ class Finding(NamedTuple):
 def repairable(
     kind: str, subject: str, problem: str, remedy: str, repair: Callable[[], object]
 ) -> Finding:
-    return Finding(kind, subject, problem, remedy, REPAIRABLE, repair)
+    return Finding(
+        kind=kind, subject=subject, problem=problem, remedy=remedy, status=REPAIRABLE, repair=repair
+    )
 
 
 def repaired(findings: Iterable[Finding]) -> Iterator[Finding]:
@@ -38,8 +41,8 @@ def repaired(findings: Iterable[Finding]) -> Iterator[Finding]:
         try:
             if finding.repair:
                 finding.repair()
-                finding = finding._replace(status=REPAIRED)
+                finding = replace(finding, status=REPAIRED)
         except AgentBusError as error:
             remedy = f"The repair failed: {error.message}. {error.hint}"
-            finding = finding._replace(status=MANUAL, remedy=remedy)
+            finding = replace(finding, status=MANUAL, remedy=remedy)
         yield finding

@@ -38,22 +38,32 @@ def find(session: Session) -> Iterator[Finding]:
             remedy = "Its commits are on its branch. The next `start`, `run` or `done` remakes it."
             if not (git and git.tip(branch)):
                 remedy = f"So is its branch. Bring {branch} back, or `cancel` the task."
-            yield Finding("missing_worktree", task_name, f"{folder}/{name} is gone", remedy)
+            yield Finding(
+                kind="missing_worktree",
+                subject=task_name,
+                problem=f"{folder}/{name} is gone",
+                remedy=remedy,
+            )
 
 
 def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
-    about, lease = ("unfinished_merge", task.name), leases.current(session.store, task.name)
+    kind, lease = "unfinished_merge", leases.current(session.store, task.name)
     if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
         problem = f"{task.target} has its commit, but it is still APPROVED"
         record = partial(merge.merge, session, task.name, None)
         if git.tip(task.branch or "") in (None, task.commit):
-            yield repairable(*about, problem, "Record the merge.", record)
+            yield repairable(kind, task.name, problem, "Record the merge.", record)
             return
     if not task.needs_review and (lease is None or lease.expired):
         problem = "it needs no review, and was not merged" + (
             f": {task.reason}" if task.reason else ""
         )
-        yield Finding(*about, problem, f"Run `agentbus merge {task.name}`.")
+        yield Finding(
+            kind=kind,
+            subject=task.name,
+            problem=problem,
+            remedy=f"Run `agentbus merge {task.name}`.",
+        )
 
 
 def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Iterator[Finding]:
@@ -64,23 +74,41 @@ def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Itera
             sweep = partial(_sweep, session, git)
             yield repairable("unfinished_merge", name, f"a merge left {path}", "Remove it.", sweep)
     elif task is None and _is_free(session, f"task {name}") and not task_rows.find(session, name):
-        if any(each[:2] == (os.path.realpath(path), f"feat/{name}") for each in git.checkouts()):
+        if any(
+            (each.path, each.branch) == (os.path.realpath(path), f"feat/{name}")
+            for each in git.checkouts()
+        ):
             remedy = f"Run the same `spawn {name}` again, or `git worktree remove {path}`."
-            yield Finding("unfinished_spawn", name, f"{path} has a branch, but no task", remedy)
+            yield Finding(
+                kind="unfinished_spawn",
+                subject=name,
+                problem=f"{path} has a branch, but no task",
+                remedy=remedy,
+            )
         else:
             remedy = "Keep what you need from it, then remove it."
-            yield Finding("stray_worktree", name, f"{path} belongs to no task", remedy)
+            yield Finding(
+                kind="stray_worktree",
+                subject=name,
+                problem=f"{path} belongs to no task",
+                remedy=remedy,
+            )
     elif task and task.state == states.COMPLETED and _is_free(session, "merge"):
         if supervisor_rows.running(session, task.name):
             return
-        about = ("stray_worktree", name, f"{path} is left of {task.name}, which is merged")
+        kind, problem = "stray_worktree", f"{path} is left of {task.name}, which is merged"
         landed = worktrees.target_tip(session, git, task)
         if unmerged := cleanup.unmerged_work(session, git, landed, name):
             yield Finding(
-                *about, f"Keep what you need ({unmerged}), then `git worktree remove` it."
+                kind=kind,
+                subject=name,
+                problem=problem,
+                remedy=f"Keep what you need ({unmerged}), then `git worktree remove` it.",
             )
         else:
-            yield repairable(*about, "Remove it.", partial(merge.merge, session, task.name, None))
+            yield repairable(
+                kind, name, problem, "Remove it.", partial(merge.merge, session, task.name, None)
+            )
 
 
 def _is_registered(git: Git, path: str) -> bool:

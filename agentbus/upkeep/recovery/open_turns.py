@@ -10,6 +10,7 @@ from agentbus.bus.leases import BEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
+from agentbus.record import replace
 from agentbus.system import process_tree
 from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.upkeep.recovery.findings import LIVE, Finding, repairable
@@ -25,25 +26,39 @@ def find(session: Session) -> Iterator[Finding]:
     for turn in turns.latest_of_each_agent(store):
         if turn.state == turns.INTERRUPTED and not _was_followed_up(session, turn):
             remedy = f"Read it with `agentbus turn show {turn.id}`, and submit it again if wanted."
-            yield Finding("interrupted_turn", turn.id, turn.reason or "interrupted", remedy)
+            yield Finding(
+                kind="interrupted_turn",
+                subject=turn.id,
+                problem=turn.reason or "interrupted",
+                remedy=remedy,
+            )
     for event, problem in turns.malformed(store):
         remedy = "Look at what wrote it. It stays in the log, and harms no other turn."
-        yield Finding("malformed_event", str(event.seq), f"message {event.seq} {problem}", remedy)
+        yield Finding(
+            kind="malformed_event",
+            subject=str(event.seq),
+            problem=f"message {event.seq} {problem}",
+            remedy=remedy,
+        )
 
 
 def _pending(session: Session, turn: Turn) -> Finding:
     agent, alive = turn.submission.agent, _owner_is_alive(session, turn)
-    about = ("pending_turn", turn.id)
+    finding = partial(Finding, kind="pending_turn", subject=turn.id)
     if alive:
-        return Finding(*about, f"{agent} is at it ({turn.state})", "Let it finish.", LIVE)
+        return finding(
+            problem=f"{agent} is at it ({turn.state})", remedy="Let it finish.", status=LIVE
+        )
     if alive is None:
         remedy = f"If it is over, run `agentbus turn mark {turn.id} interrupted -m WHY`."
-        return Finding(*about, f"nothing shows whether {agent} is still at it", remedy)
+        return finding(problem=f"nothing shows whether {agent} is still at it", remedy=remedy)
     remedy = _PROMPT_RETURNS.format(agent) if _returns(session, turn) else "Mark it interrupted."
     problem = f"{agent} went away at {turn.state}"
     if turn.submission.prompt is None:
         problem += ", and the prompt's blob is lost"
-    return repairable(*about, problem, remedy, partial(_interrupt, session, turn.id))
+    return repairable(
+        "pending_turn", turn.id, problem, remedy, partial(_interrupt, session, turn.id)
+    )
 
 
 def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
@@ -100,5 +115,5 @@ def _interrupt(session: Session, id: str) -> None:
                 **{name: turn.to_dict()[name] for name in ("session_id", "attachments", "task")},
             }
             notice = sending.notice(session, "turn_recovered", payload, submission.agent, id)
-            notice = notice._replace(id=turns.event_id(id, "recovered"))
+            notice = replace(notice, id=turns.event_id(id, "recovered"))
             sending.publish(session, [sending.in_blob(store, notice)])

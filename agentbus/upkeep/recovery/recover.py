@@ -41,11 +41,11 @@ def _orphans(session: Session) -> Iterator[Finding]:
             yield repairable("orphaned_task", name, cause, remedy, partial(_free, session, name))
         elif row.stale:
             yield Finding(
-                "orphaned_task",
-                name,
-                f"it is {task.state}, and {task.worker} "
+                kind="orphaned_task",
+                subject=name,
+                problem=f"it is {task.state}, and {task.worker} "
                 + ("has left" if row.unattended else "is silent"),
-                "The next worker takes it back once its lease has expired."
+                remedy="The next worker takes it back once its lease has expired."
                 if task.from_queue
                 else f"Resume it with `agentbus run {name}` and a client or a command, "
                 f"or with `start {name} --take-over`.",
@@ -90,7 +90,7 @@ def _expired_claims(session: Session) -> Iterator[Finding]:
             yield repairable("expired_claim", lease.key, problem, "Free it.", release)
         else:
             remedy = f"{lease.holder} may still renew it. Anyone else can `claim` it."
-            yield Finding("expired_claim", lease.key, problem, remedy)
+            yield Finding(kind="expired_claim", subject=lease.key, problem=problem, remedy=remedy)
 
 
 def _holder_is_gone(session: Session, lease: Lease) -> bool:
