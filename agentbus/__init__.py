@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from agentbus.tasks.lifecycle.pause import Requested
     from agentbus.tasks.queue.client_holds import ClientHold
     from agentbus.tasks.reservations import Reservation
+    from agentbus.tasks.states import TaskState
     from agentbus.tasks.task import Task
     from agentbus.tasks.views.fleet import Fleet
     from agentbus.tasks.views.overlaps import Overlap
@@ -101,6 +102,7 @@ __all__ = [
     "Table",
     "Task",
     "TaskDetail",
+    "TaskState",
     "TaskStatus",
     "Turn",
     "UnavailableError",
@@ -143,6 +145,7 @@ _HOMES = {
     "Table": "store.base",
     "Task": "tasks.task",
     "TaskDetail": "tasks.views.status",
+    "TaskState": "tasks.states",
     "TaskStatus": "tasks.views.status",
     "Turn": "journal.turns",
     "Usage": "usage",

@@ -9,6 +9,7 @@ from agentbus.cli.render import fields_text, message_line, percent, shorten, tab
 from agentbus.clock import brief
 from agentbus.errors import some_of
 from agentbus.tasks import states
+from agentbus.tasks.states import TaskState
 
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
@@ -83,9 +84,9 @@ def attention(
         return [f"{r.task.name} ({brief(r.in_state_s)})" for r in rows if r.task.state == state]
 
     lists = {
-        "Waiting for review": waiting(states.IN_REVIEW),
-        "Ready to merge": waiting(states.APPROVED),
-        "Failed": waiting(states.FAILED),
+        "Waiting for review": waiting(TaskState.IN_REVIEW),
+        "Ready to merge": waiting(TaskState.APPROVED),
+        "Failed": waiting(TaskState.FAILED),
         "Held by a task that has ended": [
             f"{row.task.name} by {wait.text}"
             for row in rows
@@ -129,7 +130,7 @@ def _now(row: TaskStatus) -> str | None:
 
 def _liveness(row: TaskStatus) -> str | None:
     if row.beat is None:
-        return None if row.task.state in (states.QUEUED, *states.ENDED) else "no beat yet"
+        return None if row.task.state in (TaskState.QUEUED, *states.ENDED) else "no beat yet"
     blocked = ", blocked" if row.beat.status == "blocked" else ""
     return f"{row.beat.liveness} {brief(row.beat.age_s)}{blocked}"
 

@@ -15,6 +15,7 @@ import resource
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from enum import StrEnum
 from functools import cache
 from typing import Any
 
@@ -45,7 +46,7 @@ def _is_simple(value: Any, depth: int = 0) -> bool:
     kind = type(value)
     if next(_values_before_import, None) is None or depth > _SIMPLE_DEPTH:
         return False
-    if kind is str:  # without a lone surrogate
+    if kind is str or isinstance(value, StrEnum):  # without a lone surrogate
         return len(value) < _SIMPLE_LENGTH and (
             value.isascii() or value.encode(errors="ignore").decode() == value
         )

@@ -11,7 +11,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import LeaseLostError, RefusedError
 from agentbus.record import replace
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.states import WORKERS_TURN, WORKING
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 
 
@@ -50,7 +50,7 @@ def require_worker(session: Session, task: Task, token: int | None) -> None:
 def begin(session: Session, task: Task, seconds: float) -> Task:
     """Take the lease of an ASSIGNED task."""
     lease = leases.claim(session, task.name, seconds)
-    task = transitions.move(session, replace(task, token=lease.token), WORKING, "start")
+    task = transitions.move(session, replace(task, token=lease.token), TaskState.WORKING, "start")
     claimed = {"worker": task.worker, "token": task.token}
     transitions.send(session, task, "task_claim", task.reviewer, claimed)
     heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
@@ -80,6 +80,6 @@ def current_task(session: Session, name: str | None) -> Task:
     """The named task, or the one that the caller stands in, or the only one that it works on."""
     if name is None and session.caller.task is None:
         mine = task_rows.open_tasks(session, session.agent)
-        if len(working := [task for task in mine if task.state in WORKERS_TURN]) == 1:
+        if len(working := [task for task in mine if task.state in WITH_WORKER]) == 1:
             return working[0]
     return task_rows.load(session, name)

@@ -8,7 +8,7 @@ from agentbus.bus.session import Session
 from agentbus.record import replace
 from agentbus.settings import TASK_LEASE
 from agentbus.tasks import task_rows
-from agentbus.tasks.states import ASSIGNED, COMPLETED, ENDED, WORKERS_TURN
+from agentbus.tasks.states import ENDED, WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 
 
@@ -43,16 +43,16 @@ def beat(session: Session, report: Report) -> Beat:
             # A supervised command must not keep alive the other tasks that its worker has had.
             tasks = [t for t in tasks if t.name == caller.given_for or t.name in caller.held]
         for task in tasks:
-            if task.state != ASSIGNED:
+            if task.state != TaskState.ASSIGNED:
                 _renew(session, task)
             elif meant in (None, task.name) and caller.token_given(task.name) is None:
                 _start(session, task)
         for key in caller.held.copy().keys() - {task.name for task in tasks}:
             ended = task_rows.find(session, key)
-            if ended and ended.state == COMPLETED and ended.token == caller.held.get(key):
+            if ended and ended.state == TaskState.COMPLETED and ended.token == caller.held.get(key):
                 caller.held.pop(key, None)  # merged, which is no loss
         leases.renew_reservations(session.store, caller.agent)
-        at_hand = [each.name for each in tasks if each.state in WORKERS_TURN]
+        at_hand = [each.name for each in tasks if each.state in WITH_WORKER]
         at_hand = [name for name in at_hand if meant in (None, name)]
         if len(at_hand) == 1 and report.status != "idle" and report != Report():
             report = replace(report, task=at_hand[0])

@@ -11,7 +11,7 @@ from agentbus.errors import RefusedError
 from agentbus.record import PublicRecord
 from agentbus.store.base import Params, Store
 from agentbus.tasks import controls
-from agentbus.tasks.states import CANCELLED, COMPLETED, FAILED, QUEUED
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 ADDRESS = "@queue"
@@ -51,7 +51,7 @@ def reconsider(store: Store, condition: str, params: Params) -> None:
     # `|| ''` keeps the planner off the index of states, where it would visit the whole queue.
     store.execute(
         f"UPDATE bus_tasks SET held = CASE WHEN {_HELD} THEN 1 ELSE 0 END "
-        f"WHERE {condition} AND state || '' = '{QUEUED}'",
+        f"WHERE {condition} AND state || '' = '{TaskState.QUEUED}'",
         params,
     )
     wake_workers(store)
@@ -62,16 +62,18 @@ def wake_workers(store: Store) -> None:
 
 
 def after_move(store: Store, task: Task) -> None:
-    if task.state == QUEUED:
+    if task.state == TaskState.QUEUED:
         reconsider(store, "task_id = ?", (task.name,))
-    if task.state == COMPLETED:
+    if task.state == TaskState.COMPLETED:
         dependents = "SELECT task_id FROM bus_dependencies WHERE after_id = ?"
         reconsider(store, f"task_id IN ({dependents})", (task.name,))
     if task.key is not None:
         # The first in line, and the one that was first before a task came back.
-        front = f"SELECT number FROM bus_tasks WHERE serial_key = ? AND state = '{QUEUED}'"
+        front = (
+            f"SELECT number FROM bus_tasks WHERE serial_key = ? AND state = '{TaskState.QUEUED}'"
+        )
         reconsider(store, f"number IN ({front} ORDER BY number LIMIT 2)", (task.key,))
-    if task.from_queue and task.state not in ("ASSIGNED", "WORKING"):
+    if task.from_queue and task.state not in (TaskState.ASSIGNED, TaskState.WORKING):
         wake_workers(store)  # one that drains may be done now
 
 
@@ -99,10 +101,10 @@ def waits_for(store: Store, task: Task) -> list[Wait]:
             kind="dependency",
             text=f"{name} ({state})",
             task=name,
-            failed=state in (FAILED, CANCELLED),
+            failed=state in (TaskState.FAILED, TaskState.CANCELLED),
         )
         for name, state in dependencies(store, task.name)
-        if state != COMPLETED
+        if state != TaskState.COMPLETED
     ]
     if other := _first(store, task, _AHEAD) or _first(store, task, _AT_WORK):
         waits.append(Wait(kind="key", text=f"{other} (key {task.key})", task=other))

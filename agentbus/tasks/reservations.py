@@ -13,7 +13,7 @@ from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
 from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Store
 from agentbus.tasks import fencing, path_patterns, task_rows, transitions
-from agentbus.tasks.states import OPEN, WORKERS_TURN
+from agentbus.tasks.states import OPEN, WITH_WORKER
 from agentbus.workspace import checkout_of, current_folder
 
 
@@ -150,7 +150,7 @@ def _own_task(session: Session) -> str | None:
         transitions.require_state(here, "reserve", *OPEN)
         return here.name
     mine = [
-        each for each in task_rows.open_tasks(session, session.agent) if each.state in WORKERS_TURN
+        each for each in task_rows.open_tasks(session, session.agent) if each.state in WITH_WORKER
     ]
     return mine[0].name if len(mine) == 1 else None
 

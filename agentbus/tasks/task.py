@@ -7,6 +7,7 @@ from typing import Any
 from agentbus.bus.session import ORCHESTRATOR
 from agentbus.clock import iso
 from agentbus.record import PublicRecord
+from agentbus.tasks.states import TaskState
 
 ADDRESS = "@tasks"
 """For news that nobody need act on: it is in the log, and in no inbox."""
@@ -15,7 +16,7 @@ BLOCKED_NOTE = "blocked: "
 
 class Task(PublicRecord):
     name: str
-    state: str
+    state: TaskState
     description: str
     owner: str
     worker: str | None
@@ -67,7 +68,7 @@ class Task(PublicRecord):
     def to_dict(self) -> dict[str, Any]:
         return {
             "task": self.name,
-            "state": self.state,
+            "state": self.state.value,
             "worker": self.worker,
             "branch": self.branch,
             "worktree": self.worktree,

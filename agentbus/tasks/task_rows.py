@@ -10,7 +10,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError, suggestion
 from agentbus.record import as_row, field_names, from_row, replace
 from agentbus.store.base import Params, batches, placeholders
-from agentbus.tasks.states import OPEN
+from agentbus.tasks.states import OPEN, TaskState
 from agentbus.tasks.task import Task
 
 _RENAMED = {"name": "task_id", "commit": "commit_id", "key": "serial_key"}
@@ -27,6 +27,7 @@ def select(
     return [
         replace(
             task,
+            state=TaskState(task.state),
             needs_review=bool(task.needs_review),
             from_queue=bool(task.from_queue),
             worktree=task.worktree and os.path.join(session.workspace.worktrees, task.worktree),

@@ -14,6 +14,7 @@ from agentbus.record import replace
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
 from agentbus.tasks import controls, readiness, states, task_rows
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import ADDRESS, Task
 
 _LOCK_SECONDS = 120
@@ -24,7 +25,7 @@ def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
     return session.store.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
 
 
-def require_state(task: Task, verb: str, *allowed: str) -> None:
+def require_state(task: Task, verb: str, *allowed: TaskState) -> None:
     if task.state not in allowed:
         raise illegal(task, f"`{verb}`")
 
@@ -32,7 +33,7 @@ def require_state(task: Task, verb: str, *allowed: str) -> None:
 def move(
     session: Session,
     task: Task,
-    state: str,
+    state: TaskState,
     command: str,
     *,
     reason: str | None = None,
@@ -57,7 +58,7 @@ def follow_up(session: Session, task: Task) -> None:
         let_go(session, task, task.worker)
         controls.clear(session.store, controls.TASK, task.name)
     readiness.after_move(session.store, task)
-    if task.state == states.COMPLETED:
+    if task.state == TaskState.COMPLETED:
         # Its branch is about to go, so tasks stacked on it follow it to its target.
         for each in task_rows.select(
             session, "target = ? AND state <> ?", (task.branch, task.state)
@@ -66,9 +67,11 @@ def follow_up(session: Session, task: Task) -> None:
 
 
 def state_change(
-    session: Session, task: Task, earlier: str | None, to: str = ADDRESS
+    session: Session, task: Task, earlier: TaskState | None, to: str = ADDRESS
 ) -> sending.Draft:
-    change = {"from": earlier, "to": task.state} | ({"reason": task.reason} if task.reason else {})
+    change = {"from": earlier and earlier.value, "to": task.state.value} | (
+        {"reason": task.reason} if task.reason else {}
+    )
     return sending.notice(session, "state_change", change, _inbox(session, task, to), task.name)
 
 
@@ -143,5 +146,5 @@ def illegal(task: Task, what: str) -> RefusedError:
         f"{task.name} is {task.state}, where {what} does not apply",
         states.NEXT_STEP[task.state].format(task=task.name),
         code="illegal_transition",
-        state=task.state,
+        state=task.state.value,
     )

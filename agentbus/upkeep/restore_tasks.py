@@ -12,10 +12,10 @@ from agentbus.system.git import Git
 from agentbus.tasks import controls, readiness, states, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.lifecycle import merge
-from agentbus.tasks.states import APPROVED, COMPLETED, ENDED, IN_REVIEW, QUEUED
+from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 
-_RUNNABLE = (QUEUED, *states.WORKERS_TURN)
+_RUNNABLE = (TaskState.QUEUED, *states.WITH_WORKER)
 
 _KEPT = "merged after the backup, and still COMPLETED: {}."
 _PAUSED = "paused, since they had got further: {}. Look, then `resume` or `cancel` each."
@@ -39,7 +39,7 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     git = worktrees.find_repository(session)
     later = _logged(session, backed_up_through)
     for name in _merged_in_git(session, git):
-        if later.get(name, _Later()).state != COMPLETED:
+        if later.get(name, _Later()).state != TaskState.COMPLETED:
             later[name] = _Later(state="merged in git")
     tasks = task_rows.find_many(session, list(later))
     landed = _landed(git, tasks, later)
@@ -97,7 +97,11 @@ def _landed(git: Git | None, tasks: dict[str, Task], later: dict[str, _Later]) -
         commit = git and git.commit_of(later[task.name].commit or task.commit or "")
         return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
 
-    said = [t for t in tasks.values() if t.state != COMPLETED and later[t.name].state == COMPLETED]
+    said = [
+        t
+        for t in tasks.values()
+        if t.state != TaskState.COMPLETED and later[t.name].state == TaskState.COMPLETED
+    ]
     found = [task for task in said if task.target is None or is_in_target(task)]
     landed: set[str] = set()
     while found:  # a stacked task has landed with its base, whose rebase renamed its commits
@@ -109,7 +113,9 @@ def _landed(git: Git | None, tasks: dict[str, Task], later: dict[str, _Later]) -
 
 def _complete(session: Session, task: Task) -> None:
     """With no state_change, since the log has that already."""
-    task = replace(task, state=COMPLETED, last_command="merge", reason="merged after the backup")
+    task = replace(
+        task, state=TaskState.COMPLETED, last_command="merge", reason="merged after the backup"
+    )
     transitions.save(session, task)
     transitions.follow_up(session, task)
 
@@ -125,9 +131,9 @@ def _hold_back(session: Session, task: Task, later: str) -> str | None:
         controls.put(session.store, pause)
         readiness.reconsider(session.store, "task_id = ?", (task.name,))
         return _PAUSED
-    if task.state == APPROVED and later != COMPLETED:
+    if task.state == TaskState.APPROVED and later != TaskState.COMPLETED:
         reason = f"it was {later} after the backup"
-        transitions.move(session, task, IN_REVIEW, "restore", reason=reason)
+        transitions.move(session, task, TaskState.IN_REVIEW, "restore", reason=reason)
         return _UNAPPROVED
     return _UNDONE
 
@@ -137,4 +143,6 @@ def _branchless(session: Session, git: Git | None) -> list[str]:
         return []
     present = set(git.branches())
     begun = task_rows.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", ENDED)
-    return [task.name for task in begun if task.state != QUEUED and task.branch not in present]
+    return [
+        task.name for task in begun if task.state != TaskState.QUEUED and task.branch not in present
+    ]

@@ -11,7 +11,7 @@ from agentbus.record import replace
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.lifecycle import start
 from agentbus.tasks.queue import requeue
-from agentbus.tasks.states import APPROVED, QUEUED, WORKERS_TURN
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.job import Job
 from agentbus.workers.registration import Registration
@@ -24,8 +24,8 @@ def named(post: Registration, job: Job, name: str) -> Task:
     session = post.session
     with session.store.transaction():
         task = task_rows.load(session, name)
-        transitions.require_state(task, "run", QUEUED, *WORKERS_TURN)
-        if task.state == QUEUED:
+        transitions.require_state(task, "run", TaskState.QUEUED, *WITH_WORKER)
+        if task.state == TaskState.QUEUED:
             task = start.start_queued(session, task, job.lease)
         else:
             task = _resumed(session, task, job.lease)
@@ -69,7 +69,7 @@ def unmerged(post: Registration, job: Job) -> Task | None:
         return free and now - post.merge_refused_at.get(task.name, -inf) >= _MERGE_AGAIN_MS
 
     def abandoned() -> list[Task]:
-        tasks = requeue.lapsed(session, f"state = '{APPROVED}' AND needs_review = 0")
+        tasks = requeue.lapsed(session, f"state = '{TaskState.APPROVED}' AND needs_review = 0")
         return [task for task in tasks if fencing.holds_lease(session, task) or due(task)]
 
     if not abandoned():

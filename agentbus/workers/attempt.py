@@ -23,7 +23,7 @@ from agentbus.tasks import controls, fencing, task_rows
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.lifecycle import done
 from agentbus.tasks.queue import client_holds
-from agentbus.tasks.states import COMPLETED, ENDED
+from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 from agentbus.usage import Usage
 from agentbus.workers import handing_in, launching, logs, prompts
@@ -102,7 +102,7 @@ class Attempt:
         # The lease first: the commit that completes the task also ends it.
         ours = fencing.holds_lease(session, self._task)
         task = task_rows.load(session, self._task.name)
-        if task.state == COMPLETED and task.token == self._task.token:
+        if task.state == TaskState.COMPLETED and task.token == self._task.token:
             return None  # by the command itself, which may have more to do
         if not ours:
             return Outcome(

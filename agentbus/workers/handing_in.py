@@ -13,7 +13,7 @@ from agentbus.system.git import Git
 from agentbus.tasks import fencing, task_rows
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.lifecycle import done, progress, review
-from agentbus.tasks.states import APPROVED, WORKERS_TURN
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import leftovers
 from agentbus.workers.outcomes import FAILED, FINISHED, Outcome
@@ -47,7 +47,7 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
     task = task_rows.load(session, taken.name)
     fencing.require_worker(session, task, taken.token)
     remark = None
-    if task.state in WORKERS_TURN and task.worktree:
+    if task.state in WITH_WORKER and task.worktree:
         git = Git(task.worktree)
         leftovers.commit(git, task, start.conflicts)
         target = worktrees.target_tip(session, git, task)
@@ -76,11 +76,11 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
                 said = excerpt(reader.last_words, end=True) or "nothing"
                 why = f"the agent changed nothing, and said: {said}"
                 task = progress.blocked(session, task.name, why)
-    if task.state in WORKERS_TURN:
+    if task.state in WITH_WORKER:
         if task.just_blocked:  # What an agent hands in while it is stuck is not merged unseen.
             progress.require_review(session, task.name)
         done.hand_in(session, task.name, token=task.token, rebase=True)
-    elif task.state == APPROVED and not task.needs_review:
+    elif task.state == TaskState.APPROVED and not task.needs_review:
         done.merge_unreviewed(session, task)
     return Outcome(kind=FINISHED, reason=task.note if task.just_blocked else remark)
 

@@ -17,6 +17,7 @@ from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.system.files import PRIVATE
 from agentbus.tasks import states, supervisor_rows, task_rows
+from agentbus.tasks.states import TaskState
 
 _FOLLOW_SECONDS = 0.1
 _LONGEST_LINE = 1 << 16
@@ -46,7 +47,7 @@ def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Ite
 
     def may_grow() -> bool:
         state = task_rows.load(session, task).state
-        waiting = state in (states.QUEUED, *states.WORKERS_TURN)
+        waiting = state in (TaskState.QUEUED, *states.WITH_WORKER)
         return waiting or supervisor_rows.of_task(session.store, task) is not None
 
     def has_raw_log(more: bool) -> bool:

@@ -9,7 +9,7 @@ from agentbus.journal import recording, turns
 from agentbus.record import replace
 from agentbus.tasks import attempt_usage, controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.queue import client_holds, requeue
-from agentbus.tasks.states import COMPLETED, WORKERS_TURN
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, Outcome
@@ -29,7 +29,10 @@ def settle(
         task = task_rows.load(session, taken.name)
         if fencing.holds_lease(session, taken):
             task = _apply(session, task, ending, stay=stay)
-        elif (task.token, task.state) == (taken.token, COMPLETED) and ending.kind == FINISHED:
+        elif (task.token, task.state) == (
+            taken.token,
+            TaskState.COMPLETED,
+        ) and ending.kind == FINISHED:
             task = _noted(session, task, ending.reason)
         post.record(turn_id=None)
         if not fencing.holds_lease(session, taken):
@@ -60,7 +63,7 @@ def _report_on_client(
 
 
 def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task:
-    if task.state not in WORKERS_TURN:  # handed in, so that the next move is somebody else's
+    if task.state not in WITH_WORKER:  # handed in, so that the next move is somebody else's
         if controls.kill_of(session.store, task.name):  # nothing is left to stop
             controls.clear(session.store, controls.TASK, task.name)
         reason = (ending.reason or "").removeprefix(NOT_HANDED_IN)

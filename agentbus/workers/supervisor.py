@@ -20,7 +20,7 @@ from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import cleanup, same_project
 from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
-from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import adopting, logs, settling
 from agentbus.workers import registration as posts
@@ -57,7 +57,7 @@ def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> T
         while current:
             results.append(_attempt(post, job, current, on_task, stay=True))
             current = _next_attempt(post, current, results)
-        unfinished = results and results[-1].state in (QUEUED, *WORKERS_TURN)
+        unfinished = results and results[-1].state in (TaskState.QUEUED, *WITH_WORKER)
         if unfinished and (hold := post.retry_through_outage(partial(_hold_for_a_person, post))):
             raise hold.error()
 
@@ -116,7 +116,7 @@ def _attempt(
     post: Registration, job: Job, task: Task, on_task: OnTask | None, *, stay: bool
 ) -> Task:
     session, attempt = post.session, Attempt(post, job, task)
-    only_merge = task.state == APPROVED
+    only_merge = task.state == TaskState.APPROVED
     doing = "finishing the merge" if only_merge else f"attempt {task.attempts}"
     logs.remark(session, task.name, f"{doing}, by {session.agent}")
     ending = attempt.land() if only_merge else attempt.run()
@@ -127,9 +127,9 @@ def _attempt(
     settled = post.retry_through_outage(
         partial(settling.settle, post, attempt, task, ending, stay=stay)
     )
-    if settled.state == APPROVED:
+    if settled.state == TaskState.APPROVED:
         post.merge_refused_at[task.name] = session.clock.awake_ms()
-    elif settled.state == COMPLETED:
+    elif settled.state == TaskState.COMPLETED:
         settled = _clean_up(post, settled)
     if ending.kind == LOST and settled.token != task.token:
         session.warn(f"{session.agent} has lost {task.name}, and has stopped working on it.")
@@ -167,8 +167,8 @@ def _next_attempt(post: Registration, taken: Task, results: list[Task]) -> Task 
             if fencing.holds_lease(session, taken):
                 task = replace(task, attempts=task.attempts + 1)
                 transitions.save(session, task)
-                if task.state == CONFLICTED:
-                    return transitions.move(session, task, WORKING, "start")
+                if task.state == TaskState.CONFLICTED:
+                    return transitions.move(session, task, TaskState.WORKING, "start")
                 return task
             post.record(task_id=None, turn_id=None)
         results.append(task)

@@ -16,6 +16,7 @@ from agentbus.errors import CommandFailedError, InputError, LeaseLostError, Wait
 from agentbus.system import jsonio
 from agentbus.system.files import read_text, source_name
 from agentbus.tasks import states
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ def add(
         for each in added:
             call.json(each.to_dict())
     else:
-        queued = sum(each.state == states.QUEUED for each in added)
+        queued = sum(each.state == TaskState.QUEUED for each in added)
         call.text(f"{render.counted(queued, 'task')} queued")
 
 
@@ -145,7 +146,7 @@ def run(
     unwind_on_termination()
 
     def retrying(each: Task) -> None:
-        if each.state in states.WORKERS_TURN:
+        if each.state in states.WITH_WORKER:
             call.note(task_line(each))
 
     ended = call.bus.run(
@@ -162,9 +163,11 @@ def run(
         raise _nothing_ready()
     call.result(ended.to_dict(), task_text(ended))
     see = f"See `agentbus logs {ended.name}`."
-    if ended.state == states.FAILED or (ended.state == states.APPROVED and not ended.needs_review):
+    if ended.state == TaskState.FAILED or (
+        ended.state == TaskState.APPROVED and not ended.needs_review
+    ):
         raise CommandFailedError(f"{ended.name} did not finish: {ended.reason}", see)
-    if ended.state not in (states.IN_REVIEW, states.APPROVED, states.COMPLETED):
+    if ended.state not in (TaskState.IN_REVIEW, TaskState.APPROVED, TaskState.COMPLETED):
         raise LeaseLostError(f"{ended.name} is no longer run here", see)
 
 

@@ -14,19 +14,11 @@ from agentbus.system.git import Git
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.lifecycle import merge
-from agentbus.tasks.states import (
-    APPROVED,
-    ASSIGNED,
-    COMPLETED,
-    CONFLICTED,
-    IN_REVIEW,
-    WORKERS_TURN,
-    WORKING,
-)
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 
-_SUBMITTED = (IN_REVIEW, APPROVED)
-_STARTED = (WORKING, CONFLICTED, *_SUBMITTED)
+_SUBMITTED = (TaskState.IN_REVIEW, TaskState.APPROVED)
+_STARTED = (TaskState.WORKING, TaskState.CONFLICTED, *_SUBMITTED)
 
 
 def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
@@ -36,7 +28,7 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
     """
     task = task_rows.load(session, name)
     supervisor = supervisor_rows.running(session, task.name)
-    if not (supervisor and task.worktree and task.state in WORKERS_TURN) or not (
+    if not (supervisor and task.worktree and task.state in WITH_WORKER) or not (
         supervisor.client or Git(task.worktree).read_only_part()
     ):
         return hand_in(session, task.name, token=token, rebase=rebase)
@@ -53,12 +45,12 @@ def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> 
     with session.store.transaction():
         task = task_rows.load(session, name)
         fencing.require_worker(session, task, token)
-        if task.state == ASSIGNED:
+        if task.state == TaskState.ASSIGNED:
             task = fencing.begin(session, task, seconds)
-        elif task.needs_review or task.state != COMPLETED:
+        elif task.needs_review or task.state != TaskState.COMPLETED:
             transitions.require_state(task, "done", *_STARTED)
             task = fencing.keep_lease(session, task, token, seconds)
-    if task.state != COMPLETED:
+    if task.state != TaskState.COMPLETED:
         worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
             task = _submit(session, task, rebase)
@@ -80,7 +72,7 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
         if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
             there.take_in(branch, theirs)  # now, since the rebase will hide that we have it
         conflicts = _bring_up_to_date(session, git, task, rebase)
-        if not conflicts and rebase and task.state == CONFLICTED:
+        if not conflicts and rebase and task.state == TaskState.CONFLICTED:
             conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
         commit = git.commit_of("HEAD")
         if there and commit and not conflicts:
@@ -96,8 +88,8 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
             task = _mark_conflicted(session, task, conflicts)
         elif task.state not in _SUBMITTED or task.commit != commit:
             task = _ask_for_review(session, replace(_dealt_with(task), commit=commit))
-        if task.state == IN_REVIEW and not task.needs_review:
-            task = transitions.move(session, task, APPROVED, "done")
+        if task.state == TaskState.IN_REVIEW and not task.needs_review:
+            task = transitions.move(session, task, TaskState.APPROVED, "done")
     if conflicts:
         rebasing = Git(task.worktree or "").rebasing()
         then = "`git add` them (a rebase is in progress)" if rebasing else "commit them"
@@ -191,21 +183,23 @@ def _rebase(git: Git, argument: str) -> list[str]:
 def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
     reason = f"conflicts with {task.target} in {some_of(files)}"
     heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
-    if task.state == CONFLICTED:
+    if task.state == TaskState.CONFLICTED:
         task = replace(task, reason=reason)
         transitions.save(session, task)
         return task
-    if task.state == IN_REVIEW:
-        task = transitions.move(session, task, WORKING, "done")
-    return transitions.move(session, task, CONFLICTED, "done", reason=reason, tell=task.inbox)
+    if task.state == TaskState.IN_REVIEW:
+        task = transitions.move(session, task, TaskState.WORKING, "done")
+    return transitions.move(
+        session, task, TaskState.CONFLICTED, "done", reason=reason, tell=task.inbox
+    )
 
 
 def _ask_for_review(session: Session, task: Task) -> Task:
-    if task.state == IN_REVIEW:
+    if task.state == TaskState.IN_REVIEW:
         task = replace(task, updated_at_ms=session.store.now())
         transitions.save(session, task)
     else:
-        task = transitions.move(session, task, IN_REVIEW, "done")
+        task = transitions.move(session, task, TaskState.IN_REVIEW, "done")
     finished = {"branch": task.branch, "commit": task.commit}
     transitions.send(session, task, "task_done", task.reviewer, finished)
     if task.needs_review:

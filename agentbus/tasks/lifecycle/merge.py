@@ -25,7 +25,7 @@ from agentbus.system.git import Git
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import cleanup, remote, worktrees
 from agentbus.tasks.queue import requeue
-from agentbus.tasks.states import APPROVED, COMPLETED, CONFLICTED, IN_REVIEW, WORKING
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 from agentbus.workspace import checkout_of
 
@@ -41,10 +41,10 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
     fencing.require_current_worktree(session, task)
     with _one_at_a_time(session):
         task = task_rows.load(session, task.name)
-        transitions.require_state(task, "merge", APPROVED, COMPLETED)
-        if task.state == APPROVED and task.branch:
+        transitions.require_state(task, "merge", TaskState.APPROVED, TaskState.COMPLETED)
+        if task.state == TaskState.APPROVED and task.branch:
             task = _land(session, task, check)
-        elif task.state == APPROVED:
+        elif task.state == TaskState.APPROVED:
             with _still_approved(session, task):
                 task = _complete(session, task, None, check and "no branch, so no check ran")
         try:
@@ -71,7 +71,7 @@ def _clean_up(session: Session, task: Task) -> Task:
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Oldest first. A task that does not land comes with its error, and holds up no other."""
     _check_command(session, check)
-    for approved in task_rows.select(session, "state = ?", (APPROVED,)):
+    for approved in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
         try:
             yield merge(session, approved.name, check), None
         except (CheckFailedError, ConflictError, RefusedError, GitError, NotFoundError) as error:
@@ -110,7 +110,7 @@ def _still_approved(session: Session, approved: Task) -> Iterator[None]:
     """Hold off `cancel`, `request-changes` and `done`, unless one of them came first."""
     with transitions.task_lock(session, approved.name):
         task = task_rows.load(session, approved.name)
-        transitions.require_state(task, "merge", APPROVED)
+        transitions.require_state(task, "merge", TaskState.APPROVED)
         if task.commit != approved.commit:
             raise RefusedError(
                 f"another commit of {task.name} was approved during the merge",
@@ -191,7 +191,7 @@ def _require_nothing_unreviewed(session: Session, git: Git, task: Task) -> None:
         return
     with session.store.transaction():
         task = replace(task_rows.load(session, task.name), commit=tip)
-        task = transitions.move(session, task, IN_REVIEW, "merge", reason="new commits")
+        task = transitions.move(session, task, TaskState.IN_REVIEW, "merge", reason="new commits")
         transitions.request_review(session, task)
     raise RefusedError(
         f"{task.branch} has moved since its approval, and that commit was not reviewed",
@@ -243,7 +243,11 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
     reason = f"conflicts with {task.target} in {some_of(files)}"
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
-            session, task_rows.load(session, task.name), CONFLICTED, "merge", reason=reason
+            session,
+            task_rows.load(session, task.name),
+            TaskState.CONFLICTED,
+            "merge",
+            reason=reason,
         )
         advice = f"{reason}. Run `agentbus done` to start the rebase, and resolve it."
         blocked = {"text": advice, "files": files, "target": task.target}
@@ -260,7 +264,7 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
 def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckFailedError:
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
-            session, task_rows.load(session, task.name), WORKING, "merge", reason=reason
+            session, task_rows.load(session, task.name), TaskState.WORKING, "merge", reason=reason
         )
         verdict = {"approved": False, "commit": task.commit, "text": reason, "output": output}
         transitions.send(session, task, "review_result", task.inbox, verdict)
@@ -326,7 +330,7 @@ def _complete(session: Session, task: Task, merge_commit: str | None, how: str) 
         task = replace(task_rows.load(session, task.name), merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
         return transitions.move(
-            session, task, COMPLETED, "merge", reason=how or None, tell=other_party
+            session, task, TaskState.COMPLETED, "merge", reason=how or None, tell=other_party
         )
 
 

@@ -12,6 +12,7 @@ from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.tasks import controls, readiness, states, supervisor_rows, task_rows, transitions
 from agentbus.tasks.controls import AGENT, ALL, KILLED, PAUSED, RUNNING, SUPERVISOR, TASK, Control
 from agentbus.tasks.queue import client_holds, requeue
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import ADDRESS
 
 _VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
@@ -88,9 +89,9 @@ def _steer_task(session: Session, control: Control, *, supervised: bool) -> None
         task_rows.load(session, control.name),
     )
     reason = f"killed by {session.agent}"
-    if control.desired == KILLED and (task.state, task.reason) == (states.FAILED, reason):
+    if control.desired == KILLED and (task.state, task.reason) == (TaskState.FAILED, reason):
         return
-    transitions.require_state(task, verb, states.QUEUED, *states.WORKERS_TURN)
+    transitions.require_state(task, verb, TaskState.QUEUED, *states.WITH_WORKER)
     if control.desired == PAUSED and controls.kill_of(store, task.name):
         raise RefusedError(f"{task.name} is being killed", "`retry` it once it has FAILED.")
     if control.desired == KILLED and not supervised:

@@ -8,7 +8,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.record import replace
 from agentbus.tasks import fencing, heartbeat, task_rows, transitions
-from agentbus.tasks.states import WORKERS_TURN
+from agentbus.tasks.states import WITH_WORKER
 from agentbus.tasks.task import ADDRESS, BLOCKED_NOTE, Task
 
 
@@ -46,7 +46,7 @@ def _report(
 ) -> Task:
     task = fencing.current_task(session, name)
     fencing.require_worker(session, task, None)
-    transitions.require_state(task, verb, *WORKERS_TURN)
+    transitions.require_state(task, verb, *WITH_WORKER)
     heartbeat.beat(session, replace(report, task=task.name).checked())
     note = note and validate.text(note, "text")
     task = replace(task_rows.load(session, task.name), note=note, blocked=why)

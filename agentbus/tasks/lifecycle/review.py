@@ -11,7 +11,7 @@ from agentbus.errors import InputError, RefusedError
 from agentbus.tasks import fencing, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.queue import requeue
-from agentbus.tasks.states import APPROVED, CANCELLED, FAILED, IN_REVIEW, WORKING
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 _SHORTEST_COMMIT_ID = 4
@@ -31,7 +31,7 @@ def _changing(session: Session, name: str | None) -> Iterator[Task]:
 def approve(session: Session, name: str | None, commit: str | None) -> Task:
     """Approve the commit that `done` handed in; with `commit`, only if it is that one."""
     with _changing(session, name) as task:
-        transitions.require_state(task, "approve", IN_REVIEW, APPROVED)
+        transitions.require_state(task, "approve", TaskState.IN_REVIEW, TaskState.APPROVED)
         if session.agent == task.worker:
             raise RefusedError(
                 f"{task.worker} cannot approve its own task",
@@ -46,8 +46,8 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
                 "Review that commit, then approve it by its id.",
                 code="not_reviewed",
             )
-        if task.state == IN_REVIEW:
-            task = transitions.move(session, task, APPROVED, "approve")
+        if task.state == TaskState.IN_REVIEW:
+            task = transitions.move(session, task, TaskState.APPROVED, "approve")
             verdict = {"approved": True, "commit": task.commit}
             transitions.send(session, task, "review_result", task.inbox, verdict)
     git = worktrees.find_repository(session, task.worktree) if task.branch else None
@@ -61,8 +61,8 @@ def request_changes(session: Session, name: str | None, text: str) -> Task:
     with _changing(session, name) as task:
         if task.reason == text and task.last_command in ("request-changes", "requeue"):
             return task
-        transitions.require_state(task, "request-changes", IN_REVIEW, APPROVED)
-        task = transitions.move(session, task, WORKING, "request-changes", reason=text)
+        transitions.require_state(task, "request-changes", TaskState.IN_REVIEW, TaskState.APPROVED)
+        task = transitions.move(session, task, TaskState.WORKING, "request-changes", reason=text)
         verdict = {"approved": False, "commit": task.commit, "text": text}
         transitions.send(session, task, "review_result", task.inbox, verdict)
         still_owed = (task.feedback or "").removeprefix(_CHANGES) if owes_changes(task) else text
@@ -82,9 +82,9 @@ def fail(session: Session, name: str | None, reason: str, token: int | None) -> 
             fencing.require_current_token(session, task, token)
         else:
             fencing.require_worker(session, task, token)
-        if task.state == FAILED:
+        if task.state == TaskState.FAILED:
             return task
-        task = transitions.move(session, task, FAILED, "fail", reason=reason)
+        task = transitions.move(session, task, TaskState.FAILED, "fail", reason=reason)
         other_party = task.other_party(session.agent)
         transitions.send(session, task, "task_failed", other_party, {"reason": reason})
         return task
@@ -96,10 +96,12 @@ def cancel(session: Session, name: str | None, reason: str | None) -> Task:
     with _changing(session, name) as task:
         if session.caller.given_for == task.name or session.agent == task.worker:
             fencing.require_current_token(session, task, None)
-        if task.state == CANCELLED:
+        if task.state == TaskState.CANCELLED:
             return task
         other_party = task.other_party(session.agent)
-        return transitions.move(session, task, CANCELLED, "cancel", reason=reason, tell=other_party)
+        return transitions.move(
+            session, task, TaskState.CANCELLED, "cancel", reason=reason, tell=other_party
+        )
 
 
 def _require_reason(text: str) -> None:

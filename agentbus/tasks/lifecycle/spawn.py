@@ -22,7 +22,7 @@ from agentbus.system.git import Git
 from agentbus.tasks import fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import remote, same_project, worktrees
 from agentbus.tasks.git.placement import Placement, callers_checkout, target
-from agentbus.tasks.states import ASSIGNED, CANCELLED, FAILED, QUEUED
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 
@@ -41,7 +41,7 @@ def spawn(
     worker = validate.worker(f"worker-{name}" if worker is None else worker)
     task = Task(
         name=name,
-        state=ASSIGNED,
+        state=TaskState.ASSIGNED,
         description=validate.text(description, "description"),
         owner=session.agent,
         worker=worker,
@@ -151,7 +151,7 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
             validate.worker(worker)
         elif not task.from_queue:
             worker = task.worker
-        state = QUEUED if worker is None else ASSIGNED
+        state = TaskState.QUEUED if worker is None else TaskState.ASSIGNED
         if (task.state, task.last_command, task.worker) != (state, "retry", worker):
             task = _start_over(session, task, worker)
     worktrees.ensure_worktree(session, task)
@@ -160,7 +160,7 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
 
 def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
-    for failed in task_rows.select(session, "state = ?", (FAILED,)):
+    for failed in task_rows.select(session, "state = ?", (TaskState.FAILED,)):
         try:
             yield retry(session, failed.name, None), None
         except (CheckFailedError, GitError, NotFoundError, RefusedError) as error:
@@ -168,18 +168,20 @@ def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
 
 
 def _start_over(session: Session, task: Task, worker: str | None) -> Task:
-    transitions.require_state(task, "retry", FAILED, CANCELLED)
+    transitions.require_state(task, "retry", TaskState.FAILED, TaskState.CANCELLED)
     transitions.refresh_worker_file(session, task.worker)
     if task.from_queue or worker != task.worker:
         task = worktrees.supersede(session, task)
     task = replace(task, worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
     if worker is None:
-        return transitions.move(session, task, QUEUED, "retry")
+        return transitions.move(session, task, TaskState.QUEUED, "retry")
     readiness.require_ready(session.store, task)
     if task.worktree is None:
         worktrees.require_can_make_worktree(session, task)
     roster.enlist(session.store, worker)
-    task = transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "retry")
+    task = transitions.move(
+        session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "retry"
+    )
     _send_assignment(session, task)
     return task
 

@@ -12,7 +12,7 @@ from agentbus.settings import TASK_LEASE
 from agentbus.tasks import fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.queue import requeue, take
-from agentbus.tasks.states import ASSIGNED, CONFLICTED, QUEUED, WORKERS_TURN, WORKING
+from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import ADDRESS, Task
 
 
@@ -23,7 +23,7 @@ def start(
     roster.register(session)
     with session.store.transaction():
         task = task_rows.load(session, name)
-        if task.state == QUEUED:
+        if task.state == TaskState.QUEUED:
             fencing.require_current_token(session, task, token)
             task = start_queued(session, task, seconds)
         elif take_over and _changes_hands(session, task):
@@ -44,20 +44,24 @@ def start_queued(session: Session, task: Task, seconds: float) -> Task:
 
 
 def start_own(session: Session, task: Task, token: int | None, seconds: float) -> Task:
-    transitions.require_state(task, "start", *WORKERS_TURN)
-    if task.state == ASSIGNED:
+    transitions.require_state(task, "start", *WITH_WORKER)
+    if task.state == TaskState.ASSIGNED:
         return fencing.begin(session, task, seconds)
     task = fencing.keep_lease(session, task, token, seconds)
     heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
-    return transitions.move(session, task, WORKING, "start") if task.state == CONFLICTED else task
+    return (
+        transitions.move(session, task, TaskState.WORKING, "start")
+        if task.state == TaskState.CONFLICTED
+        else task
+    )
 
 
 def _changes_hands(session: Session, task: Task) -> bool:
     """False when the caller holds the task already."""
-    transitions.require_state(task, "start --take-over", *WORKERS_TURN)
+    transitions.require_state(task, "start --take-over", *WITH_WORKER)
     lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:
-        return (task.state, task.worker) != (ASSIGNED, session.agent)
+        return (task.state, task.worker) != (TaskState.ASSIGNED, session.agent)
     if lease.holder == task.worker == session.agent:
         return False
     raise RefusedError(
@@ -78,4 +82,6 @@ def reassign(session: Session, task: Task) -> Task:
     task = requeue.requeue(session, task, reason, fresh=True, tell=tell)
     roster.reinstate(session.store, worker)
     session.caller.superseded.pop(task.name, None)
-    return transitions.move(session, worktrees.assign(session, task, worker), ASSIGNED, "start")
+    return transitions.move(
+        session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "start"
+    )

@@ -15,7 +15,7 @@ from agentbus.store.base import batches
 from agentbus.tasks import readiness, task_rows, transitions
 from agentbus.tasks.git import placement, same_project, worktrees
 from agentbus.tasks.git.placement import Placement
-from agentbus.tasks.states import QUEUED
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 _MAX_PRIORITY = 10**9
@@ -108,7 +108,7 @@ def add(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
                 fresh.append((order, task))
         if fresh:
             _insert(session, fresh)
-    if past := [each for each in found if each and each.state != QUEUED]:
+    if past := [each for each in found if each and each.state != TaskState.QUEUED]:
         more = f", and {len(past) - 1} more were too" if len(past) > 1 else ""
         session.warn(f"{past[0].name} was added before{more}. Nothing is queued twice.")
     return [existing or task for task, existing in zip(tasks, found, strict=True)]
@@ -145,7 +145,7 @@ def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
     for order in wanted:
         task = Task(
             name=order.task,
-            state=QUEUED,
+            state=TaskState.QUEUED,
             description=order.description,
             owner=session.agent,
             worker=None,

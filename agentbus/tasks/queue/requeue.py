@@ -10,7 +10,7 @@ from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
 from agentbus.store.base import Params
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import worktrees
-from agentbus.tasks.states import CONFLICTED, FAILED, QUEUED, WORKING
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import ADDRESS, Task
 
 _LONGEST_BACKOFF_SECONDS = 3600
@@ -31,12 +31,12 @@ def requeue(
     earlier = task.worker
     if kill := controls.kill_of(session.store, task.name):  # it came too late for its supervisor
         return give_up(session, task, f"killed by {kill.requested_by}")
-    if task.state == CONFLICTED:
-        task = transitions.move(session, task, WORKING, "requeue")
+    if task.state == TaskState.CONFLICTED:
+        task = transitions.move(session, task, TaskState.WORKING, "requeue")
     if fresh:
         task = worktrees.supersede(session, task)
     task = replace(task, worker=None, token=None)
-    task = transitions.move(session, task, QUEUED, "requeue", reason=reason, tell=tell)
+    task = transitions.move(session, task, TaskState.QUEUED, "requeue", reason=reason, tell=tell)
     transitions.let_go(session, task, earlier)
     return task
 
@@ -70,7 +70,7 @@ def attempt_failed(
 
 
 def give_up(session: Session, task: Task, reason: str) -> Task:
-    task = transitions.move(session, task, FAILED, "fail", reason=reason)
+    task = transitions.move(session, task, TaskState.FAILED, "fail", reason=reason)
     transitions.send(session, task, "task_failed", task.reviewer, {"reason": reason})
     return task
 

@@ -13,7 +13,7 @@ from agentbus.settings import TASK_LEASE
 from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import same_project, worktrees
 from agentbus.tasks.queue import client_holds, requeue
-from agentbus.tasks.states import ASSIGNED
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 _READY = (
@@ -102,7 +102,9 @@ def begin(session: Session, task: Task, seconds: float, max_attempts: int | None
         max_attempts=task.max_attempts or max_attempts,
     )
     session.caller.superseded.pop(task.name, None)
-    return fencing.begin(session, transitions.move(session, task, ASSIGNED, "start"), seconds)
+    return fencing.begin(
+        session, transitions.move(session, task, TaskState.ASSIGNED, "start"), seconds
+    )
 
 
 def provide_or_give_back(session: Session, task: Task) -> None:

@@ -9,7 +9,7 @@ from agentbus.bus import heartbeats
 from agentbus.bus.heartbeats import LIVENESSES
 from agentbus.record import PublicRecord, as_dict
 from agentbus.store.base import Store
-from agentbus.tasks.states import TRANSITIONS
+from agentbus.tasks.states import TaskState
 
 
 class Host(PublicRecord):
@@ -47,7 +47,7 @@ class Fleet(PublicRecord):
 
 def task_counts(store: Store) -> dict[str, int]:
     counted = store.query("SELECT state, COUNT(*) FROM bus_tasks GROUP BY state")
-    return dict.fromkeys(TRANSITIONS, 0) | dict(counted)
+    return {state.value: 0 for state in TaskState} | dict(counted)
 
 
 def totals(store: Store) -> Fleet:

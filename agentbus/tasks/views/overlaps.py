@@ -17,7 +17,7 @@ class Overlap(PublicRecord):
 
 
 def find(session: Session) -> list[Overlap]:
-    under_way = [state for state in states.OPEN if state != states.QUEUED]
+    under_way = states.UNDER_WAY
     condition = f"branch IS NOT NULL AND state IN ({placeholders(under_way)})"
     tasks = task_rows.select(session, condition, under_way, f"number LIMIT {_MOST_BRANCHES}")
     git = worktrees.find_repository(session) if len(tasks) > 1 else None

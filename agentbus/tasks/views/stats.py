@@ -11,7 +11,7 @@ from agentbus.clock import Duration, iso, moment_ms
 from agentbus.history.archive import Archive, everything
 from agentbus.record import PublicRecord, as_dict
 from agentbus.tasks import attempt_usage
-from agentbus.tasks.states import ENDED, OPEN
+from agentbus.tasks.states import ENDED, OPEN, TaskState
 from agentbus.usage import Usage, total
 
 
@@ -47,7 +47,7 @@ class Stats(PublicRecord):
                 name: each.to_dict() for name, each in self.usage_by_client.items()
             },
             "messages_per_hour": self.per_hour(self.messages),
-            "completed_per_hour": self.per_hour(self.ended["COMPLETED"]),
+            "completed_per_hour": self.per_hour(self.ended[TaskState.COMPLETED]),
         }
 
 
@@ -61,7 +61,7 @@ def stats(session: Session, since: Duration | None) -> Stats:
     for type, messages, _ in rows:
         by_type[str(type)] += messages
     first = min((at for *_, at in rows if isinstance(at, int)), default=now)
-    ended, stays = dict.fromkeys(ENDED, 0), defaultdict[str, list[float]](list)
+    ended, stays = {state.value: 0 for state in ENDED}, defaultdict[str, list[float]](list)
     current: dict[str | None, tuple[str, int]] = {}
     for each in everything(session, 0, "type = ?", ("state_change",), resolve=False):
         state = each.payload.get("to") if isinstance(each.payload, dict) else None
@@ -86,7 +86,9 @@ def stats(session: Session, since: Duration | None) -> Stats:
         by_type=dict(by_type.most_common()),
         ended=ended,
         states={
-            s: Stay(visits=len(t), median_s=median(t), longest_s=max(t), total_s=round(sum(t), 3))
+            s.value: Stay(
+                visits=len(t), median_s=median(t), longest_s=max(t), total_s=round(sum(t), 3)
+            )
             for s in OPEN
             if (t := stays[s])
         },

@@ -17,6 +17,7 @@ from agentbus.store.base import Page, Params, T, matching, placeholders
 from agentbus.tasks import attempt_usage, controls, readiness, states, supervisor_rows, task_rows
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.readiness import Wait
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 from agentbus.tasks.views import fleet
 from agentbus.usage import Usage, total
@@ -45,14 +46,14 @@ class TaskStatus(PublicRecord):
     @property
     def unattended(self) -> bool:
         """It is the worker's turn, and the worker has let go of its lease."""
-        return self.task.state in states.WORKERS_TURN and bool(self.task.token) and not self.lease
+        return self.task.state in states.WITH_WORKER and bool(self.task.token) and not self.lease
 
     @property
     def stale(self) -> bool:
         """It is the worker's turn, and the worker has gone quiet or never came."""
         silence = self.beat.age_s if self.beat else self.in_state_s
         lapsed = self.lease.expired if self.lease else self.unattended
-        return self.task.state in states.WORKERS_TURN and (heartbeats.is_stale(silence) or lapsed)
+        return self.task.state in states.WITH_WORKER and (heartbeats.is_stale(silence) or lapsed)
 
     @property
     def progress(self) -> float | None:
@@ -132,11 +133,11 @@ def status(
     key: str | None = None,
     page: Page = _ALL,
 ) -> list[TaskStatus]:
-    wanted = {"state": state and states.parse(state), "worker": worker, "serial_key": key}
+    wanted = {"state": state and TaskState.parse(state), "worker": worker, "serial_key": key}
     condition, params = matching(wanted)
     if not stale:
         return _look(session, _statuses, condition, params, f"number {page.sql}")
-    turn = states.WORKERS_TURN
+    turn = states.WITH_WORKER
     condition += f" AND state IN ({placeholders(turn)})"
     rows = _look(session, _statuses, condition, (*params, *turn))
     return [row for row in rows if row.stale][page.offset :][: page.limit or None]
@@ -161,7 +162,7 @@ def _look(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -
 
 
 def _board(session: Session) -> Board:
-    under_way = [state for state in states.OPEN if state != states.QUEUED]
+    under_way = states.UNDER_WAY
     rows = _statuses(session, f"state IN ({placeholders(under_way)})", under_way)
     stuck = (
         "task_id IN (SELECT link.task_id FROM bus_tasks AS ended JOIN bus_dependencies AS link "
@@ -172,7 +173,7 @@ def _board(session: Session) -> Board:
     queued = {
         task.name: task
         for condition in ("state = ? AND held = 0", stuck, "state = ? AND held = 1")
-        for task in task_rows.select(session, condition, (states.QUEUED,), front)
+        for task in task_rows.select(session, condition, (TaskState.QUEUED,), front)
     }
     ended = [
         task
@@ -213,7 +214,7 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     of_task = {w.task_id: waits[w.client] for w in workers if w.client in waits and not w.turn_id}
     rows = []
     for row in (_status_of(session, task) for task in tasks):
-        if row.task.state == states.QUEUED and not (served or row.waits_for):
+        if row.task.state == TaskState.QUEUED and not (served or row.waits_for):
             row = replace(row, waits_for=list(waits.values()))
         elif row.task.name in of_task:
             row = replace(row, waits_for=[of_task[row.task.name]])
@@ -268,6 +269,6 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
         beat=heartbeats.last(store, task.worker),
         lease=leases.current(store, task.name),
         mail=backlogs.of(store, task.worker),
-        requested=requested if task.state in states.WORKERS_TURN else None,
+        requested=requested if task.state in states.WITH_WORKER else None,
         reached=supervisor.reached if supervisor else None,
     )

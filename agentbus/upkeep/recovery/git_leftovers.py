@@ -13,6 +13,7 @@ from agentbus.system.git import Git
 from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.tasks.git import cleanup, worktrees
 from agentbus.tasks.lifecycle import merge
+from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 from agentbus.upkeep.recovery.findings import Finding, repairable
 
@@ -20,7 +21,7 @@ from agentbus.upkeep.recovery.findings import Finding, repairable
 def find(session: Session) -> Iterator[Finding]:
     git = worktrees.find_repository(session)
     if _is_free(session, "merge"):
-        for task in task_rows.select(session, "state = ?", (states.APPROVED,)):
+        for task in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
             yield from _unfinished_merge(session, git, task)
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
     folder = session.workspace.worktrees
@@ -93,7 +94,7 @@ def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Itera
                 problem=f"{path} belongs to no task",
                 remedy=remedy,
             )
-    elif task and task.state == states.COMPLETED and _is_free(session, "merge"):
+    elif task and task.state == TaskState.COMPLETED and _is_free(session, "merge"):
         if supervisor_rows.running(session, task.name):
             return
         kind, problem = "stray_worktree", f"{path} is left of {task.name}, which is merged"

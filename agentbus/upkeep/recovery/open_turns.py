@@ -86,7 +86,7 @@ def _returns(session: Session, turn: Turn) -> bool:
     submission = turn.submission
     task = task_rows.find(session, submission.task) if submission.task else None
     if task and submission.origin == turns.SUPERVISED:
-        waits = task.state in states.WORKERS_TURN and task.worker == submission.agent
+        waits = task.state in states.WITH_WORKER and task.worker == submission.agent
         return waits and not task.from_queue
     return submission.origin == turns.SENT and submission.prompt is not None
 

@@ -10,7 +10,7 @@ from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.tasks import fencing, supervisor_rows, task_rows
 from agentbus.tasks.queue import requeue
-from agentbus.tasks.states import WORKERS_TURN
+from agentbus.tasks.states import WITH_WORKER
 from agentbus.tasks.task import Task
 from agentbus.tasks.views import status
 from agentbus.upkeep.recovery import findings, git_leftovers, open_turns
@@ -31,7 +31,7 @@ def recover(session: Session, *, repair: bool) -> list[Finding]:
 
 
 def _orphans(session: Session) -> Iterator[Finding]:
-    rows = (row for state in WORKERS_TURN for row in status.status(session, state, stale=False))
+    rows = (row for state in WITH_WORKER for row in status.status(session, state, stale=False))
     for row in rows:
         task, name = row.task, row.task.name
         if cause := _abandonment(session, task):
@@ -54,7 +54,7 @@ def _orphans(session: Session) -> Iterator[Finding]:
 
 def _abandonment(session: Session, task: Task) -> str | None:
     """Why its lease is dead, if it is. A silent agent may still finish a task that it was given."""
-    if task.state not in WORKERS_TURN:
+    if task.state not in WITH_WORKER:
         return None
     supervisor = supervisor_rows.of_task(session.store, task.name)
     if supervisor and supervisor_rows.is_gone(session, supervisor):
