@@ -39,8 +39,8 @@ def test_the_readme_has_no_block_of_commands_that_nothing_runs():
     ]
 
 
-def test_the_state_diagram_has_exactly_the_edges_of_the_state_table():
-    (diagram,) = blocks((PROJECT / "docs/tasks.md").read_text(), "mermaid")
+def test_the_state_diagrams_have_exactly_the_edges_of_the_state_table():
+    diagram = "".join(blocks((PROJECT / "docs/tasks.md").read_text(), "mermaid"))
     edges = re.findall(r"(?m)^ *(\S+) --> (\w+): \S", diagram)
     assert len(edges) == diagram.count("-->"), "every edge needs a label"
     drawn = [(old, new) for old, new in edges if old != "[*]"]
