@@ -12,6 +12,8 @@ from agentbus.cli.spec import GLOBALS, Command, Parameter
 
 DOCS = Path(__file__).parent.parent / "docs"
 _GENERATED = "<!-- Generated from the code by `make docs`. -->"
+# These members are for agentbus's own front doors, so the library does not document them.
+_INTERNAL = {"session"}
 
 
 def pages() -> dict[str, str]:
@@ -92,7 +94,7 @@ def _methods() -> Iterator[str]:
     yield "[The library](library.md) shows them in use."
     parts = sorted(Bus.__mro__[:-1], key=lambda part: (len(part.__mro__), part.__name__))
     for part in (*parts, Outbox):
-        public = [name for name in vars(part) if not name.startswith("_")]
+        public = [name for name in vars(part) if name[0] != "_" and name not in _INTERNAL]
         if public:
             yield "## " + (inspect.getdoc(inspect.getmodule(part)) or "").rstrip(".")
         for name in public:

@@ -174,7 +174,7 @@ class Site(ExitStack):
 
     def freeze(self, process):
         """Stop it, at a moment when it is not writing."""
-        store = self.open()._session().store
+        store = self.open().session.store
         while True:
             with store.transaction(patience=PATIENCE):
                 process.send_signal(signal.SIGSTOP)

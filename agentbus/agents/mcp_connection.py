@@ -123,7 +123,7 @@ class Seat(ExitStack):
             return self._bus
 
     def own_task(self, name: str | None) -> str:
-        return fencing.current_task(self.bus()._session(), name).name
+        return fencing.current_task(self.bus().session, name).name
 
     def take_warnings(self) -> list[str]:
         own = [self._warnings.popleft() for _ in range(len(self._warnings))]
@@ -145,7 +145,7 @@ class _Hub:
 
         outbox = self._seats.outbox()
         with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
-            outbox._session().caller.agent = (await asyncio.to_thread(seat.bus)).agent
+            outbox.session.caller.agent = (await asyncio.to_thread(seat.bus)).agent
         request = outbox._request(method, path, body, key)
         return await forward.call(self._started(), request, outbox._source())
 
@@ -153,7 +153,7 @@ class _Hub:
         """What an earlier session has left in the queue."""
         with suppress(AgentBusError):
             outbox = self._seats.outbox()
-            if outbox._session().settings.get(settings.UPSTREAM) and outbox._open_counts().pending:
+            if outbox.session.settings.get(settings.UPSTREAM) and outbox._open_counts().pending:
                 self._started()
 
     async def close(self) -> None:

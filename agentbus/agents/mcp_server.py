@@ -84,7 +84,7 @@ class Tools:
         `ack`. `seq` and `offset` read on in one long message."""
         with _explained():
             bus = self._seat(ctx).bus()
-            session, heading = bus._session(), mail.heading(bus.agent)
+            session, heading = bus.session, mail.heading(bus.agent)
             if seq is not None:
                 return (
                     f"{heading}\n{mail.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))}"
@@ -111,8 +111,8 @@ class Tools:
         """Mark mail as read, up to and including `seq`."""
         with _explained():
             bus = self._seat(ctx).bus()
-            with shown_state.kept(bus._session(), self._seats.client) as kept:
-                unseen = mail.first_unseen(bus._session(), kept)
+            with shown_state.kept(bus.session, self._seats.client) as kept:
+                unseen = mail.first_unseen(bus.session, kept)
             if unseen <= seq:
                 raise RefusedError(
                     f"message {unseen} has not been shown to you", "Call inbox first."

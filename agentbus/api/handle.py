@@ -107,9 +107,14 @@ class Handle:
 
     def persisting(self) -> AbstractContextManager[None]:
         """In this block and thread, calls wait out an outage of PostgreSQL, and not just 10 s."""
-        return self._session().store.persisting()
+        return self.session.store.persisting()
 
-    def _session(self) -> Session:
+    @property
+    def session(self) -> Session:
+        """This thread's Session, which is opened on first use.
+
+        It is for agentbus's own front doors, and is not part of the library's promises.
+        """
         if self._closed:
             raise InputError("this Bus is closed", "Open another with Bus.open().")
         session: Session | None = getattr(self._local, "session", None)

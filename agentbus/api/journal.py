@@ -31,7 +31,7 @@ class Journal(Handle):
         """Sync a prompt to the disk, before work on it starts. Repeating an `id` is harmless."""
         from agentbus.journal import recording, turns
 
-        session = self._session()
+        session = self.session
         submission = turns.Submission(
             prompt=prompt,
             agent=self.agent if to is None else validate.agent(to),
@@ -49,7 +49,7 @@ class Journal(Handle):
         """Add `worker_started`, `assistant_started`, `completed` or `interrupted`."""
         from agentbus.journal import recording
 
-        return recording.mark(self._session(), id, event, reason)
+        return recording.mark(self.session, id, event, reason)
 
     def turns(
         self,
@@ -65,7 +65,7 @@ class Journal(Handle):
         wanted = {"agent": agent, "session_id": session_id, "task": task}.items()
         return (
             turn
-            for turn in turns.newest_first(self._session().store, state)
+            for turn in turns.newest_first(self.session.store, state)
             if all(value in (None, getattr(turn.submission, name)) for name, value in wanted)
         )
 
@@ -73,10 +73,10 @@ class Journal(Handle):
         """One turn, with its prompt and events."""
         from agentbus.journal import turns
 
-        return turns.load(self._session().store, id)
+        return turns.load(self.session.store, id)
 
     def recover(self, *, repair: bool = False) -> list[Finding]:
         """What crashes have left behind. With `repair`, the safe part is put right."""
         from agentbus.upkeep.recovery.recover import recover
 
-        return recover(self._session(), repair=repair)
+        return recover(self.session, repair=repair)

@@ -33,9 +33,9 @@ class Leases(Handle):
 
         interval = positive_seconds(every)
         first = first_beat(
-            self._session(), Report(status=status, task=task, progress=progress).checked()
+            self.session, Report(status=status, task=task, progress=progress).checked()
         )
-        heartbeat = Heartbeat(self._session, beat, first, interval, on_lost)
+        heartbeat = Heartbeat(lambda: self.session, beat, first, interval, on_lost)
         self._heartbeats.add(heartbeat)
         return heartbeat
 
@@ -53,7 +53,7 @@ class Leases(Handle):
 
         with watch_pid.process(pid) as wait_for_end:
             heartbeat = self.heartbeat(status, task, progress, every=every)
-            with watch_pid.announced(self._session(), pid), heartbeat:
+            with watch_pid.announced(self.session, pid), heartbeat:
                 wait_for_end()
         return heartbeat
 
@@ -70,7 +70,7 @@ class Leases(Handle):
         from agentbus.bus import heartbeats
 
         return heartbeats.agents(
-            self._session().store, liveness, status, host, Page(limit=limit, offset=offset)
+            self.session.store, liveness, status, host, Page(limit=limit, offset=offset)
         )
 
     def claim(self, key: str, lease: Duration = 60, *, on_lost: OnLost | None = None) -> Claim:
@@ -78,15 +78,15 @@ class Leases(Handle):
         from agentbus.bus import leases
         from agentbus.bus.keepalive import Claim
 
-        taken = leases.claim(self._session(), key, positive_seconds(lease))
+        taken = leases.claim(self.session, key, positive_seconds(lease))
         self._reschedule_heartbeats()
-        return Claim(self._session, taken, on_lost)
+        return Claim(lambda: self.session, taken, on_lost)
 
     def renew(self, key: str, token: int | None = None, lease: Duration | None = None) -> Lease:
         """Extend my lease from now, by `lease` or by as long as before."""
         from agentbus.bus import leases
 
-        renewed = leases.renew(self._session(), key, token, optional(positive_seconds, lease))
+        renewed = leases.renew(self.session, key, token, optional(positive_seconds, lease))
         self._reschedule_heartbeats()
         return renewed
 
@@ -94,25 +94,25 @@ class Leases(Handle):
         """Give up my lease."""
         from agentbus.bus import leases
 
-        return leases.release(self._session(), key, token)
+        return leases.release(self.session, key, token)
 
     def claims(self) -> list[Lease]:
         """Every lease, expired ones too: they are held until someone else takes them."""
         from agentbus.bus import leases
 
-        return leases.listed(self._session().store)
+        return leases.listed(self.session.store)
 
     def leadership(self, role: str, wait: Duration | None = None) -> Leadership:
         """In a `with` block, be the only one in `role`. Entering waits for it, up to `wait`."""
         from agentbus.workers.leadership import Leadership
 
-        return Leadership(self._session(), role, optional(seconds, wait))
+        return Leadership(self.session, role, optional(seconds, wait))
 
     def lead(self, role: str, command: Sequence[str], wait: Duration | None = None) -> None:
         """Run a command as the leader, and again after a lost connection, until it exits."""
         from agentbus.workers.leadership import lead
 
-        lead(self._session(), role, command, optional(seconds, wait))
+        lead(self.session, role, command, optional(seconds, wait))
 
     def _reschedule_heartbeats(self) -> None:
         """A new lease may be shorter than the time to the next beat."""

@@ -33,20 +33,20 @@ class Messages(Leases):
 
         `wait` is for a recipient whose backlog is at `max_backlog`.
         """
-        session = self._session()
+        session = self.session
         draft = sending.draft(session.agent, type, payload, to, id, correlation_id, in_reply_to)
         return sending.send(session, [draft], seconds(wait) if wait else 0)[0]
 
     def send_many(self, messages: Iterable[Mapping[str, object]]) -> list[Message]:
         """Publish message objects, all or none."""
-        session = self._session()
+        session = self.session
         return sending.send(session, sending.drafts(session, enumerate(messages, 1), "message"))
 
     def send_lines(self, text: str, source: str = "the batch", wait: Duration = 0) -> list[Message]:
         """Publish JSON Lines of message objects, all or none. Errors name `source` and the line."""
         from agentbus.system.jsonio import parse_lines
 
-        session = self._session()
+        session = self.session
         drafts = sending.drafts(session, parse_lines(text, source), f"{source}, line")
         return sending.send(session, drafts, seconds(wait))
 
@@ -55,17 +55,17 @@ class Messages(Leases):
 
         `wait=None` is for ever.
         """
-        return inbox.poll(self._session(), limit, optional(seconds, wait))
+        return inbox.poll(self.session, limit, optional(seconds, wait))
 
     def ack(self, seq: int) -> int:
         """Move my cursor up to `seq`, never back. Returns where it stands."""
-        return inbox.ack(self._session(), seq)
+        return inbox.ack(self.session, seq)
 
     def unacked(self) -> int:
         """How many messages wait in my inbox."""
         from agentbus.bus import backlogs
 
-        return backlogs.of(self._session().store, self.agent).unacked
+        return backlogs.of(self.session.store, self.agent).unacked
 
     def listen(
         self,
@@ -82,7 +82,7 @@ class Messages(Leases):
         """
         from agentbus.bus import listener
 
-        session = self._session()
+        session = self.session
         if isinstance(handler, str):
             handler = listener.shell_handler(session, handler, optional(positive_seconds, timeout))
         elif timeout is not None:
@@ -95,28 +95,28 @@ class Messages(Leases):
         """Messages that `listen` has set aside: one agent's, or everyone's."""
         from agentbus.bus import dead_letters
 
-        return dead_letters.listed(self._session(), agent)
+        return dead_letters.listed(self.session, agent)
 
     def retry_dead_letter(self, id_or_seq: str | int) -> DeadLetter:
         """Put a dead letter back in its agent's inbox."""
         from agentbus.bus import dead_letters
 
-        return dead_letters.retry(self._session(), id_or_seq)
+        return dead_letters.retry(self.session, id_or_seq)
 
     def drop_dead_letter(self, id_or_seq: str | int) -> DeadLetter:
         """Forget a dead letter. The message stays in the log."""
         from agentbus.bus import dead_letters
 
-        return dead_letters.drop(self._session(), id_or_seq)
+        return dead_letters.drop(self.session, id_or_seq)
 
     def ask(self, text: str, *, to: str, wait: Duration = 60, id: str | None = None) -> Message:
         """Send a question and return its answer, or raise WaitTimeoutError."""
         from agentbus.bus import conversation
 
-        return conversation.ask(self._session(), text, to, seconds(wait), id)
+        return conversation.ask(self.session, text, to, seconds(wait), id)
 
     def reply(self, id_or_seq: str | int, text: str) -> Message:
         """Answer the sender of a message, in the same thread."""
         from agentbus.bus import conversation
 
-        return conversation.reply(self._session(), id_or_seq, text)
+        return conversation.reply(self.session, id_or_seq, text)

@@ -34,7 +34,7 @@ class Outbox(Handle):
             if not self._closed and self._first.apart:
                 from agentbus.outbox.notices import forward_now
 
-                forward_now(self._session())
+                forward_now(self.session)
         finally:
             super().close()
 
@@ -49,7 +49,7 @@ class Outbox(Handle):
         turn_id: str | None = None,
     ) -> Envelope:
         """Queue a write without trying it. Repeating a `key` returns the first envelope."""
-        session, source = self._session(), self._source(session_id, turn_id)
+        session, source = self.session, self._source(session_id, turn_id)
         write = enqueue.admit(
             session, self._request(method, path, body, key), source, rules.load(session)
         )
@@ -91,7 +91,7 @@ class Outbox(Handle):
 
     def status(self, *, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
         """Counts by status: of all envelopes, or of one session's or turn's."""
-        return views.status(self._session().store, session_id, turn_id)
+        return views.status(self.session.store, session_id, turn_id)
 
     def list(
         self,
@@ -101,45 +101,45 @@ class Outbox(Handle):
         turn_id: str | None = None,
     ) -> Iterator[Envelope]:
         """Envelopes, oldest first."""
-        return views.listed(self._session().store, status, session_id, turn_id)
+        return views.listed(self.session.store, status, session_id, turn_id)
 
     def show(self, id: str) -> Envelope:
         """One envelope."""
-        return envelopes.load(self._session().store, id)
+        return envelopes.load(self.session.store, id)
 
     def retry(self, id: str, *, force: bool = False) -> Envelope:
         """Queue it again. With `force` it is sent whatever the hub holds."""
-        session = self._session()
+        session = self.session
         return admin.retry(session, rules.load(session).policy, id, force=force)
 
     def cancel(self, id: str, reason: str | None = None) -> Envelope:
         """Withdraw a write that is no longer wanted."""
-        return admin.give_up(self._session(), id, envelopes.CANCELLED, reason)
+        return admin.give_up(self.session, id, envelopes.CANCELLED, reason)
 
     def dead(self, id: str, reason: str | None = None) -> Envelope:
         """Give up on a write, and keep it listed as failed."""
-        return admin.give_up(self._session(), id, envelopes.DEAD, reason)
+        return admin.give_up(self.session, id, envelopes.DEAD, reason)
 
     def prune(self, older_than: Duration = "14d") -> int:
         """Drop settled envelopes with their bodies, and return how many."""
-        return admin.prune(self._session(), seconds(older_than))
+        return admin.prune(self.session, seconds(older_than))
 
     def export(self, status: str | None = None) -> Iterator[dict[str, Any]]:
         """Envelopes in the form that `import_lines` reads."""
-        return transfer.export(self._session(), status)
+        return transfer.export(self.session, status)
 
     def import_lines(self, text: str, source: str = "the input") -> transfer.ImportedEnvelopes:
         """Add exported envelopes, all or none, after checking policy and secrets again."""
-        session = self._session()
+        session = self.session
         return transfer.import_lines(session, rules.load(session), text, source)
 
     def _open_counts(self) -> OutboxStatus:
-        return views.status(self._session().store, open_only=True)
+        return views.status(self.session.store, open_only=True)
 
     def _sender(self, upstream: str | None) -> Sender:
         from agentbus.outbox.sender import Sender
 
-        session = self._session()
+        session = self.session
         return Sender(session, upstream or session.settings.get(settings.UPSTREAM))
 
     def _source(self, session_id: str | None = None, turn_id: str | None = None) -> Source:

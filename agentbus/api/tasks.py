@@ -36,7 +36,7 @@ class Tasks(Leases):
         from agentbus.tasks.git.placement import Placement
         from agentbus.tasks.lifecycle.spawn import spawn
 
-        session, where = self._session(), Placement(start=from_ref, target=into, branch=branch)
+        session, where = self.session, Placement(start=from_ref, target=into, branch=branch)
         if command is None and client is None:
             return spawn(session, task, description, to, where, worktree=worktree, review=review)
         from agentbus.workers import detached
@@ -58,7 +58,7 @@ class Tasks(Leases):
         from agentbus.tasks.lifecycle.start import start
 
         length = optional(positive_seconds, lease)
-        started = start(self._session(), task, take_over=take_over, token=token, lease=length)
+        started = start(self.session, task, take_over=take_over, token=token, lease=length)
         self._reschedule_heartbeats()
         return started
 
@@ -68,55 +68,55 @@ class Tasks(Leases):
         """Rebase the committed work on its target, and ask for review."""
         from agentbus.tasks.lifecycle.done import done
 
-        return done(self._session(), task, token=token, rebase=not skip_rebase)
+        return done(self.session, task, token=token, rebase=not skip_rebase)
 
     def approve(self, task: str | None = None, *, commit: str | None = None) -> Task:
         """Approve the commit under review; with `commit`, only if it is that one."""
         from agentbus.tasks.lifecycle import review
 
-        return review.approve(self._session(), task, commit)
+        return review.approve(self.session, task, commit)
 
     def request_changes(self, task: str | None, reason: str) -> Task:
         """Send the task back to its worker."""
         from agentbus.tasks.lifecycle import review
 
-        return review.request_changes(self._session(), task, reason)
+        return review.request_changes(self.session, task, reason)
 
     def merge(self, task: str | None = None, *, check: str | None = None) -> Task:
         """Merge the approved commit, if the check passes on the merged tree."""
         from agentbus.tasks.lifecycle.merge import merge
 
-        return merge(self._session(), task, check)
+        return merge(self.session, task, check)
 
     def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Merge each approved task as it is iterated. One that did not land has its error."""
         from agentbus.tasks.lifecycle.merge import merge_all
 
-        return merge_all(self._session(), check)
+        return merge_all(self.session, check)
 
     def fail(self, task: str | None, reason: str, *, token: int | None = None) -> Task:
         """End the task as FAILED. Its branch and worktree stay."""
         from agentbus.tasks.lifecycle import review
 
-        return review.fail(self._session(), task, reason, token)
+        return review.fail(self.session, task, reason, token)
 
     def cancel(self, task: str | None = None, reason: str | None = None) -> Task:
         """End the task as CANCELLED. Its branch and worktree stay."""
         from agentbus.tasks.lifecycle import review
 
-        return review.cancel(self._session(), task, reason)
+        return review.cancel(self.session, task, reason)
 
     def retry(self, task: str | None = None, *, to: str | None = None) -> Task:
         """Assign or queue a failed or cancelled task again, with its work so far."""
         from agentbus.tasks.lifecycle.spawn import retry
 
-        return retry(self._session(), task, to)
+        return retry(self.session, task, to)
 
     def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Retry each FAILED task as it is iterated. One that could not be has its error."""
         from agentbus.tasks.lifecycle.spawn import retry_all
 
-        return retry_all(self._session())
+        return retry_all(self.session)
 
     def status(
         self,
@@ -132,35 +132,35 @@ class Tasks(Leases):
         from agentbus.tasks.views import status
 
         page = Page(limit=limit, offset=offset)
-        return status.status(self._session(), state, stale=stale, worker=worker, key=key, page=page)
+        return status.status(self.session, state, stale=stale, worker=worker, key=key, page=page)
 
     def board(self) -> Board:
         """At one moment: the tasks that matter, the count in each state, unread mail and pauses."""
         from agentbus.tasks.views import status
 
-        return status.board(self._session())
+        return status.board(self.session)
 
     def fleet(self) -> Fleet:
         """Totals by state, liveness and host, and the outboxes that relays have reported."""
         from agentbus.tasks.views import fleet
 
-        store = self._session().store
+        store = self.session.store
         return store.at_one_moment(lambda: fleet.totals(store))
 
     def show(self, task: str | None = None) -> TaskDetail:
         """One task, with its messages."""
         from agentbus.tasks.views import status
 
-        return status.show(self._session(), task)
+        return status.show(self.session, task)
 
     def prime(self) -> str:
         """The short guide that an agent needs: its name, its task and the main commands."""
         from agentbus.tasks.views import guide
 
-        return guide.prime(self._session())
+        return guide.prime(self.session)
 
     def mailboxes(self) -> list[Mailbox]:
         """Who has unread mail or dead letters, and since when."""
         from agentbus.tasks.views import status
 
-        return status.mailboxes(self._session())
+        return status.mailboxes(self.session)

@@ -28,21 +28,19 @@ class Upkeep(Handle):
         """Move the old messages that nobody needs to archive.db, and return the space."""
         from agentbus.upkeep import pruning
 
-        return pruning.prune(
-            self._session(), seconds(older_than), dry_run=dry_run, progress=progress
-        )
+        return pruning.prune(self.session, seconds(older_than), dry_run=dry_run, progress=progress)
 
     def forget(self, agent: str) -> int:
         """Stop keeping mail for a departed agent. Returns how much it had not read."""
         from agentbus.upkeep import pruning
 
-        return pruning.forget(self._session(), agent)
+        return pruning.forget(self.session, agent)
 
     def backup(self, path: StrPath) -> Backup:
         """Copy the bus to a new folder, as it is at one moment."""
         from agentbus.upkeep import backups
 
-        return backups.backup(self._session(), os.fspath(path))
+        return backups.backup(self.session, os.fspath(path))
 
     @staticmethod
     def restore(

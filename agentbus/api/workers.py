@@ -47,7 +47,7 @@ class Workers(Leases):
             worktree=worktree,
             review=review,
         )
-        return add(self._session(), [order.checked()])[0]
+        return add(self.session, [order.checked()])[0]
 
     def add_many(self, tasks: Iterable[Mapping[str, Any]], **defaults: Any) -> list[Task]:
         """Queue all or none. Each is a dict of `add`'s arguments, over `defaults`."""
@@ -64,7 +64,7 @@ class Workers(Leases):
         from agentbus.tasks.queue.take import next_task
 
         length, limit = optional(positive_seconds, lease), _limit(max_attempts)
-        task = next_task(self._session(), optional(seconds, wait), length, limit)
+        task = next_task(self.session, optional(seconds, wait), length, limit)
         self._reschedule_heartbeats()
         return task
 
@@ -84,7 +84,7 @@ class Workers(Leases):
         from agentbus.tasks import task_rows
         from agentbus.workers.supervisor import run
 
-        session = self._session()
+        session = self.session
         worktree = task_rows.load(session, task).worktree if task or session.caller.task else None
         job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, worktree)
         return run(session, task, job, on_task)
@@ -111,27 +111,27 @@ class Workers(Leases):
 
         budget = Budget(max_tokens, max_cost)
         job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, None, budget)
-        with retention.in_background(self._session()):
-            work(self._session(), job, concurrency, drain, on_task)
+        with retention.in_background(self.session):
+            work(self.session, job, concurrency, drain, on_task)
 
     def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
         """The lines that the task's command has printed on this host, or an account of a client."""
         from agentbus.workers import logs
 
-        lines = logs.lines(self._session(), task, follow=follow, raw=False)
+        lines = logs.lines(self.session, task, follow=follow, raw=False)
         return (line.decode(errors="replace").rstrip("\r\n") for line in lines)
 
     def raw_logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[bytes]:
         """The bytes that the task's client has printed on this host, line by line."""
         from agentbus.workers import logs
 
-        return logs.lines(self._session(), task, follow=follow, raw=True)
+        return logs.lines(self.session, task, follow=follow, raw=True)
 
     def client_holds(self) -> list[ClientHold]:
         """The clients whose workers wait, for a limit to end or for a person."""
         from agentbus.tasks.queue import client_holds
 
-        return client_holds.listed(self._session())
+        return client_holds.listed(self.session)
 
     def progress(
         self, fraction: float, text: str | None = None, *, task: str | None = None
@@ -139,13 +139,13 @@ class Workers(Leases):
         """Say how far my task has come."""
         from agentbus.tasks.lifecycle import progress
 
-        return progress.progress(self._session(), task, fraction, text)
+        return progress.progress(self.session, task, fraction, text)
 
     def blocked(self, reason: str, *, task: str | None = None) -> Task:
         """Tell the task's owner what I am waiting for."""
         from agentbus.tasks.lifecycle import progress
 
-        return progress.blocked(self._session(), task, reason)
+        return progress.blocked(self.session, task, reason)
 
     def pause(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
@@ -169,26 +169,26 @@ class Workers(Leases):
         """The tasks and agents that are asked to pause; `--all` stands for everything."""
         from agentbus.tasks import controls
 
-        return controls.paused(self._session().store)
+        return controls.paused(self.session.store)
 
     def step(self, key: str, fn: Callable[[], object], *, task: str | None = None) -> Any:
         """Call `fn` unless the task has its result already. Returns the result as JSON keeps it."""
         from agentbus.workers import steps
 
-        return steps.of_function(self._session(), task, key, fn).value
+        return steps.of_function(self.session, task, key, fn).value
 
     def step_command(self, key: str, command: Sequence[str], *, task: str | None = None) -> Step:
         """The same for a command and what it prints."""
         from agentbus.workers import steps
 
-        return steps.of_command(self._session(), task, key, command)
+        return steps.of_command(self.session, task, key, command)
 
     def _add_numbered(
         self, numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
     ) -> list[Task]:
         from agentbus.tasks.queue.add import add, orders
 
-        return add(self._session(), orders(numbered, unit, defaults))
+        return add(self.session, orders(numbered, unit, defaults))
 
     def _job(
         self,
@@ -203,7 +203,7 @@ class Workers(Leases):
     ) -> Job:
         from agentbus.workers import job
 
-        session, budget = self._session(), budget or job.Budget()
+        session, budget = self.session, budget or job.Budget()
         if client is not None and idle_timeout is None:
             idle_timeout = job.CLIENT_IDLE_SECONDS
         argv, known = job.choose(session, command, client, worktree)
@@ -223,7 +223,7 @@ class Workers(Leases):
     def _steer(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
         from agentbus.tasks.lifecycle.pause import request
 
-        return request(self._session(), desired, target, agent, all)
+        return request(self.session, desired, target, agent, all)
 
 
 def _limit(max_attempts: int | None) -> int | None:

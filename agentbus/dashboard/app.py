@@ -62,7 +62,7 @@ def serve(bus: Bus, outbox: Outbox, port: int, on_ready: Callable[[str], object]
     routes = [Route(path, file) for path in _FILES]
     routes += [Route("/messages", messages), Route("/events", events)]
     app = Starlette(routes=routes, exception_handlers={AgentBusError: refused})
-    server = web.server(web.Guard(app), bus._session().warn, grace=_REDRAW_SECONDS + 1)
+    server = web.server(web.Guard(app), bus.session.warn, grace=_REDRAW_SECONDS + 1)
     with web.listen("127.0.0.1", port) as listener:
         on_ready(web.url_of(listener))
         asyncio.run(server.serve([listener]))

@@ -22,7 +22,7 @@ def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
     board = bus.board()
     conflicts = islice(outbox.list("conflict"), _LISTED)
     rows = board.rows[: 3 * _LISTED]
-    used = attempt_usage.by_task(bus._session(), [row.task.name for row in rows])
+    used = attempt_usage.by_task(bus.session, [row.task.name for row in rows])
     return {
         "folder": bus.folder,
         "counts": board.counts,
@@ -45,7 +45,7 @@ def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
 
 
 def feed(bus: Bus, wanted: log.Filter) -> list[dict[str, Any]]:
-    return [_message(each) for each in log.latest(bus._session().store, wanted, _LISTED)]
+    return [_message(each) for each in log.latest(bus.session.store, wanted, _LISTED)]
 
 
 def _task(row: TaskStatus, used: Usage | None) -> dict[str, Any]:

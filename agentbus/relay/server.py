@@ -44,10 +44,10 @@ def serve(
         replayer = Replayer(sender, replace(source, agent=name, session_id=None, turn_id=None))
         app = RelayApp(replayer, replace(source, agent="", session_id=None, turn_id=None))
         server = web.server(web.Guard(app, token), sender.warn, grace=5)
-        with web.listen(host, port) as listener, beating(outbox._session(), name, replayer):
+        with web.listen(host, port) as listener, beating(outbox.session, name, replayer):
             _require_no_loop(sender, listener)
             with suppress(OSError):  # it only spares `outbox status` a warning
-                Path(outbox._session().workspace.relay_mark).touch()
+                Path(outbox.session.workspace.relay_mark).touch()
             on_ready(web.url_of(listener), str(sender.upstream.url))
             background = asyncio.create_task(replayer.run())
             background.add_done_callback(lambda _: setattr(server, "should_exit", True))
@@ -59,7 +59,7 @@ def serve(
                 background.cancel()
 
     sender = outbox._sender(upstream)
-    with retention.in_background(outbox._session()):
+    with retention.in_background(outbox.session):
         run_with(sender, run)
 
 

@@ -45,7 +45,7 @@ def test_a_limit_holds_every_host_until_its_reset(repo, claude):
 
 def test_without_a_reset_time_one_worker_probes_and_the_wait_doubles(site, clock):
     site.open().add_many([{"task": f"t{n}"} for n in range(9)])
-    one, two = (site.open(name)._session() for name in ("one", "two"))
+    one, two = (site.open(name).session for name in ("one", "two"))
 
     def take(session, client="claude"):
         return take.take(session, 60, None, client=client)

@@ -61,7 +61,7 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         expect(page.locator("#feed .line")).to_have_count(100)
         page.fill("[name=type]", "task_claim")
         expect(page.locator("#feed .line")).to_have_count(1)
-        session = worker._session()
+        session = worker.session
         with session.store.transaction():
             attempt_usage.record(
                 session,

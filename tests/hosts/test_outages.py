@@ -63,7 +63,7 @@ def test_long_running_commands_go_on_after_a_restart_and_a_leader_stops_meanwhil
 
 
 def test_a_look_that_a_crash_cuts_short_starts_over(empty, server):
-    store, tries = empty.open()._session().store, []
+    store, tries = empty.open().session.store, []
 
     def read():
         tries.append(store.value("SELECT 1"))

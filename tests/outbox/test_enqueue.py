@@ -25,7 +25,7 @@ def test_an_envelope_is_a_message_whose_body_is_in_a_blob(site, outbox):
 
 def test_the_commit_of_an_envelope_is_synced(outbox):
     statements = []
-    outbox._session().store._connection.set_trace_callback(statements.append)
+    outbox.session.store._connection.set_trace_callback(statements.append)
     outbox.enqueue("POST", "/progress/", {})
     order = [each for each in statements if each == "COMMIT" or "synchronous" in each]
     assert order == ["PRAGMA synchronous = full", "COMMIT", "PRAGMA synchronous = normal"]

@@ -71,7 +71,7 @@ def test_durations(text):
 
 @pytest.mark.engine("sqlite")
 def test_json_lines(site):
-    session = site.open()._session()
+    session = site.open().session
     sound = {"task": "t", "id": "i", "ts_ms": 1, "from": "a", "type": "t"}
     objects = st.dictionaries(st.sampled_from(FIELDS), values, max_size=2)
 

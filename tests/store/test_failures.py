@@ -18,7 +18,7 @@ STOPPED_WRITER = """
 import os, signal
 from agentbus import Bus
 bus = Bus.open()
-with bus._session().store.transaction():
+with bus.session.store.transaction():
     print(flush=True)
     os.kill(os.getpid(), signal.SIGSTOP)
 """
@@ -56,7 +56,7 @@ def test_a_read_only_folder_is_named_and_nothing_falls_back(site):
 
 def test_a_full_database_is_named_and_the_bus_goes_on_afterwards(site):
     bus = site.open()
-    store = bus._session().store
+    store = bus.session.store
     store.query("PRAGMA max_page_count = 1")  # the least that SQLite allows: its present size
     with pytest.raises(UnavailableError, match="is full"):
         bus.send_many([{"payload": "x" * 4000}] * 50)
@@ -145,6 +145,6 @@ def test_init_warns_of_a_shared_file_system(empty, monkeypatch, table):
 @pytest.mark.parametrize(("durability", "synchronous"), [("normal", 1), ("full", 2)])
 def test_every_connection_has_the_documented_pragmas(site, durability, synchronous):
     site.configure(f'durability = "{durability}"')
-    store = site.open()._session().store
+    store = site.open().session.store
     pragmas = ("busy_timeout", "foreign_keys", "journal_mode", "synchronous")
     assert [store.value(f"PRAGMA {each}") for each in pragmas] == [5000, 1, "wal", synchronous]

@@ -79,7 +79,7 @@ def test_blobs_are_collected_but_not_from_under_a_sender(site, clock):
     stray, mentioned = bus.put_blob(b"stray"), bus.put_blob(b"mentioned")
     bus.send("note", {"log": mentioned})
     assert bus.prune(0).blobs == 1
-    session = bus._session()
+    session = bus.session
     slow = sending.in_blob(session.store, sending.draft("slow", "note", "written, not yet named"))
     clock.advance(2 * DAY)
     assert bus.prune(DAY).blobs == 2 and not session.store.has_blob(stray)
