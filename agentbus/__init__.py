@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from agentbus.bus.leases import Lease
     from agentbus.bus.message import Message
     from agentbus.clock import Clock
-    from agentbus.history.importing import Imported
+    from agentbus.history.loading import Imported
     from agentbus.history.search import Hit
     from agentbus.history.segments import Snapshot
     from agentbus.journal.turns import Turn
@@ -125,7 +125,7 @@ _HOMES = {
     "Fleet": "tasks.views.fleet",
     "Heartbeat": "bus.keepalive",
     "Hit": "history.search",
-    "Imported": "history.importing",
+    "Imported": "history.loading",
     "ImportedEnvelopes": "outbox.transfer",
     "Leadership": "workers.leadership",
     "Lease": "bus.leases",

@@ -14,7 +14,7 @@ from agentbus.clock import Duration, Progress, seconds
 from agentbus.workspace import StrPath
 
 if TYPE_CHECKING:
-    from agentbus.history.importing import Imported
+    from agentbus.history.loading import Imported
     from agentbus.history.search import Hit
     from agentbus.history.segments import Snapshot
     from agentbus.store.base import Table

@@ -3,45 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing
-from typing import Any
+from collections.abc import Sequence
 
-from agentbus.bus import message, token_floor
+from agentbus.bus import token_floor
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
-from agentbus.history import lines
-from agentbus.history.archive import Archive, ids_in, upkeep_lock
-from agentbus.record import PublicRecord, as_dict
-from agentbus.store.base import Reader, Row, Store, batches, placeholders
-from agentbus.system import jsonio
-from agentbus.system.files import source_name, stream_lines
-
-_BATCH_ROWS = 10_000
-_BATCH_CHARACTERS = 8 << 20
-_HIGHEST_KEPT = 2**40  # a number past this would use up the counter
-
-
-class Imported(PublicRecord):
-    imported: int = 0
-    duplicates: int = 0
-    malformed: int = 0
-
-    def to_dict(self) -> dict[str, Any]:
-        return as_dict(self)
+from agentbus.history import loading, segments
+from agentbus.history.archive import Archive, upkeep_lock
+from agentbus.history.loading import Imported, jsonl_files, raise_counter, unread_segments
 
 
 def import_files(session: Session, paths: Sequence[str], progress: Progress | None) -> Imported:
     """A folder stands for its .jsonl files. With no path, the segments that have not been read."""
     with upkeep_lock(session):
-        files = [file for path in paths for file in _files(path)]
+        files = [file for path in paths for file in jsonl_files(path)]
         if paths and not files:
             raise InputError(f"there is no .jsonl file in {paths[0]}", "Name the file itself.")
-        done = read(session, files if paths else unread_segments(session), progress)
+        done = loading.read(session, files if paths else unread_segments(session), progress)
         if paths:
-            from agentbus.history import segments  # which imports this module
-
             segments.cover_archive(session)
         return done
 
@@ -71,7 +51,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
                         "`agentbus restore` takes a backup."
                     )
         before = store.counter("bus_tokens", "token")
-        done = read(session, unread_segments(session) + left, progress)
+        done = loading.read(session, unread_segments(session) + left, progress)
         if lost and store.counter("bus_tokens", "token") > before:  # the log's were higher still
             _leap_tokens(session)
         return done
@@ -84,124 +64,8 @@ def _leap_tokens(session: Session) -> None:
         store.set_counter("bus_tokens", "token", floor)
 
 
-def unread_segments(session: Session) -> list[str]:
-    known = session.store.query("SELECT name FROM bus_segments")
-    known += Archive(session).query("SELECT name FROM segments_read")
-    folder, names = session.workspace.history, {name for (name,) in known}
-    found = _files(folder) if os.path.isdir(folder) else []
-    return [path for path in found if os.path.basename(path) not in names]
-
-
 def recover_own(session: Session) -> Imported:
     """After a restore or a rebuild: what the folder's files hold, under the seqs that it had."""
     left = [session.workspace.export] if os.path.isfile(session.workspace.export) else []
     with upkeep_lock(session):
-        return read(session, left + unread_segments(session), None, own=True)
-
-
-def read(
-    session: Session, paths: Sequence[str], progress: Progress | None, *, own: bool = False
-) -> Imported:
-    """Under the upkeep lock. Each malformed line gets a warning, and holds up no other."""
-    total = sum(os.path.getsize(path) for path in paths if os.path.isfile(path))
-    imported = duplicates = malformed = done = 0
-    with closing(Archive(session)) as archive:
-        for path in paths:
-            is_segment = os.path.dirname(os.path.realpath(path)) == session.workspace.history
-            for rows, size, bad in _batches(session, path):
-                added = _store(session, archive, rows, recorded=is_segment, own=own) if rows else 0
-                imported, duplicates = imported + added, duplicates + len(rows) - added
-                malformed, done = malformed + bad, done + size
-                if progress:
-                    progress(done, max(done, total))
-            if is_segment:
-                with archive.file.transaction():
-                    name = (os.path.basename(path),)
-                    archive.query("INSERT OR IGNORE INTO segments_read VALUES (?)", name)
-    return Imported(imported=imported, duplicates=duplicates, malformed=malformed)
-
-
-def raise_counter(store: Store, table: str, column: str, least: int) -> None:
-    if store.counter(table, column) < least:
-        store.set_counter(table, column, least)
-
-
-def _files(path: str) -> list[str]:
-    if not os.path.isdir(path):
-        return [path]
-    return sorted(f"{path}/{name}" for name in os.listdir(path) if name.endswith(".jsonl"))
-
-
-def _batches(session: Session, path: str) -> Iterator[tuple[list[Row], int, int]]:
-    """Rows, the characters that they took, and how many lines among them were malformed."""
-    rows: list[Row] = []
-    size = malformed = 0
-    for number, line in enumerate(stream_lines(path, lines.LONGEST), 1):
-        size += len(line or "")
-        try:
-            if row := lines.parse(line):
-                rows.append(row)
-        except InputError as error:
-            session.warn(f"{source_name(path)}, line {number}: {error.message}. It is left out.")
-            malformed += 1
-        if len(rows) >= _BATCH_ROWS or size >= _BATCH_CHARACTERS:
-            yield rows, size, malformed
-            rows, size, malformed = [], 0, 0
-    yield rows, size, malformed
-
-
-def _store(
-    session: Session, archive: Archive, rows: list[Row], *, recorded: bool, own: bool
-) -> int:
-    store, by_id = session.store, {row[1]: row for row in reversed(rows)}
-    ids = list(dict.fromkeys(row[1] for row in rows))
-    live = ids_in(store, ids) if message.newest_seq(store) else set()
-    archived = ids_in(archive, ids)
-    fresh = [by_id[id] for id in ids if id not in live and id not in archived]
-    numbered = []
-    if fresh:
-        # A message keeps its seq if that is still free. No seq or token is given out again.
-        with store.synced_transaction():
-            last = store.counter("messages", "seq")
-            unused = _unused(
-                [row[0] for row in fresh if 0 < row[0] <= last and own], store, archive
-            )
-            for seq, *rest in fresh:
-                if seq in unused:
-                    unused.remove(seq)
-                else:
-                    seq = last = seq if last < seq < _HIGHEST_KEPT else last + 1
-                numbered.append((seq, *rest))
-            store.set_counter("messages", "seq", last)
-            raise_counter(store, "bus_tokens", "token", max(map(_token, fresh)))
-    resolved = [(*row[-2:], row[1]) for row in rows if row[1] in archived and all(row[-2:])]
-    if resolved:
-        session.workspace.drop_search_index()  # it has those without their text
-    if numbered or recorded or resolved:
-        with archive.file.transaction():
-            archive.add(numbered, in_log=True)
-            archive.file.insert(
-                "UPDATE messages SET payload = ? "
-                "WHERE payload IS NULL AND payload_ref = ? AND id = ?",
-                resolved,
-            )
-            if recorded:
-                archive.file.insert("INSERT OR IGNORE INTO recorded VALUES (?)", zip(ids))
-    return len(fresh)
-
-
-def _unused(seqs: list[int], *readers: Reader) -> set[int]:
-    return set(seqs) - {
-        seq
-        for reader in readers
-        for batch in batches(seqs)
-        for (seq,) in reader.query(
-            f"SELECT seq FROM messages WHERE seq IN ({placeholders(batch)})", batch
-        )
-    }
-
-
-def _token(row: Row) -> int:
-    payload = jsonio.loads(row[8]) if row[5] == "task_claim" and row[8] else None
-    token = payload.get("token") if isinstance(payload, dict) else None
-    return token if type(token) is int and token < _HIGHEST_KEPT else 0
+        return loading.read(session, left + unread_segments(session), None, own=True)

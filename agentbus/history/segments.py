@@ -16,7 +16,7 @@ from typing import Any
 from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.history import importing
+from agentbus.history import loading
 from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock, warn_if_lost
 from agentbus.record import PublicRecord, Record, as_dict, from_row
 from agentbus.store.diagnosis import explain
@@ -72,7 +72,7 @@ def cover_archive(session: Session, before_ms: int = 0) -> None:
 def _take(session: Session, *, commit: bool) -> Snapshot:
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
     git = Git(checkout) if checkout else None
-    importing.read(session, importing.unread_segments(session), None)
+    loading.read(session, loading.unread_segments(session), None)
     _record_new(session)
     rows = session.store.query(
         "SELECT name, first_seq, last_seq, messages FROM bus_segments ORDER BY first_seq"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from agentbus.bus import token_floor
 from agentbus.errors import AgentBusError
-from agentbus.history.importing import raise_counter
+from agentbus.history.loading import raise_counter
 from agentbus.store.base import Store
 from agentbus.store.diagnosis import busy
 from agentbus.store.sidefiles import SideFile

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from agentbus.bus import blobs
 from agentbus.bus.message import PAGE, as_integer, as_text
 from agentbus.errors import UnavailableError
-from agentbus.history.importing import raise_counter
+from agentbus.history.loading import raise_counter
 from agentbus.store.base import Row, Store, placeholders
 
 if TYPE_CHECKING:
