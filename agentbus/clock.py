@@ -91,7 +91,7 @@ def moment_ms(since: Duration, now_ms: int) -> int:
         ) from None
 
 
-def doubling(first: float, attempts: int, longest: float) -> float:
+def exponential_backoff(first: float, attempts: int, longest: float) -> float:
     """The pause after that many failed attempts. A `first` past `longest` is kept."""
     return min(first * 2.0 ** min(attempts - 1, 30), max(first, longest))
 

@@ -76,7 +76,7 @@ class Workspace:
         except OSError:
             return False
 
-    def new_keeping_place(self, why: str) -> str:
+    def new_set_aside_folder(self, why: str) -> str:
         """A folder for what is being replaced."""
         from tempfile import mkdtemp
 

@@ -176,11 +176,11 @@ class Site(ExitStack):
         """Stop it, at a moment when it is not writing."""
         store = self.open().session.store
         while True:
-            with store.transaction(patience=PATIENCE):
+            with store.transaction(timeout=PATIENCE):
                 process.send_signal(signal.SIGSTOP)
                 os.waitpid(process.pid, os.WUNTRACED)
             # If it was next in line, PostgreSQL has now given it the lock, stopped as it is.
-            with suppress(BusyError), store.transaction(patience=0.5):
+            with suppress(BusyError), store.transaction(timeout=0.5):
                 return
             process.send_signal(signal.SIGCONT)
 

@@ -97,7 +97,7 @@ class Hook:
             return
         from agentbus.tasks import heartbeat
 
-        with suppress(BusyError), session.store.transaction(patience=1):
+        with suppress(BusyError), session.store.transaction(timeout=1):
             if not session.caller.superseded:
                 heartbeat.beat(session, Report(status=status))
 

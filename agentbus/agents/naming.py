@@ -35,7 +35,7 @@ def identify_client(
 
 def release(session: Session, client: Process, id: str | None) -> None:
     """Free the name of a session that has ended in a process that lives on."""
-    with session.store.transaction(patience=1), suppress(FileNotFoundError):
+    with session.store.transaction(timeout=1), suppress(FileNotFoundError):
         os.unlink(os.path.join(session.workspace.clients, client_names.key_of(client, id)))
         if not task_rows.open_tasks(session, session.agent):
             roster.retire(session.store, session.agent)
@@ -52,7 +52,7 @@ def _bind(session: Session, client: Process, id: str | None, source: object) -> 
         for earlier in (k for k, each in siblings.items() if id and each == name):
             os.unlink(os.path.join(workspace.clients, earlier))
         name = name or _free_name(session, client, id, set(bound.values()), set(siblings.values()))
-        roster.enlist(session.store, name)
+        roster.register_worker(session.store, name)
         paths = [os.path.join(workspace.clients, key)]
         paths += [_session_file(session, id)] if id else []
         # Where the shell and the MCP server have no session id, they find the name by the process.

@@ -58,7 +58,7 @@ class Handle:
                     "Run `agentbus migrate` or `init` to move for good, or unset it."
                 )
             identify(session, agent)
-            session.export.heal()
+            session.export.repair()
         except BaseException:
             session.close()
             raise
@@ -107,7 +107,7 @@ class Handle:
 
     def persisting(self) -> AbstractContextManager[None]:
         """In this block and thread, calls wait out an outage of PostgreSQL, and not just 10 s."""
-        return self.session.store.persisting()
+        return self.session.store.reconnecting()
 
     @property
     def session(self) -> Session:

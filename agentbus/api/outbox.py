@@ -31,7 +31,7 @@ class Outbox(Handle):
     def close(self) -> None:
         """Also passes on the notices that a shared bus has not had yet, if it can be reached."""
         try:
-            if not self._closed and self._first.apart:
+            if not self._closed and self._first.is_local_outbox:
                 from agentbus.outbox.notices import forward_now
 
                 forward_now(self.session)

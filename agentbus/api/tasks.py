@@ -145,7 +145,7 @@ class Tasks(Leases):
         from agentbus.tasks.views import fleet
 
         store = self.session.store
-        return store.at_one_moment(lambda: fleet.totals(store))
+        return store.read_in_snapshot(lambda: fleet.totals(store))
 
     def show(self, task: str | None = None) -> TaskDetail:
         """One task, with its messages."""

@@ -72,10 +72,10 @@ def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
     return {name: backlog(name, after) for name, after in cursors.items()}
 
 
-def at_one_moment(store: Store, read: Callable[[], T]) -> T:
+def read_in_snapshot(store: Store, read: Callable[[], T]) -> T:
     """For a read that counts mail. The tallies come first, since nothing is stored within it."""
     _tally(store)
-    return store.at_one_moment(read)
+    return store.read_in_snapshot(read)
 
 
 def forget(store: Store) -> None:
@@ -112,7 +112,7 @@ def _tally(store: Store) -> int:
     """Return how many spans are tallied. If that cannot be stored, counting is only slower."""
     done = _tallied(store)
     full = newest_seq(store) // SPAN
-    if done >= full or store.looking:
+    if done >= full or store.in_snapshot:
         return done
     before = removals(store)
     counted = store.query(
@@ -121,7 +121,7 @@ def _tally(store: Store) -> int:
         (done * SPAN, full * SPAN),
     )
     rows = [*((as_text(name), *rest) for name, *rest in counted), (_ALL, full - 1, 0)]
-    with suppress(UnavailableError), store.transaction(patience=0.2):
+    with suppress(UnavailableError), store.transaction(timeout=0.2):
         if removals(store) != before:
             return 0
         for batch in batches(rows):

@@ -34,7 +34,7 @@ def put(store: Store, data: bytes) -> str:
     return name
 
 
-def make_sure(store: Store, name: str, data: bytes) -> None:
+def ensure_stored(store: Store, name: str, data: bytes) -> None:
     """In the transaction that names it, since `prune` collects what no row names yet."""
     if not store.has_blob(name):
         store.write_blob(name, data)

@@ -84,7 +84,7 @@ def record_move(local: Session) -> None:
         (str(newest_seq(local.store)),),
     )
     assert isinstance(local.store, SqliteStore)
-    local.store.disown_other_processes()
+    local.store.invalidate_other_connections()
 
 
 def _exclude_on_every_branch(workspace: Workspace, warn: Callable[[str], None]) -> None:

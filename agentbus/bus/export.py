@@ -37,15 +37,17 @@ class Export:
         warn: Callable[[str], None],
         *,
         live: bool,
-        apart: bool,
+        is_local_outbox: bool,
     ) -> None:
-        """`apart` is for the events of a local outbox, which have a file of their own."""
+        """`is_local_outbox` is for the events of a local outbox, which have a file of their own."""
         self._store = store
         self._workspace = workspace
-        self._path = workspace.outbox_export if apart else workspace.export
-        self._lock_path = os.path.join(workspace.run, "outbox.lock" if apart else "export.lock")
+        self._path = workspace.outbox_export if is_local_outbox else workspace.export
+        self._lock_path = os.path.join(
+            workspace.run, "outbox.lock" if is_local_outbox else "export.lock"
+        )
         self._live = live
-        self._floor = migrated_through(store) if apart else 0
+        self._floor = migrated_through(store) if is_local_outbox else 0
         self._warn = warn
         self._lock: FairLock | None = None
         self._file = -1
@@ -54,21 +56,21 @@ class Export:
         self._warned = self.is_behind = False
         self._unrecorded = 0  # a seq that is exported, but not yet in export_state
 
-    def add(self, committed: Sequence[Message], patience: float = LOCK_SECONDS) -> None:
+    def add(self, committed: Sequence[Message], timeout: float = LOCK_SECONDS) -> None:
         """Never fails: the messages have committed, and the next writer catches up.
 
-        With no `patience` it does only what is quick, and `is_behind` says if more is needed.
+        With no `timeout` it does only what is quick, and `is_behind` says if more is needed.
         """
-        self.is_behind = self._live and not (patience or self._sound)
+        self.is_behind = self._live and not (timeout or self._sound)
         try:
             if self._live and not self.is_behind:
-                self._update(committed, patience)
+                self._update(committed, timeout)
         except AgentBusError as error:
             self.is_behind = True
-            if patience:
+            if timeout:
                 self._warn_once(error)
 
-    def heal(self) -> None:
+    def repair(self) -> None:
         """Finish what a crashed writer left undone, unless a live one is at work."""
         try:
             if self._live:
@@ -110,21 +112,21 @@ class Export:
     def close(self) -> None:
         # Recording with each send would double its cost, and only other programs read the row.
         if self._unrecorded:
-            with suppress(AgentBusError), self._store.persisting(0):
+            with suppress(AgentBusError), self._store.reconnecting(0):
                 self._record(self._unrecorded, 0.1)
         self._close_file()
         if self._lock:
             self._lock.close()
             self._lock = None
 
-    def _record(self, seq: int, patience: float | None) -> None:
+    def _record(self, seq: int, timeout: float | None) -> None:
         self._unrecorded = 0
         if self._store.shared:
-            self._record_for_host(seq, patience)
+            self._record_for_host(seq, timeout)
             return
         recorded = self._store.value("SELECT last_seq FROM export_state")
         if recorded is None or recorded < seq:
-            with self._store.transaction(patience):
+            with self._store.transaction(timeout):
                 self._store.execute(
                     "INSERT INTO export_state (id, last_seq) VALUES (1, ?) ON CONFLICT (id) "
                     "DO UPDATE SET last_seq = excluded.last_seq "
@@ -132,13 +134,13 @@ class Export:
                     (seq,),
                 )
 
-    def _record_for_host(self, seq: int, patience: float | None) -> None:
+    def _record_for_host(self, seq: int, timeout: float | None) -> None:
         store, place = self._store, (host_name(), self._workspace.folder)
         if (
             store.value("SELECT last_seq FROM bus_exports WHERE host = ? AND folder = ?", place)
             != seq
         ):
-            with store.transaction(patience):
+            with store.transaction(timeout):
                 store.execute(
                     "INSERT INTO bus_exports (host, folder, last_seq, updated_at_ms) "
                     "VALUES (?, ?, ?, ?) ON CONFLICT (host, folder) DO UPDATE "
@@ -151,18 +153,18 @@ class Export:
             self._warn(f"{error.message}. No message is lost. {error.hint}")
         self._warned = True
 
-    def _update(self, committed: Sequence[Message], patience: float) -> int:
+    def _update(self, committed: Sequence[Message], timeout: float) -> int:
         was_sound, self._sound = self._sound, False
         try:
             if self._lock is None:
                 self._lock = FairLock(self._lock_path)
-            if not self._lock.acquire(patience):
+            if not self._lock.acquire(timeout):
                 raise BusyError(
                     f"another process holds the lock on {self._path}, so the file is behind",
                     "It catches up when that process goes on or ends.",
                 )
             try:
-                marks, quick = self._lock.descriptor, bool(committed) and not patience
+                marks, quick = self._lock.descriptor, bool(committed) and not timeout
                 seq = self._bring_up_to_date(marks, committed, was_sound, quick)
             finally:
                 self._lock.release()

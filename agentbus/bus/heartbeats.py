@@ -96,7 +96,7 @@ def write(store: Store, agent: str, report: Report) -> Beat:
         "progress = excluded.progress",
         (beat.agent, beat.status, beat.task, beat.progress, store.now()),
     )
-    roster.seen_here(store, agent)
+    roster.record_host(store, agent)
     return beat
 
 

@@ -149,7 +149,7 @@ class Heartbeat(_Keeper):
                 self.last = self._beat(session, report)
             shortest = self._renew(session, session.caller.held.copy())
         del self._reports[: len(reports)]  # only now: a failed tick tries them again
-        return leases.beat_seconds(shortest, self._every)
+        return leases.renewal_interval(shortest, self._every)
 
 
 class Claim(_Keeper):
@@ -188,4 +188,4 @@ class Claim(_Keeper):
         return self.lease.to_dict()
 
     def _tick(self, session: Session) -> float:
-        return leases.beat_seconds(self._renew(session, {self.key: self.token}))
+        return leases.renewal_interval(self._renew(session, {self.key: self.token}))

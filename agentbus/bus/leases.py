@@ -17,7 +17,7 @@ from agentbus.errors import LeaseLostError, NotFoundError, RefusedError
 from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Store
 
-BEAT_SECONDS = 10.0
+HEARTBEAT_SECONDS = 10.0
 _RENEWALS_A_LEASE = 3  # so that two may fail before it expires
 
 
@@ -44,7 +44,7 @@ class Lease(PublicRecord):
         }
 
 
-def beat_seconds(lease_seconds: float, longest: float = BEAT_SECONDS) -> float:
+def renewal_interval(lease_seconds: float, longest: float = HEARTBEAT_SECONDS) -> float:
     """How often a lease of this length is renewed."""
     return min(longest, max(0.01, lease_seconds / _RENEWALS_A_LEASE))
 
@@ -161,7 +161,7 @@ def require_held(session: Session, key: str, token: int | None = None) -> Lease:
     lease = current(session.store, validate.label(key, "key"))
     token = session.caller.token_for(key, token)
     if token is not None and (lease is None or lease.token != token):
-        raise stale(key, token, lease)
+        raise stale_token_error(key, token, lease)
     if lease is None:
         raise NotFoundError(
             f"nobody holds {key}", "Take it with `agentbus claim`.", code="no_claim"
@@ -175,7 +175,7 @@ def require_held(session: Session, key: str, token: int | None = None) -> Lease:
     return lease
 
 
-def stale(key: str, token: int, lease: Lease | None) -> LeaseLostError:
+def stale_token_error(key: str, token: int, lease: Lease | None) -> LeaseLostError:
     now = f"{lease.holder} holds it under token {lease.token}" if lease else "that lease has ended"
     return LeaseLostError(
         f"token {token} for {key} is stale: {now}",

@@ -11,7 +11,7 @@ from agentbus import validate
 from agentbus.bus import dead_letters, inbox
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
-from agentbus.clock import doubling
+from agentbus.clock import exponential_backoff
 from agentbus.errors import AgentBusError, BusyError, RefusedError, UnreachableError
 from agentbus.store.base import StillHeld, T
 from agentbus.system import jsonio, shell
@@ -74,7 +74,7 @@ def listen(
 ) -> None:
     """Return once no message has come for `idle` seconds; None is never."""
     validate.count(max_attempts, "number of attempts", least=1)
-    with session.store.persisting():
+    with session.store.reconnecting():
         while waiting := inbox.poll(session, 1, idle):
             ensure_lock()
             _deliver(session, handler, waiting[0], max_attempts, backoff)
@@ -97,7 +97,7 @@ def _deliver(
     if attempts >= max_attempts:
         session.warn(f"{report} Set aside; see `agentbus dead-letters list`.")
         return
-    delay = doubling(backoff, attempts, LONGEST_BACKOFF_SECONDS)
+    delay = exponential_backoff(backoff, attempts, LONGEST_BACKOFF_SECONDS)
     session.warn(f"{report} Trying again in {delay:g}s.")
     session.clock.sleep(delay)
 

@@ -59,7 +59,7 @@ def read(
     def matches(newest: int) -> Iterator[Message]:
         older = imported.in_log(after, condition, params) if imported else ()
         yield from heapq.merge(older, between(after, newest), key=lambda each: each.seq)
-        with store.persisting():
+        with store.reconnecting():
             while follow:
                 seen, newest = newest, wait_past(store, newest)
                 yield from between(seen, newest)

@@ -23,7 +23,7 @@ def register(session: Session, *, polls: bool = False) -> None:
     if store.row(known, (caller.agent, int(polls))):
         return
     try:
-        with store.transaction(patience=0.2):
+        with store.transaction(timeout=0.2):
             store.execute(
                 "INSERT INTO bus_agents (agent_id, polls) VALUES (?, ?) ON CONFLICT (agent_id) "
                 "DO UPDATE SET retired = bus_agents.retired * bus_agents.spawned, "
@@ -74,7 +74,7 @@ def active(store: Store) -> set[str]:
     return {as_text(row[0]) for sql in queries for row in set(store.query(sql)).difference(away)}
 
 
-def enlist_service(store: Store, name: str) -> None:
+def register_service(store: Store, name: str) -> None:
     """One that beats but reads no mail, so that its backlog troubles nobody."""
     store.execute(
         "INSERT INTO bus_agents (agent_id, service) VALUES (?, 1) ON CONFLICT DO NOTHING", (name,)
@@ -113,7 +113,7 @@ def warn_if_mistyped(session: Session) -> None:
             return
 
 
-def enlist(store: Store, worker: str) -> None:
+def register_worker(store: Store, worker: str) -> None:
     """Make a worker that reads broadcasts from now on. One that exists keeps its cursor."""
     if exists(store, worker):
         reinstate(store, worker)
@@ -127,7 +127,7 @@ def enlist(store: Store, worker: str) -> None:
 
 
 def retire(store: Store, worker: str) -> None:
-    """Drop a worker that `enlist` made from the lists. Its cursor stays, in case it returns."""
+    """Drop a worker that `register_worker` made from the lists, and keep its cursor."""
     if store.execute(
         "UPDATE bus_agents SET retired = 1 WHERE agent_id = ? AND spawned = 1 "
         "AND NOT EXISTS (SELECT 1 FROM bus_supervisors WHERE agent_id = bus_agents.agent_id)",
@@ -140,7 +140,7 @@ def reinstate(store: Store, agent: str) -> None:
     store.execute("UPDATE bus_agents SET retired = 0 WHERE agent_id = ? AND retired = 1", (agent,))
 
 
-def seen_here(store: Store, agent: str) -> None:
+def record_host(store: Store, agent: str) -> None:
     store.execute(
         "INSERT INTO bus_agents (agent_id, host) VALUES (?, ?) ON CONFLICT (agent_id) DO UPDATE "
         "SET retired = 0, host = excluded.host "

@@ -173,7 +173,7 @@ def _publish_plain(session: Session, each: Draft) -> list[Message]:
 
     def export(seq: int) -> None:
         sent.append(_message(each, seq, id_, now))
-        session.export.add(sent, patience=0)
+        session.export.add(sent, timeout=0)
 
     store.append_one(_INSERT, _row(each, id_, now), "seq", each.to, export)
     if session.export.is_behind:
@@ -237,7 +237,7 @@ def publish(session: Session, outgoing: Sequence[Draft]) -> list[Message]:
             else:
                 fresh[id_] = each
                 if each.ref:
-                    blobs.make_sure(store, each.ref, each.encoded or b"null")
+                    blobs.ensure_stored(store, each.ref, each.encoded or b"null")
         by_id.update((each.id, each) for each in _insert(session, [*fresh], [*fresh.values()]))
     return [by_id[id_] for id_ in ids]
 

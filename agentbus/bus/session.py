@@ -69,15 +69,19 @@ class Session:
         self.settings = config = Settings(workspace.config, warn)
         self._local = local
         shared = opening.is_shared(config)
-        self.apart = local and shared
+        self.is_local_outbox = local and shared
         """This is a host's own outbox, beside a shared bus."""
         self.store: Store = (
             opening.shared(config, clock, settings.database_uri(), create=create)
             if shared and not local
-            else opening.local(workspace, config, clock, create=create or self.apart)
+            else opening.local(workspace, config, clock, create=create or self.is_local_outbox)
         )
         self.export = Export(
-            self.store, workspace, warn, live=config.get_quickly(LIVE_EXPORT), apart=self.apart
+            self.store,
+            workspace,
+            warn,
+            live=config.get_quickly(LIVE_EXPORT),
+            is_local_outbox=self.is_local_outbox,
         )
         self._open = True
 

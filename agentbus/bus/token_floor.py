@@ -14,7 +14,7 @@ from agentbus.workspace import Workspace
 GAP = 1_000_000
 
 
-def succeeds_a_lost_one(workspace: Workspace, store: Store, *, has_log: bool) -> bool:
+def replaces_lost_database(workspace: Workspace, store: Store, *, has_log: bool) -> bool:
     """Within a transaction on a database with no message. True at most once for each."""
     mark = "INSERT INTO meta (key, value) VALUES ('tokens_begun', '1') ON CONFLICT DO NOTHING"
     if not store.execute(mark) or store.counter("bus_tokens", "token"):
@@ -25,7 +25,7 @@ def succeeds_a_lost_one(workspace: Workspace, store: Store, *, has_log: bool) ->
     return False
 
 
-def leap(workspace: Workspace, shown: int) -> int:
+def raise_floor(workspace: Workspace, shown: int) -> int:
     """Far past `shown`, and past the leap before, which is noted outside the database."""
     earlier = 0
     with suppress(OSError, ValueError), open(workspace.token_floor, "rb") as file:

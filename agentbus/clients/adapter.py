@@ -44,7 +44,7 @@ class Installation(Record):
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             argv = [*self.program, *words]
-            with process_tree.Tree(argv, cwd=self.folder, env=self.env, **streams) as tree:
+            with process_tree.ProcessTree(argv, cwd=self.folder, env=self.env, **streams) as tree:
                 status = tree.wait(CHECK_SECONDS)
             for file in (out, err):
                 file.seek(0)

@@ -209,7 +209,7 @@ def ask_server(installed: Installation, method: str, params: Event) -> dict[str,
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     argv = [*installed.program, "app-server"]
-    with process_tree.Tree(argv, cwd=installed.folder, env=installed.env, **pipes) as tree:
+    with process_tree.ProcessTree(argv, cwd=installed.folder, env=installed.env, **pipes) as tree:
         deadline = threading.Timer(CHECK_SECONDS, tree.stop)
         deadline.start()
         assert tree.stdin and tree.stdout

@@ -16,7 +16,7 @@ from agentbus.errors import UnavailableError
 from agentbus.record import replace
 from agentbus.store import migrations
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
-from agentbus.store.sidefiles import SideFile
+from agentbus.store.sqlite_files import SqliteFile
 
 _VERSION = 1
 _UPKEEP_SECONDS = 3600
@@ -27,7 +27,7 @@ class Archive:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._file: SideFile | None = None
+        self._file: SqliteFile | None = None
 
     def __del__(self) -> None:
         self.close()
@@ -38,9 +38,9 @@ class Archive:
             self._file = None
 
     @property
-    def file(self) -> SideFile:
+    def file(self) -> SqliteFile:
         if self._file is None:
-            file = SideFile(self._session.workspace.archive, "rwc")
+            file = SqliteFile(self._session.workspace.archive, "rwc")
             version = file.value("PRAGMA user_version")
             if version > _VERSION:
                 raise UnavailableError(

@@ -40,7 +40,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
             workspace.drop_search_index()
             with store.transaction():
                 raise_counter(store, "messages", "seq", Archive(session).newest_seq())
-                lost = not store.shared and token_floor.succeeds_a_lost_one(
+                lost = not store.shared and token_floor.replaces_lost_database(
                     workspace, store, has_log=bool(left)
                 )
                 if lost:
@@ -60,7 +60,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
 def _leap_tokens(session: Session) -> None:
     store = session.store
     with store.transaction():
-        floor = token_floor.leap(session.workspace, store.counter("bus_tokens", "token"))
+        floor = token_floor.raise_floor(session.workspace, store.counter("bus_tokens", "token"))
         store.set_counter("bus_tokens", "token", floor)
 
 

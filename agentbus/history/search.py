@@ -15,7 +15,7 @@ from agentbus.clock import Progress
 from agentbus.errors import InputError, UnavailableError
 from agentbus.history.archive import Archive, warn_if_lost
 from agentbus.record import PublicRecord
-from agentbus.store.sidefiles import SideFile
+from agentbus.store.sqlite_files import SqliteFile
 
 RANKED = 2000
 """Only the latest matches are ranked, so that a common word costs little more than a rare one."""
@@ -51,7 +51,7 @@ def search(
     warn_if_lost(session)
 
     def attempt() -> list[Hit]:
-        with closing(SideFile(path, "rwc")) as index, closing(Archive(session)) as archive:
+        with closing(SqliteFile(path, "rwc")) as index, closing(Archive(session)) as archive:
             _catch_up(session, archive, index, progress)
             found = _matches(index, words, *log.sql(session.store, wanted), limit)
             return list(filter(None, (_hit(session, archive, *each) for each in found)))
@@ -66,7 +66,7 @@ def search(
 
 
 def _matches(
-    index: SideFile, words: list[str], condition: str, params: list[object], limit: int
+    index: SqliteFile, words: list[str], condition: str, params: list[object], limit: int
 ) -> list[tuple[Any, ...]]:
     """Every word is quoted, so that none is syntax. One that is no token is looked for as it is."""
     phrases = ['"{}"'.format(w.replace('"', '""')) for w in words if _is_indexed(w)]
@@ -111,7 +111,7 @@ def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) ->
 
 
 def _catch_up(
-    session: Session, archive: Archive, index: SideFile, progress: Progress | None
+    session: Session, archive: Archive, index: SqliteFile, progress: Progress | None
 ) -> None:
     store = session.store
 
@@ -155,7 +155,7 @@ def _catch_up(
                 progress(end, last)
 
 
-def _create(index: SideFile) -> None:
+def _create(index: SqliteFile) -> None:
     from sqlite_utils import Database  # slow to import, and a caught-up search does without
 
     index.query("PRAGMA journal_mode = WAL")
@@ -170,7 +170,7 @@ def _create(index: SideFile) -> None:
     index.script(f"PRAGMA user_version = {_VERSION}")
 
 
-def _add(index: SideFile, messages: Iterable[Message], marks: dict[str, int]) -> None:
+def _add(index: SqliteFile, messages: Iterable[Message], marks: dict[str, int]) -> None:
     with index.transaction():
         before = index.value("SELECT MAX(rowid) FROM entries") or 0
         index.insert(_ADD, (_entry(each) for each in messages))

@@ -25,7 +25,7 @@ def bus_of(outbox: Session) -> Session:
 def beat(bus: Session, relay: str, pending: int, conflicts: int, reachable: bool) -> None:
     store, waiting = bus.store, conflicts or (pending and not reachable)
     with store.transaction():
-        roster.enlist_service(store, relay)
+        roster.register_service(store, relay)
         status = "blocked" if waiting else "working" if pending else "idle"
         heartbeats.write(store, relay, Report(status=status))
         store.execute(
@@ -38,7 +38,7 @@ def beat(bus: Session, relay: str, pending: int, conflicts: int, reachable: bool
 
 
 def unforwarded(outbox: Session) -> list[Message]:
-    if not outbox.apart:
+    if not outbox.is_local_outbox:
         return []
     store = outbox.store
     after = max(inbox.cursor(store, _CURSOR), migrated_through(store))

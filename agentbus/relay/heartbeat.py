@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from agentbus.bus.leases import BEAT_SECONDS
+from agentbus.bus.leases import HEARTBEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.outbox import notices, views
@@ -44,7 +44,7 @@ class _Reporter:
             news = (counts.pending, counts.conflicts, reachable)
             if news != self._said or time.monotonic() >= self._due:
                 notices.beat(self._bus, self._name, *news)
-                self._said, self._due = news, time.monotonic() + BEAT_SECONDS
+                self._said, self._due = news, time.monotonic() + HEARTBEAT_SECONDS
             notices.forward(self._outbox, self._bus)
             self._failing = False
         except AgentBusError as error:
@@ -56,7 +56,7 @@ class _Reporter:
 @contextmanager
 def beating(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
     stop, reporter = threading.Event(), _Reporter(owner, name, replayer)
-    if not owner.apart:
+    if not owner.is_local_outbox:
         reporter.look()  # so that it is listed as soon as it listens
     thread = threading.Thread(target=reporter.run, args=(stop,), name="agentbus-beat", daemon=True)
     thread.start()
@@ -64,4 +64,4 @@ def beating(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
         yield
     finally:
         stop.set()
-        thread.join(BEAT_SECONDS)
+        thread.join(HEARTBEAT_SECONDS)

@@ -43,12 +43,12 @@ class Store(ABC):
     skip_locked = ""
     """Ends a SELECT that locks its rows, and passes over those that others have locked."""
 
-    looking = False
-    """True within `at_one_moment`."""
+    in_snapshot = False
+    """True within `read_in_snapshot`."""
 
     @abstractmethod
-    def transaction(self, patience: float | None = None) -> AbstractContextManager[None]:
-        """Hold the right to write, waiting `patience` seconds for it. Joins an open one."""
+    def transaction(self, timeout: float | None = None) -> AbstractContextManager[None]:
+        """Hold the right to write, waiting `timeout` seconds for it. Joins an open one."""
 
     @abstractmethod
     def synced_transaction(self) -> AbstractContextManager[None]:
@@ -66,7 +66,7 @@ class Store(ABC):
         """All rows at once, so that no reader holds a snapshot while it waits or prints."""
 
     @abstractmethod
-    def at_one_moment(self, read: Callable[[], T]) -> T:
+    def read_in_snapshot(self, read: Callable[[], T]) -> T:
         """Call `read`, all of whose queries see one state. It holds up no writer.
 
         `read` must not write, wait or print, and is called again if the connection breaks.
@@ -127,7 +127,7 @@ class Store(ABC):
         """Up to `limit` rows of a user's statement, which can change nothing."""
 
     @abstractmethod
-    def return_space(self) -> None:
+    def vacuum(self) -> None:
         """After rows were deleted."""
 
     @abstractmethod
@@ -153,7 +153,7 @@ class Store(ABC):
         return None
 
     @contextmanager
-    def persisting(self, seconds: float = float("inf")) -> Iterator[None]:
+    def reconnecting(self, seconds: float = float("inf")) -> Iterator[None]:
         """For what runs unattended: outwait an outage of any length."""
         before, self.reconnect_seconds = self.reconnect_seconds, seconds
         try:

@@ -46,7 +46,7 @@ class PostgresStore(Store):
         self._to_wake: set[str] = set()
         self._take_turn = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
         try:
-            with self.persisting(0):
+            with self.reconnecting(0):
                 self._prepare(create)
         except BaseException:
             self.close()
@@ -61,7 +61,7 @@ class PostgresStore(Store):
                 code="no_bus",
             )
         if found < migrations.latest():
-            with self.transaction(patience=60):
+            with self.transaction(timeout=60):
                 if not self.row("SELECT 1 FROM pg_namespace WHERE nspname = ?", (schema,)):
                     self.execute(f'CREATE SCHEMA "{schema}"')
                 migrations.upgrade(self, "postgres", self._version(), self._run_script)
@@ -75,26 +75,26 @@ class PostgresStore(Store):
             cursor.execute(script)
 
     @contextmanager
-    def transaction(self, patience: float | None = None) -> Iterator[None]:
+    def transaction(self, timeout: float | None = None) -> Iterator[None]:
         if self._connection is not None:
             yield
             return
-        limit = "" if patience is None else f"SET LOCAL lock_timeout = {1 + int(patience * 1000)}; "
+        limit = "" if timeout is None else f"SET LOCAL lock_timeout = {1 + int(timeout * 1000)}; "
         actions = self._on_commit
         with self._begun(f"BEGIN; {limit}{self._take_turn}") as connection:
             yield
             self._commit(connection)
-        with self.persisting(0):  # the caller's work is done, so it need not wait for the rest
+        with self.reconnecting(0):  # the caller's work is done, so it need not wait for the rest
             for action in actions.values():
                 action()
 
-    def at_one_moment(self, read: Callable[[], T]) -> T:
+    def read_in_snapshot(self, read: Callable[[], T]) -> T:
         if self._connection is not None:
             return read()
         breaks = 0
         while True:
             with self._begun(_BEGIN_LOOKING):
-                self.looking = True
+                self.in_snapshot = True
                 try:
                     found = read()
                     self._run("COMMIT", None)  # psycopg forgets prepared statements at a ROLLBACK
@@ -104,7 +104,7 @@ class PostgresStore(Store):
                     if breaks > _BREAKS_OUTLASTED:
                         raise
                 finally:
-                    self.looking = False
+                    self.in_snapshot = False
 
     @contextmanager
     def _begun(self, begin: str) -> Iterator[Connection]:
@@ -224,7 +224,7 @@ class PostgresStore(Store):
         def patient_probe(left: float) -> T:
             if not self.reconnect_seconds:  # the caller has its own way with an outage
                 return probe()
-            with self.persisting(max(left, self.reconnect_seconds)):
+            with self.reconnecting(max(left, self.reconnect_seconds)):
                 return probe()
 
         return self._session_connection.wait(address, patient_probe, timeout)
@@ -292,7 +292,7 @@ class PostgresStore(Store):
                     cursor.close()
         return table
 
-    def return_space(self) -> None:
+    def vacuum(self) -> None:
         self._run("VACUUM (ANALYZE) messages, bus_blobs", None)
 
     def delete_blob(self, name: str) -> None:

@@ -118,17 +118,17 @@ class SqliteStore(Store):
             )
 
     @contextmanager
-    def transaction(self, patience: float | None = None) -> Iterator[None]:
+    def transaction(self, timeout: float | None = None) -> Iterator[None]:
         if self._on_commit is not None:
             yield
             return
         actions: dict[object, Callable[[], None]] = {}
         # Automatic checkpoints run inside COMMIT, so this lock also keeps them clear of writes.
-        writers = self._take_turn(BUSY_SECONDS if patience is None else patience)
+        writers = self._take_turn(BUSY_SECONDS if timeout is None else timeout)
         try:
             self._on_commit = actions
             self._require_same_file()
-            self._begin(patience)
+            self._begin(timeout)
             yield
             self.execute("COMMIT")
         except BaseException:
@@ -151,22 +151,22 @@ class SqliteStore(Store):
         finally:
             self._set_durability(self._durability)
 
-    def _begin(self, patience: float | None) -> None:
+    def _begin(self, timeout: float | None) -> None:
         # IMMEDIATE, because a reader that upgrades to a writer fails without waiting.
-        if patience is None:
+        if timeout is None:
             self.execute("BEGIN IMMEDIATE")
             return
-        self.query(f"PRAGMA busy_timeout = {int(patience * 1000)}")
+        self.query(f"PRAGMA busy_timeout = {int(timeout * 1000)}")
         try:
             self.execute("BEGIN IMMEDIATE")
         finally:
             self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
-    def _take_turn(self, patience: float) -> FairLock:
+    def _take_turn(self, timeout: float) -> FairLock:
         if self._writers is None:
             with self._explained():
                 self._writers = FairLock(self._write_lock)
-        if not self._writers.acquire(patience):
+        if not self._writers.acquire(timeout):
             from agentbus.store.diagnosis import busy
 
             raise busy(self._writers.path, self._workspace.database)
@@ -211,15 +211,15 @@ class SqliteStore(Store):
         self._connection.text_factory = _text_or_bytes
         return self.query(sql, params)
 
-    def at_one_moment(self, read: Callable[[], T]) -> T:
+    def read_in_snapshot(self, read: Callable[[], T]) -> T:
         if self._connection.in_transaction:
             return read()
         try:
-            self.looking = True
+            self.in_snapshot = True
             self.query("BEGIN")
             return read()
         finally:
-            self.looking = False
+            self.in_snapshot = False
             with suppress(sqlite3.Error):
                 self._connection.rollback()
 
@@ -297,7 +297,7 @@ class SqliteStore(Store):
         with host_lock(self._workspace, name, timeout, held_by):
             yield self._is_same_file
 
-    def disown_other_processes(self) -> None:
+    def invalidate_other_connections(self) -> None:
         """Within the open transaction: all who have the database open must open it again."""
         assert self._writers
         self._generation += 1
@@ -337,11 +337,11 @@ class SqliteStore(Store):
         self.execute("INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)", (table, last))
 
     def read_only(self, sql: str, limit: int) -> Table:
-        from agentbus.store.sidefiles import read_only
+        from agentbus.store.sqlite_files import read_only
 
         return read_only(self._workspace, sql, limit)
 
-    def return_space(self) -> None:
+    def vacuum(self) -> None:
         """In short turns. A file that another program made must be rewritten once for that."""
         stepwise = self.value("PRAGMA auto_vacuum") == _INCREMENTAL
         for _ in range(0, self.value("PRAGMA freelist_count") if stepwise else 0, _PAGES_A_TURN):

@@ -33,7 +33,7 @@ class Result(Record):
     err: str
 
     @property
-    def complaint(self) -> str:
+    def error_text(self) -> str:
         """What git said was wrong, on one line and without its advice."""
         lines = (self.err or self.out).splitlines()
         return " ".join(line.strip() for line in lines if not line.startswith("hint:")).strip()
@@ -81,7 +81,7 @@ class Git:
         if "not a git repository" in result.err:
             remedy = f"If the repository has moved, run `git worktree repair {self.path}` in it"
         return GitError(
-            f"git {verb} failed in {self.path}: {result.complaint}",
+            f"git {verb} failed in {self.path}: {result.error_text}",
             f"{remedy}, then run the same command again.",
         )
 

@@ -25,7 +25,7 @@ _GUARD = (
 )
 
 
-class Tree:
+class ProcessTree:
     """In a session of its own. Leaving the `with` block stops it, unless it has exited."""
 
     def __init__(

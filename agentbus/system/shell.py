@@ -11,7 +11,7 @@ from typing import IO
 
 from agentbus.errors import InputError
 from agentbus.record import Record
-from agentbus.system.process_tree import Tree, describe
+from agentbus.system.process_tree import ProcessTree, describe
 
 OUTPUT_TAIL_BYTES = 16_000
 
@@ -38,7 +38,7 @@ def run(
         given.seek(0)
         sink = output if capture else None
         streams = {"stdin": given, "stdout": sink, "stderr": sink}
-        with Tree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
+        with ProcessTree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
         return Outcome(failure=failure, output=_tail(output))

@@ -31,7 +31,9 @@ def require_current_token(session: Session, task: Task, token: int | None) -> No
     # What this process remembers of an earlier attempt does not bar it from the next one.
     presented = (caller.token_for if task.token else caller.token_given)(task.name, token)
     if presented is not None and presented != task.token:
-        raise leases.stale(task.name, presented, leases.current(session.store, task.name))
+        raise leases.stale_token_error(
+            task.name, presented, leases.current(session.store, task.name)
+        )
 
 
 def require_worker(session: Session, task: Task, token: int | None) -> None:
@@ -70,7 +72,7 @@ def keep_lease(session: Session, task: Task, token: int | None, seconds: float) 
         session.caller.held[task.name] = task.token or 0
         return task
     if (given := session.caller.token_given(task.name, token)) is not None:
-        raise leases.stale(task.name, given, leases.current(session.store, task.name))
+        raise leases.stale_token_error(task.name, given, leases.current(session.store, task.name))
     task = replace(task, token=leases.claim(session, task.name, seconds).token)
     transitions.save(session, task)
     return task

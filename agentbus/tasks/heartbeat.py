@@ -24,7 +24,9 @@ def first_beat(session: Session, report: Report) -> Beat:
             lease = leases.with_token(session.store, caller.given_token)
             if lease is None or caller.given_for not in (None, lease.key):
                 key = caller.given_for or report.task or caller.task or "its lease"
-                raise leases.stale(key, caller.given_token, leases.current(session.store, key))
+                raise leases.stale_token_error(
+                    key, caller.given_token, leases.current(session.store, key)
+                )
             if lease.holder == caller.agent:
                 caller.held.setdefault(lease.key, lease.token)
         here = task_rows.find(session, caller.task) if caller.task else None

@@ -27,14 +27,18 @@ def identify(session: Session, agent: str | None) -> None:
     workspace = session.workspace
     folder = workspace.worktree_here()
     here = None
-    if folder and not session.apart:
+    if folder and not session.is_local_outbox:
         here = session.store.row(
             "SELECT task_id, bus_worktrees.worker, stale_token, token "
             "FROM bus_worktrees JOIN bus_tasks USING (task_id) WHERE name = ?",
             (folder,),
         )
     if agent is None:
-        name = _worker_by_file(session, folder) if folder and session.apart else here and here[1]
+        name = (
+            _worker_by_file(session, folder)
+            if folder and session.is_local_outbox
+            else here and here[1]
+        )
         if os.access(workspace.clients, os.F_OK):
             from agentbus import client_names
 

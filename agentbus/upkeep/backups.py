@@ -20,9 +20,9 @@ from agentbus.history import importing
 from agentbus.history.archive import Archive, upkeep_lock, warn_if_lost
 from agentbus.record import PublicRecord, as_dict
 from agentbus.settings import Settings
-from agentbus.store import opening, sidefiles
-from agentbus.store.sidefiles import SideFile
+from agentbus.store import opening, sqlite_files
 from agentbus.store.sqlite import SqliteStore
+from agentbus.store.sqlite_files import SqliteFile
 from agentbus.system import jsonio
 from agentbus.system.files import sync_path, write_atomically
 from agentbus.upkeep import replacing, restore_tasks, transfer
@@ -109,7 +109,7 @@ def _copy(session: Session, copy: Workspace) -> int:
             transfer.from_postgres(shared, target)
         shutil.rmtree(copy.run)
     else:
-        with closing(SideFile(workspace.database)) as live:
+        with closing(SqliteFile(workspace.database)) as live:
             live.copy_to(copy.database)
         _add_blobs(workspace, copy)
     with closing(Archive(session)) as archive:
@@ -118,14 +118,14 @@ def _copy(session: Session, copy: Workspace) -> int:
             archive.file.copy_to(copy.archive)
     if os.path.exists(workspace.config):
         shutil.copy(workspace.config, copy.config)
-    with closing(SideFile(copy.database)) as copied:
+    with closing(SqliteFile(copy.database)) as copied:
         copied.query("PRAGMA journal_mode = DELETE")
         return max(int(copied.value("SELECT MAX(seq) FROM messages") or 0), archived_through)
 
 
 def _set_damaged_archive_aside(workspace: Workspace, warn: Callable[[str], None]) -> None:
-    if sidefiles.damage_to(workspace.archive):
-        kept = workspace.new_keeping_place("corrupt")
+    if sqlite_files.find_corruption(workspace.archive):
+        kept = workspace.new_set_aside_folder("corrupt")
         for each in Path(workspace.folder).glob("archive.db*"):
             each.rename(Path(kept, each.name))
         warn(f"archive.db was damaged, and is now in {kept}.")
@@ -149,8 +149,8 @@ def _verify(source: Workspace) -> int:
         for name, digest in digests.items():
             if _digest(Path(source.folder, name)) != digest:
                 raise ValueError(f"{name} has changed")
-        with closing(SideFile(source.database, "ro")) as database:
-            if damage := database.damage():
+        with closing(SqliteFile(source.database, "ro")) as database:
+            if damage := database.find_corruption():
                 raise ValueError(damage)
     except (OSError, ValueError, LookupError, TypeError, AgentBusError) as error:
         cause = f"cannot read {error.filename}" if isinstance(error, OSError) else error
@@ -180,9 +180,9 @@ def _restore_shared(
     creation.create(workspace, warn)
     with closing(Session(workspace, Caller(), Clock(), warn)) as session:
         target: Any = session.store
-        with upkeep_lock(session), target.transaction(patience=60):
+        with upkeep_lock(session), target.transaction(timeout=60):
             target.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
-            kept = workspace.new_keeping_place("replaced") if newest_seq(target) else None
+            kept = workspace.new_set_aside_folder("replaced") if newest_seq(target) else None
             if kept:
                 backup(session, kept)
             transfer.to_postgres(staged, target)

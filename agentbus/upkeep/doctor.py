@@ -20,7 +20,7 @@ from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError,
 from agentbus.history import archive, importing
 from agentbus.outbox import rules
 from agentbus.settings import LIVE_EXPORT
-from agentbus.store import sidefiles
+from agentbus.store import sqlite_files
 from agentbus.store.diagnosis import file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.system.files import PRIVATE
@@ -87,7 +87,7 @@ def _surroundings(workspace: Workspace) -> Iterator[Finding]:
         yield Finding(
             kind="file_system", subject=workspace.folder, problem=problem, remedy=f"Put{remedy}"
         )
-    version = sidefiles.version()
+    version = sqlite_files.version()
     fixed = version >= _FIXED_SQLITE[-1] or any(
         version[:2] == v[:2] and version >= v for v in _FIXED_SQLITE
     )
@@ -107,7 +107,7 @@ def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Fi
         remedy = f"Keep the file aside, and rebuild the log from the history. {_LOST}"
         rebuild = partial(_rebuild, workspace, warn)
         yield repairable("corrupt", workspace.database, damage, remedy, rebuild)
-    if damage := sidefiles.damage_to(workspace.archive):
+    if damage := sqlite_files.find_corruption(workspace.archive):
         remedy = f"Move it out of the folder. {_archive_remedy(workspace)}"
         yield Finding(kind="corrupt", subject=workspace.archive, problem=damage, remedy=remedy)
 
@@ -121,7 +121,11 @@ def _archive_remedy(workspace: Workspace) -> str:
 
 
 def _damage_to_bus(workspace: Workspace) -> str | None:
-    return "it is empty" if workspace.was_emptied() else sidefiles.damage_to(workspace.database)
+    return (
+        "it is empty"
+        if workspace.was_emptied()
+        else sqlite_files.find_corruption(workspace.database)
+    )
 
 
 def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
@@ -163,9 +167,7 @@ def _wal(session: Session) -> Iterator[Finding]:
         and (size := os.path.getsize(path)) > LARGE_WAL_BYTES
     ):
         remedy = "Checkpoint it. If it stays large, end the program that holds a read open."
-        yield repairable(
-            "large_wal", path, f"it is {size >> 20} MiB", remedy, session.store.return_space
-        )
+        yield repairable("large_wal", path, f"it is {size >> 20} MiB", remedy, session.store.vacuum)
 
 
 def _export(session: Session) -> Iterator[Finding]:

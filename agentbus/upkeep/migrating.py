@@ -44,7 +44,7 @@ def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) 
             )
         target: Any = opening.shared(local.settings, local.clock, uri, create=True)
         # The write lock is held throughout, so nothing is written that is not copied.
-        with closing(target), source.transaction(patience=60):
+        with closing(target), source.transaction(timeout=60):
             with target.transaction():
                 if any(target.row(f"SELECT 1 FROM {each} LIMIT 1") for each in _MUST_BE_EMPTY):
                     raise RefusedError(

@@ -94,7 +94,7 @@ def prune(
                 )
             _trim_export(session, archive)
         collected = _collect_blobs(session, archive, cutoff)
-        store.return_space()
+        store.vacuum()
     return Pruned(
         archived=archived,
         blobs=collected,

@@ -13,8 +13,8 @@ from agentbus.errors import AgentBusError
 from agentbus.history.loading import raise_counter
 from agentbus.store.base import Store
 from agentbus.store.diagnosis import busy
-from agentbus.store.sidefiles import SideFile
 from agentbus.store.sqlite import BUSY_SECONDS, SqliteStore
+from agentbus.store.sqlite_files import SqliteFile
 from agentbus.system.fair_lock import FairLock
 from agentbus.system.files import sync_path
 from agentbus.upkeep.transfer import COUNTERS
@@ -34,7 +34,7 @@ def replace_database(
         with store.transaction():
             raise_counters(workspace, store, _read_old(workspace, warn))
         store.close()
-        kept = workspace.new_keeping_place(why) if os.path.exists(workspace.database) else None
+        kept = workspace.new_set_aside_folder(why) if os.path.exists(workspace.database) else None
         if kept:
             os.link(workspace.database, f"{kept}/bus.db")  # so that the name is never free
         for suffix in ("-wal", "-shm"):
@@ -60,13 +60,13 @@ def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> N
                 for table, pattern in _SHOWN.items():
                     if found := re.search(pattern, line):
                         highest[table] = max(highest[table], int(found[1]))
-    with suppress(AgentBusError), closing(SideFile(workspace.archive, "ro")) as archive:
+    with suppress(AgentBusError), closing(SqliteFile(workspace.archive, "ro")) as archive:
         highest["messages"] = max(
             highest["messages"], archive.value("SELECT MAX(seq) FROM messages") or 0
         )
     if not (old or store.shared):
         shown = max(highest["bus_tokens"], store.counter("bus_tokens", "token"))
-        highest["bus_tokens"] = token_floor.leap(workspace, shown)
+        highest["bus_tokens"] = token_floor.raise_floor(workspace, shown)
     for table, column in COUNTERS.items():
         raise_counter(store, table, column, highest[table])
     workspace.drop_search_index()
@@ -74,7 +74,7 @@ def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> N
 
 def _read_old(workspace: Workspace, warn: Callable[[str], None]) -> dict[str, int]:
     """Its counters, if it can still be read."""
-    with suppress(AgentBusError), closing(SideFile(workspace.database, "ro")) as old:
+    with suppress(AgentBusError), closing(SqliteFile(workspace.database, "ro")) as old:
         counters = {"messages": 0} | dict(old.query("SELECT name, seq FROM sqlite_sequence"))
         unsent = "SELECT COUNT(*) FROM bus_outbox WHERE status IN ('queued', 'sending', 'conflict')"
         if count := old.value(unsent):

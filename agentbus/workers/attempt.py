@@ -18,7 +18,7 @@ from agentbus.errors import (
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Submission
 from agentbus.system import process_tree
-from agentbus.system.process_tree import Tree
+from agentbus.system.process_tree import ProcessTree
 from agentbus.tasks import controls, fencing, task_rows
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.lifecycle import done
@@ -203,7 +203,7 @@ class Attempt:
                 recording.mark(session, self.turn, turns.ASSISTANT_STARTED)
             return self._watch(tree, output)
 
-    def _watch(self, tree: Tree, output: Output) -> Outcome | int:
+    def _watch(self, tree: ProcessTree, output: Output) -> Outcome | int:
         job, paused, life = self._job, False, output.look()
         used = last_life = 0.0  # Neither counts the time of a pause.
         heard = before = time.monotonic()

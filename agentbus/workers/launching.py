@@ -14,7 +14,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system.git import environment
-from agentbus.system.process_tree import Tree
+from agentbus.system.process_tree import ProcessTree
 from agentbus.tasks.task import Task
 from agentbus.workers import command
 from agentbus.workers.job import Job, client_environment
@@ -39,7 +39,7 @@ def started(
     briefing: Briefing,
     output: Output,
     conversation: str | None,
-) -> Iterator[Tree]:
+) -> Iterator[ProcessTree]:
     """Leaving the block stops the command, and whatever it has left running."""
     with ExitStack() as stack:
         folder = session.workspace.attempts_of(task.name)
@@ -71,7 +71,7 @@ def started(
         argv[0] = command.program(argv[0], task.worktree) or argv[0]
         env |= _variables(session, task, briefing, values["description_file"])
         try:
-            tree = Tree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
+            tree = ProcessTree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
         except OSError as error:
             raise command.not_started(argv[0], error) from None
         except UnicodeEncodeError:

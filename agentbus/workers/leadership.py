@@ -11,7 +11,7 @@ from agentbus import validate
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, UnreachableError, WaitTimeoutError
 from agentbus.store.base import StillHeld
-from agentbus.system.process_tree import Tree
+from agentbus.system.process_tree import ProcessTree
 from agentbus.workers import command
 
 TICK_SECONDS = 0.25
@@ -73,9 +73,9 @@ class Leadership:
 def lead(session: Session, role: str, words: Sequence[str], wait: float | None) -> None:
     argv = command.runnable(words)
     while True:
-        with session.store.persisting():
+        with session.store.reconnecting():
             session.store.value("SELECT 1")
-        with Leadership(session, role, wait) as leadership, Tree(argv) as tree:
+        with Leadership(session, role, wait) as leadership, ProcessTree(argv) as tree:
             while (status := tree.wait(TICK_SECONDS)) is None and not leadership.lost.is_set():
                 pass
             tree.stop()

@@ -106,7 +106,7 @@ def taken(
         with session.store.transaction():
             clock_jumps.notice(session)
             supervisor_rows.sweep(session)
-            roster.enlist(session.store, session.agent)
+            roster.register_worker(session.store, session.agent)
             watch_pid.announce(session, "agent_started", os.getpid())
             return post.beat(session, Report())
 
@@ -121,7 +121,7 @@ def taken(
     try:
         first = post.retry_through_outage(arrive)
         try:
-            every = leases.beat_seconds(lease)
+            every = leases.renewal_interval(lease)
             # Whoever runs the command looks at its lease more often than this thread does.
             with Heartbeat(lambda: session, post.beat, first, every, on_lost=lambda key: None):
                 yield post

@@ -90,7 +90,7 @@ def _once(
             if earlier := _stored(session, task, key):
                 return replace(earlier, ran=True)
             _require_standing(session, task)
-            blobs.make_sure(store, ref, data)
+            blobs.ensure_stored(store, ref, data)
             store.execute(
                 "INSERT INTO bus_steps (task_id, step_key, result_ref, is_json, finished_at_ms) "
                 "VALUES (?, ?, ?, ?, ?)",

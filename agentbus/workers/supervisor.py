@@ -184,7 +184,7 @@ def _in_threads(
 
     def halt(session: Session) -> None:
         stop.set()
-        with suppress(AgentBusError), session.store.persisting(0):
+        with suppress(AgentBusError), session.store.reconnecting(0):
             session.store.notify([readiness.ADDRESS])
 
     def serve(agent: str, over: threading.Event) -> None:

@@ -72,7 +72,7 @@ def test_a_look_that_a_crash_cuts_short_starts_over(empty, server):
             server.start()
         return store.value("SELECT 2")
 
-    assert (store.at_one_moment(read), tries) == (2, [1, 1])
+    assert (store.read_in_snapshot(read), tries) == (2, [1, 1])
 
 
 def test_a_relay_queues_while_postgres_is_down_and_reports_later(empty, server, hub):

@@ -4,7 +4,7 @@ from tests.support import eventually, finish, is_running
 
 DIES_AS_ITS_COMMAND_STARTS = """
 import os, subprocess
-from agentbus.system.process_tree import Tree
+from agentbus.system.process_tree import ProcessTree
 
 class Fatal(subprocess.Popen):
     def __init__(self, argv, **options):
@@ -14,7 +14,7 @@ class Fatal(subprocess.Popen):
             os.kill(os.getpid(), 9)
 
 subprocess.Popen = Fatal
-Tree(["sleep", "100"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+ProcessTree(["sleep", "100"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 """
 
 

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from agentbus import InputError
-from agentbus.system.process_tree import Tree
+from agentbus.system.process_tree import ProcessTree
 from agentbus.workers import launching
 from tests.support import AGENTBUS, commit, eventually, finish, is_running
 
@@ -190,9 +190,9 @@ def test_a_task_taken_over_just_as_its_command_starts_is_reported_lost(site, clo
     def overtaken(*args, **options):
         while not other.next():
             clock.advance(3600)
-        return Tree(*args, **options)
+        return ProcessTree(*args, **options)
 
-    monkeypatch.setattr(launching, "Tree", overtaken)
+    monkeypatch.setattr(launching, "ProcessTree", overtaken)
     bus.run("t", ["sleep", "600"], on_task=results.append)
     assert (results, task_of(site).worker) == ([], "other")
     assert any("w has lost t" in each for each in site.warnings)

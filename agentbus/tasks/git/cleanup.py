@@ -86,7 +86,7 @@ def unmerged_work(session: Session, git: Git, landed: str, name: str) -> str | N
 def _remove(git: Git, path: str) -> str | None:
     """Return why it is kept, if it is."""
     removed = git.attempt("worktree", "remove", path)
-    return removed.complaint if os.path.exists(path) else None
+    return removed.error_text if os.path.exists(path) else None
 
 
 def _delete_branch_if_merged(session: Session, git: Git, branch: str, landed: str) -> None:

@@ -24,7 +24,7 @@ class Remote:
             answer = git.attempt("ls-remote", self.name, ref)
             if not answer.ok:
                 raise RemoteAwayError(
-                    f"cannot reach the remote {self.name}: {answer.complaint}",
+                    f"cannot reach the remote {self.name}: {answer.error_text}",
                     "Check the network and git.remote, then run the same command again.",
                 )
             listed = dict(line.split()[::-1] for line in answer.out.splitlines())

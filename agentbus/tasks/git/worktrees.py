@@ -178,7 +178,9 @@ def ensure_worktree(session: Session, task: Task) -> None:
             if not store.row(
                 "SELECT 1 FROM bus_worktrees WHERE name = ? AND stale_token IS NULL", (name,)
             ):
-                raise leases.stale(task.name, task.token or 0, leases.current(store, task.name))
+                raise leases.stale_token_error(
+                    task.name, task.token or 0, leases.current(store, task.name)
+                )
             _gather_work(session, git, task, had_branch=bool(had_branch))
             check_out(git, path, branch)
         set_up(session, task, path)

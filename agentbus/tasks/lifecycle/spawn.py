@@ -77,7 +77,7 @@ def _create(session: Session, task: Task, worker: str) -> None:
         task_rows.insert(session, [task])
         if task.worktree:
             worktrees.record(session, task, ready=True)
-        roster.enlist(session.store, worker)
+        roster.register_worker(session.store, worker)
         sending.publish(session, [transitions.state_change(session, task, None)])
         transitions.refresh_worker_file(session, task.worker)
         _send_assignment(session, task)
@@ -178,7 +178,7 @@ def _start_over(session: Session, task: Task, worker: str | None) -> Task:
     readiness.require_ready(session.store, task)
     if task.worktree is None:
         worktrees.require_can_make_worktree(session, task)
-    roster.enlist(session.store, worker)
+    roster.register_worker(session.store, worker)
     task = transitions.move(
         session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "retry"
     )

@@ -14,7 +14,7 @@ from agentbus.bus import leases, log, sending
 from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
-from agentbus.clock import doubling, iso
+from agentbus.clock import exponential_backoff, iso
 from agentbus.errors import UnavailableError
 from agentbus.record import PublicRecord
 from agentbus.settings import TASK_LIMIT_BACKOFF
@@ -137,7 +137,7 @@ def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
     probed = lease is not None and _is_ours(session, lease)
     failed_probes = earlier.failed_probes + probed if earlier else 0
     first = session.settings.get(TASK_LIMIT_BACKOFF)
-    seconds = doubling(first, failed_probes + 1, _LONGEST_BACKOFF_SECONDS)
+    seconds = exponential_backoff(first, failed_probes + 1, _LONGEST_BACKOFF_SECONDS)
     named = (resets_at or 0) - store.now() / 1000
     if kind == ACCOUNT:
         seconds = _ACCOUNT_SECONDS

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
-from agentbus.clock import doubling
+from agentbus.clock import exponential_backoff
 from agentbus.record import replace
 from agentbus.settings import TASK_BACKOFF, TASK_MAX_ATTEMPTS
 from agentbus.store.base import Params
@@ -60,7 +60,9 @@ def attempt_failed(
     reason += f"; blocked: {task.blocked}" if task.blocked else ""
     if task.attempts >= limit:
         return give_up(session, task, reason)
-    pause = doubling(session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS)
+    pause = exponential_backoff(
+        session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS
+    )
     task = replace(task, not_before_ms=0 if at_once else session.store.now() + round(pause * 1000))
     if not stay:
         return requeue(session, task, reason, fresh=fresh)
@@ -101,7 +103,7 @@ def lapsed(
 
 def had_time_to_renew(session: Session, key: str) -> bool:
     lease = leases.current(session.store, key)
-    grace = _BEATS_OF_GRACE * leases.beat_seconds(lease.lease_ms / 1000) if lease else 0
+    grace = _BEATS_OF_GRACE * leases.renewal_interval(lease.lease_ms / 1000) if lease else 0
     return clock_jumps.seconds_since_jump(session) >= grace
 
 

@@ -158,7 +158,7 @@ def mailboxes(session: Session) -> list[Mailbox]:
 
 def _look(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
     """Or a commit between two queries would show a state that never was."""
-    return backlogs.at_one_moment(session.store, lambda: read(session, *args))
+    return backlogs.read_in_snapshot(session.store, lambda: read(session, *args))
 
 
 def _board(session: Session) -> Board:

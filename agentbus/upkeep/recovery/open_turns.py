@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from agentbus.bus import clock_jumps, heartbeats, roster, sending
-from agentbus.bus.leases import BEAT_SECONDS
+from agentbus.bus.leases import HEARTBEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn
@@ -78,7 +78,7 @@ def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
     silence = min(beat.age_s, (store.now() - turn.events[-1].ts_ms) / 1000)
     if heartbeats.liveness(silence) != "DEAD":
         return True
-    return None if clock_jumps.seconds_since_jump(session) < 2 * BEAT_SECONDS else False
+    return None if clock_jumps.seconds_since_jump(session) < 2 * HEARTBEAT_SECONDS else False
 
 
 def _returns(session: Session, turn: Turn) -> bool:

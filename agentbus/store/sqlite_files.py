@@ -22,7 +22,7 @@ _READING = (
 _DESCRIBING = ("table_info", "table_list", "index_list", "index_info")
 
 
-class SideFile:
+class SqliteFile:
     def __init__(self, path: str, mode: str = "rw") -> None:
         self.path = path
         if mode == "ro":
@@ -54,14 +54,14 @@ class SideFile:
         with self._explained(), self.connection:
             yield
 
-    def damage(self) -> str | None:
+    def find_corruption(self) -> str | None:
         """What SQLite's own check finds wrong."""
         found = self.value("PRAGMA integrity_check(1)")
         return None if found == "ok" else " ".join(str(found).split())
 
     def copy_to(self, path: str) -> None:
         """As it is at one moment, whoever writes meanwhile."""
-        with closing(SideFile(path, "rwc")) as copy, copy._explained():
+        with closing(SqliteFile(path, "rwc")) as copy, copy._explained():
             self.connection.backup(copy.connection)
             copy.query("PRAGMA journal_mode = DELETE")  # so that it is one file
 
@@ -85,17 +85,17 @@ class SideFile:
 def _finish_rollback(path: str) -> None:
     """A killed writer leaves a journal, which a read-only connection can neither undo nor pass."""
     if os.path.exists(f"{path}-journal"):
-        with closing(SideFile(path)) as file:
+        with closing(SqliteFile(path)) as file:
             file.query("PRAGMA schema_version")
 
 
-def damage_to(path: str) -> str | None:
+def find_corruption(path: str) -> str | None:
     """None for a file that is whole, or not there."""
     if not os.path.exists(path):
         return None
     try:
-        with closing(SideFile(path, "ro")) as file:  # or closing it would checkpoint into it
-            return file.damage()
+        with closing(SqliteFile(path, "ro")) as file:  # or closing it would checkpoint into it
+            return file.find_corruption()
     except UnavailableError as error:
         if error.code != "corrupt":
             raise
@@ -117,7 +117,7 @@ def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
             else sqlite3.SQLITE_DENY
         )
 
-    with closing(SideFile(workspace.database, "ro")) as file:
+    with closing(SqliteFile(workspace.database, "ro")) as file:
         connection = file.connection
         if os.path.exists(workspace.archive):
             _finish_rollback(workspace.archive)
