@@ -16,6 +16,8 @@ from agentbus.api.outbox import Outbox
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError
+from agentbus.outbox import views
+from agentbus.outbox.writes import json_request, local_source
 from agentbus.tasks import fencing
 from agentbus.tasks.identity import identify
 from agentbus.workspace import Workspace
@@ -146,14 +148,17 @@ class _Hub:
         outbox = self._seats.outbox()
         with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
             outbox.session.caller.agent = (await asyncio.to_thread(seat.bus)).agent
-        request = outbox._request(method, path, body, key)
-        return await forward.call(self._started(), request, outbox._source())
+        request = json_request(method, path, body, key)
+        return await forward.call(self._started(), request, local_source(outbox.session))
 
     async def resume(self) -> None:
         """What an earlier session has left in the queue."""
         with suppress(AgentBusError):
             outbox = self._seats.outbox()
-            if outbox.session.settings.get(settings.UPSTREAM) and outbox._open_counts().pending:
+            if (
+                outbox.session.settings.get(settings.UPSTREAM)
+                and views.open_counts(outbox.session.store).pending
+            ):
                 self._started()
 
     async def close(self) -> None:
@@ -163,9 +168,10 @@ class _Hub:
             await self._sender.close()
 
     def _started(self) -> Sender:
+        from agentbus.outbox.sender import Sender
         from agentbus.relay.replayer import Replayer
 
         if self._sender is None:
-            self._sender = self._seats.outbox()._sender(None)
+            self._sender = Sender(self._seats.outbox().session)
             self._replaying = asyncio.create_task(Replayer(self._sender, None).run())
         return self._sender

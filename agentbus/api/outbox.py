@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
-from agentbus import settings, validate
 from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
 from agentbus.outbox import admin, enqueue, envelopes, rules, transfer, views
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.views import OutboxStatus
-from agentbus.outbox.writes import Request, Source
-from agentbus.record import replace
-from agentbus.system import jsonio
-from agentbus.workspace import current_folder, host_name, main_checkout_of
+from agentbus.outbox.writes import json_request, local_source
 
 if TYPE_CHECKING:
     from agentbus.outbox.replay import Replayed
-    from agentbus.outbox.sender import Sender
 
 
 class Outbox(Handle):
@@ -49,9 +43,9 @@ class Outbox(Handle):
         turn_id: str | None = None,
     ) -> Envelope:
         """Queue a write without trying it. Repeating a `key` returns the first envelope."""
-        session, source = self.session, self._source(session_id, turn_id)
+        session, source = self.session, local_source(self.session, session_id, turn_id)
         write = enqueue.admit(
-            session, self._request(method, path, body, key), source, rules.load(session)
+            session, json_request(method, path, body, key), source, rules.load(session)
         )
         return enqueue.enqueue(session, write)
 
@@ -72,22 +66,27 @@ class Outbox(Handle):
         refusal whose body has `may_have_landed` was sent, and got no answer.
         """
         from agentbus.outbox import forward
-        from agentbus.outbox.sender import run_with
+        from agentbus.outbox.sender import Sender, run_with
 
-        request, source = self._request(method, path, body, key), self._source(session_id, turn_id)
-        return run_with(self._sender(upstream), lambda it: forward.call(it, request, source))
+        request, source = (
+            json_request(method, path, body, key),
+            local_source(self.session, session_id, turn_id),
+        )
+        return run_with(
+            Sender(self.session, upstream), lambda it: forward.call(it, request, source)
+        )
 
     def replay(self, upstream: str | None = None, *, progress: Progress | None = None) -> Replayed:
         """Try every pending write now, whatever its backoff."""
         from agentbus.outbox.replay import Pass, Replayed
-        from agentbus.outbox.sender import run_with
+        from agentbus.outbox.sender import Sender, run_with
 
-        total, done = self._open_counts().pending, count(1)
-        replay = Pass(self._sender(upstream), by_hand=True)
+        total, done = views.open_counts(self.session.store).pending, count(1)
+        replay = Pass(Sender(self.session, upstream), by_hand=True)
         run_with(
             replay.sender, lambda _: replay.run(lambda: progress and progress(next(done), total))
         )
-        return Replayed.of(replay, self._open_counts())
+        return Replayed.of(replay, views.open_counts(self.session.store))
 
     def status(self, *, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
         """Counts by status: of all envelopes, or of one session's or turn's."""
@@ -132,33 +131,3 @@ class Outbox(Handle):
         """Add exported envelopes, all or none, after checking policy and secrets again."""
         session = self.session
         return transfer.import_lines(session, rules.load(session), text, source)
-
-    def _open_counts(self) -> OutboxStatus:
-        return views.status(self.session.store, open_only=True)
-
-    def _sender(self, upstream: str | None) -> Sender:
-        from agentbus.outbox.sender import Sender
-
-        session = self.session
-        return Sender(session, upstream or session.settings.get(settings.UPSTREAM))
-
-    def _source(self, session_id: str | None = None, turn_id: str | None = None) -> Source:
-        session_id = session_id or os.environ.get("AGENTBUS_SESSION") or None
-        turn_id = turn_id or os.environ.get("AGENTBUS_TURN") or None
-        starts = filter(None, (self.folder, current_folder()))
-        return Source(
-            agent=self.agent,
-            host=host_name(),
-            repository=next(filter(None, map(main_checkout_of, starts)), None),
-            session_id=session_id and validate.label(session_id, "session id"),
-            turn_id=turn_id and validate.label(turn_id, "turn id"),
-        )
-
-    @staticmethod
-    def _request(method: str, target: str, body: object, key: str | None) -> Request:
-        path, _, query = target.partition("?")
-        request = Request(method=validate.label(method, "method").upper(), path=path, query=query)
-        if body is not None:
-            json = (("content-type", "application/json"),)
-            request = replace(request, headers=json, body=jsonio.encode_payload(body))
-        return request if key is None else request.with_key(validate.label(key, "idempotency key"))

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from typing import Concatenate, ParamSpec
 
+from agentbus import settings
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, upstream_cache
@@ -43,8 +44,8 @@ class Result(Record):
 class Sender:
     """For one event loop. Its session is used on one thread, so a sync never stalls the loop."""
 
-    def __init__(self, owner: Session, url: str) -> None:
-        self.upstream = Upstream(url)
+    def __init__(self, owner: Session, url: str | None = None) -> None:
+        self.upstream = Upstream(url or owner.settings.get(settings.UPSTREAM))
         self.rules = rules.load(owner)
         self.warn = owner.warn
         self._config = owner.settings.revision()

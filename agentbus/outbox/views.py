@@ -31,18 +31,23 @@ class OutboxStatus(PublicRecord):
         return as_dict(self)
 
 
-def status(
-    store: Store,
-    session_id: str | None = None,
-    turn_id: str | None = None,
-    *,
-    open_only: bool = False,
-) -> OutboxStatus:
-    """`open_only` leaves the settled uncounted, and costs no more than the backlog is long."""
-    condition, params = _written_in(session_id, turn_id)
+def status(store: Store, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
+    """Count the envelopes by status: all of them, or those of one session or turn."""
+    return _counts(store, *_written_in(session_id, turn_id))
+
+
+def open_counts(store: Store) -> OutboxStatus:
+    """Count only the open envelopes, and report 0 for the other statuses.
+
+    The cost depends on the length of the backlog, and not on how many envelopes have ended.
+    """
+    return _counts(store, envelopes.IS_OPEN, [])
+
+
+def _counts(store: Store, condition: str, params: list[object]) -> OutboxStatus:
     rows = store.query(
         "SELECT status, COUNT(*), MIN(created_at_ms) FROM bus_outbox "
-        f"WHERE {condition} AND {envelopes.IS_OPEN if open_only else 'TRUE'} GROUP BY status",
+        f"WHERE {condition} GROUP BY status",
         params,
     )
     counts = dict.fromkeys(STATUSES, 0) | {name: count for name, count, _ in rows}

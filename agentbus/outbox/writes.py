@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
+from agentbus import validate
+from agentbus.bus.session import Session
 from agentbus.record import PublicRecord, Record, as_dict, field_names, replace
 from agentbus.system import jsonio
+from agentbus.workspace import current_folder, host_name, main_checkout_of
 
 KEY_HEADER = "idempotency-key"
 OWN_HEADERS = "x-agentbus-"
@@ -87,6 +91,32 @@ class Write(PublicRecord):
             targets=[Target(**target) for target in payload["targets"]],
             redacted=tuple(write.redacted),
         )
+
+
+def json_request(method: str, target: str, body: object, key: str | None) -> Request:
+    """Build the request of a caller that does not speak HTTP. `target` may include a query."""
+    path, _, query = target.partition("?")
+    request = Request(method=validate.label(method, "method").upper(), path=path, query=query)
+    if body is not None:
+        headers = (("content-type", "application/json"),)
+        request = replace(request, headers=headers, body=jsonio.encode_payload(body))
+    return request if key is None else request.with_key(validate.label(key, "idempotency key"))
+
+
+def local_source(
+    session: Session, session_id: str | None = None, turn_id: str | None = None
+) -> Source:
+    """Describe this process as the source of a write. The ids default to the environment's."""
+    session_id = session_id or os.environ.get("AGENTBUS_SESSION") or None
+    turn_id = turn_id or os.environ.get("AGENTBUS_TURN") or None
+    folders = filter(None, (session.workspace.folder, current_folder()))
+    return Source(
+        agent=session.agent,
+        host=host_name(),
+        repository=next(filter(None, map(main_checkout_of, folders)), None),
+        session_id=session_id and validate.label(session_id, "session id"),
+        turn_id=turn_id and validate.label(turn_id, "turn id"),
+    )
 
 
 def changes_in(body: Any, items: str) -> list[Fields]:

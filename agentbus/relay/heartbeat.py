@@ -39,7 +39,7 @@ class _Reporter:
     def look(self) -> None:
         try:
             self._bus = self._bus or notices.bus_of(self._outbox)
-            counts = views.status(self._outbox.store, open_only=True)
+            counts = views.open_counts(self._outbox.store)
             reachable = bool(self._replayer.sender.upstream.reachable)
             news = (counts.pending, counts.conflicts, reachable)
             if news != self._said or time.monotonic() >= self._due:

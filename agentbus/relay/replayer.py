@@ -106,7 +106,7 @@ class Replayer:
 
     def _count(self, session: Session) -> None:
         self.sender.reread_rules(session)
-        self.counts = views.status(session.store, open_only=True)
+        self.counts = views.open_counts(session.store)
 
     def _report_recovery(self, session: Session) -> None:
         """Once all that can go has gone. The report is an envelope like any other."""

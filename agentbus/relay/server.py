@@ -13,6 +13,7 @@ from agentbus import validate, web
 from agentbus.api.outbox import Outbox
 from agentbus.errors import InputError
 from agentbus.outbox.sender import Sender, run_with
+from agentbus.outbox.writes import local_source
 from agentbus.record import replace
 from agentbus.relay.app import RelayApp
 from agentbus.relay.heartbeat import beating
@@ -38,7 +39,7 @@ def serve(
             f"other machines could reach {host}, and the relay has no token",
             f"Set {TOKEN_VARIABLE}. Clients send it in the header X-Agentbus-Token.",
         )
-    source, name = outbox._source(), validate.agent(f"relay-{host_name()}")
+    source, name = local_source(outbox.session), validate.agent(f"relay-{host_name()}")
 
     async def run(sender: Sender) -> None:
         replayer = Replayer(sender, replace(source, agent=name, session_id=None, turn_id=None))
@@ -58,7 +59,7 @@ def serve(
             finally:
                 background.cancel()
 
-    sender = outbox._sender(upstream)
+    sender = Sender(outbox.session, upstream)
     with retention.in_background(outbox.session):
         run_with(sender, run)
 

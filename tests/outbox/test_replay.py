@@ -7,7 +7,7 @@ import pytest
 
 from agentbus import BusyError, RefusedError
 from agentbus.outbox.replay import Pass
-from agentbus.outbox.sender import run_with
+from agentbus.outbox.sender import Sender, run_with
 from agentbus.store import sqlite
 from tests.hub import DROP
 from tests.support import PATIENCE, eventually, finish
@@ -20,7 +20,7 @@ def append(outbox, n=1):
 
 
 def background_pass(outbox):
-    return run_with(outbox._sender(None), lambda sender: Pass(sender).run())
+    return run_with(Sender(outbox.session), lambda sender: Pass(sender).run())
 
 
 def test_writes_land_in_order_and_the_exit_code_says_what_is_left(site, hub, outbox):
