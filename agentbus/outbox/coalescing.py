@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from agentbus.bus.session import Session
 from agentbus.outbox import envelopes
-from agentbus.outbox.admission import MAX_BODY_BYTES
 from agentbus.outbox.conflicts import holds, moment, names_revision
+from agentbus.outbox.enqueue import MAX_BODY_BYTES
 from agentbus.outbox.envelopes import CANCELLED, QUEUED, Envelope
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Write

@@ -2,23 +2,234 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import Any
+from urllib.parse import parse_qsl, unquote, urlencode
 
+from agentbus import redaction, validate
 from agentbus.bus.session import Session
-from agentbus.errors import RefusedError
-from agentbus.outbox import admission, envelopes, upstream_cache
-from agentbus.outbox.admission import NotQueueableError
+from agentbus.errors import InputError, RefusedError
+from agentbus.outbox import envelopes, upstream_cache
 from agentbus.outbox.envelopes import Envelope
-from agentbus.outbox.policy import TRANSIENT
+from agentbus.outbox.policy import (
+    ONLINE_ONLY,
+    REPLACE,
+    TRANSIENT,
+    Policy,
+    Route,
+    canonical_path,
+    field_names_in,
+    fill_path,
+    require_safe_path,
+)
 from agentbus.outbox.rules import Rules
-from agentbus.outbox.writes import Request, Source, Write
+from agentbus.outbox.writes import (
+    KEY_HEADER,
+    OWN_HEADERS,
+    TOKEN_VARIABLE,
+    Fields,
+    Request,
+    Source,
+    Target,
+    Write,
+    changes_in,
+    without_own_token,
+)
+from agentbus.record import as_row, replace
 from agentbus.store.base import Store, T
+from agentbus.system import jsonio
+
+MAX_BODY_BYTES = 64 << 10
+_MAX_BODY_DEPTH = jsonio.MAX_DEPTH - 10  # it is stored inside an envelope
+_KEPT_HEADERS = ("content-type", "accept", "if-match", "if-unmodified-since")
+_WHEN_ONLINE = "Send it while the hub is reachable."
+
+
+class NotQueueableError(InputError):
+    code = "not_queueable"
+
+
+def make_write(
+    request: Request,
+    source: Source,
+    rules: Rules,
+    last_seen: Callable[[str], Fields | None],
+    fallback_author: str,
+) -> Write:
+    """Raises NotQueueableError. `last_seen` gives a revision to a write that names none."""
+    require_safe_path(request.path, request.query)
+    policy = rules.policy
+    key = request.header(KEY_HEADER)
+    named = " ".join([unquote(request.path), key or "", *filter(None, as_row(source))])
+    if redaction.looks_secret(named):
+        raise NotQueueableError("its path, key or source holds a secret", _WHEN_ONLINE)
+    found = policy.route_for(request.method, request.path)
+    if found is None or found[0].route_class == ONLINE_ONLY:
+        raise _online_only(request, policy, listed=found is not None)
+    if header := credential_header(request, policy):
+        raise NotQueueableError(
+            f"it carries credentials in the header {header}",
+            f"Leave them out, and give the relay its own token in {TOKEN_VARIABLE}.",
+        )
+    route, values = found
+    text, body, query, secrets = _scrubbed(request)
+    if secrets and not rules.redact:
+        raise NotQueueableError(
+            f"it holds a secret in {', '.join(secrets[:5])}",
+            'Leave that out, or set outbox.secrets = "redact" to queue it scrubbed.',
+        )
+    if key is None:
+        key = policy.new_key()
+    elif not (key.isascii() and key == key.strip()):
+        raise NotQueueableError("its idempotency key is not plain ASCII", "Choose another.")
+    kept = (*_KEPT_HEADERS, *map(str.lower, policy.keep_headers))
+    return Write(
+        method=request.method,
+        path=request.path,
+        query=query,
+        headers={name: value for name, value in request.headers if name in kept},
+        body=text,
+        route_class=route.route_class,
+        idempotency_key=validate.label(key, "idempotency key"),
+        source=_completed(source, body, policy, fallback_author),
+        targets=_targets(route, values, body, policy, last_seen),
+        items=route.items,
+        coalesce=route.coalesce and not route.items,
+        redacted=tuple(secrets),
+    )
+
+
+def _online_only(request: Request, policy: Policy, *, listed: bool) -> NotQueueableError:
+    """A hub may redirect a path with a slash too few, so that the slip only shows offline."""
+    path = request.path
+    near = path.removesuffix("/") if path.endswith("/") else f"{path}/"
+    found = None if listed else policy.route_for(request.method, near)
+    meant = found and found[0].route_class != ONLINE_ONLY
+    return NotQueueableError(
+        f"{request.method} {path} is online-only",
+        f"Did you mean {near}? That is in the route policy." if meant else _WHEN_ONLINE,
+    )
+
+
+def credential_header(request: Request, policy: Policy) -> str | None:
+    for name, value in request.headers:
+        if name == policy.token_header.lower() or redaction.is_secret_name(name):
+            return name
+        if not name.startswith(OWN_HEADERS) and redaction.looks_secret(value):
+            return name
+    return None
+
+
+def entities_of(request: Request, policy: Policy) -> list[str]:
+    """What a request that is not queued must not overtake."""
+    own = canonical_path(request.path.rstrip("/"))
+    route, values = policy.route_for(request.method, request.path) or (None, {})
+    if route is None or not route.entity:
+        return [own]
+    changes: list[Fields] = [{}]
+    if route.items:
+        with suppress(ValueError):
+            changes = changes_in(jsonio.loads(request.body), route.items)
+    return [fill_path(route.entity, each | values) or own for each in changes]
+
+
+def _scrubbed(request: Request) -> tuple[str, Any, str, list[str]]:
+    """The body as text and parsed, the query, and where secrets were. Clean bytes stay as is."""
+    text, body = _json_body(request)
+    body, secrets = redaction.scrub(body)
+    if secrets:
+        text = jsonio.dumps(body).decode()
+    pairs = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
+    clean = [redaction.scrub(pair) for pair in pairs]
+    in_query = [f"the query's {name}" for _, found in clean for name in found]
+    query = request.query
+    if in_query:
+        query = urlencode([item for pair, _ in clean for item in pair.items()])
+    if without_own_token(text + query) != text + query:
+        raise NotQueueableError("it holds the relay's upstream token", "Leave that out.")
+    return text, body, query, secrets + in_query
+
+
+def _json_body(request: Request) -> tuple[str, Any]:
+    if len(request.body) > MAX_BODY_BYTES:
+        raise NotQueueableError(f"its body is over {MAX_BODY_BYTES >> 10} KiB", _WHEN_ONLINE)
+    if not request.body:
+        return "", None
+    try:
+        if (request.header("content-type") or "").lower().startswith("multipart/"):
+            raise ValueError
+        text, body = request.body.decode(), jsonio.loads(request.body)
+        jsonio.check_values(body, jsonio.MAX_DEPTH - _MAX_BODY_DEPTH)
+        json.loads(text.removeprefix("\ufeff"), object_pairs_hook=_refuse_repeats)
+    except (ValueError, InputError):
+        cause = f"its body is not plain, well-formed JSON of at most {_MAX_BODY_DEPTH} levels"
+        raise NotQueueableError(cause, _WHEN_ONLINE) from None
+    return text, body
+
+
+def _refuse_repeats(pairs: list[tuple[str, object]]) -> None:
+    """The first of two fields of one name would be stored without having been searched."""
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError
+
+
+def _completed(source: Source, body: Any, policy: Policy, fallback_author: str) -> Source:
+    """What the caller left out may stand in the body."""
+    fields = body if isinstance(body, dict) else {}
+
+    def first(candidates: list[object], check: Callable[[object], str]) -> str | None:
+        for candidate in candidates:
+            with suppress(InputError):
+                return check(candidate)
+        return None
+
+    authors = [source.agent, *map(fields.get, policy.author_fields)]
+    sessions = [source.session_id, fields.get("session_id")]
+    return replace(
+        source,
+        agent=first(authors, validate.agent) or fallback_author,
+        session_id=first(sessions, lambda value: validate.label(value, "session id")),
+    )
+
+
+def _targets(
+    route: Route,
+    values: dict[str, str],
+    body: Any,
+    policy: Policy,
+    last_seen: Callable[[str], Fields | None],
+) -> list[Target]:
+    if not route.entity:
+        return []
+    changes = changes_in({} if body is None else body, route.items)
+    entities = [fill_path(route.entity, change | values) for change in changes]
+    if not entities or None in entities:
+        raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
+    if route.route_class != REPLACE:
+        return [Target(entity=entity or "", observed={}, wanted={}) for entity in entities]
+    naming = field_names_in(route.entity) if route.items else []
+    targets = []
+    for entity, change in zip(filter(None, entities), changes, strict=True):
+        stated = {
+            own: change[f] for f, own in policy.revisions.items() if change.get(f) is not None
+        }
+        observed = stated or last_seen(entity)
+        if not observed:
+            raise NotQueueableError(
+                f"it names no revision of {entity}, and the relay has seen none",
+                f"Add {' or '.join(policy.revisions)} to the body, as you last read it.",
+            )
+        wanted = {f: v for f, v in change.items() if f not in policy.revisions and f not in naming}
+        targets.append(Target(entity=entity, observed=observed, wanted=wanted))
+    return targets
 
 
 def admit(session: Session, request: Request, source: Source, rules: Rules) -> Write:
     last_seen = partial(upstream_cache.last_revision, session.store)
-    return admission.admit(request, source, rules, last_seen, session.agent)
+    return make_write(request, source, rules, last_seen, session.agent)
 
 
 def enqueue(session: Session, write: Write) -> Envelope:

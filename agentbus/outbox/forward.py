@@ -2,17 +2,52 @@
 
 from __future__ import annotations
 
+from urllib.parse import parse_qsl
+
+from agentbus import redaction
 from agentbus.bus.session import Session
+from agentbus.clock import iso
 from agentbus.errors import AgentBusError, InputError, RefusedError
-from agentbus.outbox import admission, attempts, enqueue, envelopes, reads, routes, upstream_cache
+from agentbus.outbox import attempts, enqueue, envelopes, upstream_cache
 from agentbus.outbox.attempts import THROTTLED, Attempt
 from agentbus.outbox.envelopes import ACKED, DEAD, QUEUED, SENDING, Envelope
 from agentbus.outbox.outcomes import Answer, NoAnswer
-from agentbus.outbox.policy import TRANSIENT
-from agentbus.outbox.replies import Reply, own_answer, passed_on, refusal
+from agentbus.outbox.policy import TRANSIENT, require_safe_path
 from agentbus.outbox.sender import Result, Sender
-from agentbus.outbox.writes import Fields, Request, Source
-from agentbus.record import replace
+from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
+from agentbus.record import Record, replace
+from agentbus.system import jsonio
+
+
+class Reply(Record):
+    answer: Answer
+    result: str
+    """committed, queued, conflict, rejected (by the hub) or refused (by us)."""
+    outbox_id: str | None = None
+
+
+def own_answer(status: int, fields: Fields, **headers: str) -> Answer:
+    named = [(name.replace("_", "-"), value) for name, value in headers.items()]
+    return Answer(
+        status=status,
+        headers=[("content-type", "application/json"), *named],
+        body=jsonio.dumps(fields),
+    )
+
+
+def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
+    fields = {"queued": False, "error": error, "reason": reason, **more}
+    return Reply(
+        answer=own_answer(status, fields), result="conflict" if error == "conflict" else "refused"
+    )
+
+
+def passed_on(answer: Answer, outbox_id: str | None = None) -> Reply:
+    if outbox_id:
+        answer = replace(answer, headers=[*answer.headers, (f"{OWN_HEADERS}outbox-id", outbox_id)])
+    result = "committed" if answer.ok else "conflict" if answer.status in (409, 412) else "rejected"
+    return Reply(answer=answer, result=result, outbox_id=outbox_id)
+
 
 _READS = ("GET", "HEAD", "OPTIONS")
 _MAY_HAVE_LANDED = " The request was sent, so it may have landed."
@@ -20,9 +55,9 @@ _MAY_HAVE_LANDED = " The request was sent, so it may have landed."
 
 async def handle(sender: Sender, request: Request, source: Source) -> Reply:
     try:
-        routes.require_safe(request.path, request.query)
+        require_safe_path(request.path, request.query)
         if request.method in _READS:
-            return await reads.read(sender, request)
+            return await read(sender, request)
         return await _write(sender, request, source)
     except AgentBusError as error:
         reason = f"{error.message}. {error.hint}"
@@ -86,9 +121,7 @@ def _store(
     try:
         write = enqueue.admit(session, request, source, rules)
     except InputError as error:
-        ahead = online and envelopes.first_ahead(
-            store, admission.entities_of(request, rules.policy)
-        )
+        ahead = online and envelopes.first_ahead(store, enqueue.entities_of(request, rules.policy))
         if ahead:
             reason = f"{error.message}, and it would overtake the queued write {ahead.id}."
             return refusal(503, "not_queueable", f"{reason} Try again once that is settled.")
@@ -186,5 +219,56 @@ async def _forward_only(sender: Sender, request: Request, why: InputError, onlin
     outcome = await sender.upstream.open(request, rules, rules.online_timeout) if online else None
     if not isinstance(outcome, Answer):
         return _not_queued(f"{why.message}. {why.hint}", outcome)
-    await reads.remember(sender, request, outcome)
+    await remember(sender, request, outcome)
     return passed_on(outcome)
+
+
+async def read(sender: Sender, request: Request) -> Reply:
+    upstream, rules, outcome = sender.upstream, sender.rules, None
+    if await upstream.worth_trying():
+        outcome = await upstream.open(request, rules, rules.timeout)
+    if isinstance(outcome, Answer) and outcome.status < 500:
+        await remember(sender, request, outcome)
+        return passed_on(outcome)
+    if name := _cache_name(sender, request):
+        body, at = await sender.stored(
+            lambda session: upstream_cache.get(session.store, upstream_cache.READ, name)
+        )
+        if body is not None:
+            marked = (
+                body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
+            )
+            return Reply(answer=own_answer(200, marked, x_agentbus_stale=iso(at)), result="refused")
+    if isinstance(outcome, Answer):
+        return passed_on(outcome)
+    return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")
+
+
+def _cache_name(sender: Sender, request: Request) -> str | None:
+    policy = sender.rules.policy
+    if request.method != "GET" or not policy.caches(request.path) or _is_private(sender, request):
+        return None
+    return f"{request.path}?{request.query}"
+
+
+def _is_private(sender: Sender, request: Request) -> bool:
+    query = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
+    return bool(
+        enqueue.credential_header(request, sender.rules.policy) or redaction.scrub(query)[1]
+    )
+
+
+async def remember(sender: Sender, request: Request, answer: Answer) -> None:
+    if not answer.ok or answer.rest or _is_private(sender, request):
+        return
+    name = _cache_name(sender, request)
+
+    def learn(session: Session) -> None:
+        upstream_cache.learn(session.store, sender.rules.policy, request.path, answer.json())
+        if name and (body := answer.storable_json()) is not None:
+            upstream_cache.put(session.store, upstream_cache.READ, name, body)
+
+    try:
+        await sender.stored(learn)
+    except AgentBusError as error:  # the caller still gets the hub's answer
+        sender.warn(f"an answer of the hub was not remembered: {error.message}.")

@@ -8,8 +8,7 @@ from typing import Any
 
 from agentbus import redaction
 from agentbus.errors import InputError
-from agentbus.outbox.admission import without_own_token
-from agentbus.outbox.writes import Fields
+from agentbus.outbox.writes import Fields, without_own_token
 from agentbus.record import Record, replace
 from agentbus.system import jsonio
 

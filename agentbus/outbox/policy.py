@@ -2,17 +2,92 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from agentbus.bus.sending import new_id
 from agentbus.errors import InputError, suggestion
-from agentbus.outbox import routes
-from agentbus.outbox.routes import Pattern
 from agentbus.record import Record
+
+WRITE_METHODS = ("POST", "PUT", "PATCH", "DELETE")
+_FIELD = re.compile(r"\{(\w+)\}")
+
+
+class Pattern(Record):
+    method: str
+    path: str
+
+    @classmethod
+    def parse(cls, text: object) -> Pattern:
+        method, _, path = " ".join(str(text).split()).partition(" ")
+        if method.upper() not in WRITE_METHODS:
+            raise InputError(f"{text!r} is not a route", 'Write it like "PATCH /tasks/{id}".')
+        return cls(method=method.upper(), path=checked_template(path))
+
+    def match(self, method: str, path: str) -> dict[str, str] | None:
+        return match_path(self.path, path) if method == self.method else None
+
+
+def checked_template(path: str) -> str:
+    literal = [each for each in path.split("/") if not _FIELD.fullmatch(each)]
+    if not path.startswith("/") or re.search("[^!-~]|[{}?#]", "".join(literal)):
+        raise InputError(
+            f"{path!r} is not a path pattern",
+            "Start with /, and give each {field} a segment of its own.",
+        )
+    return path
+
+
+def field_names_in(pattern: str) -> list[str]:
+    return _FIELD.findall(pattern)
+
+
+def match_path(pattern: str, path: str) -> dict[str, str] | None:
+    """The fields' values, decoded."""
+    wanted, given = pattern.split("/"), path.split("/")
+    if len(wanted) != len(given):
+        return None
+    values = {}
+    for expected, segment in zip(wanted, map(unquote, given), strict=True):
+        if expected.startswith("{") and segment and "/" not in segment:
+            values[expected[1:-1]] = segment
+        elif unquote(expected) != segment:
+            return None
+    return values
+
+
+def fill_path(pattern: str, values: Mapping[str, object]) -> str | None:
+    """None if a field is missing, or cannot be one segment."""
+    for name in field_names_in(pattern):
+        value = values.get(name)
+        if not isinstance(value, str | int) or value in ("", ".", "..") or "/" in str(value):
+            return None
+    return canonical_path(_FIELD.sub(lambda field: quote(str(values[field[1]]), safe=""), pattern))
+
+
+def canonical_path(path: str) -> str:
+    """One spelling for all that name the same entity."""
+    return "/".join(quote(unquote(each), safe="") for each in path.split("/"))
+
+
+def require_safe_path(path: str, query: str) -> None:
+    """Nothing that a server could resolve to another host, or above the upstream's own path."""
+    segments = re.split(r"[/\\]", unquote(path))
+    if (
+        not re.fullmatch("/[!-~]*", path + query)
+        or "#" in path + query
+        or any(each.partition(";")[0] in (".", "..") for each in segments)
+    ):
+        raise InputError(
+            "the path is not a plain path on the upstream",
+            "Write it like /tasks/7, percent-encoded, with no host and no dot segments.",
+            code="bad_path",
+        )
+
 
 APPEND, REPLACE, TRANSIENT, ONLINE_ONLY = CLASSES = "append", "replace", "transient", "online-only"
 
@@ -67,7 +142,7 @@ class Policy(Record):
 
     def is_entity(self, path: str) -> bool:
         checked = (route.entity for route in self.routes if route.route_class == REPLACE)
-        return any(routes.match_path(entity, path) is not None for entity in checked)
+        return any(match_path(entity, path) is not None for entity in checked)
 
     def new_key(self) -> str:
         return f'"{new_id()}"' if self.quote_keys else new_id()
@@ -114,8 +189,8 @@ def _routes(given: object) -> Iterator[Route]:
         )
     for pattern in map(Pattern.parse, table["match"]):
         entity = table["entity"] or (pattern.path if table["class"] == REPLACE else "")
-        unknown = set(routes.fields(entity and routes.template(entity)))
-        if unknown.difference(routes.fields(pattern.path)) and not table["items"]:
+        unknown = set(field_names_in(entity and checked_template(entity)))
+        if unknown.difference(field_names_in(pattern.path)) and not table["items"]:
             raise InputError(f"{entity} has a field that {pattern.path} lacks", "Name them alike.")
         yield Route(
             pattern=pattern,
@@ -134,7 +209,7 @@ def _require_sound(policy: Policy) -> None:
     if not all(isinstance(each, str) for each in texts):
         raise InputError("a list or a table holds something other than text", "Put it in quotes.")
     for path in filter(None, (policy.health, policy.recovery_report)):
-        routes.require_safe(path, "")
+        require_safe_path(path, "")
     if not policy.revisions and any(route.route_class == REPLACE for route in policy.routes):
         raise InputError(
             "a replace route needs `revisions`",

@@ -11,11 +11,11 @@ from typing import Concatenate, ParamSpec
 from agentbus import settings
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError
-from agentbus.outbox import attempts, conflicts, envelopes, routes, rules, upstream_cache
+from agentbus.outbox import attempts, conflicts, envelopes, rules, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, packed
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
-from agentbus.outbox.policy import REPLACE
+from agentbus.outbox.policy import REPLACE, canonical_path
 from agentbus.outbox.upstream import Upstream
 from agentbus.outbox.writes import Fields, Request
 from agentbus.record import Record, replace
@@ -105,7 +105,7 @@ class Sender:
             return outcome, {}
         policy, entity, shown = (
             self.rules.policy,
-            routes.canonical(write.path),
+            canonical_path(write.path),
             outcome.storable_json(),
         )
         if [each.entity for each in write.targets] == [entity] and upstream_cache.revision_of(

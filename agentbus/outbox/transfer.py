@@ -11,7 +11,7 @@ from agentbus.bus.sending import new_id
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
-from agentbus.outbox import admission, enqueue, envelopes, views
+from agentbus.outbox import enqueue, envelopes, views
 from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
 from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import Fields, Request, Source, Write
@@ -89,7 +89,7 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
     given = {name: (line.get("source") or {}).get(name) for name in field_names(Source)}
     source = from_row(Source, [each and validate.label(each, "source") for each in given.values()])
     observed = _scrubbed(line.get("observed") or {})
-    write = admission.admit(
+    write = enqueue.make_write(
         request, source, rules, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
     )
     status = line.get("status", QUEUED)

@@ -11,10 +11,9 @@ from contextlib import suppress
 import httpx
 
 from agentbus.errors import InputError
-from agentbus.outbox.admission import TOKEN_VARIABLE
 from agentbus.outbox.outcomes import GATEWAY_ERRORS, Answer, NoAnswer, Outcome
 from agentbus.outbox.rules import Rules
-from agentbus.outbox.writes import Request
+from agentbus.outbox.writes import TOKEN_VARIABLE, Request
 from agentbus.record import replace
 
 HOP_BY_HOP = frozenset(

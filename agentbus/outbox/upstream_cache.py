@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from agentbus import redaction
-from agentbus.outbox import envelopes, routes
+from agentbus.outbox import envelopes
 from agentbus.outbox.envelopes import packed, unpacked
-from agentbus.outbox.policy import Policy
+from agentbus.outbox.policy import Policy, canonical_path, fill_path
 from agentbus.outbox.writes import Fields
 from agentbus.store.base import Store
 
@@ -52,7 +52,7 @@ def learn(store: Store, policy: Policy, path: str, answer: object) -> None:
     """Note the revisions in an answer that a client was given."""
     found = {
         entity: revision
-        for entity, fields in _entities(policy, routes.canonical(path), answer)
+        for entity, fields in _entities(policy, canonical_path(path), answer)
         if (revision := revision_of(fields, policy)) and not redaction.scrub([entity, revision])[1]
     }
     if found:
@@ -69,5 +69,5 @@ def _entities(policy: Policy, path: str, answer: object) -> Iterator[tuple[str, 
     member = path.rstrip("/") + "/{id}"
     if policy.is_entity(member):
         for each in answer if isinstance(answer, list) else [answer]:
-            if isinstance(each, dict) and (entity := routes.fill(member, each)):
+            if isinstance(each, dict) and (entity := fill_path(member, each)):
                 yield entity, each

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from agentbus import validate
+from agentbus import redaction, validate
 from agentbus.bus.session import Session
 from agentbus.record import PublicRecord, Record, as_dict, field_names, replace
 from agentbus.system import jsonio
@@ -13,6 +13,7 @@ from agentbus.workspace import current_folder, host_name, main_checkout_of
 
 KEY_HEADER = "idempotency-key"
 OWN_HEADERS = "x-agentbus-"
+TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"
 
 Fields = dict[str, Any]
 
@@ -117,6 +118,11 @@ def local_source(
         session_id=session_id and validate.label(session_id, "session id"),
         turn_id=turn_id and validate.label(turn_id, "turn id"),
     )
+
+
+def without_own_token(text: str) -> str:
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    return text.replace(token, redaction.REDACTED) if len(token) >= 8 else text
 
 
 def changes_in(body: Any, items: str) -> list[Fields]:

@@ -13,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 
 from agentbus import validate
 from agentbus.errors import AgentBusError, InputError, NotFoundError
-from agentbus.outbox import envelopes, forward, replies, views
+from agentbus.outbox import envelopes, forward, views
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.upstream import HOP_BY_HOP
 from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
@@ -54,7 +54,7 @@ class RelayApp:
             pass
         except AgentBusError as error:
             status = {NotFoundError: 404, InputError: 400}.get(type(error), 503)
-            refused = replies.refusal(status, error.code, f"{error.message}. {error.hint}")
+            refused = forward.refusal(status, error.code, f"{error.message}. {error.hint}")
             await _response(refused.answer)(scope, receive, send)
 
     async def _forward(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -62,7 +62,7 @@ class RelayApp:
         body = await capped_body(incoming)
         if body is None:
             reason = f"The relay takes requests of up to {MAX_REQUEST_BYTES >> 20} MiB."
-            reply = replies.refusal(413, "too_large", reason)
+            reply = forward.refusal(413, "too_large", reason)
         else:
             path, query = (scope[part].decode("latin-1") for part in ("raw_path", "query_string"))
             request = Request(
@@ -103,7 +103,7 @@ class RelayApp:
     async def _envelope(self, incoming: Incoming) -> Response:
         id = incoming.path_params["id"]
         found = await self._sender.stored(lambda session: envelopes.load(session.store, id))
-        return _response(replies.own_answer(200, found.to_dict()))
+        return _response(forward.own_answer(200, found.to_dict()))
 
     async def _replay(self, _: Incoming) -> Response:
         return JSONResponse((await self._replayer.replay_now()).to_dict())

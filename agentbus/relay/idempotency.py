@@ -18,7 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from agentbus.clock import Clock, Duration, positive_seconds, seconds
 from agentbus.outbox import policy
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
-from agentbus.outbox.routes import Pattern
+from agentbus.outbox.policy import Pattern
 from agentbus.outbox.writes import KEY_HEADER, OWN_HEADERS
 from agentbus.record import replace
 from agentbus.relay.bodies import capped_body

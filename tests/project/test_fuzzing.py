@@ -11,7 +11,7 @@ from agentbus import AgentBusError, InputError, clock
 from agentbus.bus import sending
 from agentbus.cli import catalog, fast_parser
 from agentbus.history import lines
-from agentbus.outbox import routes
+from agentbus.outbox import policy
 from agentbus.system import jsonio
 from agentbus.tasks import path_patterns
 from agentbus.tasks.queue import add
@@ -97,11 +97,11 @@ def test_json_lines(site):
 )
 def test_route_patterns(pattern, path):
     with result_or_clear_error():
-        parsed = routes.Pattern.parse(f"PATCH /{pattern}")
-        routes.require_safe(f"/{path}", "")
+        parsed = policy.Pattern.parse(f"PATCH /{pattern}")
+        policy.require_safe_path(f"/{path}", "")
         if (found := parsed.match("PATCH", f"/{path}")) is not None:
-            assert set(found) == set(routes.fields(parsed.path))
-            routes.fill(parsed.path, found)
+            assert set(found) == set(policy.field_names_in(parsed.path))
+            policy.fill_path(parsed.path, found)
 
 
 @many
