@@ -37,7 +37,7 @@ class Process(Record):
         return self.program.partition("-")[0] == "codex"
 
 
-def process(pid: int) -> Process | None:
+def find_process(pid: int) -> Process | None:
     """None if it has ended."""
     if not os.path.exists("/proc/self/stat"):
         return _by_psutil(pid)
@@ -74,12 +74,12 @@ def _by_psutil(pid: int) -> Process | None:
 
 def ancestors() -> Iterator[Process]:
     pid = os.getppid()
-    while pid > 0 and (found := process(pid)):
+    while pid > 0 and (found := find_process(pid)):
         yield found
         pid = found.parent
 
 
-def client() -> Process | None:
+def current_client() -> Process | None:
     """The process that has started this hook or MCP server."""
     line = list(ancestors())
     for each in line:
@@ -90,15 +90,15 @@ def client() -> Process | None:
 
 def is_alive(key: str) -> bool:
     pid = key.partition("-")[0]
-    found = process(int(pid)) if pid.isdecimal() else None
+    found = find_process(int(pid)) if pid.isdecimal() else None
     return found is not None and found.key == key.partition(".")[0]
 
 
 def key_of(client: Process, session_id: str | None) -> str:
-    return f"{client.key}.{file_name(session_id)}" if session_id else client.key
+    return f"{client.key}.{encode_session_id(session_id)}" if session_id else client.key
 
 
-def file_name(session_id: str) -> str:
+def encode_session_id(session_id: str) -> str:
     return session_id.encode(errors="replace").hex()[-200:]
 
 
@@ -144,7 +144,7 @@ def name_for(workspace: Workspace, worker: str | None) -> tuple[str | None, str 
     return (worker if alone else own), own
 
 
-def instead_of(workspace: Workspace, given: str) -> str:
+def correct_inherited_name(workspace: Workspace, given: str) -> str:
     """The session's own name, if AGENTBUS_AGENT was meant for another window of the same Codex."""
     bound = bindings(workspace)
     if key := _own_key(bound):
@@ -160,7 +160,7 @@ def inherited_path(workspace: Workspace, key: str) -> str:
 
 def _own_key(bound: dict[str, str]) -> str | None:
     """The nearest ancestor decides, since a client may have been started by another."""
-    ids = [file_name(id) for id in map(os.environ.get, _SESSION_VARIABLES) if id]
+    ids = [encode_session_id(id) for id in map(os.environ.get, _SESSION_VARIABLES) if id]
     for ancestor in ancestors():
         for key in (*(f"{ancestor.key}.{id}" for id in ids), ancestor.key):
             if key in bound:

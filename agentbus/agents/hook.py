@@ -38,7 +38,9 @@ class Hook:
         with suppress(OSError, KeyError, TypeError):
             os.chdir(event["cwd"])
         self._event = event
-        self._client = client_names.client() or Process(pid=0, parent=0, program="", started="")
+        self._client = client_names.current_client() or Process(
+            pid=0, parent=0, program="", started=""
+        )
         self._session = Session(workspace or Workspace.find(), Caller(), Clock(), warn)
         self._session.store.reconnect_seconds = 0
         self._id = str(event.get("session_id") or "") or None

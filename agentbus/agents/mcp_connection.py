@@ -33,7 +33,7 @@ class Seats(ExitStack):
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
-        self.client = client_names.client() or client_names.Process(
+        self.client = client_names.current_client() or client_names.Process(
             pid=0, parent=0, program="", started=""
         )
         self.hub = _Hub(self)

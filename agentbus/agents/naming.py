@@ -125,4 +125,4 @@ def _earlier_name(session: Session, id: str | None) -> str | None:
 
 
 def _session_file(session: Session, id: str) -> str:
-    return os.path.join(session.workspace.run, "sessions", client_names.file_name(id))
+    return os.path.join(session.workspace.run, "sessions", client_names.encode_session_id(id))

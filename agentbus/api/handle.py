@@ -80,7 +80,7 @@ class Handle:
         workspace = Workspace.for_init(folder)
         create(workspace, on_warning)
         with closing(Session(workspace, Caller(), clock or Clock(), on_warning)) as session:
-            importing.catch_up(session)
+            importing.load_existing_history(session)
         return cls.open(workspace.folder, agent, clock=clock, on_warning=on_warning)
 
     def close(self) -> None:

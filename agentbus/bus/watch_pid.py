@@ -23,7 +23,7 @@ def process(pid: int) -> Iterator[Callable[[], object]]:
     """Give a function that returns when the process has ended."""
     if not 0 < pid <= _MAX_PID:
         raise InputError(f"{pid} is not a process id", "In a shell, pass $$ for the shell itself.")
-    if not client_names.process(pid):
+    if not client_names.find_process(pid):
         raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
     try:
         # Unlike polling, this is not fooled by a reused id.
@@ -61,5 +61,5 @@ def announce(session: Session, type: str, pid: int) -> None:
 
 
 def _poll_until_gone(pid: int) -> None:
-    while client_names.process(pid):
+    while client_names.find_process(pid):
         time.sleep(_POLL_SECONDS)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt, last_line
+from agentbus.clients.reports import UNUSABLE, ClientProblem, OutputReader, excerpt, last_line
 from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system import process_tree
@@ -21,14 +21,14 @@ CHECK_SECONDS = 60
 _MAX_SETTINGS_BYTES = 64 << 20
 
 
-class Answer(Record):
+class RunResult(Record):
     status: int | None
     """None if it did not end in time, which proves nothing."""
     out: str
     err: str
 
     @property
-    def complaint(self) -> str:
+    def error_line(self) -> str:
         said = last_line(self.err.splitlines()) or last_line(self.out.splitlines())
         return excerpt(said or f"it {process_tree.describe(self.status or 0)}")
 
@@ -40,7 +40,7 @@ class Installation(Record):
     folder: str
     env: Mapping[str, str]
 
-    def ask(self, *words: str) -> Answer:
+    def run(self, *words: str) -> RunResult:
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             argv = [*self.program, *words]
@@ -48,7 +48,7 @@ class Installation(Record):
                 status = tree.wait(CHECK_SECONDS)
             for file in (out, err):
                 file.seek(0)
-            return Answer(
+            return RunResult(
                 status=status,
                 out=out.read().decode(errors="replace"),
                 err=err.read().decode(errors="replace"),
@@ -59,7 +59,7 @@ class Adapter:
     name = ""
     package = ""
     """Its name on npm."""
-    reader = Reader
+    reader = OutputReader
     reports_tokens = False
     reports_cost = False
     takes_allowed_tools = False
@@ -68,29 +68,35 @@ class Adapter:
         """Whether these arguments make it print JSON Lines."""
         return False
 
-    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+    def permission_args(
+        self, allowed_tools: Sequence[str], scratch: str, worktree: str
+    ) -> list[str]:
         """The arguments that allow tools for one run. Any file that they need goes in `scratch`."""
         return []
 
-    def as_text(self, prompt: str) -> str:
+    def escape_prompt(self, prompt: str) -> str:
         """The prompt, in a form that the client passes to its model as it is."""
         return prompt
 
-    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+    def check_installation(
+        self, installed: Installation, arguments: Sequence[str]
+    ) -> ClientProblem | None:
         """Find out why it cannot work here, if that shows without a request to the model."""
         return None
 
-    def distrust(self, project: str) -> Trouble | None:
+    def check_trust(self, project: str) -> ClientProblem | None:
         """Why it will not run the project's hooks. None too if this user has never run it."""
         return None
 
-    def _check_start(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+    def _check_start(
+        self, installed: Installation, arguments: Sequence[str]
+    ) -> ClientProblem | None:
         """Given no prompt, a client that is in order gets as far as to complain of that."""
-        answer = installed.ask(*arguments)
-        if not answer.status or answer.out or re.search("(?i)stdin|prompt", answer.complaint):
+        answer = installed.run(*arguments)
+        if not answer.status or answer.out or re.search("(?i)stdin|prompt", answer.error_line):
             return None
         refusal = re.search("(?m)^error: .*", answer.err)
-        return bad_arguments(self.name, excerpt(refusal[0]) if refusal else answer.complaint)
+        return bad_arguments(self.name, excerpt(refusal[0]) if refusal else answer.error_line)
 
 
 def option_value(arguments: Sequence[str], *flags: str) -> str | None:
@@ -114,8 +120,8 @@ def read_settings(path: Path) -> dict[str, Any]:
     return {}
 
 
-def bad_arguments(client: str, message: str) -> Trouble:
-    return Trouble(
+def bad_arguments(client: str, message: str) -> ClientProblem:
+    return ClientProblem(
         kind=UNUSABLE,
         message=message,
         remedy=f"Correct its arguments or its settings, or else update {client}.",

@@ -21,7 +21,7 @@ from agentbus.clients.adapter import (
     option_value,
     read_settings,
 )
-from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
+from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, ClientProblem, Event, OutputReader
 from agentbus.clock import Clock
 from agentbus.record import replace
 from agentbus.usage import Usage
@@ -45,7 +45,7 @@ _LIMIT_EVENT = '{"type":"rate_limit_event"'
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-class ClaudeReader(Reader):
+class ClaudeReader(OutputReader):
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
         super().__init__(clock, events=events)
         self._api_error: str | None = None
@@ -53,19 +53,19 @@ class ClaudeReader(Reader):
         self._by_message: dict[str, Usage] = {}
         self._cut_line = ""
 
-    def read_out(self, line: str) -> list[str]:
+    def read_stdout(self, line: str) -> list[str]:
         """Some versions write a limit's event into the middle of another line."""
         line, self._cut_line = self._cut_line + line, ""
         at = line.find(_LIMIT_EVENT, 1) if self.events else -1
         if at > 0 and not reports.events_in(line):
             with suppress(ValueError):
                 _, end = json.JSONDecoder().raw_decode(line, at)
-                account, rest = super().read_out(line[at:end]), line[:at] + line[end:]
+                account, rest = super().read_stdout(line[at:end]), line[:at] + line[end:]
                 if reports.events_in(rest):
-                    return account + super().read_out(rest)
+                    return account + super().read_stdout(rest)
                 self._cut_line = rest
                 return account
-        return super().read_out(line)
+        return super().read_stdout(line)
 
     def _on_event(self, event: Event) -> list[str]:
         match event.get("type"), event.get("subtype"):
@@ -73,7 +73,7 @@ class ClaudeReader(Reader):
                 self.conversation = str(event["session_id"])
             case "system", "api_retry":
                 said = f"{event.get('error')} (status {event.get('error_status')})"
-                self.retrying = self._trouble_of(event.get("error"), event["error_status"], said)
+                self.retrying = self._problem_of(event.get("error"), event["error_status"], said)
                 return [f"[trying again after {said}]"]
             case "rate_limit_event", _:
                 info = event["rate_limit_info"]
@@ -101,19 +101,19 @@ class ClaudeReader(Reader):
         self._by_message[message.get("id")] = _usage_of(message.get("usage") or {})
         self.usage = usage.total(self._by_message.values())
         said = _text(message["content"])
-        self.last_words = said or self.last_words
+        self.last_message = said or self.last_message
         calls = _blocks(message["content"], "tool_use")
         return [*said.splitlines(), *(reports.tool_call(c["name"], c["input"]) for c in calls)]
 
     def _on_result(self, event: Event) -> list[str]:
         said = str(event.get("result") or "; ".join(event.get("errors") or ()))
-        account = [] if said == self.last_words else said.splitlines()
+        account = [] if said == self.last_message else said.splitlines()
         if event["is_error"]:
             self._error = said or str(event.get("terminal_reason") or event.get("subtype"))
-            self._trouble = self._trouble_of(self._api_error, event.get("api_error_status"), said)
+            self._problem = self._problem_of(self._api_error, event.get("api_error_status"), said)
         else:
-            self._error = self._trouble = None
-            self.last_words = said or self.last_words
+            self._error = self._problem = None
+            self.last_message = said or self.last_message
         self._ended = True
         for denial in event.get("permission_denials") or ():
             self._deny(str(denial["tool_name"]))
@@ -127,14 +127,14 @@ class ClaudeReader(Reader):
     def _on_exit(self, status: int) -> None:
         complaint, said = reports.last_line(self._err), reports.last_line(self._out)
         if refused := self._err_line("error: (unknown option|option .* invalid)"):
-            self._error, self._trouble = refused, bad_arguments("claude", refused)
+            self._error, self._problem = refused, bad_arguments("claude", refused)
         elif not self.events:
             self._error = said or complaint
-            self._trouble = self._trouble_of(None, None, self._error)
+            self._problem = self._problem_of(None, None, self._error)
         elif self._rejected:
-            self._trouble = self._trouble_of(None, None, complaint or "its limit is reached")
+            self._problem = self._problem_of(None, None, complaint or "its limit is reached")
 
-    def _trouble_of(self, error: str | None, status: object, message: str) -> Trouble | None:
+    def _problem_of(self, error: str | None, status: object, message: str) -> ClientProblem | None:
         kind = (
             (LIMIT if self._rejected else None)
             or _ERRORS.get(error or "")
@@ -144,8 +144,8 @@ class ClaudeReader(Reader):
         if kind == LIMIT:
             given = (self._rejected or {}).get("resetsAt")
             at = given if isinstance(given, int | float) else reset_time(message, self._now())
-            return Trouble(kind=LIMIT, message=message, resets_at=at)
-        return Trouble(kind=kind, message=message, remedy=_REMEDY) if kind else None
+            return ClientProblem(kind=LIMIT, message=message, resets_at=at)
+        return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None
 
 
 class Claude(Adapter):
@@ -157,21 +157,25 @@ class Claude(Adapter):
     def prints_events(self, arguments: Sequence[str]) -> bool:
         return option_value(arguments, "--output-format") in ("json", "stream-json")
 
-    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+    def permission_args(
+        self, allowed_tools: Sequence[str], scratch: str, worktree: str
+    ) -> list[str]:
         # With `=`, the option cannot swallow the arguments that follow it.
         return [f"--allowedTools={each}" for each in allowed_tools]
 
-    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+    def check_installation(
+        self, installed: Installation, arguments: Sequence[str]
+    ) -> ClientProblem | None:
         if broken := self._check_start(installed, arguments):
             return broken
         if option_value(arguments, "--settings"):  # That file may say where the key is.
             return None
         with suppress(ValueError, LookupError, TypeError):
-            if json.loads(installed.ask("auth", "status").out)["loggedIn"] is False:
-                return Trouble(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
+            if json.loads(installed.run("auth", "status").out)["loggedIn"] is False:
+                return ClientProblem(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
         return None
 
-    def distrust(self, project: str) -> Trouble | None:
+    def check_trust(self, project: str) -> ClientProblem | None:
         chosen = os.environ.get("CLAUDE_CONFIG_DIR")
         known = read_settings(Path(chosen or Path.home(), ".claude.json"))
         if not (known or Path(chosen or Path.home() / ".claude").is_dir()):
@@ -182,7 +186,7 @@ class Claude(Adapter):
                     return None
         problem = "Claude Code does not trust this folder, so only `claude -p` runs its hooks"
         remedy = "Run `claude` in the repository, and choose to trust the folder."
-        return Trouble(kind=UNUSABLE, message=problem, remedy=remedy)
+        return ClientProblem(kind=UNUSABLE, message=problem, remedy=remedy)
 
 
 def reset_time(message: str, now: float) -> float | None:

@@ -26,7 +26,7 @@ from agentbus.clients.adapter import (
     bad_arguments,
     option_value,
 )
-from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Trouble
+from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, ClientProblem, Event, OutputReader
 from agentbus.system import process_tree
 from agentbus.usage import Usage
 
@@ -41,7 +41,7 @@ _MESSAGES = {
 _STATUS = r"(?:exceeded retry limit, last status:|unexpected status) (\d+)"
 
 
-class CodexReader(Reader):
+class CodexReader(OutputReader):
     def _on_event(self, event: Event) -> list[str]:
         match event.get("type"):
             case "thread.started":
@@ -52,11 +52,11 @@ class CodexReader(Reader):
                 return self._on_item(event["item"])
             case "error":
                 inner = re.fullmatch(r"Reconnecting\.\.\. [^(]*\((.*)\)", event["message"], re.S)
-                self.retrying = _trouble_of(inner[1] if inner else event["message"], self._now())
+                self.retrying = _problem_of(inner[1] if inner else event["message"], self._now())
                 return [f"[{event['message']}]"]
             case "turn.failed":
                 self._error = _in_words(str(event["error"]["message"]))
-                self._trouble, self._ended = _trouble_of(self._error, self._now()), True
+                self._problem, self._ended = _problem_of(self._error, self._now()), True
             case "turn.completed":
                 self._ended, counts = True, event["usage"]
                 names = ("input_tokens", "output_tokens", "cached_input_tokens")
@@ -80,8 +80,8 @@ class CodexReader(Reader):
         self._hear_model()
         match item["type"], item.get("status"):
             case "agent_message", _:
-                self.last_words = str(item["text"])
-                return self.last_words.splitlines()
+                self.last_message = str(item["text"])
+                return self.last_message.splitlines()
             case "command_execution", status:
                 if status == "declined":
                     self._deny("exec_command")
@@ -103,13 +103,13 @@ class CodexReader(Reader):
             del lines[-2:]
         last = reports.last_line(lines)
         if status == 2 and (refused := self._err_line("error: ")):
-            self._error, self._trouble = refused, bad_arguments("codex", refused)
+            self._error, self._problem = refused, bad_arguments("codex", refused)
         elif last.startswith("Not inside a trusted directory"):
             remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
-            self._trouble = Trouble(kind=UNUSABLE, message=last, remedy=remedy)
+            self._problem = ClientProblem(kind=UNUSABLE, message=last, remedy=remedy)
         elif last.startswith("ERROR: "):
             self._error = _in_words(last.removeprefix("ERROR: "))
-            self._trouble = _trouble_of(self._error, self._now())
+            self._problem = _problem_of(self._error, self._now())
 
 
 class Codex(Adapter):
@@ -121,7 +121,9 @@ class Codex(Adapter):
     def prints_events(self, arguments: Sequence[str]) -> bool:
         return "--json" in arguments
 
-    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+    def permission_args(
+        self, allowed_tools: Sequence[str], scratch: str, worktree: str
+    ) -> list[str]:
         """Its sandbox has no network, so only the MCP server can reach a bus on PostgreSQL."""
         if find_spec("mcp") is None:
             return []
@@ -138,29 +140,31 @@ class Codex(Adapter):
             for key, value in server.items()
         ]
 
-    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+    def check_installation(
+        self, installed: Installation, arguments: Sequence[str]
+    ) -> ClientProblem | None:
         if broken := self._check_start(installed, arguments):
             return broken
         if option_value(arguments, "--sandbox", "-s") == "workspace-write" and not any(
             each.startswith(("--dangerously-bypass-approvals", "--yolo")) for each in arguments
         ):
-            answer = installed.ask("sandbox", "--", "true")
+            answer = installed.run("sandbox", "--", "true")
             if answer.status not in (None, 0, 2):  # Another version may not know this command.
                 remedy = "Mend what it reports, until `codex sandbox -- true` passes."
-                return Trouble(
+                return ClientProblem(
                     kind=UNUSABLE,
-                    message=f"its sandbox does not start: {answer.complaint}",
+                    message=f"its sandbox does not start: {answer.error_line}",
                     remedy=remedy,
                 )
         if any(re.search("provider|^--oss$|^--profile|^-p$", each) for each in arguments):
             return None  # These choose a service that may need no login.
-        found = ask_server(installed, "account/read", {})
+        found = ask_app_server(installed, "account/read", {})
         keyed = any(map(installed.env.get, ("CODEX_API_KEY", "OPENAI_API_KEY")))
         if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
-            return Trouble(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
+            return ClientProblem(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
         return None
 
-    def distrust(self, project: str) -> Trouble | None:
+    def check_trust(self, project: str) -> ClientProblem | None:
         """It needs two trusts: in the project, and in each hook as that is written now."""
         home = Path(os.environ.get("CODEX_HOME") or Path.home() / ".codex")
         if not home.is_dir():
@@ -171,11 +175,11 @@ class Codex(Adapter):
         remedy = "Run `codex` in the repository, and choose to trust the folder and its hooks."
         with suppress(AttributeError, LookupError, TypeError):
             if config.get("projects", {}).get(project, {}).get("trust_level") != "trusted":
-                return Trouble(
+                return ClientProblem(
                     kind=UNUSABLE, message="Codex does not trust this folder", remedy=remedy
                 )
             if not _trusts_our_hooks(project, config):
-                return Trouble(
+                return ClientProblem(
                     kind=UNUSABLE,
                     message="Codex does not trust these hooks as they are now",
                     remedy=remedy,
@@ -186,7 +190,7 @@ class Codex(Adapter):
 def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
     """Only Codex can tell whether the hashes that it has stored still fit."""
     if program := shutil.which("codex"):
-        found = ask_server(
+        found = ask_app_server(
             Installation(program=[program], folder=project, env=os.environ),
             "hooks/list",
             {"cwds": [project]},
@@ -199,7 +203,7 @@ def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
     return any(key.startswith(f"{project}/") for key in config.get("hooks", {}).get("state", ()))
 
 
-def ask_server(installed: Installation, method: str, params: Event) -> dict[str, Any]:
+def ask_app_server(installed: Installation, method: str, params: Event) -> dict[str, Any]:
     """Put one question to `codex app-server`. The result is empty if it gives none."""
     hello = {"clientInfo": {"name": "agentbus", "version": "1"}}
     requests = (
@@ -244,10 +248,10 @@ def _in_words(message: str) -> str:
     return message
 
 
-def _trouble_of(message: str, now: float) -> Trouble | None:
+def _problem_of(message: str, now: float) -> ClientProblem | None:
     status = re.match(_STATUS, message)
     kind = reports.kind_of_status(status and int(status[1]))
     kind = kind or reports.kind_of_message(_MESSAGES, message)
     if kind == LIMIT:
-        return Trouble(kind=LIMIT, message=message, resets_at=reset_time(message, now))
-    return Trouble(kind=kind, message=message, remedy=_REMEDY) if kind else None
+        return ClientProblem(kind=LIMIT, message=message, resets_at=reset_time(message, now))
+    return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None

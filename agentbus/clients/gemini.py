@@ -18,7 +18,15 @@ from agentbus.clients.adapter import (
     option_value,
     read_settings,
 )
-from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, Event, Reader, Report, Trouble
+from agentbus.clients.reports import (
+    ACCOUNT,
+    LIMIT,
+    UNUSABLE,
+    ClientProblem,
+    Event,
+    OutputReader,
+    Report,
+)
 from agentbus.clock import Clock
 from agentbus.usage import Usage
 
@@ -37,22 +45,22 @@ _AT_SIGNS = (
 )
 
 
-class GeminiReader(Reader):
+class GeminiReader(OutputReader):
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
         super().__init__(clock, events=events)
         self._saying = ""
         self._tools: dict[str, str] = {}
 
-    def read_err(self, line: str) -> list[str]:
+    def read_stderr(self, line: str) -> list[str]:
         if retry := re.match(r"Attempt \d+ failed(?: with status (\d+))?", line):
             status = int(retry[1]) if retry[1] else 429 if "quota" in line else None
-            self.retrying = _trouble_of(status, line[:300], self._now())
-        account = super().read_err(line)
+            self.retrying = _problem_of(status, line[:300], self._now())
+        account = super().read_stderr(line)
         return [] if re.match(r"\s+at .*[:(]", line) else account  # That is a stack trace.
 
     def flush(self) -> list[str]:
         said, self._saying = self._saying, ""
-        self.last_words = said or self.last_words
+        self.last_message = said or self.last_message
         return said.splitlines()
 
     def report(self, status: int) -> Report:
@@ -68,7 +76,7 @@ class GeminiReader(Reader):
                 self._out.clear()
                 self._out.append(str(document["response"]))
         elif self._ended and self._error:
-            self._trouble = _trouble_of(_HTTP_STATUSES.get(status), self._error, self._now())
+            self._problem = _problem_of(_HTTP_STATUSES.get(status), self._error, self._now())
         return super().report(status)
 
     def _on_event(self, event: Event) -> list[str]:
@@ -105,11 +113,11 @@ class GeminiReader(Reader):
         self._error = said = str(given or reports.last_line(self._err))
         named = re.fullmatch(r"An unexpected critical error occurred: ?.*\(Status: (\d+)\)", said)
         if not self.answered and (refused := self._err_line("Unknown arguments?: ")):
-            self._error, self._trouble = refused, bad_arguments("gemini", refused)
+            self._error, self._problem = refused, bad_arguments("gemini", refused)
         else:
             http_status = int(named[1]) if named else _HTTP_STATUSES.get(status)
             refusal = _refusal_to_start(status, said)
-            self._trouble = refusal or _trouble_of(http_status, said, self._now())
+            self._problem = refusal or _problem_of(http_status, said, self._now())
 
 
 class Gemini(Adapter):
@@ -121,7 +129,9 @@ class Gemini(Adapter):
     def prints_events(self, arguments: Sequence[str]) -> bool:
         return option_value(arguments, "--output-format", "-o") == "stream-json"
 
-    def grants(self, allowed_tools: Sequence[str], scratch: str, worktree: str) -> list[str]:
+    def permission_args(
+        self, allowed_tools: Sequence[str], scratch: str, worktree: str
+    ) -> list[str]:
         """Our rules have the lowest priority, so that the user's own still decide."""
         path = Path(scratch, "policy.toml")
         path.write_text("".join(map(_allowing_rule, allowed_tools)), encoding="utf-8")
@@ -134,23 +144,25 @@ class Gemini(Adapter):
         ]
         return [f"--policy={each}" for each in (path, home / "policies", *named)]
 
-    def as_text(self, prompt: str) -> str:
+    def escape_prompt(self, prompt: str) -> str:
         return prompt.replace("@", "\\@") + _AT_SIGNS if "@" in prompt else prompt
 
-    def check(self, installed: Installation, arguments: Sequence[str]) -> Trouble | None:
+    def check_installation(
+        self, installed: Installation, arguments: Sequence[str]
+    ) -> ClientProblem | None:
         """Given no prompt, it checks its settings, the trust and the login, and then gives up."""
-        answer = installed.ask(*arguments)
+        answer = installed.run(*arguments)
         if answer.status in (None, 0, _NO_PROMPT):
             return None
         reader = GeminiReader(Clock())
         for line in answer.err.splitlines():
-            reader.read_err(line)
-        trouble = reader.report(answer.status or 0).trouble
-        return trouble or Trouble(
-            kind=UNUSABLE, message=answer.complaint, remedy="Mend what it reports."
+            reader.read_stderr(line)
+        problem = reader.report(answer.status or 0).problem
+        return problem or ClientProblem(
+            kind=UNUSABLE, message=answer.error_line, remedy="Mend what it reports."
         )
 
-    def distrust(self, project: str) -> Trouble | None:
+    def check_trust(self, project: str) -> ClientProblem | None:
         home = user_folder()
         if not home.is_dir() or os.environ.get("GEMINI_CLI_TRUST_WORKSPACE") == "true":
             return None
@@ -165,7 +177,7 @@ class Gemini(Adapter):
                 if level != "DO_NOT_TRUST":
                     return None
                 break
-        return Trouble(
+        return ClientProblem(
             kind=UNUSABLE, message="Gemini CLI does not trust this folder", remedy=_TRUST
         )
 
@@ -186,20 +198,24 @@ def _allowing_rule(tool: str) -> str:
     return f"[[rule]]\n{''.join(lines)}"
 
 
-def _refusal_to_start(status: int, message: str) -> Trouble | None:
+def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
     if status == _UNTRUSTED:
-        return Trouble(kind=UNUSABLE, message="it does not trust this folder", remedy=_TRUST)
+        return ClientProblem(kind=UNUSABLE, message="it does not trust this folder", remedy=_TRUST)
     if status == _BAD_SETTINGS:
-        return Trouble(kind=UNUSABLE, message=message, remedy="Correct its settings.")
-    return Trouble(kind=ACCOUNT, message=message, remedy=_REMEDY) if status == _NO_LOGIN else None
+        return ClientProblem(kind=UNUSABLE, message=message, remedy="Correct its settings.")
+    return (
+        ClientProblem(kind=ACCOUNT, message=message, remedy=_REMEDY)
+        if status == _NO_LOGIN
+        else None
+    )
 
 
-def _trouble_of(status: int | None, message: str, now: float) -> Trouble | None:
+def _problem_of(status: int | None, message: str, now: float) -> ClientProblem | None:
     kind = reports.kind_of_status(status)
     if kind == LIMIT:
-        return Trouble(kind=LIMIT, message=message, resets_at=reset_time(message, now))
+        return ClientProblem(kind=LIMIT, message=message, resets_at=reset_time(message, now))
     if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
-        return Trouble(kind=ACCOUNT, message=message, remedy=_REMEDY)
+        return ClientProblem(kind=ACCOUNT, message=message, remedy=_REMEDY)
     return None
 
 

@@ -29,7 +29,7 @@ _LONGEST_TEXT = 500
 _COLOURS = re.compile("\x1b\\[[0-9;?]*[A-Za-z]")
 
 
-class Trouble(Record):
+class ClientProblem(Record):
     """A failure that is not the task's fault."""
 
     kind: str
@@ -42,12 +42,12 @@ class Trouble(Record):
 class Report(Record):
     failure: str | None
     """The client's own message, if the run failed."""
-    trouble: Trouble | None
+    problem: ClientProblem | None
     understood: bool
     """False if the output lacked the events that we know, so that only the exit status counted."""
 
 
-class Reader:
+class OutputReader:
     """Reads a run's output line by line. A subclass knows the JSON events of one client."""
 
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
@@ -56,28 +56,28 @@ class Reader:
         self.conversation: str | None = None
         self.answered = False
         """The model has answered at least once."""
-        self.last_words = ""
+        self.last_message = ""
         self.denied: list[str] = []
         self.usage: Usage | None = None
         """What this run has used, as far as the client says."""
         self.total: Usage | None = None
         """What the whole conversation has used, from a client that counts that way."""
-        self.retrying: Trouble | None = None
+        self.retrying: ClientProblem | None = None
         """What the client is trying to get past by itself."""
-        self.signs_of_life = 0
+        self.activity_count = 0
         """Grows with its output, but not with notices that it is trying again."""
         self._clock = clock
         self._ended = False
         self._error: str | None = None
-        self._trouble: Trouble | None = None
+        self._problem: ClientProblem | None = None
         self._out: deque[str] = deque(maxlen=_KEPT_LINES)
         self._err: deque[str] = deque(maxlen=_KEPT_LINES)
 
-    def read_out(self, line: str) -> list[str]:
+    def read_stdout(self, line: str) -> list[str]:
         """Take in one line of stdout, and return what a person would want to read of it."""
         events = events_in(line) if self.events else []
         if not events:
-            self.signs_of_life += 1
+            self.activity_count += 1
             self._out.append(_COLOURS.sub("", line))
             return [line]
         account = []
@@ -87,11 +87,11 @@ class Reader:
             except (AttributeError, LookupError, TypeError, ValueError, OverflowError):
                 account.append(line)  # A newer client may lay an event out differently.
             if not self._is_retry(event):
-                self.signs_of_life += 1
+                self.activity_count += 1
         return account
 
-    def read_err(self, line: str) -> list[str]:
-        self.signs_of_life += not self.events
+    def read_stderr(self, line: str) -> list[str]:
+        self.activity_count += not self.events
         self._err.append(_COLOURS.sub("", line))
         return [line]
 
@@ -101,7 +101,7 @@ class Reader:
 
     def report(self, status: int) -> Report:
         """Judge the run, once the client has exited."""
-        self.last_words = self.last_words or "\n".join(self._out)
+        self.last_message = self.last_message or "\n".join(self._out)
         if status != 0 and not self._ended:
             self._on_exit(status)
         failure = None
@@ -109,8 +109,8 @@ class Reader:
             failure = excerpt(self._error or last_line(self._err) or last_line(self._out))
         return Report(
             failure=failure,
-            trouble=self._trouble,
-            understood=self._ended or bool(self._trouble) or not self.events,
+            problem=self._problem,
+            understood=self._ended or bool(self._problem) or not self.events,
         )
 
     def _on_event(self, event: Event) -> list[str]:
@@ -139,12 +139,12 @@ class Reader:
 
 
 def kind_of_status(status: object) -> str | None:
-    """The kind of trouble that an HTTP status from the model's service stands for."""
+    """The kind of problem that an HTTP status from the model's service stands for."""
     return LIMIT if status in _LIMIT_STATUSES else ACCOUNT if status in _ACCOUNT_STATUSES else None
 
 
 def kind_of_message(beginnings: dict[str, str], message: str) -> str | None:
-    """The kind of trouble whose pattern the client's own error message begins with."""
+    """The kind of problem whose pattern the client's own error message begins with."""
     return next((kind for kind, pattern in beginnings.items() if re.match(pattern, message)), None)
 
 

@@ -129,7 +129,7 @@ def upkeep_lock(session: Session) -> AbstractContextManager[object]:
     return session.store.lock("upkeep", _UPKEEP_SECONDS, "a prune, import, backup or snapshot")
 
 
-def everything(
+def all_messages(
     session: Session,
     after: int = 0,
     condition: str = "TRUE",

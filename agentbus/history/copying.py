@@ -9,7 +9,7 @@ from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
 from agentbus.errors import InputError
-from agentbus.history.archive import Archive, everything, upkeep_lock, warn_if_lost
+from agentbus.history.archive import Archive, all_messages, upkeep_lock, warn_if_lost
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
 
@@ -28,7 +28,7 @@ def export_to(session: Session, path: str, *, inline: bool, progress: Progress |
         nonlocal count, unresolved
         newest = max(message.newest_seq(session.store), Archive(session).newest_seq())
         for count, each in enumerate(
-            everything(session, 0, "seq <= ?", (newest,), resolve=inline), 1
+            all_messages(session, 0, "seq <= ?", (newest,), resolve=inline), 1
         ):
             unresolved += inline and each.payload_error in ("blob_missing", "blob_corrupt")
             if progress and count % message.PAGE == 0:

@@ -20,13 +20,13 @@ def import_files(session: Session, paths: Sequence[str], progress: Progress | No
         files = [file for path in paths for file in jsonl_files(path)]
         if paths and not files:
             raise InputError(f"there is no .jsonl file in {paths[0]}", "Name the file itself.")
-        done = loading.read(session, files if paths else unread_segments(session), progress)
+        done = loading.load_files(session, files if paths else unread_segments(session), progress)
         if paths:
-            segments.cover_archive(session)
+            segments.snapshot_for_other_hosts(session)
         return done
 
 
-def catch_up(session: Session, progress: Progress | None = None) -> Imported:
+def load_existing_history(session: Session, progress: Progress | None = None) -> Imported:
     """For a bus that may be new in a folder that is not."""
     workspace, store = session.workspace, session.store
     exported = os.path.isfile(workspace.export) and os.path.getsize(workspace.export)
@@ -51,7 +51,7 @@ def catch_up(session: Session, progress: Progress | None = None) -> Imported:
                         "`agentbus restore` takes a backup."
                     )
         before = store.counter("bus_tokens", "token")
-        done = loading.read(session, unread_segments(session) + left, progress)
+        done = loading.load_files(session, unread_segments(session) + left, progress)
         if lost and store.counter("bus_tokens", "token") > before:  # the log's were higher still
             _leap_tokens(session)
         return done
@@ -64,8 +64,8 @@ def _leap_tokens(session: Session) -> None:
         store.set_counter("bus_tokens", "token", floor)
 
 
-def recover_own(session: Session) -> Imported:
+def reload_own_messages(session: Session) -> Imported:
     """After a restore or a rebuild: what the folder's files hold, under the seqs that it had."""
     left = [session.workspace.export] if os.path.isfile(session.workspace.export) else []
     with upkeep_lock(session):
-        return loading.read(session, left + unread_segments(session), None, own=True)
+        return loading.load_files(session, left + unread_segments(session), None, own=True)

@@ -40,7 +40,7 @@ def unread_segments(session: Session) -> list[str]:
     return [path for path in found if os.path.basename(path) not in names]
 
 
-def read(
+def load_files(
     session: Session, paths: Sequence[str], progress: Progress | None, *, own: bool = False
 ) -> Imported:
     """Under the upkeep lock. Each malformed line gets a warning, and holds up no other."""

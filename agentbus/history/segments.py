@@ -17,7 +17,7 @@ from agentbus.bus import message
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.history import loading
-from agentbus.history.archive import Archive, everything, ids_in, upkeep_lock, warn_if_lost
+from agentbus.history.archive import Archive, all_messages, ids_in, upkeep_lock, warn_if_lost
 from agentbus.record import PublicRecord, Record, as_dict, from_row
 from agentbus.store.diagnosis import explain
 from agentbus.system.files import write_atomically
@@ -55,7 +55,7 @@ def snapshot(session: Session, *, commit: bool) -> Snapshot:
         return _take(session, commit=commit)
 
 
-def cover_archive(session: Session, before_ms: int = 0) -> None:
+def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
     """Take a snapshot if another host's would pass over what only this one's archive has.
 
     Under the upkeep lock. Messages older than `before_ms` are about to go there.
@@ -72,7 +72,7 @@ def cover_archive(session: Session, before_ms: int = 0) -> None:
 def _take(session: Session, *, commit: bool) -> Snapshot:
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
     git = Git(checkout) if checkout else None
-    loading.read(session, loading.unread_segments(session), None)
+    loading.load_files(session, loading.unread_segments(session), None)
     _record_new(session)
     rows = session.store.query(
         "SELECT name, first_seq, last_seq, messages FROM bus_segments ORDER BY first_seq"
@@ -118,7 +118,7 @@ def _ranges(session: Session, first: int, last: int) -> Iterator[tuple[int, int,
 def _lines(session: Session, first: int, last: int) -> Iterator[tuple[int, bytes]]:
     """Of the messages that no segment from elsewhere holds."""
     archive = Archive(session)
-    found = everything(session, first - 1, "seq <= ?", (last,), resolve=False)
+    found = all_messages(session, first - 1, "seq <= ?", (last,), resolve=False)
     while page := list(islice(found, message.PAGE)):
         held = ids_in(archive, [each.id for each in page], "recorded")
         yield from ((each.seq, each.to_line()) for each in page if each.id not in held)

@@ -6,7 +6,7 @@ from agentbus import validate
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import NotFoundError
-from agentbus.history.archive import everything
+from agentbus.history.archive import all_messages
 from agentbus.store.base import batches, placeholders
 
 
@@ -18,7 +18,7 @@ def thread(session: Session, id_or_seq: str | int) -> list[Message]:
         return [
             each
             for batch in batches(values)
-            for each in everything(session, after, f"{column} IN ({placeholders(batch)})", batch)
+            for each in all_messages(session, after, f"{column} IN ({placeholders(batch)})", batch)
         ]
 
     is_seq = text.isascii() and text.isdigit() and int(text) <= validate.MAX_INTEGER

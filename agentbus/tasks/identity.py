@@ -20,7 +20,7 @@ def identify(session: Session, agent: str | None) -> None:
         if agent and "CODEX_THREAD_ID" in os.environ:
             from agentbus import client_names
 
-            agent = client_names.instead_of(session.workspace, agent)
+            agent = client_names.correct_inherited_name(session.workspace, agent)
     if agent is not None:
         caller.agent, caller.named = validate.agent(agent), True
 

@@ -95,7 +95,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
                     f"SELECT {COLUMNS}, in_log FROM older.messages"
                 )
             archive.drop_live()
-        importing.recover_own(session)  # what came after the backup stays readable
+        importing.reload_own_messages(session)  # what came after the backup stays readable
         restore_tasks.reconcile(session, last_seq)
     return Backup(path=source.folder, last_seq=last_seq, replaced=kept)
 

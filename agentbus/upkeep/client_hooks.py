@@ -46,7 +46,7 @@ def find(session: Session) -> Iterator[Finding]:
                 problem=problem,
                 remedy="Commit these files.",
             )
-        if untrusted := tables.ADAPTERS[client].distrust(project):
+        if untrusted := tables.ADAPTERS[client].check_trust(project):
             yield Finding(
                 kind="hooks_untrusted",
                 subject=path,

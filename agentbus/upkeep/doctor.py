@@ -40,7 +40,7 @@ _LOST = (
 
 def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> list[Finding]:
     def settled(found: list[Finding]) -> list[Finding]:
-        return list(findings.repaired(found)) if fix else found
+        return list(findings.repair_all(found)) if fix else found
 
     found = settled([*_files(workspace), *_surroundings(workspace), *_integrity(workspace, warn)])
     if any(each.kind == "corrupt" and each.status != findings.REPAIRED for each in found):
@@ -138,7 +138,7 @@ def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
             kept = replacing.replace_database(workspace, "corrupt", warn, (stage, empty))
     creation.create(workspace, warn)
     with closing(Session(workspace, Caller(), Clock(), warn)) as session:
-        read = importing.recover_own(session)
+        read = importing.reload_own_messages(session)
     warn(f"the old file is in {kept}. {read.imported:,} messages are back in the log.")
 
 

@@ -55,7 +55,7 @@ def prune(
     with upkeep_lock(session), closing(Archive(session)) as archive:
         holds = Holds(session, cutoff)
         if not dry_run:
-            segments.cover_archive(session, before_ms=cutoff)
+            segments.snapshot_for_other_hosts(session, before_ms=cutoff)
 
         def free_rows() -> Iterator[list[Row]]:
             nonlocal kept

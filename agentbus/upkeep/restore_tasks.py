@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
-from agentbus.history.archive import everything
+from agentbus.history.archive import all_messages
 from agentbus.record import Record, replace
 from agentbus.system.git import Git
 from agentbus.tasks import controls, readiness, states, task_rows, transitions
@@ -63,7 +63,7 @@ def reconcile(session: Session, backed_up_through: int) -> None:
 
 def _logged(session: Session, after: int) -> dict[str, _Later]:
     later: dict[str, _Later] = {}
-    for each in everything(session, after, "type IN ('state_change', 'task_done')"):
+    for each in all_messages(session, after, "type IN ('state_change', 'task_done')"):
         if each.correlation_id and isinstance(each.payload, dict):
             known = later.get(each.correlation_id, _Later())
             state, commit = each.payload.get("to"), each.payload.get("commit")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from agentbus import usage
 from agentbus.bus.session import Session
-from agentbus.clients.reports import UNUSABLE, Reader, Trouble, excerpt
+from agentbus.clients.reports import UNUSABLE, ClientProblem, OutputReader, excerpt
 from agentbus.clients.tables import Client
 from agentbus.record import replace
 from agentbus.system import process_tree
@@ -54,7 +54,7 @@ class ClientRun:
                 Conversation(client=self._client.name, id=id, used=known.used if known else Usage())
             )
 
-    def _new_reader(self) -> Reader:
+    def _new_reader(self) -> OutputReader:
         return self._client.adapter.reader(self._session.clock, events=self._client.prints_events)
 
     def _run_once(self, execute: Execute) -> Outcome | int:
@@ -74,7 +74,7 @@ class ClientRun:
             return self._held_up(trouble) if trouble else outcome
         report = reader.report(outcome)
         self._count_usage()
-        if not report.understood and (outcome == 0 or (outcome > 0 and reader.signs_of_life)):
+        if not report.understood and (outcome == 0 or (outcome > 0 and reader.activity_count)):
             warning = f"the output of {client.name} is not as expected, so its exit status counts"
             logs.remark(self._session, self._task.name, warning)
             self._session.warn(f"{warning}. See `agentbus logs {self._task.name} --raw`.")
@@ -82,15 +82,15 @@ class ClientRun:
             return None
         # The client may have taken such a description for an option.
         own_fault = self._task.description.startswith("-") and "{description}" in client.command
-        if report.trouble and not (own_fault and report.trouble.kind == UNUSABLE):
-            return self._held_up(report.trouble)
+        if report.problem and not (own_fault and report.problem.kind == UNUSABLE):
+            return self._held_up(report.problem)
         if outcome < 0 or not report.failure:
             return Outcome(
                 kind=FAILED, reason=f"{client.name} {process_tree.describe(outcome) or 'failed'}"
             )
         return Outcome(kind=FAILED, reason=f"{client.name} failed: {report.failure}")
 
-    def _held_up(self, trouble: Trouble) -> Outcome:
+    def _held_up(self, trouble: ClientProblem) -> Outcome:
         trouble = replace(trouble, message=excerpt(trouble.message))
         reason = f"{self._client.name} could not go on: {trouble.message}"
         return Outcome(kind=STOPPED, reason=reason, trouble=trouble)

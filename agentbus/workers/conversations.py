@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 
 from agentbus import usage
-from agentbus.clients.reports import Reader
+from agentbus.clients.reports import OutputReader
 from agentbus.record import Record, as_dict, replace
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
@@ -44,7 +44,7 @@ def forget(workspace: Workspace, task: str) -> None:
         os.unlink(_path(workspace, task))
 
 
-def usage_of_run(reader: Reader, before: Usage) -> tuple[Usage, Usage]:
+def usage_of_run(reader: OutputReader, before: Usage) -> tuple[Usage, Usage]:
     """What one run has used, and what its conversation has used with it."""
     own, whole = reader.usage or Usage(), reader.total
     if whole is None:

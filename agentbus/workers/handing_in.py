@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from agentbus.bus.session import Session
-from agentbus.clients.reports import Reader, excerpt
+from agentbus.clients.reports import OutputReader, excerpt
 from agentbus.errors import some_of
 from agentbus.record import Record
 from agentbus.system.files import write_atomically
@@ -42,7 +42,7 @@ def start_of(session: Session, task: Task, conflicts: list[str], *, by_client: b
     )
 
 
-def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) -> Outcome:
+def hand_in(session: Session, taken: Task, start: Start, reader: OutputReader | None) -> Outcome:
     """`reader` has the report of a coding client. It is None for a plain command."""
     task = task_rows.load(session, taken.name)
     fencing.require_worker(session, task, taken.token)
@@ -73,7 +73,7 @@ def hand_in(session: Session, taken: Task, start: Start, reader: Reader | None) 
                 session.warn(f"{task.name} is handed in, but its agent was denied {denied}.")
                 remark = f"the agent was denied {denied}"
             if unchanged and not task.just_blocked:
-                said = excerpt(reader.last_words, end=True) or "nothing"
+                said = excerpt(reader.last_message, end=True) or "nothing"
                 why = f"the agent changed nothing, and said: {said}"
                 task = progress.blocked(session, task.name, why)
     if task.state in WITH_WORKER:

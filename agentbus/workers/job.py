@@ -13,7 +13,7 @@ from agentbus import usage, validate
 from agentbus.bus.session import Session
 from agentbus.clients import tables
 from agentbus.clients.adapter import Installation
-from agentbus.clients.reports import ACCOUNT, Trouble
+from agentbus.clients.reports import ACCOUNT, ClientProblem
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
 from agentbus.record import Record
@@ -124,13 +124,13 @@ def require_working(session: Session, client: Client | None) -> None:
     # With no bus to find, our hooks do nothing during the check.
     env = client_environment() | {"AGENTBUS_DIR": os.devnull}
     program = [commands.program(program[0]) or program[0], *program[1:]]
-    if trouble := client.adapter.check(
+    if trouble := client.adapter.check_installation(
         Installation(program=program, folder=folder, env=env), arguments
     ):
         raise cannot_work(client.name, trouble)
 
 
-def cannot_work(client: str, trouble: Trouble) -> UnavailableError:
+def cannot_work(client: str, trouble: ClientProblem) -> UnavailableError:
     return UnavailableError(
         f"{client} cannot work here: {trouble.message}",
         f"{trouble.remedy} No attempt was used.",

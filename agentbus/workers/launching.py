@@ -53,7 +53,7 @@ def started(
         words, env = list(job.command), environment()
         stdin: IO[bytes] | int = subprocess.DEVNULL
         if (client := job.client) and client.from_table:
-            prompt = client.adapter.as_text(briefing.prompt)
+            prompt = client.adapter.escape_prompt(briefing.prompt)
             values |= {
                 "prompt": prompt,
                 "prompt_file": _written(scratch, "prompt.txt", prompt),
@@ -62,7 +62,9 @@ def started(
                 "model": client.model,
                 "conversation": conversation or "",
             }
-            grants = client.adapter.grants(client.allowed_tools, scratch, values["worktree"])
+            grants = client.adapter.permission_args(
+                client.allowed_tools, scratch, values["worktree"]
+            )
             words += [*grants, *client.options, *(client.resume_args if conversation else ())]
             env = client_environment()
             if not command.takes_text(words):

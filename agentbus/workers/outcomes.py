@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.clients.reports import Trouble
+from agentbus.clients.reports import ClientProblem
 from agentbus.record import Record
 
 FINISHED = "finished"
@@ -22,5 +22,5 @@ class Outcome(Record):
     reason: str | None = None
     at_once: bool = False
     """The next attempt has something to go on, so it need not back off."""
-    trouble: Trouble | None = None
+    trouble: ClientProblem | None = None
     """What has stopped the client, through no fault of the task."""

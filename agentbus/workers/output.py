@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from typing import IO
 
 from agentbus.bus.session import Session
-from agentbus.clients.reports import Reader
+from agentbus.clients.reports import OutputReader
 from agentbus.workers import logs
 
 _CHUNK_BYTES = 1 << 20
@@ -36,7 +36,9 @@ class Output(ExitStack):
 class ClientOutput(Output):
     """A client's bytes go to the raw log, and through its reader to the task's log."""
 
-    def __init__(self, session: Session, task: str, reader: Reader, *, readable: bool) -> None:
+    def __init__(
+        self, session: Session, task: str, reader: OutputReader, *, readable: bool
+    ) -> None:
         """Unless `readable`, the task's log gets the client's bytes too."""
         super().__init__(session, task)
         self._reader, self._readable = reader, readable
@@ -44,8 +46,8 @@ class ClientOutput(Output):
         # Files rather than pipes: a full pipe would stop the client whenever we are busy.
         self.streams = {name: self.enter_context(_new_file(session)) for name in self.streams}
         self._tails = [
-            (_Tail(self.streams["stdout"]), reader.read_out),
-            (_Tail(self.streams["stderr"]), reader.read_err),
+            (_Tail(self.streams["stdout"]), reader.read_stdout),
+            (_Tail(self.streams["stderr"]), reader.read_stderr),
         ]
 
     def look(self) -> int:
@@ -53,7 +55,7 @@ class ClientOutput(Output):
             self._take(tail.whole_lines(), read)
         # Text that ends no line, such as a row of dots, is a sign of life too.
         sizes = (0 if self._reader.events else tail.position for tail, _ in self._tails)
-        return self._reader.signs_of_life + sum(sizes)
+        return self._reader.activity_count + sum(sizes)
 
     def finish(self) -> None:
         for tail, read in self._tails:

@@ -26,8 +26,8 @@ def read(client, case, **changes):
     run = recorded(client)[case] | changes
     known = tables.recognise(run["argv"])
     reader = known.adapter.reader(FakeClock(), events=known.prints_events)
-    account = [told for line in run["out"].splitlines() for told in reader.read_out(line)]
-    account += [told for line in run["err"].splitlines() for told in reader.read_err(line)]
+    account = [told for line in run["out"].splitlines() for told in reader.read_stdout(line)]
+    account += [told for line in run["err"].splitlines() for told in reader.read_stderr(line)]
     return reader, "\n".join(account + reader.flush()), reader.report(run["status"])
 
 
@@ -36,9 +36,9 @@ def test_each_recorded_run_is_judged_by_the_clients_own_report(client, case):
     reader, _, report = read(client, case)
     what = case.removeprefix("text_").removeprefix("document_")
     assert bool(report.failure) == (what in KINDS)
-    assert (report.trouble and report.trouble.kind) == KINDS.get(what)
+    assert (report.problem and report.problem.kind) == KINDS.get(what)
     if what == "passed":  # The agent's last words sound like a limit.
-        assert report.understood and reader.last_words.startswith("API Error: 429 You've hit")
+        assert report.understood and reader.last_message.startswith("API Error: 429 You've hit")
     if what == "bad_request":
         assert "The script refuses this request." in report.failure
 
@@ -67,14 +67,14 @@ def test_a_resumed_run_counts_only_its_own_usage(client):
 def test_the_agents_words_are_no_limit_even_when_the_client_crashes_after_them(client):
     out = recorded(client)["passed"]["out"].splitlines()[:-1]
     report = read(client, "passed", out="\n".join(out), err="Segmentation fault", status=1)[2]
-    assert (report.failure, report.trouble) == ("Segmentation fault", None)
+    assert (report.failure, report.problem) == ("Segmentation fault", None)
 
 
 def test_retries_are_no_sign_of_life_and_say_what_they_wait_for():
     assert read("gemini", "stopped_while_retrying")[0].retrying.kind == "limit"
     retry = recorded("claude")["rate_limit"]["out"].splitlines()[1]
     reader = read("claude", "rate_limit", out=f"{retry}\n" * 3)[0]
-    assert (reader.signs_of_life, reader.retrying.kind) == (0, "limit")
+    assert (reader.activity_count, reader.retrying.kind) == (0, "limit")
 
 
 @pytest.mark.parametrize("joint", ["whole line", "", "\n"])
@@ -86,10 +86,10 @@ def test_a_subscriptions_limit_has_its_reset_time_also_from_inside_another_line(
         f"{event}\n{result}" if joint == "whole line" else result[:99] + event + joint + result[99:]
     )
     report = read("claude", "usage_limit", out=out)[2]
-    assert report.trouble.resets_at == 2_000_000_000 and report.failure.startswith("API Error")
+    assert report.problem.resets_at == 2_000_000_000 and report.failure.startswith("API Error")
     passed = recorded("claude")["passed"]["out"]
     assert read("claude", "passed", out=f"{event}\n{passed}")[2] == Report(
-        failure=None, trouble=None, understood=True
+        failure=None, problem=None, understood=True
     )
 
 

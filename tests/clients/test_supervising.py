@@ -4,7 +4,7 @@ import time
 import pytest
 
 from agentbus import Bus, InputError, UnavailableError
-from agentbus.clients.reports import Trouble
+from agentbus.clients.reports import ClientProblem
 from agentbus.tasks.queue import client_holds
 from tests.clients.replaying import recorded
 from tests.support import eventually, finish
@@ -53,7 +53,7 @@ def test_without_a_reset_time_one_worker_probes_and_the_wait_doubles(site, clock
     def hit_limit(session):
         with session.store.transaction():
             client_holds.impose(
-                session, "claude", Trouble(kind="limit", message="Slow down"), "owner"
+                session, "claude", ClientProblem(kind="limit", message="Slow down"), "owner"
             )
             client_holds.end_probe(session, "claude", passed=False)
 

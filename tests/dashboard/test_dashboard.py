@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from agentbus import Usage
-from agentbus.clients.reports import Trouble
+from agentbus.clients.reports import ClientProblem
 from agentbus.tasks import attempt_usage
 from agentbus.tasks.queue import client_holds
 from scripts import browser
@@ -70,7 +70,7 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
                 Usage(input_tokens=1000, output_tokens=200, cached_tokens=0, cost_usd=1.5),
             )
             client_holds.impose(
-                session, "claude", Trouble(kind="account", message=HOSTILE), "owner"
+                session, "claude", ClientProblem(kind="account", message=HOSTILE), "owner"
             )
         expect(page.locator(".card")).to_contain_text("1,200 tokens, $1.50")
         expect(page.locator("#holds")).to_contain_text(HOSTILE)

@@ -32,7 +32,9 @@ LAST_WORDS = "API Error: 429 You've hit your usage limit. Not logged in."
 def runs(machine, name):
     client = tables.load(Settings(str(machine.state / "config.toml"), print), name)
     os.environ["HOME"] = str(machine.home)
-    grants = client.adapter.grants(client.allowed_tools, str(machine.root), str(machine.repo))
+    grants = client.adapter.permission_args(
+        client.allowed_tools, str(machine.root), str(machine.repo)
+    )
     values = {"state": str(machine.state), "worktree": str(machine.repo)}
     command = filled([*client.command, *(grants if name != "codex" else ())], values)
 

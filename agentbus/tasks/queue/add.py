@@ -199,10 +199,10 @@ def _require_same(session: Session, order: TaskSpec, task: Task, existing: Task)
 
 def _review_was_forced(session: Session, task: Task) -> bool:
     """A run that ends blocked gets a review that nobody had asked for."""
-    from agentbus.history.archive import everything  # rarely needed
+    from agentbus.history.archive import all_messages  # rarely needed
 
     blocked = ("correlation_id = ? AND type = 'task_blocked'", (task.name,))
-    return task.needs_review and any(everything(session, 0, *blocked, resolve=False))
+    return task.needs_review and any(all_messages(session, 0, *blocked, resolve=False))
 
 
 def _insert(session: Session, fresh: list[tuple[TaskSpec, Task]]) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from agentbus.bus import leases, log, sending
 from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
-from agentbus.clients.reports import ACCOUNT, LIMIT, Trouble
+from agentbus.clients.reports import ACCOUNT, LIMIT, ClientProblem
 from agentbus.clock import exponential_backoff, iso
 from agentbus.errors import UnavailableError
 from agentbus.record import PublicRecord
@@ -123,7 +123,7 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
         store.after_commit(forget)
 
 
-def impose(session: Session, client: str, trouble: Trouble, owner: str) -> None:
+def impose(session: Session, client: str, trouble: ClientProblem, owner: str) -> None:
     """Within the open transaction. `owner` is told once that an account needs a person."""
     store, key = session.store, _PREFIX + client
     kind, message, remedy, resets_at = (

@@ -8,7 +8,7 @@ from typing import Any
 
 from agentbus.bus.session import Session
 from agentbus.clock import Duration, iso, moment_ms
-from agentbus.history.archive import Archive, everything
+from agentbus.history.archive import Archive, all_messages
 from agentbus.record import PublicRecord, as_dict
 from agentbus.tasks import attempt_usage
 from agentbus.tasks.states import ENDED, OPEN, TaskState
@@ -63,7 +63,7 @@ def stats(session: Session, since: Duration | None) -> Stats:
     first = min((at for *_, at in rows if isinstance(at, int)), default=now)
     ended, stays = {state.value: 0 for state in ENDED}, defaultdict[str, list[float]](list)
     current: dict[str | None, tuple[str, int]] = {}
-    for each in everything(session, 0, "type = ?", ("state_change",), resolve=False):
+    for each in all_messages(session, 0, "type = ?", ("state_change",), resolve=False):
         state = each.payload.get("to") if isinstance(each.payload, dict) else None
         earlier = current.pop(each.correlation_id, None)
         if earlier and each.ts_ms >= start:
@@ -76,7 +76,7 @@ def stats(session: Session, since: Duration | None) -> Stats:
     for task, (state, at) in current.items():
         if task in here:  # and not one that imported history leaves open
             stays[state].append(max(0, now - at) / 1000)
-    used = everything(
+    used = all_messages(
         session, 0, "type = ? AND ts_ms >= ?", (attempt_usage.TYPE, start), resolve=False
     )
     return Stats(

@@ -36,7 +36,7 @@ def repairable(
     )
 
 
-def repaired(findings: Iterable[Finding]) -> Iterator[Finding]:
+def repair_all(findings: Iterable[Finding]) -> Iterator[Finding]:
     for finding in findings:
         try:
             if finding.repair:

@@ -27,7 +27,7 @@ def recover(session: Session, *, repair: bool) -> list[Finding]:
         *_expired_claims(session),
         *git_leftovers.find(session),
     ]
-    return list(findings.repaired(found)) if repair else found
+    return list(findings.repair_all(found)) if repair else found
 
 
 def _orphans(session: Session) -> Iterator[Finding]:
