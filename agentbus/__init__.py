@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from agentbus.history.loading import Imported
     from agentbus.history.search import Hit
     from agentbus.history.segments import Snapshot
-    from agentbus.journal.turns import Turn
+    from agentbus.journal.turns import Turn, TurnState
     from agentbus.outbox.envelopes import Envelope
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
@@ -105,6 +105,7 @@ __all__ = [
     "TaskState",
     "TaskStatus",
     "Turn",
+    "TurnState",
     "UnavailableError",
     "UnreachableError",
     "Usage",
@@ -148,6 +149,7 @@ _HOMES = {
     "TaskState": "tasks.states",
     "TaskStatus": "tasks.views.status",
     "Turn": "journal.turns",
+    "TurnState": "journal.turns",
     "Usage": "usage",
 }
 

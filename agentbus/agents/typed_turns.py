@@ -9,6 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.errors import NotFoundError, RefusedError
 from agentbus.journal import recording, turns
+from agentbus.journal.turns import TurnOrigin, TurnState
 from agentbus.record import replace
 
 
@@ -20,7 +21,7 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
     submission = turns.Submission(
         prompt=event["prompt"].encode(errors="replace").decode(),
         agent=session.agent,
-        origin=turns.TYPED,
+        origin=TurnOrigin.TYPED,
         session_id=session_id,
         model=model,
         workspace=folder,
@@ -28,11 +29,13 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
     owner = recording.owner_process(client.pid) if client.pid else None
     turn = recording.submit(session, replace(submission, task=session.caller.task, process=owner))
     with session.store.transaction():
-        for step in (turns.WORKER_STARTED, turns.ASSISTANT_STARTED):
+        for step in (TurnState.WORKER_STARTED, TurnState.ASSISTANT_STARTED):
             recording.mark(session, turn.id, step)
     return turn.id
 
 
 def end(session: Session, id: str, failure: str | None) -> None:
     with suppress(NotFoundError, RefusedError):  # somebody has ended it already
-        recording.mark(session, id, turns.INTERRUPTED if failure else turns.COMPLETED, failure)
+        recording.mark(
+            session, id, TurnState.INTERRUPTED if failure else TurnState.COMPLETED, failure
+        )

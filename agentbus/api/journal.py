@@ -35,7 +35,7 @@ class Journal(Handle):
         submission = turns.Submission(
             prompt=prompt,
             agent=self.agent if to is None else validate.agent(to),
-            origin=turns.TYPED if typed else turns.SENT,
+            origin=turns.TurnOrigin.TYPED if typed else turns.TurnOrigin.SENT,
             session_id=session_id and validate.label(session_id, "session id"),
             model=model and validate.label(model, "model"),
             workspace=workspace or current_folder(),

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from agentbus.clients.reports import UNUSABLE, ClientProblem, OutputReader, excerpt, last_line
+from agentbus.clients.reports import ClientProblem, OutputReader, ProblemKind, excerpt, last_line
 from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system import process_tree
@@ -122,7 +122,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 def bad_arguments(client: str, message: str) -> ClientProblem:
     return ClientProblem(
-        kind=UNUSABLE,
+        kind=ProblemKind.UNUSABLE,
         message=message,
         remedy=f"Correct its arguments or its settings, or else update {client}.",
     )

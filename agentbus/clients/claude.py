@@ -21,25 +21,26 @@ from agentbus.clients.adapter import (
     option_value,
     read_settings,
 )
-from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, ClientProblem, Event, OutputReader
+from agentbus.clients.reports import ClientProblem, Event, OutputReader, ProblemKind
 from agentbus.clock import Clock
 from agentbus.record import replace
 from agentbus.usage import Usage
 
 _REMEDY = "Log in with `claude auth login`, or check the key and the credit of its account."
 _ERRORS = {
-    "rate_limit": LIMIT,
-    "overloaded": LIMIT,
-    "authentication_failed": ACCOUNT,
-    "billing_error": ACCOUNT,
+    "rate_limit": ProblemKind.LIMIT,
+    "overloaded": ProblemKind.LIMIT,
+    "authentication_failed": ProblemKind.ACCOUNT,
+    "billing_error": ProblemKind.ACCOUNT,
 }
 # How its error messages begin. They are all that its text output has.
 _MESSAGES = {
-    LIMIT: r"You.ve (hit|reached) your|You.re out of .*usage|Claude AI usage limit reached"
+    ProblemKind.LIMIT: r"You.ve (hit|reached) your|You.re out of .*usage"
+    r"|Claude AI usage limit reached"
     r"|API Error: (Request rejected \(429\)|Repeated 529|(429|50[234]|529)\b|Rate limit reached"
     r"|400 You have reached your specified .*usage limits)",
-    ACCOUNT: r"Not logged in|Invalid API key|Credit balance is too low|Failed to authenticate"
-    r"|OAuth token (has expired|revoked)|API Error: 40[123]\b",
+    ProblemKind.ACCOUNT: r"Not logged in|Invalid API key|Credit balance is too low"
+    r"|Failed to authenticate|OAuth token (has expired|revoked)|API Error: 40[123]\b",
 }
 _LIMIT_EVENT = '{"type":"rate_limit_event"'
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -136,15 +137,15 @@ class ClaudeReader(OutputReader):
 
     def _problem_of(self, error: str | None, status: object, message: str) -> ClientProblem | None:
         kind = (
-            (LIMIT if self._rejected else None)
+            (ProblemKind.LIMIT if self._rejected else None)
             or _ERRORS.get(error or "")
             or reports.kind_of_status(status)
             or reports.kind_of_message(_MESSAGES, message)
         )
-        if kind == LIMIT:
+        if kind == ProblemKind.LIMIT:
             given = (self._rejected or {}).get("resetsAt")
             at = given if isinstance(given, int | float) else reset_time(message, self._now())
-            return ClientProblem(kind=LIMIT, message=message, resets_at=at)
+            return ClientProblem(kind=ProblemKind.LIMIT, message=message, resets_at=at)
         return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None
 
 
@@ -172,7 +173,9 @@ class Claude(Adapter):
             return None
         with suppress(ValueError, LookupError, TypeError):
             if json.loads(installed.run("auth", "status").out)["loggedIn"] is False:
-                return ClientProblem(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
+                return ClientProblem(
+                    kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_REMEDY
+                )
         return None
 
     def check_trust(self, project: str) -> ClientProblem | None:
@@ -186,7 +189,7 @@ class Claude(Adapter):
                     return None
         problem = "Claude Code does not trust this folder, so only `claude -p` runs its hooks"
         remedy = "Run `claude` in the repository, and choose to trust the folder."
-        return ClientProblem(kind=UNUSABLE, message=problem, remedy=remedy)
+        return ClientProblem(kind=ProblemKind.UNUSABLE, message=problem, remedy=remedy)
 
 
 def reset_time(message: str, now: float) -> float | None:

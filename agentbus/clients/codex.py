@@ -26,16 +26,17 @@ from agentbus.clients.adapter import (
     bad_arguments,
     option_value,
 )
-from agentbus.clients.reports import ACCOUNT, LIMIT, UNUSABLE, ClientProblem, Event, OutputReader
+from agentbus.clients.reports import ClientProblem, Event, OutputReader, ProblemKind
 from agentbus.system import process_tree
 from agentbus.usage import Usage
 
 _REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
 # Its errors have no code, so they are known by how their message begins.
 _MESSAGES = {
-    LIMIT: r"You.ve hit your usage limit|We.re currently experiencing high demand"
+    ProblemKind.LIMIT: r"You.ve hit your usage limit|We.re currently experiencing high demand"
     r"|Selected model is at capacity|(stream disconnected before completion: )?Rate limit reached",
-    ACCOUNT: r"Quota exceeded|Missing environment variable|Your access token could not be refreshed"
+    ProblemKind.ACCOUNT: r"Quota exceeded|Missing environment variable"
+    r"|Your access token could not be refreshed"
     r"|To use Codex with your ChatGPT plan|Your workspace is out of credits",
 }
 _STATUS = r"(?:exceeded retry limit, last status:|unexpected status) (\d+)"
@@ -106,7 +107,7 @@ class CodexReader(OutputReader):
             self._error, self._problem = refused, bad_arguments("codex", refused)
         elif last.startswith("Not inside a trusted directory"):
             remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
-            self._problem = ClientProblem(kind=UNUSABLE, message=last, remedy=remedy)
+            self._problem = ClientProblem(kind=ProblemKind.UNUSABLE, message=last, remedy=remedy)
         elif last.startswith("ERROR: "):
             self._error = _in_words(last.removeprefix("ERROR: "))
             self._problem = _problem_of(self._error, self._now())
@@ -152,7 +153,7 @@ class Codex(Adapter):
             if answer.status not in (None, 0, 2):  # Another version may not know this command.
                 remedy = "Mend what it reports, until `codex sandbox -- true` passes."
                 return ClientProblem(
-                    kind=UNUSABLE,
+                    kind=ProblemKind.UNUSABLE,
                     message=f"its sandbox does not start: {answer.error_line}",
                     remedy=remedy,
                 )
@@ -161,7 +162,9 @@ class Codex(Adapter):
         found = ask_app_server(installed, "account/read", {})
         keyed = any(map(installed.env.get, ("CODEX_API_KEY", "OPENAI_API_KEY")))
         if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
-            return ClientProblem(kind=ACCOUNT, message="it is not logged in", remedy=_REMEDY)
+            return ClientProblem(
+                kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_REMEDY
+            )
         return None
 
     def check_trust(self, project: str) -> ClientProblem | None:
@@ -176,11 +179,13 @@ class Codex(Adapter):
         with suppress(AttributeError, LookupError, TypeError):
             if config.get("projects", {}).get(project, {}).get("trust_level") != "trusted":
                 return ClientProblem(
-                    kind=UNUSABLE, message="Codex does not trust this folder", remedy=remedy
+                    kind=ProblemKind.UNUSABLE,
+                    message="Codex does not trust this folder",
+                    remedy=remedy,
                 )
             if not _trusts_our_hooks(project, config):
                 return ClientProblem(
-                    kind=UNUSABLE,
+                    kind=ProblemKind.UNUSABLE,
                     message="Codex does not trust these hooks as they are now",
                     remedy=remedy,
                 )
@@ -252,6 +257,8 @@ def _problem_of(message: str, now: float) -> ClientProblem | None:
     status = re.match(_STATUS, message)
     kind = reports.kind_of_status(status and int(status[1]))
     kind = kind or reports.kind_of_message(_MESSAGES, message)
-    if kind == LIMIT:
-        return ClientProblem(kind=LIMIT, message=message, resets_at=reset_time(message, now))
+    if kind == ProblemKind.LIMIT:
+        return ClientProblem(
+            kind=ProblemKind.LIMIT, message=message, resets_at=reset_time(message, now)
+        )
     return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None

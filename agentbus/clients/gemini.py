@@ -18,15 +18,7 @@ from agentbus.clients.adapter import (
     option_value,
     read_settings,
 )
-from agentbus.clients.reports import (
-    ACCOUNT,
-    LIMIT,
-    UNUSABLE,
-    ClientProblem,
-    Event,
-    OutputReader,
-    Report,
-)
+from agentbus.clients.reports import ClientProblem, Event, OutputReader, ProblemKind, Report
 from agentbus.clock import Clock
 from agentbus.usage import Usage
 
@@ -159,7 +151,7 @@ class Gemini(Adapter):
             reader.read_stderr(line)
         problem = reader.report(answer.status or 0).problem
         return problem or ClientProblem(
-            kind=UNUSABLE, message=answer.error_line, remedy="Mend what it reports."
+            kind=ProblemKind.UNUSABLE, message=answer.error_line, remedy="Mend what it reports."
         )
 
     def check_trust(self, project: str) -> ClientProblem | None:
@@ -178,7 +170,9 @@ class Gemini(Adapter):
                     return None
                 break
         return ClientProblem(
-            kind=UNUSABLE, message="Gemini CLI does not trust this folder", remedy=_TRUST
+            kind=ProblemKind.UNUSABLE,
+            message="Gemini CLI does not trust this folder",
+            remedy=_TRUST,
         )
 
 
@@ -200,11 +194,15 @@ def _allowing_rule(tool: str) -> str:
 
 def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
     if status == _UNTRUSTED:
-        return ClientProblem(kind=UNUSABLE, message="it does not trust this folder", remedy=_TRUST)
+        return ClientProblem(
+            kind=ProblemKind.UNUSABLE, message="it does not trust this folder", remedy=_TRUST
+        )
     if status == _BAD_SETTINGS:
-        return ClientProblem(kind=UNUSABLE, message=message, remedy="Correct its settings.")
+        return ClientProblem(
+            kind=ProblemKind.UNUSABLE, message=message, remedy="Correct its settings."
+        )
     return (
-        ClientProblem(kind=ACCOUNT, message=message, remedy=_REMEDY)
+        ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_REMEDY)
         if status == _NO_LOGIN
         else None
     )
@@ -212,10 +210,12 @@ def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
 
 def _problem_of(status: int | None, message: str, now: float) -> ClientProblem | None:
     kind = reports.kind_of_status(status)
-    if kind == LIMIT:
-        return ClientProblem(kind=LIMIT, message=message, resets_at=reset_time(message, now))
+    if kind == ProblemKind.LIMIT:
+        return ClientProblem(
+            kind=ProblemKind.LIMIT, message=message, resets_at=reset_time(message, now)
+        )
     if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
-        return ClientProblem(kind=ACCOUNT, message=message, remedy=_REMEDY)
+        return ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_REMEDY)
     return None
 
 

@@ -6,6 +6,7 @@ import json
 import re
 from collections import deque
 from contextlib import suppress
+from enum import StrEnum
 from typing import Any
 
 from agentbus import redaction
@@ -15,12 +16,6 @@ from agentbus.usage import Usage
 
 Event = dict[str, Any]
 
-LIMIT = "limit"
-"""A usage or rate limit, or an overloaded service. It passes by itself."""
-ACCOUNT = "account"
-"""The client is logged out, or has no credit."""
-UNUSABLE = "unusable"
-"""The client cannot work as it is set up on this host."""
 
 _LIMIT_STATUSES = (429, 502, 503, 504, 529)
 _ACCOUNT_STATUSES = (401, 402, 403)
@@ -29,10 +24,21 @@ _LONGEST_TEXT = 500
 _COLOURS = re.compile("\x1b\\[[0-9;?]*[A-Za-z]")
 
 
+class ProblemKind(StrEnum):
+    """A client's problem is of one of these kinds, which decides what the supervisor does."""
+
+    LIMIT = "limit"
+    """A usage or rate limit is reached, or the service is overloaded. Waiting solves it."""
+    ACCOUNT = "account"
+    """The client is logged out, or its account has no credit. A person must solve it."""
+    UNUSABLE = "unusable"
+    """The client cannot work as it is set up on this host."""
+
+
 class ClientProblem(Record):
     """A failure that is not the task's fault."""
 
-    kind: str
+    kind: ProblemKind
     message: str
     remedy: str = ""
     resets_at: float | None = None
@@ -138,12 +144,18 @@ class OutputReader:
             self.denied.append(tool)
 
 
-def kind_of_status(status: object) -> str | None:
+def kind_of_status(status: object) -> ProblemKind | None:
     """The kind of problem that an HTTP status from the model's service stands for."""
-    return LIMIT if status in _LIMIT_STATUSES else ACCOUNT if status in _ACCOUNT_STATUSES else None
+    return (
+        ProblemKind.LIMIT
+        if status in _LIMIT_STATUSES
+        else ProblemKind.ACCOUNT
+        if status in _ACCOUNT_STATUSES
+        else None
+    )
 
 
-def kind_of_message(beginnings: dict[str, str], message: str) -> str | None:
+def kind_of_message(beginnings: dict[ProblemKind, str], message: str) -> ProblemKind | None:
     """The kind of problem whose pattern the client's own error message begins with."""
     return next((kind for kind, pattern in beginnings.items() if re.match(pattern, message)), None)
 

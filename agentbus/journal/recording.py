@@ -9,7 +9,7 @@ from agentbus.bus import clock_jumps, sending
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.journal import turns
-from agentbus.journal.turns import ADDRESS, INTERRUPTED, STEPS, SUBMITTED, Submission, Turn
+from agentbus.journal.turns import ADDRESS, STEPS, Submission, Turn, TurnState
 from agentbus.record import as_dict, replace
 from agentbus.system import process_tree
 from agentbus.workspace import host_name
@@ -27,7 +27,8 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
         raise InputError("the turn id is too long", f"Use up to {_LONGEST_ID} characters.")
     turn = turns.find(store, id)
     if turn is None:
-        event = _event(session, id, SUBMITTED, as_dict(submission))
+        payload = as_dict(submission) | {"origin": submission.origin.value}
+        event = _event(session, id, TurnState.SUBMITTED, payload)
         sealed = sending.in_blob(store, replace(event, sender=submission.agent))
         with store.synced_transaction():
             clock_jumps.notice(session)
@@ -57,7 +58,7 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
         raise InputError(
             f"{event!r} is not an event", f"Use one of: {', '.join(turns.EVENTS[1:])}."
         )
-    if event == INTERRUPTED and not (reason and reason.strip()):
+    if event == TurnState.INTERRUPTED and not (reason and reason.strip()):
         raise InputError("an interruption needs a reason", "Say why with -m TEXT.")
     with session.store.transaction():
         turn = turns.load(session.store, id)
@@ -70,7 +71,7 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
                 code="illegal_transition",
             )
         following = STEPS[STEPS.index(turn.state) + 1]
-        if event not in (following, INTERRUPTED):
+        if event not in (following, TurnState.INTERRUPTED):
             raise RefusedError(
                 f"the turn {id} is {turn.state}, where {event} cannot follow",
                 f"Mark it {following} first.",
@@ -85,7 +86,7 @@ def interrupt_if_open(session: Session, id: str, reason: str) -> None:
     with session.store.transaction():
         turn = turns.find(session.store, id)
         if turn and not turn.ended:
-            mark(session, id, INTERRUPTED, reason)
+            mark(session, id, TurnState.INTERRUPTED, reason)
 
 
 def _event(session: Session, id: str, event: str, payload: object) -> sending.Draft:

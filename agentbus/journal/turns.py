@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
+from enum import StrEnum
 from typing import Any
 
 from agentbus import validate
@@ -14,14 +16,44 @@ from agentbus.store.base import Params, Store
 
 ADDRESS = "@journal"
 
-STEPS = ("submitted", "worker_started", "assistant_started", "completed")
-SUBMITTED, WORKER_STARTED, ASSISTANT_STARTED, COMPLETED = STEPS
-INTERRUPTED = "interrupted"
-EVENTS = (*STEPS, INTERRUPTED)
-TERMINAL = (COMPLETED, INTERRUPTED)
-PENDING = "pending"
 
-SENT, TYPED, SUPERVISED = "sent", "typed", "supervised"
+class TurnState(StrEnum):
+    """A turn is in the state of its latest event. Each member equals the name of that event."""
+
+    SUBMITTED = "submitted"
+    """The prompt is stored on disk, and no work on it has started."""
+    WORKER_STARTED = "worker_started"
+    """The process that works on the prompt has started."""
+    ASSISTANT_STARTED = "assistant_started"
+    """The model, or the command that stands in for it, has begun to answer."""
+    COMPLETED = "completed"
+    """The work on the prompt has finished. No other state can follow."""
+    INTERRUPTED = "interrupted"
+    """The work stopped early, and `Turn.reason` says why. No other state can follow."""
+
+
+class TurnOrigin(StrEnum):
+    """A turn's origin says where its prompt came from, and so how recovery treats the prompt."""
+
+    SENT = "sent"
+    """A program submitted the prompt. Recovery puts it back in the agent's inbox."""
+    TYPED = "typed"
+    """A person typed the prompt into a client. Recovery never sends it again."""
+    SUPERVISED = "supervised"
+    """The supervisor of `run` or `work` made the prompt for an attempt on a task."""
+
+
+STEPS = (
+    TurnState.SUBMITTED,
+    TurnState.WORKER_STARTED,
+    TurnState.ASSISTANT_STARTED,
+    TurnState.COMPLETED,
+)
+"""A turn that is not interrupted passes through these states, in this order."""
+EVENTS = tuple(TurnState)
+TERMINAL = (TurnState.COMPLETED, TurnState.INTERRUPTED)
+PENDING = "pending"
+"""This filter matches every turn that has not ended. It is not a state."""
 
 _SUBMISSIONS = f"to_agent = '{ADDRESS}' AND id = 'turn:' || correlation_id || ':submitted'"
 _UNENDED = (
@@ -36,8 +68,7 @@ class Submission(PublicRecord):
     prompt: str | None
     """None if that blob is lost."""
     agent: str
-    origin: str = SENT
-    """`typed` by a person into a client, `supervised` by `run` or `work`, or else `sent`."""
+    origin: TurnOrigin = TurnOrigin.SENT
     session_id: str | None = None
     model: str | None = None
     workspace: str | None = None
@@ -53,8 +84,8 @@ class Turn(PublicRecord):
     events: list[Message]
 
     @property
-    def state(self) -> str:
-        return self.events[-1].type.removeprefix("turn_")
+    def state(self) -> TurnState:
+        return TurnState(self.events[-1].type.removeprefix("turn_"))
 
     @property
     def ended(self) -> bool:
@@ -68,9 +99,10 @@ class Turn(PublicRecord):
     def to_dict(self) -> dict[str, Any]:
         return {
             "turn": self.id,
-            "state": self.state,
+            "state": self.state.value,
             "reason": self.reason,
             **as_dict(self.submission),
+            "origin": _plain(self.submission.origin),
             "attachments": list(self.submission.attachments),
             "events": [
                 {"event": each.type.removeprefix("turn_"), "ts": each.ts, "seq": each.seq}
@@ -112,7 +144,7 @@ def newest_first(store: Store, state: str | None = None) -> Iterator[Turn]:
 
 def latest_of_each_agent(store: Store) -> Iterator[Turn]:
     latest = "SELECT MAX(seq) FROM messages WHERE type = ? GROUP BY from_agent"
-    return _matching(store, f"seq IN ({latest})", (f"turn_{SUBMITTED}",))
+    return _matching(store, f"seq IN ({latest})", (f"turn_{TurnState.SUBMITTED}",))
 
 
 def malformed(store: Store) -> Iterator[tuple[Message, str]]:
@@ -122,8 +154,12 @@ def malformed(store: Store) -> Iterator[tuple[Message, str]]:
             event = each.type.removeprefix("turn_")
             if not _is_event(each):
                 yield each, "is not an event of a turn"
-            elif event != SUBMITTED:
-                before = SUBMITTED if event == INTERRUPTED else STEPS[STEPS.index(event) - 1]
+            elif event != TurnState.SUBMITTED:
+                before = (
+                    TurnState.SUBMITTED
+                    if event == TurnState.INTERRUPTED
+                    else STEPS[STEPS.index(event) - 1]
+                )
                 earlier = (event_id(each.correlation_id or "", before), each.seq)
                 if not store.row("SELECT 1 FROM messages WHERE id = ? AND seq < ?", earlier):
                     yield each, f"comes without an earlier `{before}`"
@@ -140,6 +176,10 @@ def _matching(store: Store, condition: str, params: Params) -> Iterator[Turn]:
         before = rows[-1][0]
 
 
+def _plain(value: object) -> object:
+    return value.value if isinstance(value, StrEnum) else value
+
+
 def _is_event(each: Message) -> bool:
     event = each.type.removeprefix("turn_")
     return event in EVENTS and each.id == event_id(each.correlation_id or "", event)
@@ -150,5 +190,7 @@ def _submission(event: Message) -> Submission:
     if not isinstance(given.get("prompt"), str):
         return Submission(prompt=None, agent=event.sender)
     known = {name: given[name] for name in field_names(Submission)[2:] if name in given}
+    with suppress(KeyError, ValueError):  # Another program may have stored an origin of its own.
+        known["origin"] = TurnOrigin(known["origin"])
     submission = Submission(prompt=given["prompt"], agent=event.sender, **known)
     return replace(submission, attachments=tuple(submission.attachments or ()))

@@ -16,7 +16,7 @@ from agentbus.errors import InputError, some_of
 from agentbus.system import shell
 from agentbus.system.git import Git
 from agentbus.tasks.git import worktrees
-from agentbus.upkeep.recovery.findings import NOTICE, Finding
+from agentbus.upkeep.recovery.findings import Finding, FindingStatus
 
 _INSTALL = "Install it for your user, with `pipx install` or `uv tool install`."
 _SHELL_SECONDS = 20
@@ -60,7 +60,7 @@ def find(session: Session) -> Iterator[Finding]:
                 subject=path,
                 problem=problem,
                 remedy=f"Run `{remedy}` again.",
-                status=NOTICE,
+                status=FindingStatus.NOTICE,
             )
 
 

@@ -26,7 +26,7 @@ from agentbus.store.sqlite import SqliteStore
 from agentbus.system.files import PRIVATE
 from agentbus.upkeep import client_hooks, replacing, secret_scan
 from agentbus.upkeep.recovery import findings, recover
-from agentbus.upkeep.recovery.findings import LIVE, NOTICE, Finding, repairable
+from agentbus.upkeep.recovery.findings import Finding, FindingStatus, repairable
 from agentbus.workspace import Workspace
 
 LARGE_WAL_BYTES = 64 << 20
@@ -43,7 +43,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
         return list(findings.repair_all(found)) if fix else found
 
     found = settled([*_files(workspace), *_surroundings(workspace), *_integrity(workspace, warn)])
-    if any(each.kind == "corrupt" and each.status != findings.REPAIRED for each in found):
+    if any(each.kind == "corrupt" and each.status != FindingStatus.REPAIRED for each in found):
         return found
     try:
         session = Session(workspace, Caller(), Clock(), warn)
@@ -57,7 +57,11 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )
         with suppress(InputError):  # a bad setting, which is among the findings
-            found += [each for each in recover.recover(session, repair=fix) if each.status != LIVE]
+            found += [
+                each
+                for each in recover.recover(session, repair=fix)
+                if each.status != FindingStatus.LIVE
+            ]
     return found
 
 
@@ -98,7 +102,7 @@ def _surroundings(workspace: Workspace) -> Iterator[Finding]:
             problem="it has a rare race between checkpoints, "
             "which agentbus's own writers keep out of",
             remedy="If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
-            status=NOTICE,
+            status=FindingStatus.NOTICE,
         )
 
 

@@ -10,7 +10,7 @@ from agentbus import redaction
 from agentbus.bus.session import Session
 from agentbus.history.archive import Archive
 from agentbus.system import jsonio
-from agentbus.upkeep.recovery.findings import NOTICE, Finding
+from agentbus.upkeep.recovery.findings import Finding, FindingStatus
 
 _REMEDY = "Revoke it if it is one: committed history is as public as the repository."
 
@@ -29,7 +29,7 @@ def find(session: Session) -> Iterator[Finding]:
                     subject=place,
                     problem="it is not a message",
                     remedy=remedy,
-                    status=NOTICE,
+                    status=FindingStatus.NOTICE,
                 )
             continue
         # The token of a task_claim is a fencing token.

@@ -7,6 +7,7 @@ from agentbus.bus.message import Message, as_integer, as_text, newest_seq
 from agentbus.bus.session import Session
 from agentbus.errors import UnavailableError
 from agentbus.journal import turns
+from agentbus.journal.turns import TurnState
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import placeholders
 from agentbus.tasks.states import OPEN
@@ -53,7 +54,7 @@ class Holds:
             ended = self._store.row(
                 "SELECT 1 FROM messages WHERE id = ? AND ts_ms < ? AND seq <= ?",
                 (
-                    turns.event_id(each.correlation_id or "", turns.COMPLETED),
+                    turns.event_id(each.correlation_id or "", TurnState.COMPLETED),
                     self._cutoff,
                     self._exported[0],
                 ),

@@ -15,8 +15,8 @@ from agentbus.errors import (
     RefusedError,
     UnavailableError,
 )
-from agentbus.journal import recording, turns
-from agentbus.journal.turns import Submission
+from agentbus.journal import recording
+from agentbus.journal.turns import Submission, TurnOrigin, TurnState
 from agentbus.system import process_tree
 from agentbus.system.process_tree import ProcessTree
 from agentbus.tasks import controls, fencing, task_rows
@@ -161,14 +161,14 @@ class Attempt:
         submission = Submission(
             prompt=prompt,
             agent=session.agent,
-            origin=turns.SUPERVISED,
+            origin=TurnOrigin.SUPERVISED,
             workspace=task.worktree,
             task=task.name,
         )
         recording.submit(session, submission, self.turn)
         with session.store.transaction():
             self._post.record(turn_id=self.turn)
-            recording.mark(session, self.turn, turns.WORKER_STARTED)
+            recording.mark(session, self.turn, TurnState.WORKER_STARTED)
         return Briefing(turn=self.turn, description=description, prompt=prompt)
 
     def _sit_out_pause(self) -> Outcome | None:
@@ -200,7 +200,7 @@ class Attempt:
             # The end of the turn makes up for an outage. A refusal means that whoever took the
             # task over has ended the turn, and the watch then finds the lease lost.
             with suppress(UnavailableError, RefusedError):
-                recording.mark(session, self.turn, turns.ASSISTANT_STARTED)
+                recording.mark(session, self.turn, TurnState.ASSISTANT_STARTED)
             return self._watch(tree, output)
 
     def _watch(self, tree: ProcessTree, output: Output) -> Outcome | int:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from agentbus import usage
 from agentbus.bus.session import Session
-from agentbus.clients.reports import UNUSABLE, ClientProblem, OutputReader, excerpt
+from agentbus.clients.reports import ClientProblem, OutputReader, ProblemKind, excerpt
 from agentbus.clients.tables import Client
 from agentbus.record import replace
 from agentbus.system import process_tree
@@ -82,7 +82,7 @@ class ClientRun:
             return None
         # The client may have taken such a description for an option.
         own_fault = self._task.description.startswith("-") and "{description}" in client.command
-        if report.problem and not (own_fault and report.problem.kind == UNUSABLE):
+        if report.problem and not (own_fault and report.problem.kind == ProblemKind.UNUSABLE):
             return self._held_up(report.problem)
         if outcome < 0 or not report.failure:
             return Outcome(

@@ -13,7 +13,7 @@ from agentbus import usage, validate
 from agentbus.bus.session import Session
 from agentbus.clients import tables
 from agentbus.clients.adapter import Installation
-from agentbus.clients.reports import ACCOUNT, ClientProblem
+from agentbus.clients.reports import ClientProblem, ProblemKind
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
 from agentbus.record import Record
@@ -134,7 +134,7 @@ def cannot_work(client: str, trouble: ClientProblem) -> UnavailableError:
     return UnavailableError(
         f"{client} cannot work here: {trouble.message}",
         f"{trouble.remedy} No attempt was used.",
-        code="client_account" if trouble.kind == ACCOUNT else "client_unusable",
+        code="client_account" if trouble.kind == ProblemKind.ACCOUNT else "client_unusable",
         client=client,
     )
 

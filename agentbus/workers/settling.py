@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from agentbus.bus import heartbeats, leases
 from agentbus.bus.session import Session
-from agentbus.clients.reports import LIMIT, UNUSABLE
+from agentbus.clients.reports import ProblemKind
 from agentbus.journal import recording, turns
+from agentbus.journal.turns import TurnState
 from agentbus.record import replace
 from agentbus.tasks import attempt_usage, controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.queue import client_holds, requeue
@@ -46,10 +47,10 @@ def _end_turn(session: Session, attempt: Attempt, ending: Outcome) -> None:
     if turn is None or turn.ended:
         return
     if attempt.command_passed:
-        recording.mark(session, turn.id, turns.ASSISTANT_STARTED)
-        recording.mark(session, turn.id, turns.COMPLETED)
+        recording.mark(session, turn.id, TurnState.ASSISTANT_STARTED)
+        recording.mark(session, turn.id, TurnState.COMPLETED)
     else:
-        recording.mark(session, turn.id, turns.INTERRUPTED, ending.reason)
+        recording.mark(session, turn.id, TurnState.INTERRUPTED, ending.reason)
 
 
 def _report_on_client(
@@ -57,7 +58,7 @@ def _report_on_client(
 ) -> None:
     if attempt.used.tokens or attempt.used.cost_usd:
         attempt_usage.record(session, task, client, attempt.used)
-    if (trouble := ending.trouble) and trouble.kind != UNUSABLE:
+    if (trouble := ending.trouble) and trouble.kind != ProblemKind.UNUSABLE:
         client_holds.impose(session, client, trouble, task.reviewer)
     client_holds.end_probe(session, client, passed=attempt.model_answered)
 
@@ -77,7 +78,7 @@ def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task
         cause = ending.reason or ""
         return requeue.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
     task = replace(task, attempts=max(0, task.attempts - 1))
-    if stay and ending.trouble and ending.trouble.kind == LIMIT:
+    if stay and ending.trouble and ending.trouble.kind == ProblemKind.LIMIT:
         return _noted(session, task, ending.reason)
     reason = f"handed back: {ending.reason}"
     if task.from_queue:

@@ -12,7 +12,7 @@ from functools import partial
 
 from agentbus import validate
 from agentbus.bus.session import Caller, Session
-from agentbus.clients.reports import UNUSABLE
+from agentbus.clients.reports import ProblemKind
 from agentbus.errors import AgentBusError, InputError
 from agentbus.record import replace
 from agentbus.system.process_tree import GRACE_SECONDS
@@ -136,7 +136,7 @@ def _attempt(
     elif on_task:
         on_task(settled)
     if ending.trouble and post.client:
-        if ending.trouble.kind == UNUSABLE:
+        if ending.trouble.kind == ProblemKind.UNUSABLE:
             raise cannot_work(post.client, ending.trouble)
         hold = post.retry_through_outage(partial(client_holds.in_the_way, session, post.client))
         if hold and not stay:  # `run` says so when it begins to wait.

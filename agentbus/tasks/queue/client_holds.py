@@ -13,7 +13,7 @@ from typing import Any
 from agentbus.bus import leases, log, sending
 from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
-from agentbus.clients.reports import ACCOUNT, LIMIT, ClientProblem
+from agentbus.clients.reports import ClientProblem, ProblemKind
 from agentbus.clock import exponential_backoff, iso
 from agentbus.errors import UnavailableError
 from agentbus.record import PublicRecord
@@ -48,13 +48,13 @@ class ClientHold(PublicRecord):
 
     @property
     def needs_person(self) -> bool:
-        return self.kind == ACCOUNT and self.prober is None
+        return self.kind == ProblemKind.ACCOUNT and self.prober is None
 
     @property
     def state(self) -> str:
         if self.prober:
             return f"being tried again by {self.prober}"
-        if self.kind == ACCOUNT:
+        if self.kind == ProblemKind.ACCOUNT:
             return "held for its login or credit"
         layout = "%H:%M:%S" if self.remaining_s < 12 * 3600 else "%Y-%m-%d %H:%M"
         until = time.strftime(layout, time.localtime(self.until_ms / 1000))
@@ -81,7 +81,7 @@ def listed(session: Session) -> list[ClientHold]:
     """The holds that keep workers waiting, or that wait for a person."""
     found = (leases.current(session.store, key) for key in _keys(session))
     holds = [_hold(session, each) for each in found if each]
-    return [each for each in holds if each.remaining_s > 0 or each.kind == ACCOUNT]
+    return [each for each in holds if each.remaining_s > 0 or each.kind == ProblemKind.ACCOUNT]
 
 
 def in_the_way(session: Session, client: str) -> ClientHold | None:
@@ -139,19 +139,19 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
     first = session.settings.get(TASK_LIMIT_BACKOFF)
     seconds = exponential_backoff(first, failed_probes + 1, _LONGEST_BACKOFF_SECONDS)
     named = (resets_at or 0) - store.now() / 1000
-    if kind == ACCOUNT:
+    if kind == ProblemKind.ACCOUNT:
         seconds = _ACCOUNT_SECONDS
     elif seconds < named < _LONGEST_WAIT_SECONDS:
         seconds = named
     if earlier and earlier.remaining_s > 0 and not probed:
         # Workers that were running meet the same trouble, and seldom know more about it.
-        later = kind == earlier.kind == LIMIT and named > earlier.remaining_s + 1
-        if not (later or (kind, earlier.kind) == (ACCOUNT, LIMIT)):
+        later = kind == earlier.kind == ProblemKind.LIMIT and named > earlier.remaining_s + 1
+        if not (later or (kind, earlier.kind) == (ProblemKind.ACCOUNT, ProblemKind.LIMIT)):
             return
     lease = leases.take(store, key, _NOBODY, seconds)
     hold = ClientHold(
         client=client,
-        kind=kind,
+        kind=str(kind),
         message=message,
         remedy=remedy,
         until_ms=lease.lease_until_ms,
@@ -159,7 +159,7 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
         prober=None,
         failed_probes=failed_probes,
     )
-    is_news = kind == ACCOUNT and not (earlier and earlier.kind == ACCOUNT)
+    is_news = kind == ProblemKind.ACCOUNT and not (earlier and earlier.kind == ProblemKind.ACCOUNT)
     payload = hold.to_dict() | {"failed_probes": failed_probes}
     to = owner if is_news else ADDRESS
     sending.publish(session, [sending.notice(session, _TYPE, payload, to, key)])
@@ -197,7 +197,7 @@ def _hold(session: Session, lease: Lease) -> ClientHold:
     told = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
     return ClientHold(
         client=lease.key.removeprefix(_PREFIX),
-        kind=told.get("kind", LIMIT),
+        kind=told.get("kind", ProblemKind.LIMIT.value),
         message=told.get("message", "its message has been pruned"),
         remedy=told.get("remedy", ""),
         until_ms=lease.lease_until_ms,

@@ -3,13 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from enum import StrEnum
 from typing import Any
 
 from agentbus.errors import AgentBusError
 from agentbus.record import PublicRecord, as_dict, replace
 
-REPAIRABLE, REPAIRED, MANUAL, LIVE = "repairable", "repaired", "manual", "live"
-NOTICE = "notice"
+
+class FindingStatus(StrEnum):
+    """A finding's status says who, if anybody, has to act on it."""
+
+    REPAIRABLE = "repairable"
+    """agentbus can repair the problem safely, and does so when it is asked to."""
+    REPAIRED = "repaired"
+    """agentbus has just repaired the problem."""
+    MANUAL = "manual"
+    """A person must apply the remedy, because no automatic repair is safe or the repair failed."""
+    LIVE = "live"
+    """The work is unfinished because a running process is still doing it."""
+    NOTICE = "notice"
+    """The finding is only information, and does not count as a problem."""
 
 
 class Finding(PublicRecord):
@@ -17,22 +30,26 @@ class Finding(PublicRecord):
     subject: str
     problem: str
     remedy: str
-    status: str = MANUAL
-    """`repairable`, `repaired`, `manual`, `live` for what is under way, or a mere `notice`."""
+    status: FindingStatus = FindingStatus.MANUAL
     repair: Callable[[], object] | None = None
     """Looks again before it changes anything, so it is safe to run late, or twice."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = as_dict(self)
         del fields["repair"]
-        return fields | {"repairable": self.repair is not None}
+        return fields | {"status": str(self.status), "repairable": self.repair is not None}
 
 
 def repairable(
     kind: str, subject: str, problem: str, remedy: str, repair: Callable[[], object]
 ) -> Finding:
     return Finding(
-        kind=kind, subject=subject, problem=problem, remedy=remedy, status=REPAIRABLE, repair=repair
+        kind=kind,
+        subject=subject,
+        problem=problem,
+        remedy=remedy,
+        status=FindingStatus.REPAIRABLE,
+        repair=repair,
     )
 
 
@@ -41,8 +58,8 @@ def repair_all(findings: Iterable[Finding]) -> Iterator[Finding]:
         try:
             if finding.repair:
                 finding.repair()
-                finding = replace(finding, status=REPAIRED)
+                finding = replace(finding, status=FindingStatus.REPAIRED)
         except AgentBusError as error:
             remedy = f"The repair failed: {error.message}. {error.hint}"
-            finding = replace(finding, status=MANUAL, remedy=remedy)
+            finding = replace(finding, status=FindingStatus.MANUAL, remedy=remedy)
         yield finding

@@ -9,11 +9,11 @@ from agentbus.bus import clock_jumps, heartbeats, roster, sending
 from agentbus.bus.leases import HEARTBEAT_SECONDS
 from agentbus.bus.session import Session
 from agentbus.journal import recording, turns
-from agentbus.journal.turns import Turn
+from agentbus.journal.turns import Turn, TurnOrigin, TurnState
 from agentbus.record import replace
 from agentbus.system import process_tree
 from agentbus.tasks import states, supervisor_rows, task_rows
-from agentbus.upkeep.recovery.findings import LIVE, Finding, repairable
+from agentbus.upkeep.recovery.findings import Finding, FindingStatus, repairable
 from agentbus.workspace import host_name
 
 _PROMPT_RETURNS = "Mark it interrupted, and put its prompt back in the inbox of {}."
@@ -24,7 +24,7 @@ def find(session: Session) -> Iterator[Finding]:
     for turn in turns.newest_first(store, turns.PENDING):
         yield _pending(session, turn)
     for turn in turns.latest_of_each_agent(store):
-        if turn.state == turns.INTERRUPTED and not _was_followed_up(session, turn):
+        if turn.state == TurnState.INTERRUPTED and not _was_followed_up(session, turn):
             remedy = f"Read it with `agentbus turn show {turn.id}`, and submit it again if wanted."
             yield Finding(
                 kind="interrupted_turn",
@@ -47,7 +47,9 @@ def _pending(session: Session, turn: Turn) -> Finding:
     finding = partial(Finding, kind="pending_turn", subject=turn.id)
     if alive:
         return finding(
-            problem=f"{agent} is at it ({turn.state})", remedy="Let it finish.", status=LIVE
+            problem=f"{agent} is at it ({turn.state})",
+            remedy="Let it finish.",
+            status=FindingStatus.LIVE,
         )
     if alive is None:
         remedy = f"If it is over, run `agentbus turn mark {turn.id} interrupted -m WHY`."
@@ -64,7 +66,7 @@ def _pending(session: Session, turn: Turn) -> Finding:
 def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
     """None if it cannot be known."""
     store, submission = session.store, turn.submission
-    if submission.origin == turns.SUPERVISED:
+    if submission.origin == TurnOrigin.SUPERVISED:
         owner = supervisor_rows.of_task(store, submission.task or "")
         ours = owner and owner.agent_id == submission.agent and owner.turn_id in (None, turn.id)
         return bool(owner and ours and not supervisor_rows.is_gone(session, owner))
@@ -85,14 +87,14 @@ def _returns(session: Session, turn: Turn) -> bool:
     """A person may have moved on from what they typed, and the queue tries its tasks itself."""
     submission = turn.submission
     task = task_rows.find(session, submission.task) if submission.task else None
-    if task and submission.origin == turns.SUPERVISED:
+    if task and submission.origin == TurnOrigin.SUPERVISED:
         waits = task.state in states.WITH_WORKER and task.worker == submission.agent
         return waits and not task.from_queue
-    return submission.origin == turns.SENT and submission.prompt is not None
+    return submission.origin == TurnOrigin.SENT and submission.prompt is not None
 
 
 def _was_followed_up(session: Session, turn: Turn) -> bool:
-    if turn.submission.origin == turns.SUPERVISED:
+    if turn.submission.origin == TurnOrigin.SUPERVISED:
         return True  # its task says how that ended
     recovered = (turns.event_id(turn.id, "recovered"),)
     return bool(session.store.row("SELECT 1 FROM messages WHERE id = ?", recovered))
@@ -105,12 +107,12 @@ def _interrupt(session: Session, id: str) -> None:
         if turn.ended or _owner_is_alive(session, turn) is not False:
             return
         submission = turn.submission
-        recording.mark(session, id, turns.INTERRUPTED, f"{submission.agent} went away")
+        recording.mark(session, id, TurnState.INTERRUPTED, f"{submission.agent} went away")
         if _returns(session, turn):
             payload = {
                 "recovered": True,
                 "turn": id,
-                "interrupted_at": turn.state,
+                "interrupted_at": turn.state.value,
                 "text": submission.prompt,
                 **{name: turn.to_dict()[name] for name in ("session_id", "attachments", "task")},
             }
