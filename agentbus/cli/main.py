@@ -49,9 +49,13 @@ def _means_hook(argv: list[str]) -> bool:
 
 
 def _parse(argv: list[str]) -> tuple[Command, Raw] | None:
-    if argv[:1] == ["help"]:
-        argv = [*argv[1:], "--help"]
     words, arguments = fast_parser.command_first(argv)
+    if words == ["help"]:
+        # `help X` means `X --help`. The flag --all matters only when no command is named.
+        rest = [each for each in arguments if each not in ("help", "--all")]
+        every = ["--all"] if "--all" in arguments else []
+        words, arguments = fast_parser.command_first([*rest, "--help"])
+        arguments += [] if words else every
     arguments, trailing = fast_parser.without_trailing(words, arguments)
     parsed = fast_parser.parse(words, arguments) or _parse_slowly(words, arguments)
     return parsed and (parsed[0], {**parsed[1], "argv": trailing})

@@ -10,11 +10,10 @@ import typer
 from typer.core import TyperArgument, TyperCommand, TyperGroup
 
 from agentbus import __version__
-from agentbus.cli import catalog
+from agentbus.cli import catalog, overview
 from agentbus.cli.spec import GLOBALS, Command, Parameter, Raw
 from agentbus.errors import InputError
 
-ABOUT = "Messages, leases and a git task lifecycle for coding agents, with no daemon."
 EXAMPLES = (
     "agentbus init",
     'agentbus spawn auth -d "Add login"',
@@ -22,7 +21,8 @@ EXAMPLES = (
     "agentbus poll --as worker-auth --wait 30s",
     "agentbus status",
 )
-_CONTEXT = {"help_option_names": ["--help", "-h"]}
+_HELP_FLAGS = ["--help", "-h"]
+_CONTEXT = {"help_option_names": _HELP_FLAGS}
 _ALSO_GROUPS = ("agents",)
 _FIRST_WORDS = [name.split()[0] for _, _, names in catalog.SECTIONS for name in names]
 
@@ -47,7 +47,22 @@ class _Group(TyperGroup):
         return _without_types(super().get_params(ctx))
 
 
-class _InCatalogOrder(_Group):
+class _Root(_Group):
+    """The top command lists the others in the catalog's order, and has a short and a full help."""
+
+    lists_all = False
+    as_json = False
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        if self.as_json:
+            overview.print_commands_as_json(every=self.lists_all)
+        elif self.lists_all:
+            super().format_help(ctx, formatter)
+            return
+        else:
+            overview.print_short_help()
+        raise typer.Exit  # Typer would add an empty line.
+
     def list_commands(self, ctx: Any) -> list[str]:
         names = super().list_commands(ctx)
         return sorted(names, key=_FIRST_WORDS.index)
@@ -55,7 +70,11 @@ class _InCatalogOrder(_Group):
 
 def parse(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
     """None when Typer has answered by itself, as with --help."""
-    return parse_with(build(), words, arguments)
+    app = build()
+    if not words and set(arguments) & set(_HELP_FLAGS):
+        app.lists_all, app.as_json = "--all" in arguments, "--json" in arguments
+        arguments = [each for each in arguments if each != "--all"]
+    return parse_with(app, words, arguments)
 
 
 def parse_with(app: Any, words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
@@ -67,14 +86,15 @@ def parse_with(app: Any, words: list[str], arguments: list[str]) -> tuple[Comman
         message = " ".join(error.format_message().split())
         command = catalog.find(" ".join(words))
         dashes = "Your own command goes last, after `--`. " if command and command.trailing else ""
-        raise InputError(message, f"{dashes}See `{path} --help`.", code="usage") from None
+        more = ", or `agentbus help --all` for every command" if path == "agentbus" else ""
+        raise InputError(message, f"{dashes}See `{path} --help`{more}.", code="usage") from None
     return parsed if isinstance(parsed, tuple) else None
 
 
 def build() -> Any:
     app = typer.Typer(
-        cls=_InCatalogOrder,
-        help=ABOUT,
+        cls=_Root,
+        help=overview.ABOUT,
         epilog=_epilog(EXAMPLES),
         context_settings=_CONTEXT,
         rich_markup_mode="markdown",
@@ -93,12 +113,14 @@ def build() -> Any:
             group, _, name = command.name.rpartition(" ")
             if command.name in _ALSO_GROUPS:
                 groups[name] = _command_with_subcommands(command)
-                app.add_typer(groups[name], name=name, rich_help_panel=title)
+                summary = _with_subcommands(name, command.paragraphs[0])
+                app.add_typer(groups[name], name=name, short_help=summary, rich_help_panel=title)
                 continue
             if group and group not in groups:
                 groups[group] = typer.Typer(cls=_Group, help=catalog.GROUPS[group])
                 groups[group].callback()(_with_signature(lambda **_: None, GLOBALS))
-                app.add_typer(groups[group], name=group, rich_help_panel=title)
+                summary = _with_subcommands(group, catalog.GROUPS[group])
+                app.add_typer(groups[group], name=group, short_help=summary, rich_help_panel=title)
             groups.get(group, app).command(
                 name,
                 cls=_Command,
@@ -107,6 +129,13 @@ def build() -> Any:
                 rich_help_panel=None if group else title,
             )(_with_signature(_returning(command), command.parameters))
     return typer.main.get_command(app)
+
+
+def _with_subcommands(group: str, summary: str) -> str:
+    """Add the names of a group's commands to its summary, so that `help --all` names them too."""
+    names = (name.partition(" ") for _, _, names in catalog.SECTIONS for name in names)
+    inner = [name for first, _, name in names if first == group and name]
+    return f"{summary} Commands: {', '.join(inner)}."
 
 
 def _command_with_subcommands(command: Command) -> typer.Typer:

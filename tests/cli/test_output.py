@@ -47,7 +47,7 @@ def test_a_reader_that_leaves_early_is_no_error(site):
 
 
 def test_help_groups_the_commands_and_gives_examples(empty):
-    text = empty.run("--help").out
+    text = empty.run("help", "--all").out
     assert all(title in text for title, _, _ in catalog.SECTIONS)
     assert "Examples" in text
     pages = text + empty.run("outbox", "-h").out + empty.run("ack", "-h").out
