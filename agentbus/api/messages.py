@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from agentbus import validate
 from agentbus.api.handle import optional
 from agentbus.api.leases import Leases
 from agentbus.bus import inbox, sending
@@ -50,12 +51,20 @@ class Messages(Leases):
         drafts = sending.drafts(session, parse_lines(text, source), f"{source}, line")
         return sending.send(session, drafts, seconds(wait))
 
-    def poll(self, limit: int = 100, wait: Duration | None = 0) -> list[Message]:
-        """My unacked messages, oldest first; `limit=0` is all. Empty if none comes in `wait`.
+    def poll(
+        self, limit: int = 100, wait: Duration | None = 0, *, ack: int | None = None
+    ) -> list[Message]:
+        """Return your unacked messages, oldest first. `limit=0` returns all of them.
 
-        `wait=None` is for ever.
+        If there are none, wait up to `wait` for one, and then return an empty list. `wait=None`
+        waits for ever. With `ack`, first ack up to that seq, exactly as the method `ack` does. The
+        ack is committed before the wait begins.
         """
-        return inbox.poll(self.session, limit, optional(seconds, wait))
+        session, timeout = self.session, optional(seconds, wait)
+        if ack is not None:
+            validate.count(limit, "limit")  # A call that is refused must ack nothing.
+            inbox.ack(session, ack)
+        return inbox.poll(session, limit, timeout)
 
     def ack(self, seq: int) -> int:
         """Move my cursor up to `seq`, never back. Returns where it stands."""

@@ -71,7 +71,8 @@ def test_the_hot_commands_load_no_slow_library(repo):
     repo.configure('merge.check = "make test"')
     slow = {"typer", "rich", "filelock", "tabulate", "tomllib", "subprocess", "sqlite_utils"}
     slow |= {"httpx", "psycopg", "asyncio", "logging", "orjson"}
-    for command in ("send hi", "poll", "ack 1", "heartbeat", "claim k", "renew k", "release k"):
+    messaging = ("send hi", "poll", "ack 1", "poll --ack 1")
+    for command in (*messaging, "heartbeat", "claim k", "renew k", "release k"):
         report = repo.run(*command.split(), env={"PYTHONPROFILEIMPORTTIME": "1"}).err
         loaded = {line.split("|")[-1].strip() for line in report.splitlines()}
         assert "sqlite3" in loaded

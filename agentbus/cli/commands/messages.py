@@ -85,14 +85,22 @@ def poll(
         "--limit", "N", "At most this many; 0 is all.", default="100", parse=integer
     ),
     wait: float | None = option("--wait", "DUR", "Wait for one; exit 8 if none.", parse=seconds),
+    ack: int | None = option(
+        "--ack",
+        "SEQ",
+        "First ack up to this message, as `ack` does. 0 acks nothing.",
+        parse=integer,
+    ),
 ) -> None:
     """Print my unacked messages and broadcasts, oldest first.
 
-    They come again at each poll until `ack` moves my cursor past them.
+    Each poll prints them again until you ack them. With `--ack`, one command acks what you have
+    handled and fetches what follows. The ack holds even if `--wait` then runs out.
 
     $ agentbus poll --as tester --wait 30s
+    $ agentbus poll --as tester --ack 42 --wait 30s
     """
-    found = call.bus.poll(limit and limit + 1, wait or 0)
+    found = call.bus.poll(limit and limit + 1, wait or 0, ack=ack)
     if not found and wait is not None:
         raise WaitTimeoutError(
             f"no message came for {call.bus.agent} within {wait:g}s",
@@ -100,8 +108,9 @@ def poll(
         )
     render.messages(call, found[: limit or None])
     if limit and len(found) > limit:
+        last = found[limit - 1].seq
         call.note(
-            f"more than these {limit} are waiting. Ack them and poll again, or raise --limit."
+            f"more than these {limit} are waiting. Go on with --ack {last}, or raise --limit."
         )
 
 
