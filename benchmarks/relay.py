@@ -11,7 +11,7 @@ import httpx
 
 from agentbus import Outbox
 from agentbus.bus.sending import new_id
-from agentbus.relay.local_servers import Stage
+from agentbus.relay.local_servers import LocalServers
 from benchmarks.report import Figure, seconds_for
 
 ROUNDS = 500
@@ -41,8 +41,8 @@ def peak_of_replay(outbox: Outbox, url: str, count: int) -> float:
 
 
 def measure(folder: Path) -> list[Figure]:
-    with Stage(folder) as stage, httpx.Client(trust_env=False) as http:
-        hub, relay = stage.hub, stage.relay
+    with LocalServers(folder) as servers, httpx.Client(trust_env=False) as http:
+        hub, relay = servers.hub, servers.relay
         hub.start()
         relay.start()
         pairs = [(post(http, hub.url, 201), post(http, relay.url, 201)) for _ in range(ROUNDS)]

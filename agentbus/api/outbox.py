@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
-from agentbus.outbox import admin, enqueue, envelopes, rules, transfer, views
+from agentbus.outbox import admin, enqueue, envelopes, transfer, views
+from agentbus.outbox.config import load_config
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import json_request, local_source
@@ -45,7 +46,7 @@ class Outbox(Handle):
         """Queue a write without trying it. Repeating a `key` returns the first envelope."""
         session, source = self.session, local_source(self.session, session_id, turn_id)
         write = enqueue.admit(
-            session, json_request(method, path, body, key), source, rules.load(session)
+            session, json_request(method, path, body, key), source, load_config(session)
         )
         return enqueue.enqueue(session, write)
 
@@ -78,11 +79,11 @@ class Outbox(Handle):
 
     def replay(self, upstream: str | None = None, *, progress: Progress | None = None) -> Replayed:
         """Try every pending write now, whatever its backoff."""
-        from agentbus.outbox.replay import Pass, Replayed
+        from agentbus.outbox.replay import Replayed, ReplayRun
         from agentbus.outbox.sender import Sender, run_with
 
         total, done = views.open_counts(self.session.store).pending, count(1)
-        replay = Pass(Sender(self.session, upstream), by_hand=True)
+        replay = ReplayRun(Sender(self.session, upstream), manual=True)
         run_with(
             replay.sender, lambda _: replay.run(lambda: progress and progress(next(done), total))
         )
@@ -100,7 +101,7 @@ class Outbox(Handle):
         turn_id: str | None = None,
     ) -> Iterator[Envelope]:
         """Envelopes, oldest first."""
-        return views.listed(self.session.store, status, session_id, turn_id)
+        return views.list_envelopes(self.session.store, status, session_id, turn_id)
 
     def show(self, id: str) -> Envelope:
         """One envelope."""
@@ -109,7 +110,7 @@ class Outbox(Handle):
     def retry(self, id: str, *, force: bool = False) -> Envelope:
         """Queue it again. With `force` it is sent whatever the hub holds."""
         session = self.session
-        return admin.retry(session, rules.load(session).policy, id, force=force)
+        return admin.retry(session, load_config(session).policy, id, force=force)
 
     def cancel(self, id: str, reason: str | None = None) -> Envelope:
         """Withdraw a write that is no longer wanted."""
@@ -130,4 +131,4 @@ class Outbox(Handle):
     def import_lines(self, text: str, source: str = "the input") -> transfer.ImportedEnvelopes:
         """Add exported envelopes, all or none, after checking policy and secrets again."""
         session = self.session
-        return transfer.import_lines(session, rules.load(session), text, source)
+        return transfer.import_lines(session, load_config(session), text, source)

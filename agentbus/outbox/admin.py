@@ -10,7 +10,7 @@ from agentbus.outbox import attempts, envelopes
 from agentbus.outbox.envelopes import ACKED, ADDRESS, IS_OPEN, QUEUED, UNREADABLE, Envelope
 from agentbus.outbox.policy import TRANSIENT, Policy
 
-_PRUNED_AT_ONCE = 500
+_PRUNE_BATCH = 500
 
 
 def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope:
@@ -32,7 +32,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
             envelope = envelope.changed(wire_key=policy.new_key(), wire_revisions=None, sent=0)
         leases.discard(store, row.lease_key)
         store.notify([ADDRESS])
-        again = envelope.changed(
+        requeued = envelope.changed(
             status=QUEUED,
             retried=1,
             forced=int(force),
@@ -42,7 +42,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
             queued_at_ms=store.now(),
             **dict.fromkeys(("hold", "sender", "hub_versions", "last_error")),
         )
-        return envelopes.save(store, again)
+        return envelopes.save(store, requeued)
 
 
 def give_up(session: Session, id: str, status: str, reason: str | None) -> Envelope:
@@ -54,10 +54,14 @@ def give_up(session: Session, id: str, status: str, reason: str | None) -> Envel
         if envelope.delivery.unknown_since_ms is not None:
             session.warn(f"an earlier attempt at {id} may have landed. Check the hub.")
         store.notify([ADDRESS])  # later writes may go now
-        said = f": {validate.text(reason, 'reason')}" if reason else ""
+        suffix = f": {validate.text(reason, 'reason')}" if reason else ""
         by_author = envelope.write.source.agent == session.agent
-        return envelopes.settle(
-            session, envelope, status, f"given up by {session.agent}{said}", tell=not by_author
+        return envelopes.finish(
+            session,
+            envelope,
+            status,
+            f"given up by {session.agent}{suffix}",
+            notify_author=not by_author,
         )
 
 
@@ -82,7 +86,7 @@ def prune(session: Session, older_than: float) -> int:
                 "SELECT id, (SELECT payload_ref FROM messages WHERE id = old.id) "
                 f"FROM bus_outbox AS old WHERE NOT {IS_OPEN} AND updated_at_ms <= ? AND NOT EXISTS "
                 f"(SELECT 1 FROM bus_outbox WHERE id = old.superseded_by AND {IS_OPEN}) LIMIT ?",
-                (before, _PRUNED_AT_ONCE),
+                (before, _PRUNE_BATCH),
             )
             for id, _ in rows:
                 store.execute("DELETE FROM bus_outbox WHERE id = ?", (id,))
@@ -90,5 +94,5 @@ def prune(session: Session, older_than: float) -> int:
             if ref:
                 store.delete_blob(ref)
         pruned += len(rows)
-        if len(rows) < _PRUNED_AT_ONCE:
+        if len(rows) < _PRUNE_BATCH:
             return pruned

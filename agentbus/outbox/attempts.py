@@ -5,6 +5,7 @@ from __future__ import annotations
 from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.outbox import coalescing, envelopes
+from agentbus.outbox.config import Config
 from agentbus.outbox.envelopes import (
     ACKED,
     CONFLICT,
@@ -14,25 +15,24 @@ from agentbus.outbox.envelopes import (
     UNREADABLE,
     Delivery,
     Envelope,
-    packed,
-    unpacked,
+    from_json,
+    to_json,
 )
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
 from agentbus.outbox.policy import REPLACE, TRANSIENT
-from agentbus.outbox.rules import Rules
-from agentbus.outbox.writes import OWN_HEADERS, Request, changes_in
+from agentbus.outbox.writes import HEADER_PREFIX, Request, changes_in
 from agentbus.record import Record, replace
 from agentbus.store.base import Store
 from agentbus.system import alive_lock, jsonio
 
 AUTH, THROTTLED = "auth", "throttled"
-_DOUBTED_409S = 3
+_MAX_409_RETRIES = 3
 
 
 class Attempt(Record):
     envelope: Envelope
     token: int
-    earlier: Delivery
+    previous: Delivery
     """As it was before, to go back to if the request never leaves."""
 
     @property
@@ -41,11 +41,11 @@ class Attempt(Record):
         body = write.body.encode()
         if row.wire_revisions:
             parsed = write.parsed_body
-            fresh = unpacked(row.wire_revisions)
+            fresh = from_json(row.wire_revisions)
             for change, revision in zip(changes_in(parsed, write.items), fresh, strict=False):
                 change.update(revision)
             body = jsonio.dumps(parsed)
-        author = (f"{OWN_HEADERS}agent", write.source.agent.encode().decode("latin-1"))
+        author = (f"{HEADER_PREFIX}agent", write.source.agent.encode().decode("latin-1"))
         request = Request(
             method=write.method,
             path=write.path,
@@ -69,7 +69,7 @@ def queue_hold(store: Store) -> Delivery | None:
     return held[0] if held else None
 
 
-def take(session: Session, rules: Rules, sender: str, id: str) -> Attempt | Envelope | None:
+def take(session: Session, config: Config, sender: str, id: str) -> Attempt | Envelope | None:
     """An attempt; or an envelope that was settled without one; or None if it is not to be had."""
     store = session.store
     with store.transaction():
@@ -77,113 +77,115 @@ def take(session: Session, rules: Rules, sender: str, id: str) -> Attempt | Enve
         if envelope is None or envelope.status not in (QUEUED, SENDING):
             return None
         row = envelope.delivery
-        if in_flight(session, row) or envelopes.first_ahead(store, row.entity_list, row.position):
+        if in_flight(session, row) or envelopes.first_blocker(store, row.entity_list, row.position):
             return None
-        if unfit := _unfit(envelope, rules, store.now()):
-            return envelopes.settle(session, envelope, *unfit)
-        envelope = coalescing.coalesce(session, rules.policy, envelope)
+        if stop := _reason_not_to_send(envelope, config, store.now()):
+            return envelopes.finish(session, envelope, *stop)
+        envelope = coalescing.coalesce(session, config.policy, envelope)
         return begin(
-            session, rules, sender, envelope, sending=envelope.write.route_class != REPLACE
+            session, config, sender, envelope, sending=envelope.write.route_class != REPLACE
         )
 
 
-def _unfit(envelope: Envelope, rules: Rules, now: int) -> tuple[str, str] | None:
+def _reason_not_to_send(envelope: Envelope, config: Config, now: int) -> tuple[str, str] | None:
     row, write = envelope.delivery, envelope.write
     if write.route_class == UNREADABLE:
         return DEAD, "its blob is missing or damaged"
     if write.route_class == TRANSIENT:
         return DEAD, "its one try was interrupted, and it is never replayed"
-    if rules.expire_after and now - row.queued_at_ms > rules.expire_after * 1000:
+    if config.expire_after and now - row.queued_at_ms > config.expire_after * 1000:
         return DEAD, "it expired unsent"
     doubtful = row.unknown_since_ms is not None and not row.forced
-    if doubtful and now - (row.unknown_since_ms or 0) > rules.key_lifetime * 1000:
+    if doubtful and now - (row.unknown_since_ms or 0) > config.key_lifetime * 1000:
         return CONFLICT, "it may have landed, and the hub has forgotten its key by now"
     return None
 
 
 def begin(
-    session: Session, rules: Rules, sender: str, envelope: Envelope, *, sending: bool
+    session: Session, config: Config, sender: str, envelope: Envelope, *, sending: bool
 ) -> Attempt:
     """Within the open transaction. With `sending`, the request leaves next."""
-    store, earlier = session.store, envelope.delivery
-    token = leases.take(store, earlier.lease_key, session.agent, rules.lease).token
-    envelope = envelope.changed(status=SENDING, sender=sender, attempts=earlier.attempts + 1)
-    envelope = about_to_send(store, envelope) if sending else envelopes.save(store, envelope)
-    return Attempt(envelope=envelope, token=token, earlier=earlier)
+    store, previous = session.store, envelope.delivery
+    token = leases.take(store, previous.lease_key, session.agent, config.lease).token
+    envelope = envelope.changed(status=SENDING, sender=sender, attempts=previous.attempts + 1)
+    envelope = mark_sent(store, envelope) if sending else envelopes.save(store, envelope)
+    return Attempt(envelope=envelope, token=token, previous=previous)
 
 
-def about_to_send(store: Store, envelope: Envelope) -> Envelope:
+def mark_sent(store: Store, envelope: Envelope) -> Envelope:
     """Until an answer is recorded, a crash must find that it may have landed."""
     since = envelope.delivery.unknown_since_ms or store.now()
     return envelopes.save(store, envelope.changed(sent=1, unknown_since_ms=since))
 
 
-def still_ours(store: Store, attempt: Attempt) -> bool:
-    lease = leases.current(store, attempt.earlier.lease_key)
+def holds_lease(store: Store, attempt: Attempt) -> bool:
+    lease = leases.current(store, attempt.previous.lease_key)
     return lease is not None and lease.token == attempt.token
 
 
 def renew(session: Session, attempt: Attempt) -> None:
-    leases.renew(session, attempt.earlier.lease_key, attempt.token)
+    leases.renew(session, attempt.previous.lease_key, attempt.token)
 
 
 def record(
-    session: Session, rules: Rules, attempt: Attempt, outcome: Outcome, *, counted: bool = True
+    session: Session, config: Config, attempt: Attempt, outcome: Outcome, *, counted: bool = True
 ) -> Envelope:
     """Within the open transaction. Unless `counted`, a server error uses up no attempt."""
     envelope = with_outcome(attempt, outcome)
-    row, earlier = envelope.delivery, attempt.earlier
+    row, previous = envelope.delivery, attempt.previous
     if isinstance(outcome, NoAnswer):
-        return _later(session, rules, envelope, outcome.reason)
+        return _schedule_retry(session, config, envelope, outcome.reason)
     status, reason = outcome.status, outcome.reason
     if outcome.ok:
-        return envelopes.settle(session, envelope, ACKED, None)
+        return envelopes.finish(session, envelope, ACKED, None)
     pause = outcome.retry_after(session.store.now())
     if status in NOT_AUTHORISED:
         reason += ": the queue is held until AGENTBUS_UPSTREAM_TOKEN is one that it accepts"
-        return _later(session, rules, envelope, reason, pause, AUTH)
+        return _schedule_retry(session, config, envelope, reason, pause, AUTH)
     if status in TRY_LATER:
         throttled = status == 429 or pause is not None
-        return _later(session, rules, envelope, reason, pause, THROTTLED if throttled else None)
+        return _schedule_retry(
+            session, config, envelope, reason, pause, THROTTLED if throttled else None
+        )
     if status >= 500:
         envelope = envelope.changed(server_errors=row.server_errors + counted)
-        if envelope.delivery.server_errors < rules.max_attempts:
-            return _later(session, rules, envelope, reason, pause)
-        return envelopes.settle(session, envelope, DEAD, f"{reason}, {rules.max_attempts} times")
-    if status == 409 and earlier.unknown_since_ms and row.doubted_409s < _DOUBTED_409S:
+        if envelope.delivery.server_errors < config.max_attempts:
+            return _schedule_retry(session, config, envelope, reason, pause)
+        return envelopes.finish(session, envelope, DEAD, f"{reason}, {config.max_attempts} times")
+    if status == 409 and previous.unknown_since_ms and row.doubted_409s < _MAX_409_RETRIES:
         # Some hubs say 409 while they still run the attempt that we never heard back from.
         envelope = envelope.changed(doubted_409s=row.doubted_409s + 1)
-        return _later(session, rules, envelope, reason, pause)
-    return envelopes.settle(session, envelope, CONFLICT if status in (409, 412) else DEAD, reason)
+        return _schedule_retry(session, config, envelope, reason, pause)
+    return envelopes.finish(session, envelope, CONFLICT if status in (409, 412) else DEAD, reason)
 
 
 def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
     """The envelope, with the doubt taken back that this attempt turned out not to raise."""
-    envelope, earlier = attempt.envelope, attempt.earlier
+    envelope, previous = attempt.envelope, attempt.previous
     if isinstance(outcome, NoAnswer):
         if outcome.sent:
             return envelope
-        return envelope.changed(sent=earlier.sent, unknown_since_ms=earlier.unknown_since_ms)
-    envelope = envelope.changed(response=packed(outcome.summary()))
+        return envelope.changed(sent=previous.sent, unknown_since_ms=previous.unknown_since_ms)
+    envelope = envelope.changed(response=to_json(outcome.summary()))
     if _may_have_run(outcome):
         return envelope
-    return envelope.changed(unknown_since_ms=earlier.unknown_since_ms)
+    return envelope.changed(unknown_since_ms=previous.unknown_since_ms)
 
 
 def _may_have_run(answer: Answer) -> bool:
     return answer.status >= 500 and answer.status != 503
 
 
-def _later(
+def _schedule_retry(
     session: Session,
-    rules: Rules,
+    config: Config,
     envelope: Envelope,
     reason: str,
-    asked_pause: float | None = None,
+    retry_after: float | None = None,
     hold: str | None = None,
 ) -> Envelope:
     store, row = session.store, envelope.delivery
-    pause = max(rules.pause_after(row.attempts), asked_pause or 0)
+    pause = max(config.backoff_after(row.attempts), retry_after or 0)
     leases.discard(store, row.lease_key)
     due = store.now() + round(pause * 1000)
     waiting = envelope.changed(

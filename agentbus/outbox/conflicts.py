@@ -11,33 +11,33 @@ from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Target, Write, changes_in
 from agentbus.store.base import Store
 
-Verdict = Literal["unchanged", "as wanted", "changed"]
-_LONGEST_RUN = 200
+Comparison = Literal["unchanged", "as wanted", "changed"]
+_MAX_CHAIN = 200
 
 
-def judge(
+def compare_with_upstream(
     store: Store, policy: Policy, envelope: Envelope, target: Target, current: Fields | None
-) -> Verdict:
+) -> Comparison:
     if current is None:
         return "changed"
     row = envelope.delivery
-    if holds(policy, current, target.observed):
+    if has_values(policy, current, target.observed):
         return "unchanged"
     wanted = target.wanted
     if row.unknown_since_ms is not None:
         # It may be our own write that we see, with fields that the hub does not show.
         wanted = {name: value for name, value in wanted.items() if name in current}
-    as_wanted = bool(wanted) and holds(policy, current, wanted)
+    as_wanted = bool(wanted) and has_values(policy, current, wanted)
     if as_wanted and row.unknown_since_ms is not None:
         return "as wanted"
-    run = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0]
+    chain = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0]
     if (
-        run
-        and run["position"] < row.position  # an older write must not undo a newer one of ours
-        and holds(policy, current, run["revisions"][-1])
+        chain
+        and chain["position"] < row.position  # an older write must not undo a newer one of ours
+        and has_values(policy, current, chain["revisions"][-1])
         and any(
-            holds(policy, revision, target.observed)
-            for revision in _excused(policy, envelope.write, run)
+            has_values(policy, revision, target.observed)
+            for revision in _acceptable_revisions(policy, envelope.write, chain)
         )
     ):
         return "unchanged"
@@ -50,17 +50,17 @@ def names_revision(policy: Policy, write: Write) -> bool:
     return any(change.get(field) is not None for change in changes for field in policy.revisions)
 
 
-def _excused(policy: Policy, write: Write, run: Fields) -> list[Fields]:
+def _acceptable_revisions(policy: Policy, write: Write, chain: Fields) -> list[Fields]:
     """The revisions of the run that the write may rest on, though the entity has moved on."""
-    revisions: list[Fields] = run["revisions"]
+    revisions: list[Fields] = chain["revisions"]
     if not names_revision(policy, write):
         return revisions  # online, too, it would have followed whatever came before it
-    return revisions[-1 - _streak(write, run) :]
+    return revisions[-1 - _streak(write, chain) :]
 
 
-def _streak(write: Write, run: Fields) -> int:
+def _streak(write: Write, chain: Fields) -> int:
     """How many of the run's last writes are by this one's author."""
-    return int(run["streak"]) if run.get("author") == write.source.agent else 0
+    return int(chain["streak"]) if chain.get("author") == write.source.agent else 0
 
 
 def record_own_write(
@@ -74,26 +74,26 @@ def record_own_write(
     """Extend the run of revisions that only our writes connect. `before` is None if unread."""
     earlier = upstream_cache.get(store, upstream_cache.REVISION, target.entity)[0] or {}
     known = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0] or {}
-    run, streak = known.get("revisions", []), _streak(envelope.write, known)
+    chain, streak = known.get("revisions", []), _streak(envelope.write, known)
     result = upstream_cache.revision_of(after, policy)
     if not result:
         return
     start = upstream_cache.revision_of(before, policy)
     if before is None:
-        start = earlier if holds(policy, earlier, target.observed) else target.observed
-        if any(holds(policy, revision, target.observed) for revision in run):
-            start = run[-1]
+        start = earlier if has_values(policy, earlier, target.observed) else target.observed
+        if any(has_values(policy, revision, target.observed) for revision in chain):
+            start = chain[-1]
         # A state that moved without our writing it shows somebody else's hand.
         untouched = {
             k: v for k, v in start.items() if k in policy.aliases and k not in target.wanted
         }
-        if not holds(policy, after, untouched):
+        if not has_values(policy, after, untouched):
             start = result
-    if not (run and holds(policy, start, run[-1])):
-        run, streak = [start], 0
+    if not (chain and has_values(policy, start, chain[-1])):
+        chain, streak = [start], 0
     own = {
         "position": envelope.delivery.position,
-        "revisions": [*run, result][-_LONGEST_RUN:],
+        "revisions": [*chain, result][-_MAX_CHAIN:],
         "author": envelope.write.source.agent,
         "streak": streak + 1,
     }
@@ -113,22 +113,23 @@ def refreshed_revisions(
             for field, own in policy.revisions.items()
             if change.get(field) is not None
             and own in (entity := current[target.entity] or {})
-            and not holds(policy, entity, {own: change[field]})
+            and not has_values(policy, entity, {own: change[field]})
         }
         for change, target in zip(changes, write.targets, strict=False)
     ]
     return fresh if any(fresh) else None
 
 
-def holds(policy: Policy, entity: Fields, fields: Fields) -> bool:
+def has_values(policy: Policy, entity: Fields, fields: Fields) -> bool:
     """Whether the entity has each of these values, however it spells them."""
     return all(
-        name in entity and _meaning(policy, name, entity[name]) == _meaning(policy, name, value)
+        name in entity
+        and _normalized(policy, name, entity[name]) == _normalized(policy, name, value)
         for name, value in fields.items()
     )
 
 
-def moment(value: object) -> datetime | None:
+def parse_timestamp(value: object) -> datetime | None:
     if not (isinstance(value, str) and ":" in value):
         return None
     try:
@@ -138,7 +139,7 @@ def moment(value: object) -> datetime | None:
     return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
 
 
-def _meaning(policy: Policy, name: str, value: object) -> object:
+def _normalized(policy: Policy, name: str, value: object) -> object:
     if isinstance(value, str):
-        return moment(value) or policy.aliases.get(name, {}).get(value, value)
+        return parse_timestamp(value) or policy.aliases.get(name, {}).get(value, value)
     return value, isinstance(value, bool)  # or 1 would equal true

@@ -13,6 +13,7 @@ from agentbus import redaction, validate
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, RefusedError
 from agentbus.outbox import envelopes, upstream_cache
+from agentbus.outbox.config import Config
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.policy import (
     ONLINE_ONLY,
@@ -21,14 +22,13 @@ from agentbus.outbox.policy import (
     Policy,
     Route,
     canonical_path,
-    field_names_in,
     fill_path,
+    path_fields,
     require_safe_path,
 )
-from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import (
+    HEADER_PREFIX,
     KEY_HEADER,
-    OWN_HEADERS,
     TOKEN_VARIABLE,
     Fields,
     Request,
@@ -36,7 +36,7 @@ from agentbus.outbox.writes import (
     Target,
     Write,
     changes_in,
-    without_own_token,
+    redact_upstream_token,
 )
 from agentbus.record import as_row, replace
 from agentbus.store.base import Store, T
@@ -55,13 +55,13 @@ class NotQueueableError(InputError):
 def make_write(
     request: Request,
     source: Source,
-    rules: Rules,
-    last_seen: Callable[[str], Fields | None],
+    config: Config,
+    last_revision: Callable[[str], Fields | None],
     fallback_author: str,
 ) -> Write:
     """Raises NotQueueableError. `last_seen` gives a revision to a write that names none."""
     require_safe_path(request.path, request.query)
-    policy = rules.policy
+    policy = config.policy
     key = request.header(KEY_HEADER)
     named = " ".join([unquote(request.path), key or "", *filter(None, as_row(source))])
     if redaction.looks_secret(named):
@@ -76,7 +76,7 @@ def make_write(
         )
     route, values = found
     text, body, query, secrets = _scrubbed(request)
-    if secrets and not rules.redact:
+    if secrets and not config.redact:
         raise NotQueueableError(
             f"it holds a secret in {', '.join(secrets[:5])}",
             'Leave that out, or set outbox.secrets = "redact" to queue it scrubbed.',
@@ -94,8 +94,8 @@ def make_write(
         body=text,
         route_class=route.route_class,
         idempotency_key=validate.label(key, "idempotency key"),
-        source=_completed(source, body, policy, fallback_author),
-        targets=_targets(route, values, body, policy, last_seen),
+        source=_completed_source(source, body, policy, fallback_author),
+        targets=_targets(route, values, body, policy, last_revision),
         items=route.items,
         coalesce=route.coalesce and not route.items,
         redacted=tuple(secrets),
@@ -118,7 +118,7 @@ def credential_header(request: Request, policy: Policy) -> str | None:
     for name, value in request.headers:
         if name == policy.token_header.lower() or redaction.is_secret_name(name):
             return name
-        if not name.startswith(OWN_HEADERS) and redaction.looks_secret(value):
+        if not name.startswith(HEADER_PREFIX) and redaction.looks_secret(value):
             return name
     return None
 
@@ -148,7 +148,7 @@ def _scrubbed(request: Request) -> tuple[str, Any, str, list[str]]:
     query = request.query
     if in_query:
         query = urlencode([item for pair, _ in clean for item in pair.items()])
-    if without_own_token(text + query) != text + query:
+    if redact_upstream_token(text + query) != text + query:
         raise NotQueueableError("it holds the relay's upstream token", "Leave that out.")
     return text, body, query, secrets + in_query
 
@@ -163,20 +163,20 @@ def _json_body(request: Request) -> tuple[str, Any]:
             raise ValueError
         text, body = request.body.decode(), jsonio.loads(request.body)
         jsonio.check_values(body, jsonio.MAX_DEPTH - _MAX_BODY_DEPTH)
-        json.loads(text.removeprefix("\ufeff"), object_pairs_hook=_refuse_repeats)
+        json.loads(text.removeprefix("\ufeff"), object_pairs_hook=_refuse_duplicate_fields)
     except (ValueError, InputError):
         cause = f"its body is not plain, well-formed JSON of at most {_MAX_BODY_DEPTH} levels"
         raise NotQueueableError(cause, _WHEN_ONLINE) from None
     return text, body
 
 
-def _refuse_repeats(pairs: list[tuple[str, object]]) -> None:
+def _refuse_duplicate_fields(pairs: list[tuple[str, object]]) -> None:
     """The first of two fields of one name would be stored without having been searched."""
     if len(dict(pairs)) < len(pairs):
         raise ValueError
 
 
-def _completed(source: Source, body: Any, policy: Policy, fallback_author: str) -> Source:
+def _completed_source(source: Source, body: Any, policy: Policy, fallback_author: str) -> Source:
     """What the caller left out may stand in the body."""
     fields = body if isinstance(body, dict) else {}
 
@@ -200,7 +200,7 @@ def _targets(
     values: dict[str, str],
     body: Any,
     policy: Policy,
-    last_seen: Callable[[str], Fields | None],
+    last_revision: Callable[[str], Fields | None],
 ) -> list[Target]:
     if not route.entity:
         return []
@@ -210,13 +210,13 @@ def _targets(
         raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
     if route.route_class != REPLACE:
         return [Target(entity=entity or "", observed={}, wanted={}) for entity in entities]
-    naming = field_names_in(route.entity) if route.items else []
+    naming = path_fields(route.entity) if route.items else []
     targets = []
     for entity, change in zip(filter(None, entities), changes, strict=True):
         stated = {
             own: change[f] for f, own in policy.revisions.items() if change.get(f) is not None
         }
-        observed = stated or last_seen(entity)
+        observed = stated or last_revision(entity)
         if not observed:
             raise NotQueueableError(
                 f"it names no revision of {entity}, and the relay has seen none",
@@ -227,9 +227,9 @@ def _targets(
     return targets
 
 
-def admit(session: Session, request: Request, source: Source, rules: Rules) -> Write:
-    last_seen = partial(upstream_cache.last_revision, session.store)
-    return make_write(request, source, rules, last_seen, session.agent)
+def admit(session: Session, request: Request, source: Source, config: Config) -> Write:
+    last_revision = partial(upstream_cache.last_revision, session.store)
+    return make_write(request, source, config, last_revision, session.agent)
 
 
 def enqueue(session: Session, write: Write) -> Envelope:
@@ -244,14 +244,14 @@ def enqueue(session: Session, write: Write) -> Envelope:
 def store_once(session: Session, write: Write, then: Callable[[Envelope], T]) -> T | Envelope:
     """Return the envelope that already has this key; or store one, and call `then` with it."""
     store = session.store
-    if earlier := repeat_of(store, write):
+    if earlier := find_duplicate(store, write):
         return earlier
-    sealed = envelopes.seal(store, write)
+    draft = envelopes.store_blob(store, write)
     with store.synced_transaction():
-        return repeat_of(store, write) or then(envelopes.insert(session, write, sealed))
+        return find_duplicate(store, write) or then(envelopes.insert(session, write, draft))
 
 
-def repeat_of(store: Store, write: Write) -> Envelope | None:
+def find_duplicate(store: Store, write: Write) -> Envelope | None:
     earlier = envelopes.find(store, "reserved_key", write.idempotency_key)
     if earlier and not earlier.write.same_request(write):
         raise RefusedError(
@@ -263,7 +263,7 @@ def repeat_of(store: Store, write: Write) -> Envelope | None:
     return earlier
 
 
-def standing_for(store: Store, envelope: Envelope) -> Envelope:
+def successor_or_self(store: Store, envelope: Envelope) -> Envelope:
     """The envelope whose fate is this one's: its successor, if it was merged into one."""
     successor = envelope.delivery.superseded_by
     return (successor and envelopes.find(store, "id", successor)) or envelope

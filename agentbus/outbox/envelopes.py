@@ -17,7 +17,7 @@ from agentbus.store.base import Params, Store, placeholders
 from agentbus.system import jsonio
 
 ADDRESS = "@outbox"
-EVENTS = "@relay"
+EVENTS_ADDRESS = "@relay"
 
 STATUSES = ("queued", "sending", "acked", "conflict", "dead", "cancelled")
 QUEUED, SENDING, ACKED, CONFLICT, DEAD, CANCELLED = STATUSES
@@ -82,7 +82,7 @@ class Envelope(PublicRecord):
     @property
     def response(self) -> Fields | None:
         """The hub's `status`, its new `id`, and the `body` if that is short."""
-        return unpacked(self.delivery.response)  # type: ignore[no-any-return]
+        return from_json(self.delivery.response)  # type: ignore[no-any-return]
 
     def changed(self, **fields: Any) -> Envelope:
         return Envelope(delivery=replace(self.delivery, **fields), write=self.write)
@@ -107,18 +107,18 @@ class Envelope(PublicRecord):
             "last_error": row.last_error,
             "may_have_landed": row.status != ACKED and row.unknown_since_ms is not None,
             "response": self.response,
-            "hub_versions": unpacked(row.hub_versions),
+            "hub_versions": from_json(row.hub_versions),
             "superseded_by": row.superseded_by,
             "created_at": iso(row.created_at_ms),
             "updated_at": iso(row.updated_at_ms),
         }
 
 
-def packed(value: object) -> str | None:
+def to_json(value: object) -> str | None:
     return None if value is None else jsonio.dumps(value).decode()
 
 
-def unpacked(text: str | None) -> Any:
+def from_json(text: str | None) -> Any:
     return None if text is None else jsonio.loads(text)
 
 
@@ -142,7 +142,7 @@ def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Deli
         after = (page[-1].position, page[-1].id)
 
 
-def opened(store: Store, row: Delivery) -> Envelope:
+def from_delivery(store: Store, row: Delivery) -> Envelope:
     """One whose blob is lost can still be listed, cancelled and pruned."""
     stored = message.select(store, "id = ?", (row.id,))
     if stored and stored.payload:
@@ -166,7 +166,7 @@ def opened(store: Store, row: Delivery) -> Envelope:
 
 def find(store: Store, column: str, value: str) -> Envelope | None:
     rows = deliveries(store, f"{column} = ?", (value,))
-    return opened(store, rows[0]) if rows else None
+    return from_delivery(store, rows[0]) if rows else None
 
 
 def load(store: Store, id: str) -> Envelope:
@@ -176,25 +176,25 @@ def load(store: Store, id: str) -> Envelope:
     return found
 
 
-def open_on(store: Store, entity: str, clause: str, params: Params = ()) -> list[Delivery]:
+def open_for_entity(store: Store, entity: str, clause: str, params: Params = ()) -> list[Delivery]:
     return deliveries(
         store, f"{IS_OPEN} AND instr(entities, ?) {clause}", (f"\n{entity}\n", *params)
     )
 
 
-def first_ahead(
+def first_blocker(
     store: Store, entities: Sequence[str], position: int = validate.MAX_INTEGER
 ) -> Delivery | None:
     """An unsettled envelope that must land before a write to these entities."""
     for entity in entities:
-        if ahead := open_on(
+        if ahead := open_for_entity(
             store, entity, "AND position < ? ORDER BY position LIMIT 1", (position,)
         ):
             return ahead[0]
     return None
 
 
-def seal(store: Store, write: Write, id: str | None = None) -> Draft:
+def store_blob(store: Store, write: Write, id: str | None = None) -> Draft:
     """Sync the write to its blob. Do this before the transaction, which others wait for."""
     id = id or sending.new_id()
     # With the id in it, no two envelopes share a blob, so each can take its own when pruned.
@@ -203,9 +203,9 @@ def seal(store: Store, write: Write, id: str | None = None) -> Draft:
     return sending.in_blob(store, replace(draft, to=ADDRESS))
 
 
-def insert(session: Session, write: Write, sealed: Draft, **fields: Any) -> Envelope:
+def insert(session: Session, write: Write, draft: Draft, **fields: Any) -> Envelope:
     """Within the open transaction."""
-    (stored,) = sending.publish(session, [sealed])
+    (stored,) = sending.publish(session, [draft])
     entities = "".join(f"\n{entity}\n" for entity in {each.entity: 0 for each in write.targets})
     new = Delivery(
         id=stored.id,
@@ -234,8 +234,13 @@ def save(store: Store, envelope: Envelope) -> Envelope:
     return Envelope(delivery=row, write=envelope.write)
 
 
-def settle(
-    session: Session, envelope: Envelope, status: str, reason: str | None, *, tell: bool = True
+def finish(
+    session: Session,
+    envelope: Envelope,
+    status: str,
+    reason: str | None,
+    *,
+    notify_author: bool = True,
 ) -> Envelope:
     """End the current attempt or wait. `reason` reaches the history, so it quotes no content."""
     store = session.store
@@ -246,8 +251,8 @@ def settle(
     row = envelope.delivery
     event = {"outbox_id": row.id, "method": row.method, "path": row.path, "status": status}
     event |= {"reason": reason} if reason else {}
-    to = EVENTS
-    if tell and status in (CONFLICT, DEAD):
+    to = EVENTS_ADDRESS
+    if notify_author and status in (CONFLICT, DEAD):
         to = envelope.write.source.agent
         event["text"] = f"This write has not landed. See `agentbus outbox show {row.id}`."
     sending.publish(session, [sending.notice(session, f"outbox_{status}", event, to, row.id)])

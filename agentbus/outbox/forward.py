@@ -13,8 +13,8 @@ from agentbus.outbox.attempts import THROTTLED, Attempt
 from agentbus.outbox.envelopes import ACKED, DEAD, QUEUED, SENDING, Envelope
 from agentbus.outbox.outcomes import Answer, NoAnswer
 from agentbus.outbox.policy import TRANSIENT, require_safe_path
-from agentbus.outbox.sender import Result, Sender
-from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
+from agentbus.outbox.sender import AttemptResult, Sender
+from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, Source
 from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
@@ -26,7 +26,7 @@ class Reply(Record):
     outbox_id: str | None = None
 
 
-def own_answer(status: int, fields: Fields, **headers: str) -> Answer:
+def json_answer(status: int, fields: Fields, **headers: str) -> Answer:
     named = [(name.replace("_", "-"), value) for name, value in headers.items()]
     return Answer(
         status=status,
@@ -38,26 +38,28 @@ def own_answer(status: int, fields: Fields, **headers: str) -> Answer:
 def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
     fields = {"queued": False, "error": error, "reason": reason, **more}
     return Reply(
-        answer=own_answer(status, fields), result="conflict" if error == "conflict" else "refused"
+        answer=json_answer(status, fields), result="conflict" if error == "conflict" else "refused"
     )
 
 
-def passed_on(answer: Answer, outbox_id: str | None = None) -> Reply:
+def upstream_reply(answer: Answer, outbox_id: str | None = None) -> Reply:
     if outbox_id:
-        answer = replace(answer, headers=[*answer.headers, (f"{OWN_HEADERS}outbox-id", outbox_id)])
+        answer = replace(
+            answer, headers=[*answer.headers, (f"{HEADER_PREFIX}outbox-id", outbox_id)]
+        )
     result = "committed" if answer.ok else "conflict" if answer.status in (409, 412) else "rejected"
     return Reply(answer=answer, result=result, outbox_id=outbox_id)
 
 
-_READS = ("GET", "HEAD", "OPTIONS")
-_MAY_HAVE_LANDED = " The request was sent, so it may have landed."
+_READ_METHODS = ("GET", "HEAD", "OPTIONS")
+_MAY_BE_DELIVERED = " The request was sent, so it may have landed."
 
 
 async def handle(sender: Sender, request: Request, source: Source) -> Reply:
     try:
         require_safe_path(request.path, request.query)
-        if request.method in _READS:
-            return await read(sender, request)
+        if request.method in _READ_METHODS:
+            return await _read(sender, request)
         return await _write(sender, request, source)
     except AgentBusError as error:
         reason = f"{error.message}. {error.hint}"
@@ -83,68 +85,74 @@ async def call(sender: Sender, request: Request, source: Source) -> Fields:
 
 
 async def _write(sender: Sender, request: Request, source: Source) -> Reply:
-    online = await sender.upstream.worth_trying()
-    stored = await sender.stored(_store, sender, request, source, online)
+    online = await sender.upstream.may_be_up()
+    stored = await sender.in_store_thread(_store_write, sender, request, source, online)
     if isinstance(stored, Reply):
         if online:
-            sender.upstream.news.set()  # what it waits behind may go now
+            sender.upstream.wakeup.set()  # what it waits behind may go now
         return stored
     if isinstance(stored, InputError):
         return await _forward_only(sender, request, stored, online)
     async with sender.renewing(stored):
-        outcome, after = await sender.send(stored, request.with_key(stored.earlier.wire_key))
+        outcome, after = await sender.send(stored, request.with_key(stored.previous.wire_key))
     envelope, result = (
         stored.envelope,
-        Result(attempt=stored, outcome=outcome, before={}, after=after),
+        AttemptResult(attempt=stored, outcome=outcome, before={}, after=after),
     )
-    recording = sender.stored(_record_or_warn, sender, result)
+    recording = sender.in_store_thread(_record_or_warn, sender, result)
     # A success need not wait: whatever comes next is stored after it.
-    final = result.landed or await recording == DEAD
+    final = result.delivered or await recording == DEAD
     transient = envelope.write.route_class == TRANSIENT
     if isinstance(outcome, Answer) and (outcome.status < 500 or transient):
         # A rejection that is not on the disk will be replayed, so it must not pass for the end.
         if final or transient:
-            return passed_on(outcome, envelope.id)
+            return upstream_reply(outcome, envelope.id)
         return _receipt(envelope, "backlogged")
     if isinstance(outcome, NoAnswer) and transient:
         return _not_queued("it is transient, and is never replayed.", outcome)
     return _receipt(envelope, "unreachable")
 
 
-def _store(
+def _store_write(
     session: Session, sender: Sender, request: Request, source: Source, online: bool
 ) -> Attempt | Reply | InputError:
     """An attempt to make now, or the reply, or why the request can only be forwarded."""
     store = session.store
-    sender.reread_rules(session)
-    rules = sender.rules
+    sender.reload_config(session)
+    config = sender.config
     try:
-        write = enqueue.admit(session, request, source, rules)
+        write = enqueue.admit(session, request, source, config)
     except InputError as error:
-        ahead = online and envelopes.first_ahead(store, enqueue.entities_of(request, rules.policy))
-        if ahead:
-            reason = f"{error.message}, and it would overtake the queued write {ahead.id}."
+        blocker = online and envelopes.first_blocker(
+            store, enqueue.entities_of(request, config.policy)
+        )
+        if blocker:
+            reason = f"{error.message}, and it would overtake the queued write {blocker.id}."
             return refusal(503, "not_queueable", f"{reason} Try again once that is settled.")
         return error
 
-    def place(envelope: Envelope) -> Attempt | Reply:
+    def begin_or_queue(envelope: Envelope) -> Attempt | Reply:
         row, hold = envelope.delivery, attempts.queue_hold(store)
         throttled = hold and hold.hold == THROTTLED and hold.next_retry_ms > store.now()
         if online and not (
-            throttled or envelopes.first_ahead(store, row.entity_list, row.position)
+            throttled or envelopes.first_blocker(store, row.entity_list, row.position)
         ):
-            return attempts.begin(session, rules, sender.id, envelope, sending=True)
+            return attempts.begin(session, config, sender.id, envelope, sending=True)
         wait = "backlogged" if online else "unreachable"
         if write.route_class != TRANSIENT:
             return _receipt(envelope, wait)
-        _fail_openly(session, envelope, f"the hub was {wait}")
+        _fail_for_good(session, envelope, f"the hub was {wait}")
         return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
 
-    placed = enqueue.store_once(session, write, place)
-    return _repeated(session, placed, online) if isinstance(placed, Envelope) else placed
+    decision = enqueue.store_once(session, write, begin_or_queue)
+    return (
+        _reply_to_duplicate(session, decision, online)
+        if isinstance(decision, Envelope)
+        else decision
+    )
 
 
-def _record_or_warn(session: Session, sender: Sender, result: Result) -> str:
+def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> str:
     """Return the envelope's status."""
     try:
         return _record(session, sender, result).status
@@ -156,31 +164,33 @@ def _record_or_warn(session: Session, sender: Sender, result: Result) -> str:
         return SENDING
 
 
-def _record(session: Session, sender: Sender, result: Result) -> Envelope:
+def _record(session: Session, sender: Sender, result: AttemptResult) -> Envelope:
     attempt, outcome, after = result.attempt, result.outcome, result.after
     rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
     transient = attempt.envelope.write.route_class == TRANSIENT
     with session.store.transaction():
         if isinstance(outcome, Answer) and outcome.ok:
             if not after:  # a new entity's first revision
-                upstream_cache.learn(
-                    session.store, sender.rules.policy, attempt.earlier.path, outcome.json()
+                upstream_cache.record_revisions(
+                    session.store, sender.config.policy, attempt.previous.path, outcome.json()
                 )
-        elif (rejected or transient) and attempts.still_ours(session.store, attempt):
+        elif (rejected or transient) and attempts.holds_lease(session.store, attempt):
             reason = outcome.reason
-            return _fail_openly(session, attempts.with_outcome(attempt, outcome), reason)
+            return _fail_for_good(session, attempts.with_outcome(attempt, outcome), reason)
         return sender.record(session, result)
 
 
-def _fail_openly(session: Session, envelope: Envelope, reason: str) -> Envelope:
+def _fail_for_good(session: Session, envelope: Envelope, reason: str) -> Envelope:
     """The caller is told that it failed, so it must never land later, and its key is free."""
     envelope = envelope.changed(reserved_key=None)
-    return envelopes.settle(session, envelope, DEAD, f"{reason}; its caller was told", tell=False)
+    return envelopes.finish(
+        session, envelope, DEAD, f"{reason}; its caller was told", notify_author=False
+    )
 
 
-def _repeated(session: Session, first: Envelope, online: bool) -> Reply:
+def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Reply:
     """The answer to a key that was sent before, without troubling the hub again."""
-    envelope = enqueue.standing_for(session.store, first)
+    envelope = enqueue.successor_or_self(session.store, first)
     if envelope.status in (QUEUED, SENDING):
         return _receipt(first, "backlogged" if online else "unreachable")
     if envelope.status != ACKED:
@@ -190,8 +200,8 @@ def _repeated(session: Session, first: Envelope, online: bool) -> Reply:
     if not 200 <= summary.get("status", 0) < 300:
         summary = {"status": 200}  # it was acked because the hub was already as wanted
     body = summary.get("body") or {"id": summary.get("id")}
-    answer = own_answer(summary["status"], body, idempotent_replayed="true")
-    return passed_on(replace(answer, body=b"") if answer.status == 204 else answer, first.id)
+    answer = json_answer(summary["status"], body, idempotent_replayed="true")
+    return upstream_reply(replace(answer, body=b"") if answer.status == 204 else answer, first.id)
 
 
 def _receipt(envelope: Envelope, upstream: str) -> Reply:
@@ -204,48 +214,50 @@ def _receipt(envelope: Envelope, upstream: str) -> Reply:
     }
     if write.redacted:
         fields["redacted"] = write.redacted
-    return Reply(answer=own_answer(202, fields), result="queued", outbox_id=envelope.id)
+    return Reply(answer=json_answer(202, fields), result="queued", outbox_id=envelope.id)
 
 
 def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
     sent = failure is not None and failure.sent
     reason = f"The hub is unreachable, and the request cannot be queued: {why}"
-    reason += _MAY_HAVE_LANDED if sent else ""
+    reason += _MAY_BE_DELIVERED if sent else ""
     return refusal(503, "not_queueable", reason, may_have_landed=sent)
 
 
 async def _forward_only(sender: Sender, request: Request, why: InputError, online: bool) -> Reply:
-    rules = sender.rules
-    outcome = await sender.upstream.open(request, rules, rules.online_timeout) if online else None
+    config = sender.config
+    outcome = await sender.upstream.open(request, config, config.online_timeout) if online else None
     if not isinstance(outcome, Answer):
         return _not_queued(f"{why.message}. {why.hint}", outcome)
-    await remember(sender, request, outcome)
-    return passed_on(outcome)
+    await _cache_answer(sender, request, outcome)
+    return upstream_reply(outcome)
 
 
-async def read(sender: Sender, request: Request) -> Reply:
-    upstream, rules, outcome = sender.upstream, sender.rules, None
-    if await upstream.worth_trying():
-        outcome = await upstream.open(request, rules, rules.timeout)
+async def _read(sender: Sender, request: Request) -> Reply:
+    upstream, config, outcome = sender.upstream, sender.config, None
+    if await upstream.may_be_up():
+        outcome = await upstream.open(request, config, config.timeout)
     if isinstance(outcome, Answer) and outcome.status < 500:
-        await remember(sender, request, outcome)
-        return passed_on(outcome)
-    if name := _cache_name(sender, request):
-        body, at = await sender.stored(
+        await _cache_answer(sender, request, outcome)
+        return upstream_reply(outcome)
+    if name := _cache_key(sender, request):
+        body, at = await sender.in_store_thread(
             lambda session: upstream_cache.get(session.store, upstream_cache.READ, name)
         )
         if body is not None:
             marked = (
                 body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
             )
-            return Reply(answer=own_answer(200, marked, x_agentbus_stale=iso(at)), result="refused")
+            return Reply(
+                answer=json_answer(200, marked, x_agentbus_stale=iso(at)), result="refused"
+            )
     if isinstance(outcome, Answer):
-        return passed_on(outcome)
+        return upstream_reply(outcome)
     return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")
 
 
-def _cache_name(sender: Sender, request: Request) -> str | None:
-    policy = sender.rules.policy
+def _cache_key(sender: Sender, request: Request) -> str | None:
+    policy = sender.config.policy
     if request.method != "GET" or not policy.caches(request.path) or _is_private(sender, request):
         return None
     return f"{request.path}?{request.query}"
@@ -254,21 +266,23 @@ def _cache_name(sender: Sender, request: Request) -> str | None:
 def _is_private(sender: Sender, request: Request) -> bool:
     query = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
     return bool(
-        enqueue.credential_header(request, sender.rules.policy) or redaction.scrub(query)[1]
+        enqueue.credential_header(request, sender.config.policy) or redaction.scrub(query)[1]
     )
 
 
-async def remember(sender: Sender, request: Request, answer: Answer) -> None:
+async def _cache_answer(sender: Sender, request: Request, answer: Answer) -> None:
     if not answer.ok or answer.rest or _is_private(sender, request):
         return
-    name = _cache_name(sender, request)
+    name = _cache_key(sender, request)
 
-    def learn(session: Session) -> None:
-        upstream_cache.learn(session.store, sender.rules.policy, request.path, answer.json())
+    def save(session: Session) -> None:
+        upstream_cache.record_revisions(
+            session.store, sender.config.policy, request.path, answer.json()
+        )
         if name and (body := answer.storable_json()) is not None:
             upstream_cache.put(session.store, upstream_cache.READ, name, body)
 
     try:
-        await sender.stored(learn)
+        await sender.in_store_thread(save)
     except AgentBusError as error:  # the caller still gets the hub's answer
         sender.warn(f"an answer of the hub was not remembered: {error.message}.")

@@ -15,14 +15,16 @@ from agentbus.workspace import host_name
 _CURSOR = "@shared"
 
 
-def bus_of(outbox: Session) -> Session:
+def open_bus(outbox: Session) -> Session:
     """A new session on the bus. It does not wait for a server that is away."""
     session = Session(outbox.workspace, outbox.caller, outbox.clock, outbox.warn)
     session.store.reconnect_seconds = 0
     return session
 
 
-def beat(bus: Session, relay: str, pending: int, conflicts: int, reachable: bool) -> None:
+def write_heartbeat(
+    bus: Session, relay: str, pending: int, conflicts: int, reachable: bool
+) -> None:
     store, waiting = bus.store, conflicts or (pending and not reachable)
     with store.transaction():
         roster.register_service(store, relay)
@@ -64,7 +66,7 @@ def forward(outbox: Session, bus: Session) -> None:
 def forward_now(outbox: Session) -> None:
     try:
         if unforwarded(outbox):
-            with closing(bus_of(outbox)) as bus:
+            with closing(open_bus(outbox)) as bus:
                 forward(outbox, bus)
     except AgentBusError as error:
         outbox.warn(f"notices for the authors of failed writes wait here: {error.message}.")

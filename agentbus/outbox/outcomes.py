@@ -8,7 +8,7 @@ from typing import Any
 
 from agentbus import redaction
 from agentbus.errors import InputError
-from agentbus.outbox.writes import Fields, without_own_token
+from agentbus.outbox.writes import Fields, redact_upstream_token
 from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
@@ -60,7 +60,7 @@ class Answer(Record):
         return value
 
     def storable_json(self) -> Any:
-        text = without_own_token(self.body.decode(errors="replace"))
+        text = redact_upstream_token(self.body.decode(errors="replace"))
         return redaction.scrub(replace(self, body=text.encode()).json())[0]
 
     def summary(self) -> Fields:

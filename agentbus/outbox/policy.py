@@ -42,7 +42,7 @@ def checked_template(path: str) -> str:
     return path
 
 
-def field_names_in(pattern: str) -> list[str]:
+def path_fields(pattern: str) -> list[str]:
     return _FIELD.findall(pattern)
 
 
@@ -62,7 +62,7 @@ def match_path(pattern: str, path: str) -> dict[str, str] | None:
 
 def fill_path(pattern: str, values: Mapping[str, object]) -> str | None:
     """None if a field is missing, or cannot be one segment."""
-    for name in field_names_in(pattern):
+    for name in path_fields(pattern):
         value = values.get(name)
         if not isinstance(value, str | int) or value in ("", ".", "..") or "/" in str(value):
             return None
@@ -160,7 +160,7 @@ def load(configured: Mapping[str, Any]) -> Policy:
     del table["builtin"]
     table["routes"] = [route for each in table["routes"] for route in _routes(each)]
     policy = Policy(**table)
-    _require_sound(policy)
+    _require_valid(policy)
     return policy
 
 
@@ -189,8 +189,8 @@ def _routes(given: object) -> Iterator[Route]:
         )
     for pattern in map(Pattern.parse, table["match"]):
         entity = table["entity"] or (pattern.path if table["class"] == REPLACE else "")
-        unknown = set(field_names_in(entity and checked_template(entity)))
-        if unknown.difference(field_names_in(pattern.path)) and not table["items"]:
+        unknown = set(path_fields(entity and checked_template(entity)))
+        if unknown.difference(path_fields(pattern.path)) and not table["items"]:
             raise InputError(f"{entity} has a field that {pattern.path} lacks", "Name them alike.")
         yield Route(
             pattern=pattern,
@@ -201,7 +201,7 @@ def _routes(given: object) -> Iterator[Route]:
         )
 
 
-def _require_sound(policy: Policy) -> None:
+def _require_valid(policy: Policy) -> None:
     texts = [*policy.cached_reads, *policy.online_only_words, *policy.author_fields]
     texts += [*policy.keep_headers, *policy.revisions.values()]
     for table in policy.aliases.values():

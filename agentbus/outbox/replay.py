@@ -20,107 +20,109 @@ from agentbus.outbox.envelopes import (
     Delivery,
     Envelope,
 )
-from agentbus.outbox.sender import Result, Sender
+from agentbus.outbox.sender import AttemptResult, Sender
 from agentbus.outbox.views import OutboxStatus
 from agentbus.record import PublicRecord, as_dict
 
 FAILED = "failed"
-_OTHERS_PATIENCE_SECONDS = 2.0
+_WAIT_FOR_OTHER_SENDERS_SECONDS = 2.0
 
-Tally = Counter[str]
+Counts = Counter[str]
 """How many envelopes reached each status, and how many attempts FAILED for now."""
 
 
-class Pass:
+class ReplayRun:
     """`urgent` ignores the backoff. `by_hand` ignores Retry-After too, and awaits others."""
 
-    def __init__(self, sender: Sender, *, urgent: bool = False, by_hand: bool = False) -> None:
-        self.tally: Tally = Counter()
+    def __init__(self, sender: Sender, *, skip_backoff: bool = False, manual: bool = False) -> None:
+        self.counts_by_status: Counts = Counter()
         self.sender = sender
         self.last_failure: str | None = None
-        self._urgent = urgent or by_hand
-        self._by_hand = by_hand
-        self._patience = _OTHERS_PATIENCE_SECONDS if by_hand else 0
-        self._held: set[str] = set()  # entities whose later writes must wait
-        self._line: Iterator[Delivery] = iter(())
+        self._skip_backoff = skip_backoff or manual
+        self._manual = manual
+        self._wait_seconds = _WAIT_FOR_OTHER_SENDERS_SECONDS if manual else 0
+        self._blocked: set[str] = set()  # entities whose later writes must wait
+        self._queue: Iterator[Delivery] = iter(())
 
-    async def run(self, on_settled: Callable[[], object] = lambda: None) -> Tally:
+    async def run(self, on_finished: Callable[[], object] = lambda: None) -> Counts:
         sender = self.sender
-        await sender.stored(self._open)
-        landed: Result | None = None
+        await sender.in_store_thread(self._load_queue)
+        delivered: AttemptResult | None = None
         while True:
-            taken = await sender.stored(self._record_and_take, landed, on_settled)
-            result, landed = await self._attempt(taken), None
+            taken = await sender.in_store_thread(self._record_and_take, delivered, on_finished)
+            result, delivered = await self._attempt(taken), None
             if result is None:
-                return self.tally
-            if isinstance(result, Result):
-                if result.landed and not result.attempt.earlier.entities:
-                    landed = result
+                return self.counts_by_status
+            if isinstance(result, AttemptResult):
+                if result.delivered and not result.attempt.previous.entities:
+                    delivered = result
                     continue
-                result = await sender.stored(sender.record, result)
-            self._count(result, on_settled)
-            if result.status == QUEUED and (result.delivery.hold or not await self._hub_is_well()):
-                return self.tally
+                result = await sender.in_store_thread(sender.record, result)
+            self._count(result, on_finished)
+            if result.status == QUEUED and (
+                result.delivery.hold or not await self._upstream_is_healthy()
+            ):
+                return self.counts_by_status
 
-    async def _attempt(self, taken: Attempt | Envelope | None) -> Result | Envelope | None:
+    async def _attempt(self, taken: Attempt | Envelope | None) -> AttemptResult | Envelope | None:
         if not isinstance(taken, Attempt):
             return taken
         # While the hub fails its own health check, its errors are not the write's fault.
-        counted = self._by_hand or self.sender.upstream.reachable
+        counted = self._manual or self.sender.upstream.reachable
         return await self.sender.replay(taken, counted=counted)
 
-    def _count(self, envelope: Envelope, on_settled: Callable[[], object]) -> None:
+    def _count(self, envelope: Envelope, on_finished: Callable[[], object]) -> None:
         if envelope.status in OPEN:
-            self._held.update(envelope.delivery.entity_list)
+            self._blocked.update(envelope.delivery.entity_list)
         if envelope.status == QUEUED:
-            self.tally[FAILED] += 1
+            self.counts_by_status[FAILED] += 1
             self.last_failure = envelope.delivery.last_error
         else:
-            self.tally[envelope.status] += 1
-            on_settled()
+            self.counts_by_status[envelope.status] += 1
+            on_finished()
 
-    async def _hub_is_well(self) -> bool:
+    async def _upstream_is_healthy(self) -> bool:
         """Then the failure was this write's own, and must not hold up the others."""
-        await self.sender.upstream.probe(self.sender.rules)
+        await self.sender.upstream.probe(self.sender.config)
         return self.sender.upstream.reachable
 
-    def _open(self, session: Session) -> None:
+    def _load_queue(self, session: Session) -> None:
         store = session.store
-        self.sender.reread_rules(session)
+        self.sender.reload_config(session)
         hold = attempts.queue_hold(store)
         if hold and hold.next_retry_ms > store.now():
-            waived = self._by_hand or (self._urgent and hold.hold != THROTTLED)
+            waived = self._manual or (self._skip_backoff and hold.hold != THROTTLED)
             if not waived:
                 return
-        self._line = envelopes.in_order(store, IS_OPEN)
+        self._queue = envelopes.in_order(store, IS_OPEN)
 
     def _record_and_take(
-        self, session: Session, landed: Result | None, on_settled: Callable[[], object]
+        self, session: Session, delivered: AttemptResult | None, on_finished: Callable[[], object]
     ) -> Attempt | Envelope | None:
         """In one trip to the store's thread, since a trip costs as much as either step."""
-        if landed:
-            self._count(self.sender.record(session, landed), on_settled)
+        if delivered:
+            self._count(self.sender.record(session, delivered), on_finished)
         return self._take_next(session)
 
     def _take_next(self, session: Session) -> Attempt | Envelope | None:
         now = session.store.now()
-        for row in self._line:
-            due = row.next_retry_ms <= now or self._by_hand
-            due = due or (self._urgent and not row.server_errors and not row.doubted_409s)
-            if row.status == CONFLICT or not due or not self._held.isdisjoint(row.entity_list):
-                self._held.update(row.entity_list)
+        for row in self._queue:
+            due = row.next_retry_ms <= now or self._manual
+            due = due or (self._skip_backoff and not row.server_errors and not row.doubted_409s)
+            if row.status == CONFLICT or not due or not self._blocked.isdisjoint(row.entity_list):
+                self._blocked.update(row.entity_list)
             elif taken := self._take(session, row):
                 return taken
         return None
 
     def _take(self, session: Session, row: Delivery) -> Attempt | Envelope | None:
-        deadline = time.monotonic() + self._patience
-        while not (taken := attempts.take(session, self.sender.rules, self.sender.id, row.id)):
+        deadline = time.monotonic() + self._wait_seconds
+        while not (taken := attempts.take(session, self.sender.config, self.sender.id, row.id)):
             current = envelopes.deliveries(session.store, "id = ?", (row.id,))
             if not (current and attempts.in_flight(session, current[0])):
                 break
             if time.monotonic() >= deadline or current[0].sender == self.sender.id:
-                self._patience = 0
+                self._wait_seconds = 0
                 break
             time.sleep(0.02)
         return taken
@@ -137,11 +139,11 @@ class Replayed(PublicRecord):
     """Why writes are still pending, if the pass found out."""
 
     @classmethod
-    def of(cls, done: Pass, left: OutboxStatus) -> Replayed:
+    def of(cls, done: ReplayRun, left: OutboxStatus) -> Replayed:
         problem = left.held or done.sender.upstream.problem or done.last_failure
         return cls(
-            sent=done.tally[ACKED],
-            dead=done.tally[DEAD],
+            sent=done.counts_by_status[ACKED],
+            dead=done.counts_by_status[DEAD],
             pending=left.pending,
             conflicts=left.conflicts,
             problem=problem,

@@ -11,9 +11,10 @@ from typing import Concatenate, ParamSpec
 from agentbus import settings
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError
-from agentbus.outbox import attempts, conflicts, envelopes, rules, upstream_cache
+from agentbus.outbox import attempts, conflicts, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
-from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, packed
+from agentbus.outbox.config import load_config
+from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, to_json
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
 from agentbus.outbox.policy import REPLACE, canonical_path
 from agentbus.outbox.upstream import Upstream
@@ -27,7 +28,7 @@ Versions = dict[str, Fields | None]
 """Entities as the hub has them; None for one that it would not show."""
 
 
-class Result(Record):
+class AttemptResult(Record):
     """An attempt that is over, and not yet recorded."""
 
     attempt: Attempt
@@ -37,7 +38,7 @@ class Result(Record):
     counted: bool = True
 
     @property
-    def landed(self) -> bool:
+    def delivered(self) -> bool:
         return isinstance(self.outcome, Answer) and self.outcome.ok
 
 
@@ -46,9 +47,9 @@ class Sender:
 
     def __init__(self, owner: Session, url: str | None = None) -> None:
         self.upstream = Upstream(url or owner.settings.get(settings.UPSTREAM))
-        self.rules = rules.load(owner)
+        self.config = load_config(owner)
         self.warn = owner.warn
-        self._config = owner.settings.revision()
+        self._settings_revision = owner.settings.revision()
         self._session = owner.for_another_thread()
         self._thread = ThreadPoolExecutor(1, "agentbus-outbox")
         self._alive_lock = AliveLock(owner.workspace.alive_locks)
@@ -60,41 +61,43 @@ class Sender:
         self._session.close()
         self._alive_lock.close()
 
-    def stored(
+    def in_store_thread(
         self, work: Callable[Concatenate[Session, P], T], *args: P.args, **options: P.kwargs
     ) -> asyncio.Future[T]:
         """Calls run in the order in which they are made."""
         return asyncio.wrap_future(self._thread.submit(work, self._session, *args, **options))
 
-    def reread_rules(self, session: Session) -> None:
+    def reload_config(self, session: Session) -> None:
         """A mistake in the file must not stop a relay that is running."""
         try:
-            if (config := session.settings.revision()) != self._config:
-                self._config = config
-                self.rules = rules.load(session)
+            if (revision := session.settings.revision()) != self._settings_revision:
+                self._settings_revision = revision
+                self.config = load_config(session)
         except InputError as error:
             self.warn(f"{error.message}. The earlier settings stay in force.")
 
-    async def replay(self, attempt: Attempt, *, counted: bool) -> Result | Envelope:
+    async def replay(self, attempt: Attempt, *, counted: bool) -> AttemptResult | Envelope:
         """Check a replace-style write against the hub, then send. The check may settle it."""
         before: Versions = {}
         async with self.renewing(attempt):
             if attempt.envelope.write.route_class == REPLACE:
-                before, failure = await self._read(attempt.envelope)
+                before, failure = await self._read_entities(attempt.envelope)
                 if failure:
-                    return Result(
+                    return AttemptResult(
                         attempt=attempt, outcome=failure, before={}, after={}, counted=counted
                     )
-                checked = await self.stored(self._check, attempt, before)
+                checked = await self.in_store_thread(self._check, attempt, before)
                 if isinstance(checked, Envelope):
                     return checked
                 attempt = checked
             outcome, after = await self.send(attempt, attempt.request)
-        return Result(attempt=attempt, outcome=outcome, before=before, after=after, counted=counted)
+        return AttemptResult(
+            attempt=attempt, outcome=outcome, before=before, after=after, counted=counted
+        )
 
     async def send(self, attempt: Attempt, request: Request) -> tuple[Outcome, Versions]:
         """The outcome, and the entities as a replace-style write has left them."""
-        outcome = await self.upstream.exchange(request, self.rules, self.rules.timeout)
+        outcome = await self.upstream.exchange(request, self.config, self.config.timeout)
         write = attempt.envelope.write
         if isinstance(outcome, Answer) and outcome.is_receipt:
             # Asked again under the same key, that relay will tell what came of it.
@@ -104,7 +107,7 @@ class Sender:
         if write.route_class != REPLACE or not (isinstance(outcome, Answer) and outcome.ok):
             return outcome, {}
         policy, entity, shown = (
-            self.rules.policy,
+            self.config.policy,
             canonical_path(write.path),
             outcome.storable_json(),
         )
@@ -112,38 +115,38 @@ class Sender:
             shown, policy
         ):
             return outcome, {entity: shown}
-        after, _ = await self._read(attempt.envelope)
+        after, _ = await self._read_entities(attempt.envelope)
         for target in write.targets:
             found = after.get(target.entity) or {}
             visible = {name: value for name, value in target.wanted.items() if name in found}
-            if not conflicts.holds(policy, found, visible):
+            if not conflicts.has_values(policy, found, visible):
                 after.pop(target.entity, None)  # somebody was quicker than our read
         return outcome, after
 
-    def record(self, session: Session, result: Result) -> Envelope:
+    def record(self, session: Session, result: AttemptResult) -> Envelope:
         store, attempt, outcome = session.store, result.attempt, result.outcome
         before, after, counted = result.before, result.after, result.counted
         with store.transaction():
-            if not attempts.still_ours(store, attempt):
+            if not attempts.holds_lease(store, attempt):
                 return envelopes.load(store, attempt.envelope.id)
-            self._note_own_writes(session, attempt.envelope, before, after)
-            return attempts.record(session, self.rules, attempt, outcome, counted=counted)
+            self._record_own_writes(session, attempt.envelope, before, after)
+            return attempts.record(session, self.config, attempt, outcome, counted=counted)
 
     @asynccontextmanager
     async def renewing(self, attempt: Attempt) -> AsyncIterator[None]:
-        async def keep() -> None:
+        async def renew_forever() -> None:
             while True:
-                await asyncio.sleep(self.rules.lease / 3)
+                await asyncio.sleep(self.config.lease / 3)
                 with suppress(AgentBusError):  # recording the outcome will say what went wrong
-                    await self.stored(attempts.renew, attempt)
+                    await self.in_store_thread(attempts.renew, attempt)
 
-        keeper = asyncio.create_task(keep())
+        renewal = asyncio.create_task(renew_forever())
         try:
             yield
         finally:
-            keeper.cancel()
+            renewal.cancel()
 
-    async def _read(self, envelope: Envelope) -> tuple[Versions, Outcome | None]:
+    async def _read_entities(self, envelope: Envelope) -> tuple[Versions, Outcome | None]:
         """The entities, or as many as were read before an outcome that means trying again."""
         versions: Versions = {}
         headers = tuple(
@@ -153,7 +156,7 @@ class Sender:
         )
         for entity in envelope.delivery.entity_list:
             request = Request(method="GET", path=entity, headers=headers)
-            read = await self.upstream.exchange(request, self.rules, self.rules.timeout)
+            read = await self.upstream.exchange(request, self.config, self.config.timeout)
             if not isinstance(read, Answer) or read.status >= 500:
                 return versions, read
             if read.status in TRY_LATER + NOT_AUTHORISED:
@@ -164,38 +167,45 @@ class Sender:
 
     def _check(self, session: Session, attempt: Attempt, current: Versions) -> Attempt | Envelope:
         """The attempt, cleared to be sent; or the envelope, settled without a send."""
-        store, policy, envelope = session.store, self.rules.policy, attempt.envelope
+        store, policy, envelope = session.store, self.config.policy, attempt.envelope
         row = envelope.delivery
         with store.transaction():
-            if not attempts.still_ours(store, attempt):
+            if not attempts.holds_lease(store, attempt):
                 return envelopes.load(store, envelope.id)
-            verdicts = [
-                (each.entity, conflicts.judge(store, policy, envelope, each, current[each.entity]))
+            comparisons = [
+                (
+                    each.entity,
+                    conflicts.compare_with_upstream(
+                        store, policy, envelope, each, current[each.entity]
+                    ),
+                )
                 for each in envelope.write.targets
             ]
-            changed = {entity: current[entity] for entity, found in verdicts if found == "changed"}
+            changed = {
+                entity: current[entity] for entity, found in comparisons if found == "changed"
+            }
             if changed and not row.forced:
                 entity = next(iter(changed))
                 what = "has changed since it was read" if changed[entity] else "cannot be read"
-                envelope = envelope.changed(hub_versions=packed(changed))
-                return envelopes.settle(session, envelope, CONFLICT, f"{entity} {what}")
-            if all(found == "as wanted" for _, found in verdicts):
+                envelope = envelope.changed(hub_versions=to_json(changed))
+                return envelopes.finish(session, envelope, CONFLICT, f"{entity} {what}")
+            if all(found == "as wanted" for _, found in comparisons):
                 if row.unknown_since_ms is not None:
-                    self._note_own_writes(session, envelope, {}, current)
-                return envelopes.settle(session, envelope, ACKED, "the hub was already as wanted")
+                    self._record_own_writes(session, envelope, {}, current)
+                return envelopes.finish(session, envelope, ACKED, "the hub was already as wanted")
             if not row.sent:
                 fresh = conflicts.refreshed_revisions(policy, envelope, current)
-                envelope = envelope.changed(wire_revisions=packed(fresh))
-            return replace(attempt, envelope=attempts.about_to_send(store, envelope))
+                envelope = envelope.changed(wire_revisions=to_json(fresh))
+            return replace(attempt, envelope=attempts.mark_sent(store, envelope))
 
-    def _note_own_writes(
+    def _record_own_writes(
         self, session: Session, envelope: Envelope, before: Versions, after: Versions
     ) -> None:
         for target in envelope.write.targets:
             if result := after.get(target.entity):
                 start = before.get(target.entity)
                 conflicts.record_own_write(
-                    session.store, self.rules.policy, envelope, target, start, result
+                    session.store, self.config.policy, envelope, target, start, result
                 )
 
 

@@ -12,8 +12,8 @@ from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import enqueue, envelopes, views
-from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, packed, unpacked
-from agentbus.outbox.rules import Rules
+from agentbus.outbox.config import Config
+from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, from_json, to_json
 from agentbus.outbox.writes import Fields, Request, Source, Write
 from agentbus.record import PublicRecord, as_dict, field_names, from_row, replace
 from agentbus.system import jsonio
@@ -32,7 +32,7 @@ class ImportedEnvelopes(PublicRecord):
 
 def export(session: Session, status: str | None) -> Iterator[Fields]:
     """With all that another outbox needs to send the same bytes under the same key."""
-    for envelope in views.listed(session.store, status, None, None):
+    for envelope in views.list_envelopes(session.store, status, None, None):
         row, write = envelope.delivery, envelope.write
         if write.route_class == UNREADABLE:
             session.warn(f"{row.id} is left out: its blob is missing or damaged.")
@@ -40,19 +40,19 @@ def export(session: Session, status: str | None) -> Iterator[Fields]:
         wire = {name: getattr(row, name) for name in _COUNTERS} | {
             "key": row.wire_key,
             "key_is_free": row.reserved_key is None,
-            "revisions": unpacked(row.wire_revisions),
+            "revisions": from_json(row.wire_revisions),
             "headers": write.headers,
             "body": write.body,
         }
         yield envelope.to_dict() | {"wire": wire}
 
 
-def import_lines(session: Session, rules: Rules, text: str, source: str) -> ImportedEnvelopes:
+def import_lines(session: Session, config: Config, text: str, source: str) -> ImportedEnvelopes:
     """All or none. Each line must pass today's policy, as a new write would."""
     store, checked = session.store, []
     for number, line in jsonio.parse_lines(text, source):
         try:
-            checked.append(_checked(line, rules, store.now()))
+            checked.append(_checked(line, config, store.now()))
         except (AgentBusError, AttributeError, KeyError, TypeError, ValueError) as error:
             cause = error.message if isinstance(error, AgentBusError) else "not an envelope"
             raise InputError(
@@ -62,19 +62,21 @@ def import_lines(session: Session, rules: Rules, text: str, source: str) -> Impo
 
     def is_new(id: str, write: Write, state: Fields) -> bool:
         logged = store.row("SELECT 1 FROM messages WHERE id = ?", (id,))  # pruned ones too
-        return not logged and not (state["reserved_key"] and enqueue.repeat_of(store, write))
+        return not logged and not (state["reserved_key"] and enqueue.find_duplicate(store, write))
 
-    fresh = [(each, envelopes.seal(store, each[1], each[0])) for each in checked if is_new(*each)]
+    fresh = [
+        (each, envelopes.store_blob(store, each[1], each[0])) for each in checked if is_new(*each)
+    ]
     imported = 0
     with store.synced_transaction():
-        for (id, write, state), sealed in fresh:
+        for (id, write, state), draft in fresh:
             if is_new(id, write, state):
-                envelopes.insert(session, write, sealed, **state)
+                envelopes.insert(session, write, draft, **state)
                 imported += 1
     return ImportedEnvelopes(imported=imported, skipped=len(checked) - imported)
 
 
-def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
+def _checked(line: Fields, config: Config, now: int) -> tuple[str, Write, Fields]:
     wire = line.get("wire") or {}
     headers = wire.get("headers", {"content-type": "application/json"})
     request = Request(
@@ -90,7 +92,7 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
     source = from_row(Source, [each and validate.label(each, "source") for each in given.values()])
     observed = _scrubbed(line.get("observed") or {})
     write = enqueue.make_write(
-        request, source, rules, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
+        request, source, config, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
     )
     status = line.get("status", QUEUED)
     if status not in STATUSES:
@@ -104,13 +106,13 @@ def _checked(line: Fields, rules: Rules, now: int) -> tuple[str, Write, Fields]:
         "status": QUEUED if status == SENDING else status,
         "reserved_key": None if wire.get("key_is_free") else write.idempotency_key,
         "wire_key": _scrubbed(validate.label(wire.get("key", write.idempotency_key), "key")),
-        "wire_revisions": packed(
+        "wire_revisions": to_json(
             _scrubbed([dict(each) for each in wire.get("revisions") or []]) or None
         ),
         "last_error": line.get("last_error")
         and _scrubbed(validate.text(line["last_error"], "error")),
-        "response": packed(line.get("response") and _scrubbed(dict(line["response"]))),
-        "hub_versions": packed(line.get("hub_versions") and _scrubbed(dict(line["hub_versions"]))),
+        "response": to_json(line.get("response") and _scrubbed(dict(line["response"]))),
+        "hub_versions": to_json(line.get("hub_versions") and _scrubbed(dict(line["hub_versions"]))),
         "superseded_by": successor and validate.label(successor, "envelope id"),
         "created_at_ms": created,
         "updated_at_ms": updated,

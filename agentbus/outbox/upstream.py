@@ -11,8 +11,8 @@ from contextlib import suppress
 import httpx
 
 from agentbus.errors import InputError
+from agentbus.outbox.config import Config
 from agentbus.outbox.outcomes import GATEWAY_ERRORS, Answer, NoAnswer, Outcome
-from agentbus.outbox.rules import Rules
 from agentbus.outbox.writes import TOKEN_VARIABLE, Request
 from agentbus.record import replace
 
@@ -31,7 +31,7 @@ _NOT_FORWARDED = HOP_BY_HOP | {"host", "content-length", "expect", "accept-encod
 _BUFFERED_BYTES = 8 << 20
 _CONNECT_SECONDS = 3.0
 _PROBE_SECONDS = 3.0
-_KNOCK_SECONDS = 0.05
+_RECONNECT_SECONDS = 0.05
 _IDLE_STREAM_SECONDS = 600.0
 
 
@@ -57,7 +57,7 @@ class Upstream:
         self.reachable = True
         self.problem: str | None = None
         self.outages = 0
-        self.news = asyncio.Event()
+        self.wakeup = asyncio.Event()
         """Set when the relay's loop should look again."""
         self._refusing = False
         # A transport, not a client: no redirects, no proxies, no cookies kept between callers.
@@ -69,13 +69,13 @@ class Upstream:
     async def close(self) -> None:
         await self._transport.aclose()
 
-    async def worth_trying(self) -> bool:
+    async def may_be_up(self) -> bool:
         """False while the hub is known to be down. A refusal is cheap to check again."""
         if self.reachable or not self._refusing:
             return self.reachable
         port = self.url.port or (443 if self.url.scheme == "https" else 80)
         try:
-            async with asyncio.timeout(_KNOCK_SECONDS):
+            async with asyncio.timeout(_RECONNECT_SECONDS):
                 _, writer = await asyncio.open_connection(self.url.host, port)
         except OSError as error:
             self._refusing = not isinstance(error, TimeoutError)
@@ -83,61 +83,63 @@ class Upstream:
         writer.close()
         return True
 
-    async def probe(self, rules: Rules) -> Outcome:
-        request = Request(method="GET", path=rules.policy.health)
-        outcome = await self.exchange(request, rules, min(rules.timeout, _PROBE_SECONDS))
+    async def probe(self, config: Config) -> Outcome:
+        request = Request(method="GET", path=config.policy.health)
+        outcome = await self.exchange(request, config, min(config.timeout, _PROBE_SECONDS))
         if isinstance(outcome, Answer) and outcome.status >= 500 and outcome.status != 501:
-            self._lost(f"its health check answered {outcome.status}")
+            self._mark_unreachable(f"its health check answered {outcome.status}")
         return outcome
 
-    async def exchange(self, request: Request, rules: Rules, deadline: float) -> Outcome:
+    async def exchange(self, request: Request, config: Config, timeout_seconds: float) -> Outcome:
         """Like `open`, without the rest of a long answer."""
-        outcome = await self.open(request, rules, deadline)
+        outcome = await self.open(request, config, timeout_seconds)
         if isinstance(outcome, Answer) and outcome.rest:
             await outcome.rest.aclose()
             return replace(outcome, rest=None)
         return outcome
 
-    async def open(self, request: Request, rules: Rules, deadline: float) -> Outcome:
+    async def open(self, request: Request, config: Config, timeout_seconds: float) -> Outcome:
         """`deadline` bounds the whole exchange, however slowly the hub trickles."""
-        outgoing = self._build(request, rules, deadline)
+        outgoing = self._build(request, config, timeout_seconds)
         try:
-            async with asyncio.timeout(deadline):
+            async with asyncio.timeout(timeout_seconds):
                 answer = await _read(await self._transport.handle_async_request(outgoing))
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             refused = isinstance(error, httpx.ConnectError)
             cause = f"cannot connect ({error})" if refused else "cannot connect in time"
-            return self._lost(cause, sent=False, refusing=refused)
+            return self._mark_unreachable(cause, sent=False, refusing=refused)
         except (TimeoutError, httpx.TimeoutException):
-            return self._lost(f"no answer within {deadline:g}s")
+            return self._mark_unreachable(f"no answer within {timeout_seconds:g}s")
         except httpx.LocalProtocolError:  # its text would quote the header
             return NoAnswer(
                 reason=f"a header, or {TOKEN_VARIABLE}, is not valid in HTTP", sent=False
             )
         except (httpx.HTTPError, OSError):
-            return self._lost("the connection was dropped")
+            return self._mark_unreachable("the connection was dropped")
         if answer.status in GATEWAY_ERRORS:
-            self.news.set()  # one route's trouble, or the hub's: a probe will tell
+            self.wakeup.set()  # one route's trouble, or the hub's: a probe will tell
         elif not self.reachable and answer.status < 500:
             self.reachable, self.problem = True, None
-            self.news.set()
+            self.wakeup.set()
         return answer
 
-    def _lost(self, reason: str, *, sent: bool = True, refusing: bool = False) -> NoAnswer:
+    def _mark_unreachable(
+        self, reason: str, *, sent: bool = True, refusing: bool = False
+    ) -> NoAnswer:
         if self.reachable:
             self.outages += 1
-            self.news.set()
+            self.wakeup.set()
         self.reachable, self.problem, self._refusing = False, reason, refusing
         return NoAnswer(reason=reason, sent=sent)
 
-    def _build(self, request: Request, rules: Rules, deadline: float) -> httpx.Request:
+    def _build(self, request: Request, config: Config, timeout_seconds: float) -> httpx.Request:
         per_hop = (request.header("connection") or "").lower().replace(",", " ").split()
         headers = [
             (name, value)
             for name, value in request.headers
             if name not in _NOT_FORWARDED and name not in per_hop
         ]
-        token_header = rules.policy.token_header.lower()
+        token_header = config.policy.token_header.lower()
         token = os.environ.get(TOKEN_VARIABLE, "").strip()
         if token and request.header(token_header) is None:
             bare = token_header == "authorization" and " " not in token
@@ -154,8 +156,8 @@ class Upstream:
             extensions={
                 "target": self.url.raw_path.rstrip(b"/") + target.encode(),
                 "timeout": {
-                    "connect": min(_CONNECT_SECONDS, deadline * 0.9),
-                    "read": max(_IDLE_STREAM_SECONDS, deadline),
+                    "connect": min(_CONNECT_SECONDS, timeout_seconds * 0.9),
+                    "read": max(_IDLE_STREAM_SECONDS, timeout_seconds),
                 },
             },
         )

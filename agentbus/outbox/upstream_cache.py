@@ -7,7 +7,7 @@ from typing import Any
 
 from agentbus import redaction
 from agentbus.outbox import envelopes
-from agentbus.outbox.envelopes import packed, unpacked
+from agentbus.outbox.envelopes import from_json, to_json
 from agentbus.outbox.policy import Policy, canonical_path, fill_path
 from agentbus.outbox.writes import Fields
 from agentbus.store.base import Store
@@ -20,7 +20,7 @@ def get(store: Store, kind: str, path: str) -> tuple[Any, int]:
     row = store.row(
         "SELECT value, seen_at_ms FROM bus_hub_seen WHERE kind = ? AND path = ?", (kind, path)
     )
-    return (unpacked(row[0]), row[1]) if row else (None, 0)
+    return (from_json(row[0]), row[1]) if row else (None, 0)
 
 
 def put(store: Store, kind: str, path: str, value: object) -> None:
@@ -28,7 +28,7 @@ def put(store: Store, kind: str, path: str, value: object) -> None:
         store.execute(
             "INSERT OR REPLACE INTO bus_hub_seen (kind, path, value, seen_at_ms) "
             "VALUES (?, ?, ?, ?)",
-            (kind, path, packed(value), store.now()),
+            (kind, path, to_json(value), store.now()),
         )
 
 
@@ -42,13 +42,13 @@ def last_revision(store: Store, entity: str) -> Fields | None:
     """A write that joins a line goes by what the write before it saw, if nothing else is known."""
     if revision := get(store, REVISION, entity)[0]:
         return dict(revision)
-    for row in envelopes.open_on(store, entity, "ORDER BY position DESC LIMIT 1"):
-        targets = envelopes.opened(store, row).write.targets
+    for row in envelopes.open_for_entity(store, entity, "ORDER BY position DESC LIMIT 1"):
+        targets = envelopes.from_delivery(store, row).write.targets
         return next((each.observed for each in targets if each.entity == entity), None)
     return None
 
 
-def learn(store: Store, policy: Policy, path: str, answer: object) -> None:
+def record_revisions(store: Store, policy: Policy, path: str, answer: object) -> None:
     """Note the revisions in an answer that a client was given."""
     found = {
         entity: revision

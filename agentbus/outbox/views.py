@@ -33,7 +33,7 @@ class OutboxStatus(PublicRecord):
 
 def status(store: Store, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
     """Count the envelopes by status: all of them, or those of one session or turn."""
-    return _counts(store, *_written_in(session_id, turn_id))
+    return _counts(store, *_source_filter(session_id, turn_id))
 
 
 def open_counts(store: Store) -> OutboxStatus:
@@ -64,7 +64,7 @@ def _counts(store: Store, condition: str, params: list[object]) -> OutboxStatus:
     )
 
 
-def can_move(store: Store) -> bool:
+def has_sendable(store: Store) -> bool:
     """Whether a pending write waits for anything but a person."""
     held: set[str] = set()
     for row in envelopes.in_order(store, envelopes.IS_OPEN):
@@ -74,24 +74,26 @@ def can_move(store: Store) -> bool:
     return False
 
 
-def listed(
+def list_envelopes(
     store: Store, status: str | None, session_id: str | None, turn_id: str | None
 ) -> Iterator[Envelope]:
-    condition, params = _written_in(session_id, turn_id)
+    condition, params = _source_filter(session_id, turn_id)
     if status is not None:
         if status.lower() not in (*STATUSES, "pending"):
             raise InputError(f"{status!r} is not a status", f"Use one of: {', '.join(STATUSES)}.")
         condition += " AND status IN (?, ?)"
         params += ["queued", "sending"] if status.lower() == "pending" else [status.lower()] * 2
-    return (envelopes.opened(store, row) for row in envelopes.in_order(store, condition, params))
+    return (
+        envelopes.from_delivery(store, row) for row in envelopes.in_order(store, condition, params)
+    )
 
 
-def _written_in(session_id: str | None, turn_id: str | None) -> tuple[str, list[object]]:
+def _source_filter(session_id: str | None, turn_id: str | None) -> tuple[str, list[object]]:
     """A write that was merged into another has landed only when that one has."""
     given = {"session_id": session_id, "turn_id": turn_id}
     tests = {f"{k} = ?": validate.label(v, "filter") for k, v in given.items() if v is not None}
     if not tests:
         return "TRUE", []
     own = " AND ".join(tests)
-    merged = f"id IN (SELECT superseded_by FROM bus_outbox WHERE {own})"
-    return f"(({own}) OR {merged})", [*tests.values(), *tests.values()]
+    combined = f"id IN (SELECT superseded_by FROM bus_outbox WHERE {own})"
+    return f"(({own}) OR {combined})", [*tests.values(), *tests.values()]

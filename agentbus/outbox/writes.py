@@ -12,7 +12,7 @@ from agentbus.system import jsonio
 from agentbus.workspace import current_folder, host_name, main_checkout_of
 
 KEY_HEADER = "idempotency-key"
-OWN_HEADERS = "x-agentbus-"
+HEADER_PREFIX = "x-agentbus-"
 TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"
 
 Fields = dict[str, Any]
@@ -120,7 +120,7 @@ def local_source(
     )
 
 
-def without_own_token(text: str) -> str:
+def redact_upstream_token(text: str) -> str:
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     return text.replace(token, redaction.REDACTED) if len(token) >= 8 else text
 

@@ -16,7 +16,7 @@ from agentbus.errors import AgentBusError, InputError, NotFoundError
 from agentbus.outbox import envelopes, forward, views
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.upstream import HOP_BY_HOP
-from agentbus.outbox.writes import OWN_HEADERS, Fields, Request, Source
+from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, Source
 from agentbus.record import as_row, from_row
 from agentbus.relay.bodies import MAX_REQUEST_BYTES, capped_body
 from agentbus.relay.replayer import Replayer
@@ -77,15 +77,15 @@ class RelayApp:
 
     def _source_of(self, request: Request) -> Source:
         def given(name: str) -> str | None:
-            value = request.header(OWN_HEADERS + name)
+            value = request.header(HEADER_PREFIX + name)
             text = value and value.encode("latin-1").decode(errors="replace")
-            return validate.label(text, f"{OWN_HEADERS}{name} header") if text else None
+            return validate.label(text, f"{HEADER_PREFIX}{name} header") if text else None
 
         pairs = zip(_SOURCE_HEADERS, as_row(self._source), strict=True)
         return from_row(Source, [given(name) or default for name, default in pairs])
 
     async def _health(self, _: Incoming) -> Response:
-        return JSONResponse({"ok": True, **self._replayer.link()})
+        return JSONResponse({"ok": True, **self._replayer.upstream_status()})
 
     async def _status(self, incoming: Incoming) -> Response:
         query = incoming.query_params
@@ -102,17 +102,19 @@ class RelayApp:
 
     async def _envelope(self, incoming: Incoming) -> Response:
         id = incoming.path_params["id"]
-        found = await self._sender.stored(lambda session: envelopes.load(session.store, id))
-        return _response(forward.own_answer(200, found.to_dict()))
+        found = await self._sender.in_store_thread(
+            lambda session: envelopes.load(session.store, id)
+        )
+        return _response(forward.json_answer(200, found.to_dict()))
 
     async def _replay(self, _: Incoming) -> Response:
         return JSONResponse((await self._replayer.replay_now()).to_dict())
 
     async def _counts(self, session_id: str | None = None, turn_id: str | None = None) -> Fields:
-        counts = await self._sender.stored(
+        counts = await self._sender.in_store_thread(
             lambda session: views.status(session.store, session_id, turn_id)
         )
-        return counts.to_dict() | self._replayer.link()
+        return counts.to_dict() | self._replayer.upstream_status()
 
 
 def _response(answer: Answer) -> Response:

@@ -11,19 +11,19 @@ from typing import Any
 import httpx
 
 from agentbus.errors import AgentBusError
-from agentbus.relay.local_servers import Stage
+from agentbus.relay.local_servers import LocalServers
 
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 _EXPECTED = {"records": 1, "applied": 1, "conflicts": 1}
 
 
 def drill(say: Callable[[str], None]) -> dict[str, Any]:
     with (
         tempfile.TemporaryDirectory(prefix="agentbus-drill-") as folder,
-        Stage(Path(folder)) as stage,
-        httpx.Client(trust_env=False, timeout=_PATIENCE_SECONDS) as http,
+        LocalServers(Path(folder)) as servers,
+        httpx.Client(trust_env=False, timeout=_TIMEOUT_SECONDS) as http,
     ):
-        found = _play(stage, http, say)
+        found = _simulate_outage(servers, http, say)
     if found != _EXPECTED:
         raise AgentBusError(
             f"the drill failed: it found {found}, not {_EXPECTED}",
@@ -33,14 +33,16 @@ def drill(say: Callable[[str], None]) -> dict[str, Any]:
     return {"ok": True, **found}
 
 
-def _play(stage: Stage, http: httpx.Client, say: Callable[[str], None]) -> dict[str, int]:
-    hub, relay = stage.hub.url, stage.relay.url
-    stage.hub.start()
-    stage.relay.start()
+def _simulate_outage(
+    servers: LocalServers, http: httpx.Client, say: Callable[[str], None]
+) -> dict[str, int]:
+    hub, relay = servers.hub.url, servers.relay.url
+    servers.hub.start()
+    servers.relay.start()
     say(f"A practice hub runs at {hub}, behind a relay at {relay}.")
     read = {name: http.get(f"{relay}/tasks/{name}").json() for name in ("docs", "login")}
 
-    stage.hub.kill()
+    servers.hub.kill()
     say("The hub stops. An agent goes on writing:")
     event = {"summary": "Drill", "event_type": "note", "author": "drill"}
     writes = [("POST", "/progress/", event)] + [
@@ -53,12 +55,12 @@ def _play(stage: Stage, http: httpx.Client, say: Callable[[str], None]) -> dict[
         receipts.append(answer.json()["outbox_id"])
         say(f"  {method} {path}: {answer.status_code}, queued as {receipts[-1]}")
 
-    stage.relay.kill()
-    stage.hub.start()
+    servers.relay.kill()
+    servers.hub.start()
     http.patch(f"{hub}/tasks/login", json={"status": "cancel"})
-    stage.relay.start()
+    servers.relay.start()
     say("The relay is killed. Someone else cancels the task `login`. Hub and relay come back:")
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
     while http.get(f"{relay}/edge/status").json()["pending"] and time.monotonic() < deadline:
         time.sleep(0.05)
     outcomes = [http.get(f"{relay}/edge/outbox/{id}").json() for id in receipts]

@@ -13,7 +13,7 @@ from agentbus.errors import AgentBusError
 from agentbus.outbox import notices, views
 from agentbus.relay.replayer import Replayer
 
-_LOOK_SECONDS = 1.0
+_REPORT_SECONDS = 1.0
 
 
 class _Reporter:
@@ -22,29 +22,29 @@ class _Reporter:
         self._bus: Session | None = None
         self._name = name
         self._replayer = replayer
-        self._said: tuple[int, int, bool] | None = None
+        self._reported: tuple[int, int, bool] | None = None
         self._due = 0.0
         self._failing = False
 
     def run(self, stop: threading.Event) -> None:
-        self.look()
-        while not stop.wait(_LOOK_SECONDS):
-            self.look()
+        self.report()
+        while not stop.wait(_REPORT_SECONDS):
+            self.report()
         if not self._failing:
-            self.look()  # so that the counts that stay on the bus are the last
+            self.report()  # so that the counts that stay on the bus are the last
         self._outbox.close()
         if self._bus:
             self._bus.close()
 
-    def look(self) -> None:
+    def report(self) -> None:
         try:
-            self._bus = self._bus or notices.bus_of(self._outbox)
+            self._bus = self._bus or notices.open_bus(self._outbox)
             counts = views.open_counts(self._outbox.store)
             reachable = bool(self._replayer.sender.upstream.reachable)
-            news = (counts.pending, counts.conflicts, reachable)
-            if news != self._said or time.monotonic() >= self._due:
-                notices.beat(self._bus, self._name, *news)
-                self._said, self._due = news, time.monotonic() + HEARTBEAT_SECONDS
+            state = (counts.pending, counts.conflicts, reachable)
+            if state != self._reported or time.monotonic() >= self._due:
+                notices.write_heartbeat(self._bus, self._name, *state)
+                self._reported, self._due = state, time.monotonic() + HEARTBEAT_SECONDS
             notices.forward(self._outbox, self._bus)
             self._failing = False
         except AgentBusError as error:
@@ -54,10 +54,10 @@ class _Reporter:
 
 
 @contextmanager
-def beating(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
+def sending_heartbeats(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
     stop, reporter = threading.Event(), _Reporter(owner, name, replayer)
     if not owner.is_local_outbox:
-        reporter.look()  # so that it is listed as soon as it listens
+        reporter.report()  # so that it is listed as soon as it listens
     thread = threading.Thread(target=reporter.run, args=(stop,), name="agentbus-beat", daemon=True)
     thread.start()
     try:

@@ -19,10 +19,10 @@ from agentbus.clock import Clock, Duration, positive_seconds, seconds
 from agentbus.outbox import policy
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
 from agentbus.outbox.policy import Pattern
-from agentbus.outbox.writes import KEY_HEADER, OWN_HEADERS
+from agentbus.outbox.writes import HEADER_PREFIX, KEY_HEADER
 from agentbus.record import replace
 from agentbus.relay.bodies import capped_body
-from agentbus.relay.responses import Keyed, Responses, Stored
+from agentbus.relay.responses import IdempotencyKeys, KeyedRequest, StoredResponse
 from agentbus.validate import MAX_LABEL
 from agentbus.workspace import StrPath
 
@@ -53,8 +53,8 @@ class IdempotencyMiddleware:
         self._wait = seconds(wait)
 
     @cached_property
-    def _responses(self) -> Responses:
-        return Responses(*self._storage)  # at the first request, so after a server's fork
+    def _keys(self) -> IdempotencyKeys:
+        return IdempotencyKeys(*self._storage)  # at the first request, so after a server's fork
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive) if scope["type"] == "http" else None
@@ -72,9 +72,9 @@ class IdempotencyMiddleware:
             return
         line = f"{request.method} {scope['path']}?".encode(errors="replace") + scope["query_string"]
         digest = hashlib.sha256(line + b"\n" + body).hexdigest()
-        source = request.headers.get(f"{OWN_HEADERS}agent") or (request.client or [None])[0]
-        turn = await self._await_turn(
-            Keyed(
+        source = request.headers.get(f"{HEADER_PREFIX}agent") or (request.client or [None])[0]
+        state = await self._begin(
+            KeyedRequest(
                 key=key,
                 method=request.method,
                 path=scope["path"],
@@ -82,13 +82,13 @@ class IdempotencyMiddleware:
                 source=source,
             )
         )
-        if turn == "run":
-            await self._run(key, scope, _repeating(body), send)
-        elif isinstance(turn, Stored):
+        if state == "run":
+            await self._run(key, scope, _receive_from(body), send)
+        elif isinstance(state, StoredResponse):
             await _send(
-                send, replace(turn, headers=[*turn.headers, ("idempotent-replayed", "true")])
+                send, replace(state, headers=[*state.headers, ("idempotent-replayed", "true")])
             )
-        elif turn == "reused":
+        elif state == "reused":
             await _problem(409, "This key was used for another request.")(scope, receive, send)
         else:
             await _problem(409, "The first request with this key still runs.")(scope, receive, send)
@@ -97,13 +97,13 @@ class IdempotencyMiddleware:
         path = quote(scope["path"].removeprefix(scope.get("root_path", "")), errors="replace")
         return any(each.match(scope["method"], path) is not None for each in self._patterns)
 
-    async def _await_turn(self, request: Keyed) -> Stored | str:
+    async def _begin(self, request: KeyedRequest) -> StoredResponse | str:
         deadline = time.monotonic() + self._wait
-        while (turn := await run_sync(self._responses.begin, request)) == "running":
+        while (state := await run_sync(self._keys.begin, request)) == "running":
             if time.monotonic() >= deadline:
                 break
             await anyio.sleep(0.02)
-        return turn
+        return state
 
     async def _run(self, key: str, scope: Scope, receive: Receive, send: Send) -> None:
         """The response is stored before the client hears any of it."""
@@ -119,9 +119,9 @@ class IdempotencyMiddleware:
             if message.get("more_body"):
                 return
             headers = [(n.decode(), v.decode("latin-1")) for n, v in start.get("headers", ())]
-            response = Stored(status=start["status"], headers=headers, body=bytes(body))
+            response = StoredResponse(status=start["status"], headers=headers, body=bytes(body))
             finished = True
-            await self._finish(key, _worth_keeping(response))
+            await self._finish(key, _storable(response))
             await _send(send, response)
 
         try:
@@ -130,19 +130,19 @@ class IdempotencyMiddleware:
             if not finished:
                 await self._finish(key, None)
 
-    async def _finish(self, key: str, response: Stored | None) -> None:
+    async def _finish(self, key: str, response: StoredResponse | None) -> None:
         with anyio.CancelScope(shield=True):
-            await run_sync(self._responses.finish, key, response)
+            await run_sync(self._keys.finish, key, response)
 
 
-def _worth_keeping(response: Stored) -> Stored | None:
+def _storable(response: StoredResponse) -> StoredResponse | None:
     """Not what a client is right to try again under the same key, and never its cookies."""
     if response.status >= 500 or response.status in TRY_LATER + NOT_AUTHORISED:
         return None
     return replace(response, headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
 
 
-def _repeating(body: bytes) -> Receive:
+def _receive_from(body: bytes) -> Receive:
     """The app never hears of a disconnect: its response is wanted for the retry."""
     unread = [body]
 
@@ -154,7 +154,7 @@ def _repeating(body: bytes) -> Receive:
     return receive
 
 
-async def _send(send: Send, response: Stored) -> None:
+async def _send(send: Send, response: StoredResponse) -> None:
     headers = [(name.encode(), value.encode("latin-1")) for name, value in response.headers]
     await send({"type": "http.response.start", "status": response.status, "headers": headers})
     await send({"type": "http.response.body", "body": response.body})

@@ -44,7 +44,7 @@ class Server:
             self.process = None
 
 
-class Stage(ExitStack):
+class LocalServers(ExitStack):
     """Neither server is started yet. Nothing of the user's bus, hub or tokens reaches them."""
 
     def __init__(self, folder: Path) -> None:

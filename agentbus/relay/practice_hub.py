@@ -20,7 +20,7 @@ from agentbus import web
 from agentbus.relay.idempotency import IdempotencyMiddleware
 from agentbus.system import jsonio
 
-Record = dict[str, Any]
+Entity = dict[str, Any]
 _NEVER_CHANGED = {"status": "todo", "updated_at": "2026-01-01T00:00:00+00:00"}
 
 
@@ -29,9 +29,9 @@ class PracticeHub:
 
     def __init__(self, folder: Path) -> None:
         self._journal = folder / "writes.jsonl"
-        self._progress: list[Record] = []
-        self._tasks: dict[str, Record] = {}
-        self._by_key: dict[str, Record] = {}
+        self._progress: list[Entity] = []
+        self._tasks: dict[str, Entity] = {}
+        self._by_key: dict[str, Entity] = {}
         self._journal.touch()
         lines = self._journal.read_bytes().splitlines(keepends=True)
         for line in lines:
@@ -42,8 +42,8 @@ class PracticeHub:
             Route("/progress/", self._events, methods=["GET", "POST"]),
             Route("/tasks/{id}", self._task, methods=["GET", "PATCH"]),
         ]
-        once = Middleware(IdempotencyMiddleware, path=folder / "idempotency.db")
-        self.app = Starlette(routes=routes, middleware=[once])
+        idempotency = Middleware(IdempotencyMiddleware, path=folder / "idempotency.db")
+        self.app = Starlette(routes=routes, middleware=[idempotency])
 
     async def _summary(self, _: Request) -> Response:
         return JSONResponse({"progress_events": len(self._progress), "tasks": self._tasks})
@@ -66,7 +66,7 @@ class PracticeHub:
         now = {"updated_at": datetime.now(UTC).isoformat()}
         return JSONResponse(self._write(request, id, task | fields | now))
 
-    def _write(self, request: Request, task: str | None, record: Record) -> Record:
+    def _write(self, request: Request, task: str | None, record: Entity) -> Entity:
         # The key is stored with the record, which covers a crash before the middleware's commit.
         key = request.headers.get("idempotency-key")
         if key in self._by_key:
@@ -76,7 +76,7 @@ class PracticeHub:
         self._apply(key, task, record)
         return record
 
-    def _apply(self, key: str | None, task: str | None, record: Record) -> None:
+    def _apply(self, key: str | None, task: str | None, record: Entity) -> None:
         if key:
             self._by_key[key] = record
         if task is None:

@@ -12,15 +12,15 @@ from agentbus.errors import AgentBusError
 from agentbus.outbox import enqueue, views
 from agentbus.outbox.envelopes import ACKED, CONFLICT, DEAD
 from agentbus.outbox.outcomes import NoAnswer
-from agentbus.outbox.replay import FAILED, Pass, Replayed, Tally
+from agentbus.outbox.replay import FAILED, Counts, Replayed, ReplayRun
 from agentbus.outbox.sender import Sender
 from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import Fields, Request, Source
 from agentbus.system import jsonio
 
-_LOOK_SECONDS = 1.0
-_LOOKS_A_PROBE = 5  # while the hub is up and nothing waits
-_REST_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy loop
+_TICK_SECONDS = 1.0
+_TICKS_PER_PROBE = 5  # while the hub is up and nothing waits
+_MIN_PAUSE_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy loop
 
 
 class Replayer:
@@ -39,10 +39,10 @@ class Replayer:
         self._source = source
         self._failures = 0
         self._outages = -1  # so that the first look counts as a recovery
-        self._since_outage: Tally | None = None
-        self._one_pass = asyncio.Lock()
+        self._since_outage: Counts | None = None
+        self._replay_lock = asyncio.Lock()
 
-    def link(self) -> Fields:
+    def upstream_status(self) -> Fields:
         upstream = self.sender.upstream
         return {
             "upstream": "reachable" if upstream.reachable else "unreachable",
@@ -53,33 +53,39 @@ class Replayer:
         }
 
     async def run(self) -> NoReturn:
-        news, quiet_looks, complaint = self.sender.upstream.news, _LOOKS_A_PROBE, None
+        wakeup, ticks_since_probe, last_warning = (
+            self.sender.upstream.wakeup,
+            _TICKS_PER_PROBE,
+            None,
+        )
         while True:
-            news.clear()
+            wakeup.clear()
             try:
-                probed = await self._look(quiet_looks >= _LOOKS_A_PROBE)
-                quiet_looks, complaint = 0 if probed else quiet_looks + 1, None
+                probed = await self._tick(ticks_since_probe >= _TICKS_PER_PROBE)
+                ticks_since_probe, last_warning = 0 if probed else ticks_since_probe + 1, None
             except AgentBusError as error:
-                if error.message != complaint:
+                if error.message != last_warning:
                     self.sender.warn(f"replay failed: {error.message}. Still trying.")
-                complaint = error.message
-            await asyncio.sleep(_REST_SECONDS)
+                last_warning = error.message
+            await asyncio.sleep(_MIN_PAUSE_SECONDS)
             with suppress(TimeoutError):
-                await asyncio.wait_for(news.wait(), min(_LOOK_SECONDS, self.sender.rules.backoff))
+                await asyncio.wait_for(
+                    wakeup.wait(), min(_TICK_SECONDS, self.sender.config.backoff)
+                )
 
     async def replay_now(self) -> Replayed:
-        done = await self._pass(Pass(self.sender, by_hand=True))
+        done = await self._replay(ReplayRun(self.sender, manual=True))
         return Replayed.of(done, self.counts)
 
-    async def _look(self, probe_is_due: bool) -> bool:
+    async def _tick(self, probe_is_due: bool) -> bool:
         """Return whether the hub was probed."""
         sender, upstream = self.sender, self.sender.upstream
-        await sender.stored(self._count)
+        await sender.in_store_thread(self._count)
         if not (probe_is_due or self.counts.pending or not upstream.reachable):
-            await sender.stored(self._report_recovery)
+            await sender.in_store_thread(self._report_recovery)
             return False
         # Without this, each look would leave one more write in doubt in a half-open tunnel.
-        if isinstance(await upstream.probe(sender.rules), NoAnswer):
+        if isinstance(await upstream.probe(sender.config), NoAnswer):
             return True
         recovered = upstream.reachable and upstream.outages != self._outages
         if recovered:
@@ -87,41 +93,45 @@ class Replayer:
             if self.counts.pending and self._since_outage is None:
                 self._since_outage = Counter()
         if self.counts.pending:
-            await self._pass(Pass(sender, urgent=recovered))
+            await self._replay(ReplayRun(sender, skip_backoff=recovered))
         return True
 
-    async def _pass(self, replay: Pass) -> Pass:
-        async with self._one_pass:
+    async def _replay(self, replay: ReplayRun) -> ReplayRun:
+        async with self._replay_lock:
             if self.sender.upstream.outages > max(self._outages, 0) and self._since_outage is None:
                 self._since_outage = Counter()
             try:
                 await replay.run()
             finally:
-                self._failures += replay.tally[FAILED]
+                self._failures += replay.counts_by_status[FAILED]
                 if self._since_outage is not None:
-                    self._since_outage += replay.tally
-            await self.sender.stored(self._count)
-            await self.sender.stored(self._report_recovery)
+                    self._since_outage += replay.counts_by_status
+            await self.sender.in_store_thread(self._count)
+            await self.sender.in_store_thread(self._report_recovery)
         return replay
 
     def _count(self, session: Session) -> None:
-        self.sender.reread_rules(session)
+        self.sender.reload_config(session)
         self.counts = views.open_counts(session.store)
 
     def _report_recovery(self, session: Session) -> None:
         """Once all that can go has gone. The report is an envelope like any other."""
-        tally, rules = self._since_outage, self.sender.rules
-        if tally is None or self._source is None:
+        counts_by_status, config = self._since_outage, self.sender.config
+        if counts_by_status is None or self._source is None:
             return
-        if not self.sender.upstream.reachable or views.can_move(session.store):
+        if not self.sender.upstream.reachable or views.has_sendable(session.store):
             return
         self._since_outage = None
-        counts = {"sent": tally[ACKED], "conflicts": tally[CONFLICT], "dead": tally[DEAD]}
-        if not (any(counts.values()) and rules.report_recovery and rules.policy.recovery_report):
+        counts = {
+            "sent": counts_by_status[ACKED],
+            "conflicts": counts_by_status[CONFLICT],
+            "dead": counts_by_status[DEAD],
+        }
+        if not (any(counts.values()) and config.report_recovery and config.policy.recovery_report):
             return
-        said = ", ".join(f"{count} {name}" for name, count in counts.items())
+        summary = ", ".join(f"{count} {name}" for name, count in counts.items())
         event = {
-            "summary": f"The relay on {self._source.host} replayed its outbox: {said}.",
+            "summary": f"The relay on {self._source.host} replayed its outbox: {summary}.",
             "event_type": "outbox_recovered",
             "author": self._source.agent,
             "detail": counts,
@@ -129,9 +139,9 @@ class Replayer:
         json = (("content-type", "application/json"),)
         request = Request(
             method="POST",
-            path=rules.policy.recovery_report,
+            path=config.policy.recovery_report,
             query="",
             headers=json,
             body=jsonio.dumps(event),
         )
-        enqueue.enqueue(session, enqueue.admit(session, request, self._source, rules))
+        enqueue.enqueue(session, enqueue.admit(session, request, self._source, config))

@@ -18,7 +18,7 @@ from agentbus.system.alive_lock import AliveLock
 from agentbus.system.files import PRIVATE
 
 
-class Keyed(Record):
+class KeyedRequest(Record):
     key: str
     method: str
     path: str
@@ -26,30 +26,30 @@ class Keyed(Record):
     source: str | None
 
 
-class Stored(Record):
+class StoredResponse(Record):
     status: int
     headers: list[tuple[str, str]]
     body: bytes
 
 
-class Responses:
+class IdempotencyKeys:
     def __init__(self, path: str, lifetime: float, clock: Clock) -> None:
         self._lifetime_ms = round(lifetime * 1000)
         self._clock = clock
         self._alive_locks = f"{path}-runners"
         self._alive_lock = AliveLock(self._alive_locks)
         self._running: set[str] = set()
-        self._one_thread = threading.Lock()
+        self._lock = threading.Lock()
         with FileLock(f"{path}-setup"):  # the switch to WAL ignores the busy timeout
             self._db = sqlite3.connect(path, timeout=5, check_same_thread=False)
             os.chmod(path, PRIVATE)
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.executescript(Path(schema_path("idempotency.sql")).read_text())
 
-    def begin(self, request: Keyed) -> Stored | Literal["run", "running", "reused"]:
+    def begin(self, request: KeyedRequest) -> StoredResponse | Literal["run", "running", "reused"]:
         """After "run", the caller must call `finish`."""
         now, key = self._clock.now_ms(), request.key
-        with self._one_thread:
+        with self._lock:
             self._db.execute("PRAGMA synchronous = NORMAL")  # a runner dies with its machine anyway
             with self._db as db:
                 db.execute("DELETE FROM idempotency_keys WHERE expires_ms <= ?", (now,))
@@ -62,7 +62,7 @@ class Responses:
                 if earlier and earlier[0] != request.request_hash:
                     return "reused"
                 if earlier and earlier[2] is not None:
-                    return Stored(
+                    return StoredResponse(
                         status=earlier[2],
                         headers=list(map(tuple, jsonio.loads(earlier[3]))),
                         body=earlier[4],
@@ -79,9 +79,9 @@ class Responses:
             self._running.add(key)
         return "run"
 
-    def finish(self, key: str, response: Stored | None) -> None:
+    def finish(self, key: str, response: StoredResponse | None) -> None:
         """None forgets the key, so that the request can run again."""
-        with self._one_thread:
+        with self._lock:
             self._running.discard(key)
             self._db.execute("PRAGMA synchronous = FULL")
             with self._db as db:

@@ -16,7 +16,7 @@ from agentbus.outbox.sender import Sender, run_with
 from agentbus.outbox.writes import local_source
 from agentbus.record import replace
 from agentbus.relay.app import RelayApp
-from agentbus.relay.heartbeat import beating
+from agentbus.relay.heartbeat import sending_heartbeats
 from agentbus.relay.replayer import Replayer
 from agentbus.upkeep import retention
 from agentbus.workspace import host_name
@@ -45,7 +45,7 @@ def serve(
         replayer = Replayer(sender, replace(source, agent=name, session_id=None, turn_id=None))
         app = RelayApp(replayer, replace(source, agent="", session_id=None, turn_id=None))
         server = web.server(web.Guard(app, token), sender.warn, grace=5)
-        with web.listen(host, port) as listener, beating(outbox.session, name, replayer):
+        with web.listen(host, port) as listener, sending_heartbeats(outbox.session, name, replayer):
             _require_no_loop(sender, listener)
             with suppress(OSError):  # it only spares `outbox status` a warning
                 Path(outbox.session.workspace.relay_mark).touch()

@@ -18,7 +18,7 @@ from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
 from agentbus.history import archive, importing
-from agentbus.outbox import rules
+from agentbus.outbox.config import load_config
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sqlite_files
 from agentbus.store.diagnosis import file_system_warning
@@ -150,7 +150,7 @@ def _settings(session: Session) -> Iterator[Finding]:
     path = session.workspace.config
     try:
         session.settings.check()
-        rules.load(session)
+        load_config(session)
         for key in sorted(session.settings.unknown_keys()):
             problem = f"{key} is not a setting, and has no effect"
             yield Finding(

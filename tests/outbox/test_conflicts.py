@@ -104,13 +104,13 @@ def test_our_own_write_does_not_hide_a_later_one_by_somebody_else(hub, outbox):
     assert outbox.replay().conflicts == 1
 
 
-@pytest.mark.parametrize("first_has_landed", [False, True])
+@pytest.mark.parametrize("first_is_delivered", [False, True])
 @pytest.mark.parametrize("read", [{"expected_updated_at": T0}, {"expected_status": "todo"}])
 def test_another_authors_write_through_this_outbox_is_a_conflict(
-    site, hub, outbox, other, read, first_has_landed
+    site, hub, outbox, other, read, first_is_delivered
 ):
     patch(outbox, status="done", **read)
-    if first_has_landed:
+    if first_is_delivered:
         outbox.replay()
     stale = patch(other, status="cancel", **read)
     outbox.replay()
@@ -126,11 +126,13 @@ def test_an_author_may_build_on_anothers_write_and_then_on_its_own(hub, outbox, 
     assert (hub.task("1")["status"], outbox.status().acked) == ("done", 3)
 
 
-@pytest.mark.parametrize("first_has_landed", [False, True])
-def test_only_a_write_that_names_no_revision_follows_anothers(hub, outbox, other, first_has_landed):
+@pytest.mark.parametrize("first_is_delivered", [False, True])
+def test_only_a_write_that_names_no_revision_follows_anothers(
+    hub, outbox, other, first_is_delivered
+):
     patch(outbox, status="done", expected_updated_at=T0)
     patch(other, needs_human=True)
-    if first_has_landed:
+    if first_is_delivered:
         outbox.replay()
     stale = patch(other, status="cancel", expected_updated_at=T0)
     outbox.replay()

@@ -6,7 +6,7 @@ from email.utils import formatdate
 import pytest
 
 from agentbus import BusyError, RefusedError
-from agentbus.outbox.replay import Pass
+from agentbus.outbox.replay import ReplayRun
 from agentbus.outbox.sender import Sender, run_with
 from agentbus.store import sqlite
 from tests.hub import DROP
@@ -19,8 +19,8 @@ def append(outbox, n=1):
     return outbox.enqueue("POST", "/progress/", {"n": n}).id
 
 
-def background_pass(outbox):
-    return run_with(Sender(outbox.session), lambda sender: Pass(sender).run())
+def background_run(outbox):
+    return run_with(Sender(outbox.session), lambda sender: ReplayRun(sender).run())
 
 
 def test_writes_land_in_order_and_the_exit_code_says_what_is_left(site, hub, outbox):
@@ -74,8 +74,8 @@ def test_backoff_doubles_with_jitter_up_to_a_limit(site, hub, outbox, clock):
     id, pauses = append(outbox), []
     hub.fail_writes(*[503] * 6)
     for attempt in range(1, 7):
-        background_pass(outbox)
-        background_pass(outbox)
+        background_run(outbox)
+        background_run(outbox)
         assert len(hub.writes) == attempt
         pauses.append((outbox.show(id).delivery.next_retry_ms - clock.ms) / 1000)
         clock.advance(pauses[-1])
@@ -90,12 +90,12 @@ def test_retry_after_holds_the_whole_queue(hub, outbox, clock, form):
     append(outbox, 1), append(outbox, 2)
     wait = "600" if form == "seconds" else formatdate(clock.ms / 1000 + 600, usegmt=True)
     hub.fail_writes((429, {"Retry-After": wait}))
-    background_pass(outbox)
+    background_run(outbox)
     clock.advance(598)
-    background_pass(outbox)
+    background_run(outbox)
     assert len(hub.writes) == 1
     clock.advance(2)
-    background_pass(outbox)
+    background_run(outbox)
     assert hub.records == [{"n": 1}, {"n": 2}]
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from agentbus.relay.local_servers import Stage
+from agentbus.relay.local_servers import LocalServers
 from tests.support import PATIENCE, eventually
 
 pytestmark = pytest.mark.engine("sqlite")
@@ -26,15 +26,15 @@ def test_each_answered_write_lands_once_while_relay_and_hub_are_killed(tmp_path)
         relay_is_up.wait(PATIENCE)
         sent.append(n)
         try:
-            status = http.post(f"{stage.relay.url}/progress/", json={"n": n}).status_code
+            status = http.post(f"{servers.relay.url}/progress/", json={"n": n}).status_code
         except httpx.TransportError:
             return
         assert status in (201, 202)
         answered.append(n)
 
-    with Stage(tmp_path) as stage, httpx.Client(trust_env=False, timeout=PATIENCE) as http:
-        stage.hub.start()
-        stage.relay.start()
+    with LocalServers(tmp_path) as servers, httpx.Client(trust_env=False, timeout=PATIENCE) as http:
+        servers.hub.start()
+        servers.relay.start()
         relay_is_up.set()
         with ThreadPoolExecutor(3) as pool:
             writes = []
@@ -42,18 +42,18 @@ def test_each_answered_write_lands_once_while_relay_and_hub_are_killed(tmp_path)
                 writes.append(pool.submit(write, n))
                 if n in kills:
                     eventually(lambda n=n: len(sent) >= n - 10)
-                    victim = getattr(stage, kills[n])
-                    if victim is stage.relay:
+                    victim = getattr(servers, kills[n])
+                    if victim is servers.relay:
                         relay_is_up.clear()
                     victim.kill()
                     victim.start()
                     relay_is_up.set()
             for each in writes:
                 each.result()
-        eventually(lambda: not http.get(f"{stage.relay.url}/edge/status").json()["pending"])
-        landed = Counter(
-            each["n"] for each in http.get(f"{stage.hub.url}/progress/").json() if "n" in each
+        eventually(lambda: not http.get(f"{servers.relay.url}/edge/status").json()["pending"])
+        delivered = Counter(
+            each["n"] for each in http.get(f"{servers.hub.url}/progress/").json() if "n" in each
         )
     assert len(answered) > 950
-    assert set(answered) <= set(landed)
-    assert set(landed.values()) == {1}
+    assert set(answered) <= set(delivered)
+    assert set(delivered.values()) == {1}

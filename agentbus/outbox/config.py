@@ -12,7 +12,7 @@ from agentbus.outbox.policy import Policy
 from agentbus.record import Record
 
 
-class Rules(Record):
+class Config(Record):
     policy: Policy
     redact: bool
     timeout: float
@@ -25,19 +25,19 @@ class Rules(Record):
     expire_after: float | None
     report_recovery: bool
 
-    def pause_after(self, attempts: int) -> float:
+    def backoff_after(self, attempts: int) -> float:
         longest = min(self.backoff * 2.0 ** min(max(attempts - 1, 0), 60), self.max_backoff)
         return random.uniform(longest / 2, longest)
 
 
-def load(session: Session) -> Rules:
+def load_config(session: Session) -> Config:
     get, table = session.settings.get, session.settings.service()
     try:
         routes = policy.load(table)
     except InputError as error:
         where = f"[service] in {session.workspace.config}"
         raise InputError(f"{where}: {error.message}", error.hint, code="bad_setting") from None
-    return Rules(
+    return Config(
         policy=routes,
         redact=get(settings.OUTBOX_SECRETS) == "redact",
         timeout=get(settings.OUTBOX_TIMEOUT),
