@@ -22,7 +22,7 @@ from agentbus.outbox.policy import Pattern
 from agentbus.outbox.writes import HEADER_PREFIX, KEY_HEADER
 from agentbus.record import replace
 from agentbus.relay.bodies import capped_body
-from agentbus.relay.responses import IdempotencyKeys, KeyedRequest, StoredResponse
+from agentbus.store.idempotency_keys import IdempotencyKeys, KeyedRequest, StoredResponse
 from agentbus.validate import MAX_LABEL
 from agentbus.workspace import StrPath
 
