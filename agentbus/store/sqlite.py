@@ -22,7 +22,7 @@ from agentbus.store import migrations
 from agentbus.store.base import Appended, Params, Row, StillHeld, Store, T, Table
 from agentbus.store.wakeups import Wakeups
 from agentbus.system.fair_lock import FairLock
-from agentbus.system.files import PRIVATE, write_atomically
+from agentbus.system.files import PRIVATE, file_uri, write_atomically
 from agentbus.workspace import Workspace
 
 BUSY_SECONDS = 5.0
@@ -384,11 +384,6 @@ class SqliteStore(Store):
         from agentbus.store.diagnosis import explain
 
         return explain(error, self._workspace)
-
-
-def file_uri(path: str, mode: str) -> str:
-    escaped = path.replace("%", "%25").replace("?", "%3f").replace("#", "%23")
-    return f"file:{escaped}?mode={mode}"
 
 
 def _text_or_bytes(data: bytes) -> str | bytes:

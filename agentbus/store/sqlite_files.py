@@ -10,8 +10,7 @@ from typing import Any
 
 from agentbus.errors import UnavailableError
 from agentbus.store.base import Params, Row, Table, bad_query
-from agentbus.store.sqlite import file_uri
-from agentbus.system.files import PRIVATE
+from agentbus.system.files import PRIVATE, file_uri
 from agentbus.workspace import Workspace
 
 _BUSY_SECONDS = 60
