@@ -15,7 +15,7 @@ from agentbus.record import Record
 from agentbus.workspace import Workspace
 
 # What stands between a client and the command that it has started.
-_GO_BETWEENS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "env", "timeout", "uv", "uvx")
+_WRAPPERS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "env", "timeout", "uv", "uvx")
 # A subagent of Codex has a thread of its own, and shares its parent's session.
 _SESSION_VARIABLES = ("CODEX_THREAD_ID", "CODEX_SESSION_ID", "CLAUDE_CODE_SESSION_ID")
 
@@ -81,11 +81,11 @@ def ancestors() -> Iterator[Process]:
 
 def current_client() -> Process | None:
     """The process that has started this hook or MCP server."""
-    line = list(ancestors())
-    for each in line:
-        if each.program not in _GO_BETWEENS:
+    chain = list(ancestors())
+    for each in chain:
+        if each.program not in _WRAPPERS:
             return each
-    return line[0] if line else None
+    return chain[0] if chain else None
 
 
 def is_alive(key: str) -> bool:
@@ -140,7 +140,7 @@ def name_for(workspace: Workspace, worker: str | None) -> tuple[str | None, str 
         return own, own
     # A sandbox may hide other processes. Then every binding counts as living.
     living = bound if not is_alive(key) else {k: name for k, name in bound.items() if is_alive(k)}
-    alone = worker not in living.values() and _visits_alone(workspace, living, key, worker)
+    alone = worker not in living.values() and _may_act_as_worker(workspace, living, key, worker)
     return (worker if alone else own), own
 
 
@@ -169,7 +169,7 @@ def _own_key(bound: dict[str, str]) -> str | None:
     return next(iter(keys), None)
 
 
-def _visits_alone(workspace: Workspace, living: dict[str, str], key: str, worker: str) -> bool:
+def _may_act_as_worker(workspace: Workspace, living: dict[str, str], key: str, worker: str) -> bool:
     path = os.path.join(workspace.run, f"visitor-of-{worker}")
     with suppress(OSError):
         if os.readlink(path) not in living:

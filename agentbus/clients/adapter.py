@@ -29,8 +29,8 @@ class RunResult(Record):
 
     @property
     def error_line(self) -> str:
-        said = last_line(self.err.splitlines()) or last_line(self.out.splitlines())
-        return excerpt(said or f"it {process_tree.describe(self.status or 0)}")
+        text = last_line(self.err.splitlines()) or last_line(self.out.splitlines())
+        return excerpt(text or f"it {process_tree.describe(self.status or 0)}")
 
 
 class Installation(Record):
@@ -92,11 +92,11 @@ class Adapter:
         self, installed: Installation, arguments: Sequence[str]
     ) -> ClientProblem | None:
         """Given no prompt, a client that is in order gets as far as to complain of that."""
-        answer = installed.run(*arguments)
-        if not answer.status or answer.out or re.search("(?i)stdin|prompt", answer.error_line):
+        result = installed.run(*arguments)
+        if not result.status or result.out or re.search("(?i)stdin|prompt", result.error_line):
             return None
-        refusal = re.search("(?m)^error: .*", answer.err)
-        return bad_arguments(self.name, excerpt(refusal[0]) if refusal else answer.error_line)
+        refusal = re.search("(?m)^error: .*", result.err)
+        return bad_arguments(self.name, excerpt(refusal[0]) if refusal else result.error_line)
 
 
 def option_value(arguments: Sequence[str], *flags: str) -> str | None:

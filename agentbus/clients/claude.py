@@ -26,7 +26,7 @@ from agentbus.clock import Clock
 from agentbus.record import replace
 from agentbus.usage import Usage
 
-_REMEDY = "Log in with `claude auth login`, or check the key and the credit of its account."
+_LOGIN_REMEDY = "Log in with `claude auth login`, or check the key and the credit of its account."
 _ERRORS = {
     "rate_limit": ProblemKind.LIMIT,
     "overloaded": ProblemKind.LIMIT,
@@ -61,11 +61,11 @@ class ClaudeReader(OutputReader):
         if at > 0 and not reports.events_in(line):
             with suppress(ValueError):
                 _, end = json.JSONDecoder().raw_decode(line, at)
-                account, rest = super().read_stdout(line[at:end]), line[:at] + line[end:]
+                transcript, rest = super().read_stdout(line[at:end]), line[:at] + line[end:]
                 if reports.events_in(rest):
-                    return account + super().read_stdout(rest)
+                    return transcript + super().read_stdout(rest)
                 self._cut_line = rest
-                return account
+                return transcript
         return super().read_stdout(line)
 
     def _on_event(self, event: Event) -> list[str]:
@@ -73,9 +73,9 @@ class ClaudeReader(OutputReader):
             case "system", "init":
                 self.conversation = str(event["session_id"])
             case "system", "api_retry":
-                said = f"{event.get('error')} (status {event.get('error_status')})"
-                self.retrying = self._problem_of(event.get("error"), event["error_status"], said)
-                return [f"[trying again after {said}]"]
+                text = f"{event.get('error')} (status {event.get('error_status')})"
+                self.retrying = self._problem_of(event.get("error"), event["error_status"], text)
+                return [f"[trying again after {text}]"]
             case "rate_limit_event", _:
                 info = event["rate_limit_info"]
                 self._rejected = info if info["status"] == "rejected" else None
@@ -96,25 +96,25 @@ class ClaudeReader(OutputReader):
         if event.get("error") or message.get("model") == "<synthetic>":
             self._api_error = event.get("error")
             return []
-        self._hear_model()
+        self._note_model_answer()
         self._api_error = self._rejected = None
         # A run that is stopped prints no result, so these are all that is known of its usage.
         self._by_message[message.get("id")] = _usage_of(message.get("usage") or {})
         self.usage = usage.total(self._by_message.values())
-        said = _text(message["content"])
-        self.last_message = said or self.last_message
+        text = _text(message["content"])
+        self.last_message = text or self.last_message
         calls = _blocks(message["content"], "tool_use")
-        return [*said.splitlines(), *(reports.tool_call(c["name"], c["input"]) for c in calls)]
+        return [*text.splitlines(), *(reports.tool_call(c["name"], c["input"]) for c in calls)]
 
     def _on_result(self, event: Event) -> list[str]:
-        said = str(event.get("result") or "; ".join(event.get("errors") or ()))
-        account = [] if said == self.last_message else said.splitlines()
+        text = str(event.get("result") or "; ".join(event.get("errors") or ()))
+        transcript = [] if text == self.last_message else text.splitlines()
         if event["is_error"]:
-            self._error = said or str(event.get("terminal_reason") or event.get("subtype"))
-            self._problem = self._problem_of(self._api_error, event.get("api_error_status"), said)
+            self._error = text or str(event.get("terminal_reason") or event.get("subtype"))
+            self._problem = self._problem_of(self._api_error, event.get("api_error_status"), text)
         else:
             self._error = self._problem = None
-            self.last_message = said or self.last_message
+            self.last_message = text or self.last_message
         self._ended = True
         for denial in event.get("permission_denials") or ():
             self._deny(str(denial["tool_name"]))
@@ -123,17 +123,17 @@ class ClaudeReader(OutputReader):
         self.answered = self.answered or self.usage.output_tokens > 0
         models = [_model_usage_of(each) for each in (event.get("modelUsage") or {}).values()]
         self.total = replace(usage.total(models), cost_usd=self.usage.cost_usd)
-        return account
+        return transcript
 
     def _on_exit(self, status: int) -> None:
-        complaint, said = reports.last_line(self._err), reports.last_line(self._out)
+        error_line, text = reports.last_line(self._err), reports.last_line(self._out)
         if refused := self._err_line("error: (unknown option|option .* invalid)"):
             self._error, self._problem = refused, bad_arguments("claude", refused)
         elif not self.events:
-            self._error = said or complaint
+            self._error = text or error_line
             self._problem = self._problem_of(None, None, self._error)
         elif self._rejected:
-            self._problem = self._problem_of(None, None, complaint or "its limit is reached")
+            self._problem = self._problem_of(None, None, error_line or "its limit is reached")
 
     def _problem_of(self, error: str | None, status: object, message: str) -> ClientProblem | None:
         kind = (
@@ -146,7 +146,7 @@ class ClaudeReader(OutputReader):
             given = (self._rejected or {}).get("resetsAt")
             at = given if isinstance(given, int | float) else reset_time(message, self._now())
             return ClientProblem(kind=ProblemKind.LIMIT, message=message, resets_at=at)
-        return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None
+        return ClientProblem(kind=kind, message=message, remedy=_LOGIN_REMEDY) if kind else None
 
 
 class Claude(Adapter):
@@ -174,7 +174,7 @@ class Claude(Adapter):
         with suppress(ValueError, LookupError, TypeError):
             if json.loads(installed.run("auth", "status").out)["loggedIn"] is False:
                 return ClientProblem(
-                    kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_REMEDY
+                    kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_LOGIN_REMEDY
                 )
         return None
 

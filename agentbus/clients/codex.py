@@ -30,7 +30,7 @@ from agentbus.clients.reports import ClientProblem, Event, OutputReader, Problem
 from agentbus.system import process_tree
 from agentbus.usage import Usage
 
-_REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
+_LOGIN_REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
 # Its errors have no code, so they are known by how their message begins.
 _MESSAGES = {
     ProblemKind.LIMIT: r"You.ve hit your usage limit|We.re currently experiencing high demand"
@@ -56,7 +56,7 @@ class CodexReader(OutputReader):
                 self.retrying = _problem_of(inner[1] if inner else event["message"], self._now())
                 return [f"[{event['message']}]"]
             case "turn.failed":
-                self._error = _in_words(str(event["error"]["message"]))
+                self._error = _unwrap_error(str(event["error"]["message"]))
                 self._problem, self._ended = _problem_of(self._error, self._now()), True
             case "turn.completed":
                 self._ended, counts = True, event["usage"]
@@ -68,7 +68,7 @@ class CodexReader(OutputReader):
         return event.get("type") == "error"
 
     def _on_start(self, item: Event) -> list[str]:
-        self._hear_model()
+        self._note_model_answer()
         if item["type"] == "command_execution":
             return [f"$ {item['command']}"]
         if item["type"] == "mcp_tool_call":
@@ -78,7 +78,7 @@ class CodexReader(OutputReader):
     def _on_item(self, item: Event) -> list[str]:
         if item["type"] == "error":  # It is only a warning.
             return [f"[{item['message']}]"]
-        self._hear_model()
+        self._note_model_answer()
         match item["type"], item.get("status"):
             case "agent_message", _:
                 self.last_message = str(item["text"])
@@ -109,7 +109,7 @@ class CodexReader(OutputReader):
             remedy = 'Work in a git repository, or give it args = ["--skip-git-repo-check"].'
             self._problem = ClientProblem(kind=ProblemKind.UNUSABLE, message=last, remedy=remedy)
         elif last.startswith("ERROR: "):
-            self._error = _in_words(last.removeprefix("ERROR: "))
+            self._error = _unwrap_error(last.removeprefix("ERROR: "))
             self._problem = _problem_of(self._error, self._now())
 
 
@@ -149,12 +149,12 @@ class Codex(Adapter):
         if option_value(arguments, "--sandbox", "-s") == "workspace-write" and not any(
             each.startswith(("--dangerously-bypass-approvals", "--yolo")) for each in arguments
         ):
-            answer = installed.run("sandbox", "--", "true")
-            if answer.status not in (None, 0, 2):  # Another version may not know this command.
+            result = installed.run("sandbox", "--", "true")
+            if result.status not in (None, 0, 2):  # Another version may not know this command.
                 remedy = "Mend what it reports, until `codex sandbox -- true` passes."
                 return ClientProblem(
                     kind=ProblemKind.UNUSABLE,
-                    message=f"its sandbox does not start: {answer.error_line}",
+                    message=f"its sandbox does not start: {result.error_line}",
                     remedy=remedy,
                 )
         if any(re.search("provider|^--oss$|^--profile|^-p$", each) for each in arguments):
@@ -163,7 +163,7 @@ class Codex(Adapter):
         keyed = any(map(installed.env.get, ("CODEX_API_KEY", "OPENAI_API_KEY")))
         if found.get("requiresOpenaiAuth") and not (found.get("account") or keyed):
             return ClientProblem(
-                kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_REMEDY
+                kind=ProblemKind.ACCOUNT, message="it is not logged in", remedy=_LOGIN_REMEDY
             )
         return None
 
@@ -246,7 +246,7 @@ def reset_time(message: str, now: float) -> float | None:
     return None
 
 
-def _in_words(message: str) -> str:
+def _unwrap_error(message: str) -> str:
     """For some errors, its message is the service's whole answer."""
     with suppress(ValueError, LookupError, TypeError):
         return str(json.loads(message)["error"]["message"])
@@ -261,4 +261,4 @@ def _problem_of(message: str, now: float) -> ClientProblem | None:
         return ClientProblem(
             kind=ProblemKind.LIMIT, message=message, resets_at=reset_time(message, now)
         )
-    return ClientProblem(kind=kind, message=message, remedy=_REMEDY) if kind else None
+    return ClientProblem(kind=kind, message=message, remedy=_LOGIN_REMEDY) if kind else None

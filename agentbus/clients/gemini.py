@@ -22,8 +22,8 @@ from agentbus.clients.reports import ClientProblem, Event, OutputReader, Problem
 from agentbus.clock import Clock
 from agentbus.usage import Usage
 
-_REMEDY = "Run `gemini` and log in, or check the key and the billing of its account."
-_TRUST = (
+_LOGIN_REMEDY = "Run `gemini` and log in, or check the key and the billing of its account."
+_TRUST_REMEDY = (
     "Run `gemini` in the repository, and choose to trust the folder. "
     "Or set GEMINI_CLI_TRUST_WORKSPACE=true."
 )
@@ -31,7 +31,7 @@ _NO_LOGIN, _NO_PROMPT, _BAD_SETTINGS, _UNTRUSTED = 41, 42, 52, 55
 # In its JSON modes, it exits with the HTTP status modulo 256.
 _HTTP_STATUSES = {status % 256: status for status in (401, 402, 403, 429, 502, 503, 504)}
 _DENIALS = ("policy_violation", "tool_not_registered")
-_AT_SIGNS = (
+_AT_SIGN_NOTE = (
     "\n\nA backslash was put before each at sign above, or your client would take it for a file's "
     "name. It is not part of the task. The file $AGENTBUS_DESCRIPTION_FILE has the exact text."
 )
@@ -40,20 +40,20 @@ _AT_SIGNS = (
 class GeminiReader(OutputReader):
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
         super().__init__(clock, events=events)
-        self._saying = ""
+        self._partial_message = ""
         self._tools: dict[str, str] = {}
 
     def read_stderr(self, line: str) -> list[str]:
         if retry := re.match(r"Attempt \d+ failed(?: with status (\d+))?", line):
             status = int(retry[1]) if retry[1] else 429 if "quota" in line else None
             self.retrying = _problem_of(status, line[:300], self._now())
-        account = super().read_stderr(line)
-        return [] if re.match(r"\s+at .*[:(]", line) else account  # That is a stack trace.
+        transcript = super().read_stderr(line)
+        return [] if re.match(r"\s+at .*[:(]", line) else transcript  # That is a stack trace.
 
     def flush(self) -> list[str]:
-        said, self._saying = self._saying, ""
-        self.last_message = said or self.last_message
-        return said.splitlines()
+        text, self._partial_message = self._partial_message, ""
+        self.last_message = text or self.last_message
+        return text.splitlines()
 
     def report(self, status: int) -> Report:
         """`--output-format json` prints one document, over many lines."""
@@ -73,23 +73,23 @@ class GeminiReader(OutputReader):
 
     def _on_event(self, event: Event) -> list[str]:
         if (event.get("type"), event.get("role")) == ("message", "assistant"):
-            self._hear_model()
-            self._saying += event["content"]
+            self._note_model_answer()
+            self._partial_message += event["content"]
             return []
-        account = self.flush()
+        transcript = self.flush()
         match event.get("type"):
             case "init":
                 self.conversation = str(event["session_id"])
             case "tool_use":
-                self._hear_model()
+                self._note_model_answer()
                 self._tools[event["tool_id"]] = event["tool_name"]
-                account.append(reports.tool_call(event["tool_name"], event["parameters"]))
+                transcript.append(reports.tool_call(event["tool_name"], event["parameters"]))
             case "tool_result":
                 if (event.get("error") or {}).get("type") in _DENIALS:
                     self._deny(self._tools[event["tool_id"]])
-                account += reports.tool_output(event.get("output") or "")
+                transcript += reports.tool_output(event.get("output") or "")
             case "error":
-                account.append(f"[{event['message']}]")
+                transcript.append(f"[{event['message']}]")
             case "result":
                 if event["status"] != "success":
                     self._error = str((event.get("error") or {}).get("message") or event["status"])
@@ -97,19 +97,19 @@ class GeminiReader(OutputReader):
                 self.usage = Usage.checked(
                     *map(counts.get, ("input_tokens", "output_tokens", "cached"))
                 )
-        return account
+        return transcript
 
     def _on_exit(self, status: int) -> None:
         error = _last_document(self._err).get("error")
         given = error.get("message") if isinstance(error, dict) else None
-        self._error = said = str(given or reports.last_line(self._err))
-        named = re.fullmatch(r"An unexpected critical error occurred: ?.*\(Status: (\d+)\)", said)
+        self._error = text = str(given or reports.last_line(self._err))
+        named = re.fullmatch(r"An unexpected critical error occurred: ?.*\(Status: (\d+)\)", text)
         if not self.answered and (refused := self._err_line("Unknown arguments?: ")):
             self._error, self._problem = refused, bad_arguments("gemini", refused)
         else:
             http_status = int(named[1]) if named else _HTTP_STATUSES.get(status)
-            refusal = _refusal_to_start(status, said)
-            self._problem = refusal or _problem_of(http_status, said, self._now())
+            refusal = _refusal_to_start(status, text)
+            self._problem = refusal or _problem_of(http_status, text, self._now())
 
 
 class Gemini(Adapter):
@@ -137,21 +137,21 @@ class Gemini(Adapter):
         return [f"--policy={each}" for each in (path, home / "policies", *named)]
 
     def escape_prompt(self, prompt: str) -> str:
-        return prompt.replace("@", "\\@") + _AT_SIGNS if "@" in prompt else prompt
+        return prompt.replace("@", "\\@") + _AT_SIGN_NOTE if "@" in prompt else prompt
 
     def check_installation(
         self, installed: Installation, arguments: Sequence[str]
     ) -> ClientProblem | None:
         """Given no prompt, it checks its settings, the trust and the login, and then gives up."""
-        answer = installed.run(*arguments)
-        if answer.status in (None, 0, _NO_PROMPT):
+        result = installed.run(*arguments)
+        if result.status in (None, 0, _NO_PROMPT):
             return None
         reader = GeminiReader(Clock())
-        for line in answer.err.splitlines():
+        for line in result.err.splitlines():
             reader.read_stderr(line)
-        problem = reader.report(answer.status or 0).problem
+        problem = reader.report(result.status or 0).problem
         return problem or ClientProblem(
-            kind=ProblemKind.UNUSABLE, message=answer.error_line, remedy="Mend what it reports."
+            kind=ProblemKind.UNUSABLE, message=result.error_line, remedy="Mend what it reports."
         )
 
     def check_trust(self, project: str) -> ClientProblem | None:
@@ -172,7 +172,7 @@ class Gemini(Adapter):
         return ClientProblem(
             kind=ProblemKind.UNUSABLE,
             message="Gemini CLI does not trust this folder",
-            remedy=_TRUST,
+            remedy=_TRUST_REMEDY,
         )
 
 
@@ -195,14 +195,14 @@ def _allowing_rule(tool: str) -> str:
 def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
     if status == _UNTRUSTED:
         return ClientProblem(
-            kind=ProblemKind.UNUSABLE, message="it does not trust this folder", remedy=_TRUST
+            kind=ProblemKind.UNUSABLE, message="it does not trust this folder", remedy=_TRUST_REMEDY
         )
     if status == _BAD_SETTINGS:
         return ClientProblem(
             kind=ProblemKind.UNUSABLE, message=message, remedy="Correct its settings."
         )
     return (
-        ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_REMEDY)
+        ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_LOGIN_REMEDY)
         if status == _NO_LOGIN
         else None
     )
@@ -215,7 +215,7 @@ def _problem_of(status: int | None, message: str, now: float) -> ClientProblem |
             kind=ProblemKind.LIMIT, message=message, resets_at=reset_time(message, now)
         )
     if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
-        return ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_REMEDY)
+        return ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_LOGIN_REMEDY)
     return None
 
 

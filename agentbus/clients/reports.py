@@ -86,15 +86,15 @@ class OutputReader:
             self.activity_count += 1
             self._out.append(_COLOURS.sub("", line))
             return [line]
-        account = []
+        transcript = []
         for event in events:
             try:
-                account += self._on_event(event)
+                transcript += self._on_event(event)
             except (AttributeError, LookupError, TypeError, ValueError, OverflowError):
-                account.append(line)  # A newer client may lay an event out differently.
+                transcript.append(line)  # A newer client may lay an event out differently.
             if not self._is_retry(event):
                 self.activity_count += 1
-        return account
+        return transcript
 
     def read_stderr(self, line: str) -> list[str]:
         self.activity_count += not self.events
@@ -136,7 +136,7 @@ class OutputReader:
     def _now(self) -> float:
         return self._clock.now_ms() / 1000
 
-    def _hear_model(self) -> None:
+    def _note_model_answer(self) -> None:
         self.answered, self.retrying = True, None
 
     def _deny(self, tool: str) -> None:

@@ -68,7 +68,7 @@ class Archive:
             rows,
         )
 
-    def drop_live(self) -> None:
+    def drop_messages_on_bus(self) -> None:
         """Those that a restore has put back on the bus, which would otherwise show twice."""
         store, last = self._session.store, self.newest_seq()
         for rows in message.pages(store, 0, "seq <= ?", (last,), "seq, id"):
@@ -78,7 +78,7 @@ class Archive:
     def newest_seq(self) -> int:
         return max((seq or 0 for (seq,) in self.query("SELECT MAX(seq) FROM messages")), default=0)
 
-    def loaded(self, row: Row) -> Message:
+    def to_message(self, row: Row) -> Message:
         *_, payload, ref = row
         if payload is None:
             return message.load(self._session.store, row)
@@ -98,11 +98,11 @@ class Archive:
     ) -> Iterator[Message]:
         for rows in message.pages(self, after, condition, params, _LEAN_COLUMNS):
             for row in rows:
-                yield self.whole(row) if resolve and row[-1] else message.from_row(row)
+                yield self._with_payload(row) if resolve and row[-1] else message.from_row(row)
 
-    def whole(self, lean: Row) -> Message:
+    def _with_payload(self, lean: Row) -> Message:
         found = self.query(f"SELECT {COLUMNS} FROM messages WHERE seq = ? AND id = ?", lean[:2])
-        return self.loaded(found[0])
+        return self.to_message(found[0])
 
 
 # Without the payloads that were in blobs, a page of which could fill the memory.

@@ -31,7 +31,7 @@ def load_existing_history(session: Session, progress: Progress | None = None) ->
     workspace, store = session.workspace, session.store
     exported = os.path.isfile(workspace.export) and os.path.getsize(workspace.export)
     is_new = not store.counter("messages", "seq")
-    left = [workspace.export] if is_new and exported else []
+    live_export = [workspace.export] if is_new and exported else []
     if not (is_new or unread_segments(session)):
         return Imported()
     lost = False
@@ -41,23 +41,23 @@ def load_existing_history(session: Session, progress: Progress | None = None) ->
             with store.transaction():
                 raise_counter(store, "messages", "seq", Archive(session).newest_seq())
                 lost = not store.shared and token_floor.replaces_lost_database(
-                    workspace, store, has_log=bool(left)
+                    workspace, store, has_log=bool(live_export)
                 )
                 if lost:
-                    _leap_tokens(session)
+                    _raise_token_floor(session)
                     session.warn(
                         "bus.db is new, but this folder has had one. The log in bus.jsonl is kept, "
                         "without unread mail, tasks, claims or unsent writes. "
                         "`agentbus restore` takes a backup."
                     )
         before = store.counter("bus_tokens", "token")
-        done = loading.load_files(session, unread_segments(session) + left, progress)
+        done = loading.load_files(session, unread_segments(session) + live_export, progress)
         if lost and store.counter("bus_tokens", "token") > before:  # the log's were higher still
-            _leap_tokens(session)
+            _raise_token_floor(session)
         return done
 
 
-def _leap_tokens(session: Session) -> None:
+def _raise_token_floor(session: Session) -> None:
     store = session.store
     with store.transaction():
         floor = token_floor.raise_floor(session.workspace, store.counter("bus_tokens", "token"))
@@ -66,6 +66,6 @@ def _leap_tokens(session: Session) -> None:
 
 def reload_own_messages(session: Session) -> Imported:
     """After a restore or a rebuild: what the folder's files hold, under the seqs that it had."""
-    left = [session.workspace.export] if os.path.isfile(session.workspace.export) else []
+    live_export = [session.workspace.export] if os.path.isfile(session.workspace.export) else []
     with upkeep_lock(session):
-        return loading.load_files(session, left + unread_segments(session), None, own=True)
+        return loading.load_files(session, live_export + unread_segments(session), None, own=True)

@@ -106,7 +106,9 @@ def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) ->
         return Hit(message=live, snippet=snippet[:400], archived=False)
     rows = archive.query(f"SELECT {COLUMNS} FROM messages WHERE {which}", (seq, id))
     return (
-        Hit(message=archive.loaded(rows[0]), snippet=snippet[:400], archived=True) if rows else None
+        Hit(message=archive.to_message(rows[0]), snippet=snippet[:400], archived=True)
+        if rows
+        else None
     )
 
 
@@ -187,8 +189,8 @@ def _entry(m: Message) -> tuple[object, ...]:
 
 def _text(each: Message) -> str:
     """The body of a write stays out, so that `outbox prune` leaves no copy of it."""
-    said = () if each.to == "@outbox" else _words(each.payload)
-    return " ".join(said)[:INDEXED_CHARACTERS]
+    words = () if each.to == "@outbox" else _words(each.payload)
+    return " ".join(words)[:INDEXED_CHARACTERS]
 
 
 def _words(value: object) -> Iterator[str]:

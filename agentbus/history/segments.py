@@ -52,7 +52,7 @@ def snapshot(session: Session, *, commit: bool) -> Snapshot:
         )
     warn_if_lost(session)
     with upkeep_lock(session):
-        return _take(session, commit=commit)
+        return _write_segments(session, commit=commit)
 
 
 def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
@@ -66,10 +66,10 @@ def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
     if covered and (
         Archive(session).newest_seq() > covered or store.row(leaving, (covered, before_ms))
     ):
-        _take(session, commit=False)
+        _write_segments(session, commit=False)
 
 
-def _take(session: Session, *, commit: bool) -> Snapshot:
+def _write_segments(session: Session, *, commit: bool) -> Snapshot:
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
     git = Git(checkout) if checkout else None
     loading.load_files(session, loading.unread_segments(session), None)

@@ -94,7 +94,7 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
                     f"INSERT OR IGNORE INTO messages ({COLUMNS}, in_log) "
                     f"SELECT {COLUMNS}, in_log FROM older.messages"
                 )
-            archive.drop_live()
+            archive.drop_messages_on_bus()
         importing.reload_own_messages(session)  # what came after the backup stays readable
         restore_tasks.reconcile(session, last_seq)
     return Backup(path=source.folder, last_seq=last_seq, replaced=kept)

@@ -23,7 +23,7 @@ _SHELL_SECONDS = 20
 
 
 def find(session: Session) -> Iterator[Finding]:
-    yield from _tables(session)
+    yield from _client_tables(session)
     git = worktrees.find_repository(session)
     project = git.path if git else os.path.dirname(session.workspace.folder)
     for client, files in hooks.FILES.items():
@@ -38,8 +38,8 @@ def find(session: Session) -> Iterator[Finding]:
         if not ours:
             continue
         yield from _off_path(client, path, {str(hook["command"]) for hook in ours})
-        if git and (loose := _uncommitted(git, files)):
-            problem = f"a new worktree or clone lacks what is uncommitted: {some_of(loose)}"
+        if git and (uncommitted := _uncommitted(git, files)):
+            problem = f"a new worktree or clone lacks what is uncommitted: {some_of(uncommitted)}"
             yield Finding(
                 kind="hooks_uncommitted",
                 subject=path,
@@ -64,7 +64,7 @@ def find(session: Session) -> Iterator[Finding]:
             )
 
 
-def _tables(session: Session) -> Iterator[Finding]:
+def _client_tables(session: Session) -> Iterator[Finding]:
     with suppress(InputError):  # A file that cannot be read is a finding already.
         session.settings.unknown_keys()
         try:

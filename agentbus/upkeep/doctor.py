@@ -39,10 +39,12 @@ _LOST = (
 
 
 def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> list[Finding]:
-    def settled(found: list[Finding]) -> list[Finding]:
+    def repaired_if_asked(found: list[Finding]) -> list[Finding]:
         return list(findings.repair_all(found)) if fix else found
 
-    found = settled([*_files(workspace), *_surroundings(workspace), *_integrity(workspace, warn)])
+    found = repaired_if_asked(
+        [*_files(workspace), *_environment(workspace), *_integrity(workspace, warn)]
+    )
     if any(each.kind == "corrupt" and each.status != FindingStatus.REPAIRED for each in found):
         return found
     try:
@@ -53,7 +55,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
         return [*found, _from_error(error, workspace.folder)]
     with closing(session):
         checks = (_settings, _wal, _export, _blobs, _archive, secret_scan.find, client_hooks.find)
-        found += settled(
+        found += repaired_if_asked(
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )
         with suppress(InputError):  # a bad setting, which is among the findings
@@ -85,7 +87,7 @@ def _chmod(path: str) -> None:
         os.chmod(path, PRIVATE)
 
 
-def _surroundings(workspace: Workspace) -> Iterator[Finding]:
+def _environment(workspace: Workspace) -> Iterator[Finding]:
     if unsafe := file_system_warning(workspace.folder):
         problem, _, remedy = unsafe.partition(". Put")
         yield Finding(

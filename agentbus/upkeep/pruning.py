@@ -24,7 +24,7 @@ from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.system import jsonio
 from agentbus.tasks import task_rows
-from agentbus.upkeep.still_needed import Holder, Holds
+from agentbus.upkeep.still_needed import KeepReason, KeepRules
 
 _BATCH = 2000
 _UNNAMED_BLOB_GRACE_MS = 3_600_000  # for a `blob put` whose message is still to be sent
@@ -36,7 +36,7 @@ class Pruned(PublicRecord):
     archived: int
     blobs: int
     kept: int
-    held_by: dict[Holder, int]
+    held_by: dict[KeepReason, int]
     dry_run: bool
 
     def to_dict(self) -> dict[str, Any]:
@@ -49,21 +49,21 @@ def prune(
 ) -> Pruned:
     store = session.store
     cutoff = store.now() - round(older_than * 1000) + 1
-    held: Counter[Holder] = Counter()
+    held: Counter[KeepReason] = Counter()
     archived = kept = 0
     warn_if_lost(session)  # the last chance, since this starts a new archive
     with upkeep_lock(session), closing(Archive(session)) as archive:
-        holds = Holds(session, cutoff)
+        rules = KeepRules(session, cutoff)
         if not dry_run:
             segments.snapshot_for_other_hosts(session, before_ms=cutoff)
 
         def free_rows() -> Iterator[list[Row]]:
             nonlocal kept
-            for rows in message.pages(store, 0, "seq <= ? AND ts_ms < ?", (holds.newest, cutoff)):
+            for rows in message.pages(store, 0, "seq <= ? AND ts_ms < ?", (rules.newest, cutoff)):
                 for row in rows:
                     each = message.from_row((*row[:-2], None, None))
-                    if holders := holds.of(each):
-                        held.update(holders)
+                    if reasons := rules.reasons_to_keep(each):
+                        held.update(reasons)
                         kept += 1
                     elif group := _with_its_turn(session, each, row):
                         yield group
@@ -74,7 +74,7 @@ def prune(
             if not dry_run:
                 _move(session, archive, batch)
             if progress:
-                progress(batch[-1][0], holds.newest)
+                progress(batch[-1][0], rules.newest)
         old_imports = "messages WHERE in_log = 1 AND ts_ms < ?"
         archived += sum(
             n for (n,) in archive.query(f"SELECT COUNT(*) FROM {old_imports}", (cutoff,))
@@ -188,7 +188,7 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
     """A sender makes sure of its blob under the write lock, and so the two cannot cross."""
     store, collected = session.store, 0
     seen = message.newest_seq(store)
-    needed = _named(store, 0, "TRUE") | _named(
+    needed = _blob_names(store, 0, "TRUE") | _blob_names(
         archive, 0, "(payload IS NULL OR payload_ref IS NULL)"
     )
     for name in list(needed):  # a turn's attachments are named in its blob
@@ -204,7 +204,7 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
     ]
     for batch in batches(unneeded, 100):
         with store.transaction():
-            needed |= _named(store, seen, "TRUE")
+            needed |= _blob_names(store, seen, "TRUE")
             seen = max(seen, message.newest_seq(store))
             steps = f"SELECT result_ref FROM bus_steps WHERE result_ref IN ({placeholders(batch)})"
             for name in set(batch) - needed - {ref for (ref,) in store.query(steps, batch)}:
@@ -213,7 +213,7 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
     return collected
 
 
-def _named(reader: Reader, after: int, condition: str) -> set[str]:
+def _blob_names(reader: Reader, after: int, condition: str) -> set[str]:
     """As a payload's place, or within a payload, as after a `blob put`."""
     columns = "seq, payload, payload_ref"
     return {

@@ -20,7 +20,7 @@ from agentbus.system.files import sync_path
 from agentbus.upkeep.transfer import COUNTERS
 from agentbus.workspace import Workspace
 
-_SHOWN = {"messages": rb'^\{"seq":(\d{1,12}),', "bus_tokens": rb'"token":(\d{1,12})[,}]'}
+_COUNTER_PATTERNS = {"messages": rb'^\{"seq":(\d{1,12}),', "bus_tokens": rb'"token":(\d{1,12})[,}]'}
 
 
 def replace_database(
@@ -57,7 +57,7 @@ def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> N
     ):
         with suppress(OSError), path.open("rb") as file:
             for line in file:
-                for table, pattern in _SHOWN.items():
+                for table, pattern in _COUNTER_PATTERNS.items():
                     if found := re.search(pattern, line):
                         highest[table] = max(highest[table], int(found[1]))
     with suppress(AgentBusError), closing(SqliteFile(workspace.archive, "ro")) as archive:

@@ -28,7 +28,7 @@ _UNKNOWN = (
 _BRANCHLESS = "without their branch in this repository: {}. Is the backup of another one?"
 
 
-class _Later(Record):
+class _LastKnown(Record):
     """The last that is known of a task."""
 
     state: str = ""
@@ -39,10 +39,10 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     git = worktrees.find_repository(session)
     later = _logged(session, backed_up_through)
     for name in _merged_in_git(session, git):
-        if later.get(name, _Later()).state != TaskState.COMPLETED:
-            later[name] = _Later(state="merged in git")
+        if later.get(name, _LastKnown()).state != TaskState.COMPLETED:
+            later[name] = _LastKnown(state="merged in git")
     tasks = task_rows.find_many(session, list(later))
-    landed = _landed(git, tasks, later)
+    merged = _confirmed_merges(git, tasks, later)
     reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
         for name, known in later.items():
@@ -50,10 +50,10 @@ def reconcile(session: Session, backed_up_through: int) -> None:
             task = task_rows.find(session, name)  # anew, since completing one can change another
             if task is None:
                 reports[_UNKNOWN] += [] if state in ENDED else [name]
-            elif name in landed:
+            elif name in merged:
                 _complete(session, replace(task, commit=commit or task.commit))
                 reports[_KEPT].append(name)
-            elif report := _hold_back(session, task, state):
+            elif report := _stop_unattended_work(session, task, state):
                 reports[report].append(f"{name} ({state})")
     reports[_BRANCHLESS] = _branchless(session, git)
     for report, names in reports.items():
@@ -61,11 +61,11 @@ def reconcile(session: Session, backed_up_through: int) -> None:
             session.warn(f"tasks {report.format(some_of(names))}")
 
 
-def _logged(session: Session, after: int) -> dict[str, _Later]:
-    later: dict[str, _Later] = {}
+def _logged(session: Session, after: int) -> dict[str, _LastKnown]:
+    later: dict[str, _LastKnown] = {}
     for each in all_messages(session, after, "type IN ('state_change', 'task_done')"):
         if each.correlation_id and isinstance(each.payload, dict):
-            known = later.get(each.correlation_id, _Later())
+            known = later.get(each.correlation_id, _LastKnown())
             state, commit = each.payload.get("to"), each.payload.get("commit")
             if each.type == "task_done":
                 known = replace(known, commit=commit if isinstance(commit, str) else None)
@@ -90,25 +90,27 @@ def _merged_in_git(session: Session, git: Git | None) -> list[str]:
     ]
 
 
-def _landed(git: Git | None, tasks: dict[str, Task], later: dict[str, _Later]) -> set[str]:
+def _confirmed_merges(
+    git: Git | None, tasks: dict[str, Task], later: dict[str, _LastKnown]
+) -> set[str]:
     """The log alone is not enough: the repository may have gone back in time as well."""
 
     def is_in_target(task: Task) -> bool:
         commit = git and git.commit_of(later[task.name].commit or task.commit or "")
         return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
 
-    said = [
+    merged_in_log = [
         t
         for t in tasks.values()
         if t.state != TaskState.COMPLETED and later[t.name].state == TaskState.COMPLETED
     ]
-    found = [task for task in said if task.target is None or is_in_target(task)]
-    landed: set[str] = set()
+    found = [task for task in merged_in_log if task.target is None or is_in_target(task)]
+    merged: set[str] = set()
     while found:  # a stacked task has landed with its base, whose rebase renamed its commits
-        landed.update(task.name for task in found)
+        merged.update(task.name for task in found)
         bases = {task.branch for task in found}
-        found = [task for task in said if task.target in bases and task.name not in landed]
-    return landed
+        found = [task for task in merged_in_log if task.target in bases and task.name not in merged]
+    return merged
 
 
 def _complete(session: Session, task: Task) -> None:
@@ -120,7 +122,7 @@ def _complete(session: Session, task: Task) -> None:
     transitions.follow_up(session, task)
 
 
-def _hold_back(session: Session, task: Task, later: str) -> str | None:
+def _stop_unattended_work(session: Session, task: Task, later: str) -> str | None:
     """Stop what would happen unattended, and return how to report it."""
     if task.state == later or (task.state in _RUNNABLE and later in _RUNNABLE):
         return None

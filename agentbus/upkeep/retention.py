@@ -13,16 +13,16 @@ from agentbus.settings import OUTBOX_KEY_LIFETIME, RETENTION
 from agentbus.upkeep import pruning
 from agentbus.workers.leadership import Leadership
 
-_LOOK_SECONDS = 60
+_POLL_SECONDS = 60
 _PRUNE_SECONDS = 3600
 _FINISH_SECONDS = 3  # a prune that is cut short loses nothing
 
 
 @contextmanager
-def in_background(owner: Session) -> Iterator[None]:
+def in_background(parent: Session) -> Iterator[None]:
     stop = threading.Event()
     thread = threading.Thread(
-        target=_serve, args=(owner, stop), name="agentbus-upkeep", daemon=True
+        target=_serve, args=(parent, stop), name="agentbus-upkeep", daemon=True
     )
     thread.start()
     try:
@@ -32,24 +32,24 @@ def in_background(owner: Session) -> Iterator[None]:
         thread.join(_FINISH_SECONDS)
 
 
-def _serve(owner: Session, stop: threading.Event) -> None:
-    complaint = None
+def _serve(parent: Session, stop: threading.Event) -> None:
+    last_error = None
     while True:
         try:
-            if owner.settings.get(RETENTION):
-                _lead(owner, stop)
+            if parent.settings.get(RETENTION):
+                _lead(parent, stop)
         except AgentBusError as error:
-            if error.message != complaint:
-                owner.warn(f"retention failed: {error.message}. Still trying.")
-            complaint = error.message
-        if stop.wait(_LOOK_SECONDS):
+            if error.message != last_error:
+                parent.warn(f"retention failed: {error.message}. Still trying.")
+            last_error = error.message
+        if stop.wait(_POLL_SECONDS):
             return
 
 
-def _lead(owner: Session, stop: threading.Event) -> None:
-    _prune_outbox(owner)  # each host has its own, and needs no leader for it
+def _lead(parent: Session, stop: threading.Event) -> None:
+    _prune_outbox(parent)  # each host has its own, and needs no leader for it
     with (
-        closing(Session(owner.workspace, Caller(), owner.clock, owner.warn)) as bus,
+        closing(Session(parent.workspace, Caller(), parent.clock, parent.warn)) as bus,
         suppress(WaitTimeoutError),
         Leadership(bus, "@upkeep", 0) as role,
     ):
@@ -57,11 +57,13 @@ def _lead(owner: Session, stop: threading.Event) -> None:
             pruning.prune(bus, age, dry_run=False, progress=None)
             if stop.wait(_PRUNE_SECONDS):
                 return
-            _prune_outbox(owner)
+            _prune_outbox(parent)
 
 
-def _prune_outbox(owner: Session) -> None:
+def _prune_outbox(parent: Session) -> None:
     """Not before the hub forgets a key, so that a repeat is still recognised here."""
-    with closing(Session(owner.workspace, Caller(), owner.clock, owner.warn, local=True)) as outbox:
+    with closing(
+        Session(parent.workspace, Caller(), parent.clock, parent.warn, local=True)
+    ) as outbox:
         ages = (outbox.settings.get(RETENTION) or 0, outbox.settings.get(OUTBOX_KEY_LIFETIME))
         admin.prune(outbox, max(ages))

@@ -13,11 +13,11 @@ from agentbus.store.base import placeholders
 from agentbus.tasks.states import OPEN
 from agentbus.workspace import host_name
 
-Holder = tuple[str, str]
+KeepReason = tuple[str, str]
 """A kind, and a name."""
 
 
-class Holds:
+class KeepRules:
     """As things stand when it is made. Whatever changes later only frees more."""
 
     def __init__(self, session: Session, cutoff: int) -> None:
@@ -34,7 +34,7 @@ class Holds:
         open_tasks = f"SELECT task_id FROM bus_tasks WHERE state IN ({placeholders(OPEN)})"
         self._tasks = {name for (name,) in store.query(open_tasks, OPEN)}
 
-    def of(self, each: Message) -> list[Holder]:
+    def reasons_to_keep(self, each: Message) -> list[KeepReason]:
         if each.seq > self._exported[0]:
             return [("export", self._exported[1])]
         if each.correlation_id in self._tasks:

@@ -67,9 +67,9 @@ def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator
         )
 
 
-def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Iterator[Finding]:
+def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> Iterator[Finding]:
     path = os.path.join(session.workspace.worktrees, name)
-    task = task_rows.find(session, owner) if owner else None
+    task = task_rows.find(session, task_name) if task_name else None
     if name.startswith(cleanup.SCRATCH_PREFIX):
         if _is_free(session, "merge"):
             sweep = partial(_sweep, session, git)
@@ -98,8 +98,8 @@ def _worktree(session: Session, git: Git, name: str, owner: str | None) -> Itera
         if supervisor_rows.running(session, task.name):
             return
         kind, problem = "stray_worktree", f"{path} is left of {task.name}, which is merged"
-        landed = worktrees.target_tip(session, git, task)
-        if unmerged := cleanup.unmerged_work(session, git, landed, name):
+        target_tip = worktrees.target_tip(session, git, task)
+        if unmerged := cleanup.unmerged_work(session, git, target_tip, name):
             yield Finding(
                 kind=kind,
                 subject=name,

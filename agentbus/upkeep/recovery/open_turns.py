@@ -16,7 +16,7 @@ from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.upkeep.recovery.findings import Finding, FindingStatus, repairable
 from agentbus.workspace import host_name
 
-_PROMPT_RETURNS = "Mark it interrupted, and put its prompt back in the inbox of {}."
+_RESEND_REMEDY = "Mark it interrupted, and put its prompt back in the inbox of {}."
 
 
 def find(session: Session) -> Iterator[Finding]:
@@ -43,7 +43,7 @@ def find(session: Session) -> Iterator[Finding]:
 
 
 def _pending(session: Session, turn: Turn) -> Finding:
-    agent, alive = turn.submission.agent, _owner_is_alive(session, turn)
+    agent, alive = turn.submission.agent, _is_running(session, turn)
     finding = partial(Finding, kind="pending_turn", subject=turn.id)
     if alive:
         return finding(
@@ -54,7 +54,9 @@ def _pending(session: Session, turn: Turn) -> Finding:
     if alive is None:
         remedy = f"If it is over, run `agentbus turn mark {turn.id} interrupted -m WHY`."
         return finding(problem=f"nothing shows whether {agent} is still at it", remedy=remedy)
-    remedy = _PROMPT_RETURNS.format(agent) if _returns(session, turn) else "Mark it interrupted."
+    remedy = (
+        _RESEND_REMEDY.format(agent) if _should_resend(session, turn) else "Mark it interrupted."
+    )
     problem = f"{agent} went away at {turn.state}"
     if turn.submission.prompt is None:
         problem += ", and the prompt's blob is lost"
@@ -63,27 +65,31 @@ def _pending(session: Session, turn: Turn) -> Finding:
     )
 
 
-def _owner_is_alive(session: Session, turn: Turn) -> bool | None:
+def _is_running(session: Session, turn: Turn) -> bool | None:
     """None if it cannot be known."""
     store, submission = session.store, turn.submission
     if submission.origin == TurnOrigin.SUPERVISED:
-        owner = supervisor_rows.of_task(store, submission.task or "")
-        ours = owner and owner.agent_id == submission.agent and owner.turn_id in (None, turn.id)
-        return bool(owner and ours and not supervisor_rows.is_gone(session, owner))
+        supervisor = supervisor_rows.of_task(store, submission.task or "")
+        ours = (
+            supervisor
+            and supervisor.agent_id == submission.agent
+            and supervisor.turn_id in (None, turn.id)
+        )
+        return bool(supervisor and ours and not supervisor_rows.is_gone(session, supervisor))
     process = submission.process
     if isinstance(process, dict) and process.get("host") == host_name():
         started = process_tree.started_at(process["pid"])
         return started is not None and abs(started - process["started"]) < 1.5
-    beat = heartbeats.last(store, submission.agent)
-    if beat is None:
+    heartbeat = heartbeats.last(store, submission.agent)
+    if heartbeat is None:
         return False if submission.agent in roster.retired(store) else None
-    silence = min(beat.age_s, (store.now() - turn.events[-1].ts_ms) / 1000)
+    silence = min(heartbeat.age_s, (store.now() - turn.events[-1].ts_ms) / 1000)
     if heartbeats.liveness(silence) != "DEAD":
         return True
     return None if clock_jumps.seconds_since_jump(session) < 2 * HEARTBEAT_SECONDS else False
 
 
-def _returns(session: Session, turn: Turn) -> bool:
+def _should_resend(session: Session, turn: Turn) -> bool:
     """A person may have moved on from what they typed, and the queue tries its tasks itself."""
     submission = turn.submission
     task = task_rows.find(session, submission.task) if submission.task else None
@@ -104,11 +110,11 @@ def _interrupt(session: Session, id: str) -> None:
     store = session.store
     with store.transaction():
         turn = turns.load(store, id)
-        if turn.ended or _owner_is_alive(session, turn) is not False:
+        if turn.ended or _is_running(session, turn) is not False:
             return
         submission = turn.submission
         recording.mark(session, id, TurnState.INTERRUPTED, f"{submission.agent} went away")
-        if _returns(session, turn):
+        if _should_resend(session, turn):
             payload = {
                 "recovered": True,
                 "turn": id,

@@ -60,8 +60,8 @@ def _abandonment(session: Session, task: Task) -> str | None:
     if supervisor and supervisor_rows.is_gone(session, supervisor):
         return f"its supervisor, {task.worker}, is gone"
     if supervisor is None and task.from_queue:
-        lapsed = requeue.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
-        if lapsed and requeue.had_time_to_renew(session, task.name):
+        expired = requeue.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
+        if expired and requeue.had_time_to_renew(session, task.name):
             return f"{task.worker} lost its lease"
     return None
 
@@ -94,8 +94,8 @@ def _expired_claims(session: Session) -> Iterator[Finding]:
 
 
 def _holder_is_gone(session: Session, lease: Lease) -> bool:
-    beat = heartbeats.last(session.store, lease.holder)
-    silent = beat is None or heartbeats.is_stale(beat.age_s)
+    heartbeat = heartbeats.last(session.store, lease.holder)
+    silent = heartbeat is None or heartbeats.is_stale(heartbeat.age_s)
     return silent and requeue.had_time_to_renew(session, lease.key)
 
 
