@@ -17,7 +17,13 @@ FILES = {
     ),
     "gemini": (".gemini/settings.json", ".gemini/agentbus.toml", "GEMINI.md"),
 }
-"""What `setup` writes to. The first file of each client holds its hooks."""
+"""`setup` writes to these files of each client, which are relative to the project's root.
+
+The first file holds the client's hooks, and the last holds the instructions for its model.
+"""
+
+LOCAL_ALTERNATIVES = {".claude/settings.json": ".claude/settings.local.json"}
+"""The client also reads the second file of each pair, so a copy of the first can go there."""
 
 OUR_COMMAND = r"\bagentbus\b.* hook\b"
 

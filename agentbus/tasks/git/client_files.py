@@ -6,17 +6,11 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from agentbus.clients import hooks
 from agentbus.system.git import Git
 
-# Each file, and where it goes in a worktree whose branch has a version of its own.
-_FILES = {
-    ".claude/settings.json": ".claude/settings.local.json",
-    ".codex/hooks.json": None,
-    ".codex/config.toml": None,
-    ".codex/rules/agentbus.rules": None,
-    ".gemini/settings.json": None,
-    ".gemini/agentbus.toml": None,
-}
+# Only files in a client's own folder are copied, because a .gitignore there can hide them.
+_FILES = [name for names in hooks.FILES.values() for name in names if os.path.dirname(name)]
 _MARK = "# agentbus: copies from the main checkout\n"
 
 
@@ -24,13 +18,12 @@ def mirror(project: str, worktree: str) -> list[str]:
     """Make the copies match the main checkout. Return the files that only a commit can bring."""
     _remove_copies(worktree)
     missed = []
-    for name, fallback in _FILES.items():
+    for name in _FILES:
         source = _bytes(Path(project, name))
         if b"agentbus" not in source or b"agentbus" in _bytes(Path(worktree, name)):
             continue
-        free = [
-            each for each in (name, fallback) if each and not os.path.lexists(f"{worktree}/{each}")
-        ]
+        places = (name, hooks.LOCAL_ALTERNATIVES.get(name))
+        free = [each for each in places if each and not os.path.lexists(f"{worktree}/{each}")]
         if not (free and _copy(source, Path(worktree, free[0]))):
             missed.append(name)
     return missed
