@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from agentbus.history.search import Hit
     from agentbus.history.segments import Snapshot
     from agentbus.journal.turns import Turn, TurnState
-    from agentbus.outbox.envelopes import Envelope
+    from agentbus.outbox.envelopes import Envelope, EnvelopeStatus
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
     from agentbus.outbox.views import OutboxStatus
@@ -73,6 +73,7 @@ __all__ = [
     "ConflictError",
     "DeadLetter",
     "Envelope",
+    "EnvelopeStatus",
     "Finding",
     "Fleet",
     "GitError",
@@ -122,6 +123,7 @@ _HOMES = {
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
     "Envelope": "outbox.envelopes",
+    "EnvelopeStatus": "outbox.envelopes",
     "Finding": "upkeep.recovery.findings",
     "Fleet": "tasks.views.fleet",
     "Heartbeat": "bus.keepalive",

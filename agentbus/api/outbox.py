@@ -10,7 +10,7 @@ from agentbus.api.handle import Handle
 from agentbus.clock import Duration, Progress, seconds
 from agentbus.outbox import admin, enqueue, envelopes, transfer, views
 from agentbus.outbox.config import load_config
-from agentbus.outbox.envelopes import Envelope
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus
 from agentbus.outbox.views import OutboxStatus
 from agentbus.outbox.writes import json_request, local_source
 
@@ -114,11 +114,11 @@ class Outbox(Handle):
 
     def cancel(self, id: str, reason: str | None = None) -> Envelope:
         """Withdraw a write that is no longer wanted."""
-        return admin.give_up(self.session, id, envelopes.CANCELLED, reason)
+        return admin.give_up(self.session, id, EnvelopeStatus.CANCELLED, reason)
 
     def dead(self, id: str, reason: str | None = None) -> Envelope:
         """Give up on a write, and keep it listed as failed."""
-        return admin.give_up(self.session, id, envelopes.DEAD, reason)
+        return admin.give_up(self.session, id, EnvelopeStatus.DEAD, reason)
 
     def prune(self, older_than: Duration = "14d") -> int:
         """Drop settled envelopes with their bodies, and return how many."""

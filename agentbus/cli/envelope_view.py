@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from agentbus.cli.render import fields_text, shorten, table
 from agentbus.clock import brief
-from agentbus.outbox.envelopes import CONFLICT, Envelope
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus
 from agentbus.outbox.views import OutboxStatus
 from agentbus.system import jsonio
 
@@ -39,7 +39,7 @@ def envelope_text(envelope: Envelope) -> str:
     parts = [fields_text(f"{envelope.id} is {envelope.status}", fields)]
     if versions := shown["hub_versions"]:
         parts.append(_side_by_side(envelope, versions))
-    if envelope.status == CONFLICT:
+    if envelope.status == EnvelopeStatus.CONFLICT:
         parts.append(
             f"To keep the hub's version: agentbus outbox cancel {envelope.id}\n"
             f"To send ours anyway:       agentbus outbox retry {envelope.id} --force"

@@ -7,8 +7,9 @@ from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.outbox import attempts, envelopes
-from agentbus.outbox.envelopes import ACKED, ADDRESS, IS_OPEN, QUEUED, UNREADABLE, Envelope
-from agentbus.outbox.policy import TRANSIENT, Policy
+from agentbus.outbox.envelopes import ADDRESS, IS_OPEN, Envelope, EnvelopeStatus
+from agentbus.outbox.policy import Policy
+from agentbus.outbox.writes import RouteClass
 
 _PRUNE_BATCH = 500
 
@@ -18,7 +19,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
     with store.synced_transaction():
         envelope = _undelivered(session, id)
         row, write = envelope.delivery, envelope.write
-        if write.route_class in (TRANSIENT, UNREADABLE):
+        if write.route_class in (RouteClass.TRANSIENT, RouteClass.UNREADABLE):
             raise RefusedError(
                 f"{id} is {write.route_class}, and cannot be replayed", "Send it anew."
             )
@@ -27,13 +28,13 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
                 f"the caller of {id} saw it fail, and may have sent it again since",
                 "Look at the hub. If the write is still wanted, send it anew.",
             )
-        if row.sent and row.unknown_since_ms is None and row.status != QUEUED:
+        if row.sent and row.unknown_since_ms is None and row.status != EnvelopeStatus.QUEUED:
             # It did not land, and under its old key the hub would only repeat its refusal.
             envelope = envelope.changed(wire_key=policy.new_key(), wire_revisions=None, sent=0)
         leases.discard(store, row.lease_key)
         store.notify([ADDRESS])
         requeued = envelope.changed(
-            status=QUEUED,
+            status=EnvelopeStatus.QUEUED,
             retried=1,
             forced=int(force),
             server_errors=0,
@@ -45,7 +46,7 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
         return envelopes.save(store, requeued)
 
 
-def give_up(session: Session, id: str, status: str, reason: str | None) -> Envelope:
+def give_up(session: Session, id: str, status: EnvelopeStatus, reason: str | None) -> Envelope:
     store = session.store
     with store.synced_transaction():
         envelope = _undelivered(session, id)
@@ -67,7 +68,7 @@ def give_up(session: Session, id: str, status: str, reason: str | None) -> Envel
 
 def _undelivered(session: Session, id: str) -> Envelope:
     envelope = envelopes.load(session.store, id)
-    if envelope.status == ACKED:
+    if envelope.status == EnvelopeStatus.ACKED:
         raise RefusedError(f"{id} has already landed", "Send a new write to change the hub again.")
     if successor := envelope.delivery.superseded_by:
         raise RefusedError(f"{id} was merged into {successor}", "Act on that one.")

@@ -7,25 +7,19 @@ from agentbus.bus.session import Session
 from agentbus.outbox import coalescing, envelopes
 from agentbus.outbox.config import Config
 from agentbus.outbox.envelopes import (
-    ACKED,
-    CONFLICT,
-    DEAD,
-    QUEUED,
-    SENDING,
-    UNREADABLE,
     Delivery,
     Envelope,
+    EnvelopeStatus,
+    HoldReason,
     from_json,
     to_json,
 )
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
-from agentbus.outbox.policy import REPLACE, TRANSIENT
-from agentbus.outbox.writes import HEADER_PREFIX, Request, changes_in
+from agentbus.outbox.writes import HEADER_PREFIX, Request, RouteClass, changes_in
 from agentbus.record import Record, replace
 from agentbus.store.base import Store
 from agentbus.system import alive_lock, jsonio
 
-AUTH, THROTTLED = "auth", "throttled"
 _MAX_409_RETRIES = 3
 
 
@@ -56,7 +50,7 @@ class Attempt(Record):
 
 
 def in_flight(session: Session, row: Delivery) -> bool:
-    if row.status != SENDING:
+    if row.status != EnvelopeStatus.SENDING:
         return False
     lease = leases.current(session.store, row.lease_key)
     alive = alive_lock.is_alive(session.workspace.alive_locks, row.sender or "")
@@ -74,7 +68,7 @@ def take(session: Session, config: Config, sender: str, id: str) -> Attempt | En
     store = session.store
     with store.transaction():
         envelope = envelopes.find(store, "id", id)
-        if envelope is None or envelope.status not in (QUEUED, SENDING):
+        if envelope is None or envelope.status not in envelopes.PENDING:
             return None
         row = envelope.delivery
         if in_flight(session, row) or envelopes.first_blocker(store, row.entity_list, row.position):
@@ -83,21 +77,30 @@ def take(session: Session, config: Config, sender: str, id: str) -> Attempt | En
             return envelopes.finish(session, envelope, *stop)
         envelope = coalescing.coalesce(session, config.policy, envelope)
         return begin(
-            session, config, sender, envelope, sending=envelope.write.route_class != REPLACE
+            session,
+            config,
+            sender,
+            envelope,
+            sending=envelope.write.route_class != RouteClass.REPLACE,
         )
 
 
-def _reason_not_to_send(envelope: Envelope, config: Config, now: int) -> tuple[str, str] | None:
+def _reason_not_to_send(
+    envelope: Envelope, config: Config, now: int
+) -> tuple[EnvelopeStatus, str] | None:
     row, write = envelope.delivery, envelope.write
-    if write.route_class == UNREADABLE:
-        return DEAD, "its blob is missing or damaged"
-    if write.route_class == TRANSIENT:
-        return DEAD, "its one try was interrupted, and it is never replayed"
+    if write.route_class == RouteClass.UNREADABLE:
+        return EnvelopeStatus.DEAD, "its blob is missing or damaged"
+    if write.route_class == RouteClass.TRANSIENT:
+        return EnvelopeStatus.DEAD, "its one try was interrupted, and it is never replayed"
     if config.expire_after and now - row.queued_at_ms > config.expire_after * 1000:
-        return DEAD, "it expired unsent"
+        return EnvelopeStatus.DEAD, "it expired unsent"
     doubtful = row.unknown_since_ms is not None and not row.forced
     if doubtful and now - (row.unknown_since_ms or 0) > config.key_lifetime * 1000:
-        return CONFLICT, "it may have landed, and the hub has forgotten its key by now"
+        return (
+            EnvelopeStatus.CONFLICT,
+            "it may have landed, and the hub has forgotten its key by now",
+        )
     return None
 
 
@@ -107,7 +110,9 @@ def begin(
     """Within the open transaction. With `sending`, the request leaves next."""
     store, previous = session.store, envelope.delivery
     token = leases.take(store, previous.lease_key, session.agent, config.lease).token
-    envelope = envelope.changed(status=SENDING, sender=sender, attempts=previous.attempts + 1)
+    envelope = envelope.changed(
+        status=EnvelopeStatus.SENDING, sender=sender, attempts=previous.attempts + 1
+    )
     envelope = mark_sent(store, envelope) if sending else envelopes.save(store, envelope)
     return Attempt(envelope=envelope, token=token, previous=previous)
 
@@ -137,26 +142,33 @@ def record(
         return _schedule_retry(session, config, envelope, outcome.reason)
     status, reason = outcome.status, outcome.reason
     if outcome.ok:
-        return envelopes.finish(session, envelope, ACKED, None)
+        return envelopes.finish(session, envelope, EnvelopeStatus.ACKED, None)
     pause = outcome.retry_after(session.store.now())
     if status in NOT_AUTHORISED:
         reason += ": the queue is held until AGENTBUS_UPSTREAM_TOKEN is one that it accepts"
-        return _schedule_retry(session, config, envelope, reason, pause, AUTH)
+        return _schedule_retry(session, config, envelope, reason, pause, HoldReason.AUTH)
     if status in TRY_LATER:
         throttled = status == 429 or pause is not None
         return _schedule_retry(
-            session, config, envelope, reason, pause, THROTTLED if throttled else None
+            session, config, envelope, reason, pause, HoldReason.THROTTLED if throttled else None
         )
     if status >= 500:
         envelope = envelope.changed(server_errors=row.server_errors + counted)
         if envelope.delivery.server_errors < config.max_attempts:
             return _schedule_retry(session, config, envelope, reason, pause)
-        return envelopes.finish(session, envelope, DEAD, f"{reason}, {config.max_attempts} times")
+        return envelopes.finish(
+            session, envelope, EnvelopeStatus.DEAD, f"{reason}, {config.max_attempts} times"
+        )
     if status == 409 and previous.unknown_since_ms and row.doubted_409s < _MAX_409_RETRIES:
         # Some hubs say 409 while they still run the attempt that we never heard back from.
         envelope = envelope.changed(doubted_409s=row.doubted_409s + 1)
         return _schedule_retry(session, config, envelope, reason, pause)
-    return envelopes.finish(session, envelope, CONFLICT if status in (409, 412) else DEAD, reason)
+    return envelopes.finish(
+        session,
+        envelope,
+        EnvelopeStatus.CONFLICT if status in (409, 412) else EnvelopeStatus.DEAD,
+        reason,
+    )
 
 
 def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
@@ -182,13 +194,13 @@ def _schedule_retry(
     envelope: Envelope,
     reason: str,
     retry_after: float | None = None,
-    hold: str | None = None,
+    hold: HoldReason | None = None,
 ) -> Envelope:
     store, row = session.store, envelope.delivery
     pause = max(config.backoff_after(row.attempts), retry_after or 0)
     leases.discard(store, row.lease_key)
     due = store.now() + round(pause * 1000)
     waiting = envelope.changed(
-        status=QUEUED, sender=None, last_error=reason, hold=hold, next_retry_ms=due
+        status=EnvelopeStatus.QUEUED, sender=None, last_error=reason, hold=hold, next_retry_ms=due
     )
     return envelopes.save(store, waiting)

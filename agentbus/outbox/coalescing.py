@@ -6,7 +6,7 @@ from agentbus.bus.session import Session
 from agentbus.outbox import envelopes
 from agentbus.outbox.conflicts import has_values, names_revision, parse_timestamp
 from agentbus.outbox.enqueue import MAX_BODY_BYTES
-from agentbus.outbox.envelopes import CANCELLED, QUEUED, Envelope
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus
 from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Write
 from agentbus.record import replace
@@ -38,7 +38,7 @@ def coalesce(session: Session, policy: Policy, first: Envelope) -> Envelope:
 
 def _can_combine(envelope: Envelope) -> bool:
     row, write = envelope.delivery, envelope.write
-    untried = row.status == QUEUED and not row.sent and not row.retried
+    untried = row.status == EnvelopeStatus.QUEUED and not row.sent and not row.retried
     return untried and write.coalesce and len(write.targets) == 1 and bool(write.body)
 
 
@@ -85,5 +85,5 @@ def _combine(session: Session, policy: Policy, group: list[Envelope], wanted: Fi
             (successor.id, each.id),
         )
         replaced = each.changed(superseded_by=successor.id)
-        envelopes.finish(session, replaced, CANCELLED, f"merged into {successor.id}")
+        envelopes.finish(session, replaced, EnvelopeStatus.CANCELLED, f"merged into {successor.id}")
     return successor

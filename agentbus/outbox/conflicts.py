@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from datetime import UTC, datetime
-from typing import Literal
+from enum import Enum, auto
 
 from agentbus.outbox import upstream_cache
 from agentbus.outbox.envelopes import Envelope
@@ -11,26 +11,36 @@ from agentbus.outbox.policy import Policy
 from agentbus.outbox.writes import Fields, Target, Write, changes_in
 from agentbus.store.base import Store
 
-Comparison = Literal["unchanged", "as wanted", "changed"]
 _MAX_CHAIN = 200
+
+
+class Comparison(Enum):
+    """Comparing an entity with a queued write gives one of these results."""
+
+    UNCHANGED = auto()
+    """The entity is as the author saw it, apart from earlier writes that this one may follow."""
+    AS_WANTED = auto()
+    """The entity has changed, but already has the wanted values, so nothing needs sending."""
+    CHANGED = auto()
+    """The entity has changed in another way, or cannot be read. The write is in conflict."""
 
 
 def compare_with_upstream(
     store: Store, policy: Policy, envelope: Envelope, target: Target, current: Fields | None
 ) -> Comparison:
     if current is None:
-        return "changed"
+        return Comparison.CHANGED
     row = envelope.delivery
     if has_values(policy, current, target.observed):
-        return "unchanged"
+        return Comparison.UNCHANGED
     wanted = target.wanted
     if row.unknown_since_ms is not None:
         # It may be our own write that we see, with fields that the hub does not show.
         wanted = {name: value for name, value in wanted.items() if name in current}
     as_wanted = bool(wanted) and has_values(policy, current, wanted)
     if as_wanted and row.unknown_since_ms is not None:
-        return "as wanted"
-    chain = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0]
+        return Comparison.AS_WANTED
+    chain = upstream_cache.get(store, upstream_cache.Kind.OWN_WRITES, target.entity)[0]
     if (
         chain
         and chain["position"] < row.position  # an older write must not undo a newer one of ours
@@ -40,8 +50,8 @@ def compare_with_upstream(
             for revision in _acceptable_revisions(policy, envelope.write, chain)
         )
     ):
-        return "unchanged"
-    return "as wanted" if as_wanted else "changed"
+        return Comparison.UNCHANGED
+    return Comparison.AS_WANTED if as_wanted else Comparison.CHANGED
 
 
 def names_revision(policy: Policy, write: Write) -> bool:
@@ -72,8 +82,8 @@ def record_own_write(
     after: Fields,
 ) -> None:
     """Extend the run of revisions that only our writes connect. `before` is None if unread."""
-    earlier = upstream_cache.get(store, upstream_cache.REVISION, target.entity)[0] or {}
-    known = upstream_cache.get(store, upstream_cache.OWN_WRITES, target.entity)[0] or {}
+    earlier = upstream_cache.get(store, upstream_cache.Kind.REVISION, target.entity)[0] or {}
+    known = upstream_cache.get(store, upstream_cache.Kind.OWN_WRITES, target.entity)[0] or {}
     chain, streak = known.get("revisions", []), _streak(envelope.write, known)
     result = upstream_cache.revision_of(after, policy)
     if not result:
@@ -97,8 +107,8 @@ def record_own_write(
         "author": envelope.write.source.agent,
         "streak": streak + 1,
     }
-    upstream_cache.put(store, upstream_cache.OWN_WRITES, target.entity, own)
-    upstream_cache.put(store, upstream_cache.REVISION, target.entity, result)
+    upstream_cache.put(store, upstream_cache.Kind.OWN_WRITES, target.entity, own)
+    upstream_cache.put(store, upstream_cache.Kind.REVISION, target.entity, result)
 
 
 def refreshed_revisions(

@@ -16,9 +16,6 @@ from agentbus.outbox import envelopes, upstream_cache
 from agentbus.outbox.config import Config
 from agentbus.outbox.envelopes import Envelope
 from agentbus.outbox.policy import (
-    ONLINE_ONLY,
-    REPLACE,
-    TRANSIENT,
     Policy,
     Route,
     canonical_path,
@@ -32,6 +29,7 @@ from agentbus.outbox.writes import (
     TOKEN_VARIABLE,
     Fields,
     Request,
+    RouteClass,
     Source,
     Target,
     Write,
@@ -67,7 +65,7 @@ def make_write(
     if redaction.looks_secret(named):
         raise NotQueueableError("its path, key or source holds a secret", _WHEN_ONLINE)
     found = policy.route_for(request.method, request.path)
-    if found is None or found[0].route_class == ONLINE_ONLY:
+    if found is None or found[0].route_class == RouteClass.ONLINE_ONLY:
         raise _online_only(request, policy, listed=found is not None)
     if header := credential_header(request, policy):
         raise NotQueueableError(
@@ -107,7 +105,7 @@ def _online_only(request: Request, policy: Policy, *, listed: bool) -> NotQueuea
     path = request.path
     near = path.removesuffix("/") if path.endswith("/") else f"{path}/"
     found = None if listed else policy.route_for(request.method, near)
-    meant = found and found[0].route_class != ONLINE_ONLY
+    meant = found and found[0].route_class != RouteClass.ONLINE_ONLY
     return NotQueueableError(
         f"{request.method} {path} is online-only",
         f"Did you mean {near}? That is in the route policy." if meant else _WHEN_ONLINE,
@@ -208,7 +206,7 @@ def _targets(
     entities = [fill_path(route.entity, change | values) for change in changes]
     if not entities or None in entities:
         raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
-    if route.route_class != REPLACE:
+    if route.route_class != RouteClass.REPLACE:
         return [Target(entity=entity or "", observed={}, wanted={}) for entity in entities]
     naming = path_fields(route.entity) if route.items else []
     targets = []
@@ -233,7 +231,7 @@ def admit(session: Session, request: Request, source: Source, config: Config) ->
 
 
 def enqueue(session: Session, write: Write) -> Envelope:
-    if write.route_class == TRANSIENT:
+    if write.route_class == RouteClass.TRANSIENT:
         raise NotQueueableError(
             f"{write.method} {write.path} is transient, and is never replayed",
             "Send it through the relay while the hub is reachable.",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from enum import StrEnum
 from typing import Any
 
 from agentbus import validate
@@ -11,7 +12,7 @@ from agentbus.bus.sending import Draft
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.clock import iso
 from agentbus.errors import NotFoundError
-from agentbus.outbox.writes import Fields, Source, Write
+from agentbus.outbox.writes import Fields, RouteClass, Source, Write
 from agentbus.record import PublicRecord, as_dict, as_row, field_names, from_row, replace
 from agentbus.store.base import Params, Store, placeholders
 from agentbus.system import jsonio
@@ -19,11 +20,36 @@ from agentbus.system import jsonio
 ADDRESS = "@outbox"
 EVENTS_ADDRESS = "@relay"
 
-STATUSES = ("queued", "sending", "acked", "conflict", "dead", "cancelled")
-QUEUED, SENDING, ACKED, CONFLICT, DEAD, CANCELLED = STATUSES
-OPEN = (QUEUED, SENDING, CONFLICT)
+
+class EnvelopeStatus(StrEnum):
+    """An envelope has one of these statuses. Each member equals the string stored for it."""
+
+    QUEUED = "queued"
+    """The write waits for its first attempt, or for a retry."""
+    SENDING = "sending"
+    """A process has begun an attempt. If that process dies, another takes the envelope over."""
+    ACKED = "acked"
+    """The write is delivered: the upstream accepted it, or already had the wanted values."""
+    CONFLICT = "conflict"
+    """Sending could do harm, so a person must decide. Later writes to the same entities wait."""
+    DEAD = "dead"
+    """The write has failed, or somebody gave up on it. It is not tried again automatically."""
+    CANCELLED = "cancelled"
+    """Somebody withdrew the write, or it was combined with other patches into a new envelope."""
+
+
+class HoldReason(StrEnum):
+    """For one of these reasons, the whole queue waits until one envelope is retried."""
+
+    AUTH = "auth"
+    """The upstream did not accept the relay's credentials."""
+    THROTTLED = "throttled"
+    """The upstream asked for a pause, with a 429 or a Retry-After header."""
+
+
+PENDING = (EnvelopeStatus.QUEUED, EnvelopeStatus.SENDING)
+OPEN = (*PENDING, EnvelopeStatus.CONFLICT)
 IS_OPEN = "status IN ('queued', 'sending', 'conflict')"  # spelled as in the partial index
-UNREADABLE = "unreadable"
 
 
 class Delivery(PublicRecord):
@@ -31,7 +57,7 @@ class Delivery(PublicRecord):
 
     id: str
     position: int
-    status: str
+    status: EnvelopeStatus
     method: str
     path: str
     entities: str
@@ -50,7 +76,7 @@ class Delivery(PublicRecord):
     unknown_since_ms: int | None = None
     retried: int = 0
     forced: int = 0
-    hold: str | None = None
+    hold: HoldReason | None = None
     next_retry_ms: int = 0
     sender: str | None = None
     last_error: str | None = None
@@ -76,7 +102,7 @@ class Envelope(PublicRecord):
         return self.delivery.id
 
     @property
-    def status(self) -> str:
+    def status(self) -> EnvelopeStatus:
         return self.delivery.status
 
     @property
@@ -89,23 +115,24 @@ class Envelope(PublicRecord):
 
     def to_dict(self) -> Fields:
         row, write = self.delivery, self.write
-        waiting = row.status == QUEUED and row.next_retry_ms
+        waiting = row.status == EnvelopeStatus.QUEUED and row.next_retry_ms
         return {
             "id": row.id,
-            "status": row.status,
+            "status": row.status.value,
             "method": row.method,
             "path": row.path,
             "query": write.query,
             "body": write.parsed_body,
             "idempotency_key": write.idempotency_key,
             "attempts": row.attempts,
-            "route_class": write.route_class,
+            "route_class": write.route_class.value,
             "observed": {each.entity: each.observed for each in write.targets if each.observed},
             "source": as_dict(write.source),
             "redacted": list(write.redacted),
             "next_retry_at": iso(row.next_retry_ms) if waiting else None,
             "last_error": row.last_error,
-            "may_have_landed": row.status != ACKED and row.unknown_since_ms is not None,
+            "may_have_landed": row.status != EnvelopeStatus.ACKED
+            and row.unknown_since_ms is not None,
             "response": self.response,
             "hub_versions": from_json(row.hub_versions),
             "superseded_by": row.superseded_by,
@@ -130,7 +157,12 @@ _UPDATE += "reserved_key = ? WHERE id = ?"
 
 def deliveries(store: Store, clause: str, params: Params = ()) -> list[Delivery]:
     rows = store.query(f"SELECT {_COLUMNS} FROM bus_outbox WHERE {clause}", params)
-    return [from_row(Delivery, row) for row in rows]
+    return [_with_enums(from_row(Delivery, row)) for row in rows]
+
+
+def _with_enums(row: Delivery) -> Delivery:
+    hold = HoldReason(row.hold) if row.hold else None
+    return replace(row, status=EnvelopeStatus(row.status), hold=hold)
 
 
 def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Delivery]:
@@ -156,7 +188,7 @@ def from_delivery(store: Store, row: Delivery) -> Envelope:
             query="",
             headers={},
             body="",
-            route_class=UNREADABLE,
+            route_class=RouteClass.UNREADABLE,
             idempotency_key="",
             source=source,
             targets=[],
@@ -210,7 +242,7 @@ def insert(session: Session, write: Write, draft: Draft, **fields: Any) -> Envel
     new = Delivery(
         id=stored.id,
         position=stored.seq,
-        status=QUEUED,
+        status=EnvelopeStatus.QUEUED,
         method=write.method,
         path=write.path,
         entities=entities,
@@ -237,7 +269,7 @@ def save(store: Store, envelope: Envelope) -> Envelope:
 def finish(
     session: Session,
     envelope: Envelope,
-    status: str,
+    status: EnvelopeStatus,
     reason: str | None,
     *,
     notify_author: bool = True,
@@ -249,10 +281,10 @@ def finish(
         store, envelope.changed(status=status, sender=None, hold=None, last_error=reason)
     )
     row = envelope.delivery
-    event = {"outbox_id": row.id, "method": row.method, "path": row.path, "status": status}
+    event = {"outbox_id": row.id, "method": row.method, "path": row.path, "status": status.value}
     event |= {"reason": reason} if reason else {}
     to = EVENTS_ADDRESS
-    if notify_author and status in (CONFLICT, DEAD):
+    if notify_author and status in (EnvelopeStatus.CONFLICT, EnvelopeStatus.DEAD):
         to = envelope.write.source.agent
         event["text"] = f"This write has not landed. See `agentbus outbox show {row.id}`."
     sending.publish(session, [sending.notice(session, f"outbox_{status}", event, to, row.id)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from urllib.parse import parse_qsl
 
 from agentbus import redaction
@@ -9,20 +10,34 @@ from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.outbox import attempts, enqueue, envelopes, upstream_cache
-from agentbus.outbox.attempts import THROTTLED, Attempt
-from agentbus.outbox.envelopes import ACKED, DEAD, QUEUED, SENDING, Envelope
+from agentbus.outbox.attempts import Attempt
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, HoldReason
 from agentbus.outbox.outcomes import Answer, NoAnswer
-from agentbus.outbox.policy import TRANSIENT, require_safe_path
+from agentbus.outbox.policy import require_safe_path
 from agentbus.outbox.sender import AttemptResult, Sender
-from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, Source
+from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, RouteClass, Source
 from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
 
+class ReplyKind(StrEnum):
+    """A caller is told one of these. `Outbox.write` returns the value as `result`."""
+
+    COMMITTED = "committed"
+    """The upstream accepted the request."""
+    QUEUED = "queued"
+    """The write is on the disk, and the caller gets a receipt."""
+    CONFLICT = "conflict"
+    """The upstream answered 409 or 412, or the key belongs to an envelope that is in conflict."""
+    REJECTED = "rejected"
+    """The upstream answered with any other status outside 2xx."""
+    REFUSED = "refused"
+    """The relay answered in the upstream's place, and queued nothing."""
+
+
 class Reply(Record):
     answer: Answer
-    result: str
-    """committed, queued, conflict, rejected (by the hub) or refused (by us)."""
+    kind: ReplyKind
     outbox_id: str | None = None
 
 
@@ -38,7 +53,8 @@ def json_answer(status: int, fields: Fields, **headers: str) -> Answer:
 def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
     fields = {"queued": False, "error": error, "reason": reason, **more}
     return Reply(
-        answer=json_answer(status, fields), result="conflict" if error == "conflict" else "refused"
+        answer=json_answer(status, fields),
+        kind=ReplyKind.CONFLICT if error == "conflict" else ReplyKind.REFUSED,
     )
 
 
@@ -47,8 +63,14 @@ def upstream_reply(answer: Answer, outbox_id: str | None = None) -> Reply:
         answer = replace(
             answer, headers=[*answer.headers, (f"{HEADER_PREFIX}outbox-id", outbox_id)]
         )
-    result = "committed" if answer.ok else "conflict" if answer.status in (409, 412) else "rejected"
-    return Reply(answer=answer, result=result, outbox_id=outbox_id)
+    kind = (
+        ReplyKind.COMMITTED
+        if answer.ok
+        else ReplyKind.CONFLICT
+        if answer.status in (409, 412)
+        else ReplyKind.REJECTED
+    )
+    return Reply(answer=answer, kind=kind, outbox_id=outbox_id)
 
 
 _READ_METHODS = ("GET", "HEAD", "OPTIONS")
@@ -73,14 +95,14 @@ async def handle(sender: Sender, request: Request, source: Source) -> Reply:
 async def call(sender: Sender, request: Request, source: Source) -> Fields:
     """Like `handle`, for a caller that is not speaking HTTP."""
     reply = await handle(sender, request, source)
-    answer, result, outbox_id = reply.answer, reply.result, reply.outbox_id
+    answer = reply.answer
     if answer.rest:
         await answer.rest.aclose()
     return {
-        "result": "queued" if answer.is_receipt else result,
+        "result": (ReplyKind.QUEUED if answer.is_receipt else reply.kind).value,
         "status": answer.status,
         "body": answer.json(),
-        "outbox_id": outbox_id,
+        "outbox_id": reply.outbox_id,
     }
 
 
@@ -101,8 +123,8 @@ async def _write(sender: Sender, request: Request, source: Source) -> Reply:
     )
     recording = sender.in_store_thread(_record_or_warn, sender, result)
     # A success need not wait: whatever comes next is stored after it.
-    final = result.delivered or await recording == DEAD
-    transient = envelope.write.route_class == TRANSIENT
+    final = result.delivered or await recording == EnvelopeStatus.DEAD
+    transient = envelope.write.route_class == RouteClass.TRANSIENT
     if isinstance(outcome, Answer) and (outcome.status < 500 or transient):
         # A rejection that is not on the disk will be replayed, so it must not pass for the end.
         if final or transient:
@@ -133,13 +155,13 @@ def _store_write(
 
     def begin_or_queue(envelope: Envelope) -> Attempt | Reply:
         row, hold = envelope.delivery, attempts.queue_hold(store)
-        throttled = hold and hold.hold == THROTTLED and hold.next_retry_ms > store.now()
+        throttled = hold and hold.hold == HoldReason.THROTTLED and hold.next_retry_ms > store.now()
         if online and not (
             throttled or envelopes.first_blocker(store, row.entity_list, row.position)
         ):
             return attempts.begin(session, config, sender.id, envelope, sending=True)
         wait = "backlogged" if online else "unreachable"
-        if write.route_class != TRANSIENT:
+        if write.route_class != RouteClass.TRANSIENT:
             return _receipt(envelope, wait)
         _fail_for_good(session, envelope, f"the hub was {wait}")
         return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
@@ -152,7 +174,7 @@ def _store_write(
     )
 
 
-def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> str:
+def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> EnvelopeStatus:
     """Return the envelope's status."""
     try:
         return _record(session, sender, result).status
@@ -161,13 +183,13 @@ def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> 
             f"the outcome of {result.attempt.envelope.id} was not recorded: {error.message}. "
             "It stays in the outbox, under the same key."
         )
-        return SENDING
+        return EnvelopeStatus.SENDING
 
 
 def _record(session: Session, sender: Sender, result: AttemptResult) -> Envelope:
     attempt, outcome, after = result.attempt, result.outcome, result.after
     rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
-    transient = attempt.envelope.write.route_class == TRANSIENT
+    transient = attempt.envelope.write.route_class == RouteClass.TRANSIENT
     with session.store.transaction():
         if isinstance(outcome, Answer) and outcome.ok:
             if not after:  # a new entity's first revision
@@ -184,18 +206,22 @@ def _fail_for_good(session: Session, envelope: Envelope, reason: str) -> Envelop
     """The caller is told that it failed, so it must never land later, and its key is free."""
     envelope = envelope.changed(reserved_key=None)
     return envelopes.finish(
-        session, envelope, DEAD, f"{reason}; its caller was told", notify_author=False
+        session,
+        envelope,
+        EnvelopeStatus.DEAD,
+        f"{reason}; its caller was told",
+        notify_author=False,
     )
 
 
 def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Reply:
     """The answer to a key that was sent before, without troubling the hub again."""
     envelope = enqueue.successor_or_self(session.store, first)
-    if envelope.status in (QUEUED, SENDING):
+    if envelope.status in envelopes.PENDING:
         return _receipt(first, "backlogged" if online else "unreachable")
-    if envelope.status != ACKED:
+    if envelope.status != EnvelopeStatus.ACKED:
         reason = f"this write is {envelope.status}: {envelope.delivery.last_error}"
-        return refusal(409, envelope.status, reason, outbox_id=envelope.id)
+        return refusal(409, envelope.status.value, reason, outbox_id=envelope.id)
     summary = envelope.response or {}
     if not 200 <= summary.get("status", 0) < 300:
         summary = {"status": 200}  # it was acked because the hub was already as wanted
@@ -214,7 +240,7 @@ def _receipt(envelope: Envelope, upstream: str) -> Reply:
     }
     if write.redacted:
         fields["redacted"] = write.redacted
-    return Reply(answer=json_answer(202, fields), result="queued", outbox_id=envelope.id)
+    return Reply(answer=json_answer(202, fields), kind=ReplyKind.QUEUED, outbox_id=envelope.id)
 
 
 def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
@@ -242,14 +268,14 @@ async def _read(sender: Sender, request: Request) -> Reply:
         return upstream_reply(outcome)
     if name := _cache_key(sender, request):
         body, at = await sender.in_store_thread(
-            lambda session: upstream_cache.get(session.store, upstream_cache.READ, name)
+            lambda session: upstream_cache.get(session.store, upstream_cache.Kind.READ, name)
         )
         if body is not None:
             marked = (
                 body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
             )
             return Reply(
-                answer=json_answer(200, marked, x_agentbus_stale=iso(at)), result="refused"
+                answer=json_answer(200, marked, x_agentbus_stale=iso(at)), kind=ReplyKind.REFUSED
             )
     if isinstance(outcome, Answer):
         return upstream_reply(outcome)
@@ -280,7 +306,7 @@ async def _cache_answer(sender: Sender, request: Request, answer: Answer) -> Non
             session.store, sender.config.policy, request.path, answer.json()
         )
         if name and (body := answer.storable_json()) is not None:
-            upstream_cache.put(session.store, upstream_cache.READ, name, body)
+            upstream_cache.put(session.store, upstream_cache.Kind.READ, name, body)
 
     try:
         await sender.in_store_thread(save)

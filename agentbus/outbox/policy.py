@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 
 from agentbus.bus.sending import new_id
 from agentbus.errors import InputError, suggestion
+from agentbus.outbox.writes import RouteClass
 from agentbus.record import Record
 
 WRITE_METHODS = ("POST", "PUT", "PATCH", "DELETE")
@@ -89,7 +90,7 @@ def require_safe_path(path: str, query: str) -> None:
         )
 
 
-APPEND, REPLACE, TRANSIENT, ONLINE_ONLY = CLASSES = "append", "replace", "transient", "online-only"
+_CLASSES = tuple(each.value for each in RouteClass if each != RouteClass.UNREADABLE)
 
 # Each key's default also gives its type.
 _SERVICE: dict[str, Any] = {
@@ -111,7 +112,7 @@ _ROUTE: dict[str, Any] = {"match": [], "class": "", "entity": "", "items": "", "
 
 class Route(Record):
     pattern: Pattern
-    route_class: str
+    route_class: RouteClass
     entity: str
     """The path that its writes are ordered on, and that is read before a replace."""
     items: str
@@ -141,7 +142,7 @@ class Policy(Record):
         return None
 
     def is_entity(self, path: str) -> bool:
-        checked = (route.entity for route in self.routes if route.route_class == REPLACE)
+        checked = (route.entity for route in self.routes if route.route_class == RouteClass.REPLACE)
         return any(match_path(entity, path) is not None for entity in checked)
 
     def new_key(self) -> str:
@@ -182,19 +183,19 @@ def _routes(given: object) -> Iterator[Route]:
     table = _checked(given, _ROUTE)
     if not table["match"]:
         raise InputError("a route has no `match`", 'Add, say, match = "POST /events".')
-    if table["class"] not in CLASSES:
+    if table["class"] not in _CLASSES:
         raise InputError(
             f"the route {table['match'][0]} has the class {table['class']!r}",
-            f"{suggestion(table['class'], CLASSES)}The classes are {', '.join(CLASSES)}.",
+            f"{suggestion(table['class'], _CLASSES)}The classes are {', '.join(_CLASSES)}.",
         )
     for pattern in map(Pattern.parse, table["match"]):
-        entity = table["entity"] or (pattern.path if table["class"] == REPLACE else "")
+        entity = table["entity"] or (pattern.path if table["class"] == RouteClass.REPLACE else "")
         unknown = set(path_fields(entity and checked_template(entity)))
         if unknown.difference(path_fields(pattern.path)) and not table["items"]:
             raise InputError(f"{entity} has a field that {pattern.path} lacks", "Name them alike.")
         yield Route(
             pattern=pattern,
-            route_class=table["class"],
+            route_class=RouteClass(table["class"]),
             entity=entity,
             items=table["items"],
             coalesce=table["coalesce"],
@@ -210,7 +211,9 @@ def _require_valid(policy: Policy) -> None:
         raise InputError("a list or a table holds something other than text", "Put it in quotes.")
     for path in filter(None, (policy.health, policy.recovery_report)):
         require_safe_path(path, "")
-    if not policy.revisions and any(route.route_class == REPLACE for route in policy.routes):
+    if not policy.revisions and any(
+        route.route_class == RouteClass.REPLACE for route in policy.routes
+    ):
         raise InputError(
             "a replace route needs `revisions`",
             'Add, say, revisions = {expected_version = "version"}.',

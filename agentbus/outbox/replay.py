@@ -9,17 +9,8 @@ from typing import Any
 
 from agentbus.bus.session import Session
 from agentbus.outbox import attempts, envelopes
-from agentbus.outbox.attempts import THROTTLED, Attempt
-from agentbus.outbox.envelopes import (
-    ACKED,
-    CONFLICT,
-    DEAD,
-    IS_OPEN,
-    OPEN,
-    QUEUED,
-    Delivery,
-    Envelope,
-)
+from agentbus.outbox.attempts import Attempt
+from agentbus.outbox.envelopes import IS_OPEN, OPEN, Delivery, Envelope, EnvelopeStatus, HoldReason
 from agentbus.outbox.sender import AttemptResult, Sender
 from agentbus.outbox.views import OutboxStatus
 from agentbus.record import PublicRecord, as_dict
@@ -59,7 +50,7 @@ class ReplayRun:
                     continue
                 result = await sender.in_store_thread(sender.record, result)
             self._count(result, on_finished)
-            if result.status == QUEUED and (
+            if result.status == EnvelopeStatus.QUEUED and (
                 result.delivery.hold or not await self._upstream_is_healthy()
             ):
                 return self.counts_by_status
@@ -74,7 +65,7 @@ class ReplayRun:
     def _count(self, envelope: Envelope, on_finished: Callable[[], object]) -> None:
         if envelope.status in OPEN:
             self._blocked.update(envelope.delivery.entity_list)
-        if envelope.status == QUEUED:
+        if envelope.status == EnvelopeStatus.QUEUED:
             self.counts_by_status[FAILED] += 1
             self.last_failure = envelope.delivery.last_error
         else:
@@ -91,7 +82,7 @@ class ReplayRun:
         self.sender.reload_config(session)
         hold = attempts.queue_hold(store)
         if hold and hold.next_retry_ms > store.now():
-            waived = self._manual or (self._skip_backoff and hold.hold != THROTTLED)
+            waived = self._manual or (self._skip_backoff and hold.hold != HoldReason.THROTTLED)
             if not waived:
                 return
         self._queue = envelopes.in_order(store, IS_OPEN)
@@ -109,7 +100,11 @@ class ReplayRun:
         for row in self._queue:
             due = row.next_retry_ms <= now or self._manual
             due = due or (self._skip_backoff and not row.server_errors and not row.doubted_409s)
-            if row.status == CONFLICT or not due or not self._blocked.isdisjoint(row.entity_list):
+            if (
+                row.status == EnvelopeStatus.CONFLICT
+                or not due
+                or not self._blocked.isdisjoint(row.entity_list)
+            ):
                 self._blocked.update(row.entity_list)
             elif taken := self._take(session, row):
                 return taken
@@ -142,8 +137,8 @@ class Replayed(PublicRecord):
     def of(cls, done: ReplayRun, left: OutboxStatus) -> Replayed:
         problem = left.held or done.sender.upstream.problem or done.last_failure
         return cls(
-            sent=done.counts_by_status[ACKED],
-            dead=done.counts_by_status[DEAD],
+            sent=done.counts_by_status[EnvelopeStatus.ACKED],
+            dead=done.counts_by_status[EnvelopeStatus.DEAD],
             pending=left.pending,
             conflicts=left.conflicts,
             problem=problem,

@@ -14,11 +14,11 @@ from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import attempts, conflicts, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.config import load_config
-from agentbus.outbox.envelopes import ACKED, CONFLICT, Envelope, to_json
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, to_json
 from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
-from agentbus.outbox.policy import REPLACE, canonical_path
+from agentbus.outbox.policy import canonical_path
 from agentbus.outbox.upstream import Upstream
-from agentbus.outbox.writes import Fields, Request
+from agentbus.outbox.writes import Fields, Request, RouteClass
 from agentbus.record import Record, replace
 from agentbus.store.base import T
 from agentbus.system.alive_lock import AliveLock
@@ -80,7 +80,7 @@ class Sender:
         """Check a replace-style write against the hub, then send. The check may settle it."""
         before: Versions = {}
         async with self.renewing(attempt):
-            if attempt.envelope.write.route_class == REPLACE:
+            if attempt.envelope.write.route_class == RouteClass.REPLACE:
                 before, failure = await self._read_entities(attempt.envelope)
                 if failure:
                     return AttemptResult(
@@ -104,7 +104,9 @@ class Sender:
             return NoAnswer(
                 reason="the upstream is a relay, which has only queued it", sent=True
             ), {}
-        if write.route_class != REPLACE or not (isinstance(outcome, Answer) and outcome.ok):
+        if write.route_class != RouteClass.REPLACE or not (
+            isinstance(outcome, Answer) and outcome.ok
+        ):
             return outcome, {}
         policy, entity, shown = (
             self.config.policy,
@@ -182,17 +184,23 @@ class Sender:
                 for each in envelope.write.targets
             ]
             changed = {
-                entity: current[entity] for entity, found in comparisons if found == "changed"
+                entity: current[entity]
+                for entity, found in comparisons
+                if found == conflicts.Comparison.CHANGED
             }
             if changed and not row.forced:
                 entity = next(iter(changed))
                 what = "has changed since it was read" if changed[entity] else "cannot be read"
                 envelope = envelope.changed(hub_versions=to_json(changed))
-                return envelopes.finish(session, envelope, CONFLICT, f"{entity} {what}")
-            if all(found == "as wanted" for _, found in comparisons):
+                return envelopes.finish(
+                    session, envelope, EnvelopeStatus.CONFLICT, f"{entity} {what}"
+                )
+            if all(found == conflicts.Comparison.AS_WANTED for _, found in comparisons):
                 if row.unknown_since_ms is not None:
                     self._record_own_writes(session, envelope, {}, current)
-                return envelopes.finish(session, envelope, ACKED, "the hub was already as wanted")
+                return envelopes.finish(
+                    session, envelope, EnvelopeStatus.ACKED, "the hub was already as wanted"
+                )
             if not row.sent:
                 fresh = conflicts.refreshed_revisions(policy, envelope, current)
                 envelope = envelope.changed(wire_revisions=to_json(fresh))

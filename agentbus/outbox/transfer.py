@@ -13,8 +13,8 @@ from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import enqueue, envelopes, views
 from agentbus.outbox.config import Config
-from agentbus.outbox.envelopes import QUEUED, SENDING, STATUSES, UNREADABLE, from_json, to_json
-from agentbus.outbox.writes import Fields, Request, Source, Write
+from agentbus.outbox.envelopes import EnvelopeStatus, from_json, to_json
+from agentbus.outbox.writes import Fields, Request, RouteClass, Source, Write
 from agentbus.record import PublicRecord, as_dict, field_names, from_row, replace
 from agentbus.system import jsonio
 
@@ -34,7 +34,7 @@ def export(session: Session, status: str | None) -> Iterator[Fields]:
     """With all that another outbox needs to send the same bytes under the same key."""
     for envelope in views.list_envelopes(session.store, status, None, None):
         row, write = envelope.delivery, envelope.write
-        if write.route_class == UNREADABLE:
+        if write.route_class == RouteClass.UNREADABLE:
             session.warn(f"{row.id} is left out: its blob is missing or damaged.")
             continue
         wire = {name: getattr(row, name) for name in _COUNTERS} | {
@@ -94,16 +94,14 @@ def _checked(line: Fields, config: Config, now: int) -> tuple[str, Write, Fields
     write = enqueue.make_write(
         request, source, config, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
     )
-    status = line.get("status", QUEUED)
-    if status not in STATUSES:
-        raise ValueError
+    status = EnvelopeStatus(line.get("status", EnvelopeStatus.QUEUED))
     successor = line.get("superseded_by")
     created, updated = (
         moment_ms(line[name], now) if line.get(name) else now
         for name in ("created_at", "updated_at")
     )
     state = {name: validate.count(wire[name], name) for name in _COUNTERS if wire.get(name)} | {
-        "status": QUEUED if status == SENDING else status,
+        "status": EnvelopeStatus.QUEUED if status == EnvelopeStatus.SENDING else status,
         "reserved_key": None if wire.get("key_is_free") else write.idempotency_key,
         "wire_key": _scrubbed(validate.label(wire.get("key", write.idempotency_key), "key")),
         "wire_revisions": to_json(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from enum import StrEnum
 from typing import Any
 
 from agentbus import redaction
@@ -12,10 +13,19 @@ from agentbus.outbox.policy import Policy, canonical_path, fill_path
 from agentbus.outbox.writes import Fields
 from agentbus.store.base import Store
 
-REVISION, OWN_WRITES, READ = "revision", "own_writes", "read"
+
+class Kind(StrEnum):
+    """The cache has these kinds of entry, each stored under a path."""
+
+    REVISION = "revision"
+    """The entry is the entity's revision as the relay last saw it."""
+    OWN_WRITES = "own_writes"
+    """The entry is the chain of revisions that this outbox's own writes gave the entity."""
+    READ = "read"
+    """The entry is the last answer to a read, which is served as stale during an outage."""
 
 
-def get(store: Store, kind: str, path: str) -> tuple[Any, int]:
+def get(store: Store, kind: Kind, path: str) -> tuple[Any, int]:
     """The value or None, and when it was seen."""
     row = store.row(
         "SELECT value, seen_at_ms FROM bus_hub_seen WHERE kind = ? AND path = ?", (kind, path)
@@ -23,7 +33,7 @@ def get(store: Store, kind: str, path: str) -> tuple[Any, int]:
     return (from_json(row[0]), row[1]) if row else (None, 0)
 
 
-def put(store: Store, kind: str, path: str, value: object) -> None:
+def put(store: Store, kind: Kind, path: str, value: object) -> None:
     with store.transaction():
         store.execute(
             "INSERT OR REPLACE INTO bus_hub_seen (kind, path, value, seen_at_ms) "
@@ -40,7 +50,7 @@ def revision_of(entity: object, policy: Policy) -> Fields:
 
 def last_revision(store: Store, entity: str) -> Fields | None:
     """A write that joins a line goes by what the write before it saw, if nothing else is known."""
-    if revision := get(store, REVISION, entity)[0]:
+    if revision := get(store, Kind.REVISION, entity)[0]:
         return dict(revision)
     for row in envelopes.open_for_entity(store, entity, "ORDER BY position DESC LIMIT 1"):
         targets = envelopes.from_delivery(store, row).write.targets
@@ -58,7 +68,7 @@ def record_revisions(store: Store, policy: Policy, path: str, answer: object) ->
     if found:
         with store.transaction():
             for entity, revision in found.items():
-                put(store, REVISION, entity, revision)
+                put(store, Kind.REVISION, entity, revision)
 
 
 def _entities(policy: Policy, path: str, answer: object) -> Iterator[tuple[str, object]]:

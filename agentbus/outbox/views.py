@@ -8,7 +8,7 @@ from typing import Any
 from agentbus import validate
 from agentbus.errors import InputError
 from agentbus.outbox import attempts, envelopes
-from agentbus.outbox.envelopes import STATUSES, Envelope
+from agentbus.outbox.envelopes import Envelope, EnvelopeStatus
 from agentbus.record import PublicRecord, as_dict
 from agentbus.store.base import Store
 
@@ -50,15 +50,15 @@ def _counts(store: Store, condition: str, params: list[object]) -> OutboxStatus:
         f"WHERE {condition} GROUP BY status",
         params,
     )
-    counts = dict.fromkeys(STATUSES, 0) | {name: count for name, count, _ in rows}
-    oldest = min((at for name, _, at in rows if name in ("queued", "sending")), default=None)
+    counts = dict.fromkeys(EnvelopeStatus, 0) | {name: count for name, count, _ in rows}
+    oldest = min((at for name, _, at in rows if name in envelopes.PENDING), default=None)
     hold = attempts.queue_hold(store)
     return OutboxStatus(
-        pending=counts["queued"] + counts["sending"],
-        conflicts=counts["conflict"],
-        dead=counts["dead"],
-        acked=counts["acked"],
-        cancelled=counts["cancelled"],
+        pending=counts[EnvelopeStatus.QUEUED] + counts[EnvelopeStatus.SENDING],
+        conflicts=counts[EnvelopeStatus.CONFLICT],
+        dead=counts[EnvelopeStatus.DEAD],
+        acked=counts[EnvelopeStatus.ACKED],
+        cancelled=counts[EnvelopeStatus.CANCELLED],
         oldest_pending_age_s=None if oldest is None else max(0, store.now() - oldest) / 1000,
         held=hold.last_error if hold else None,
     )
@@ -68,7 +68,7 @@ def has_sendable(store: Store) -> bool:
     """Whether a pending write waits for anything but a person."""
     held: set[str] = set()
     for row in envelopes.in_order(store, envelopes.IS_OPEN):
-        if row.status != envelopes.CONFLICT and held.isdisjoint(row.entity_list):
+        if row.status != EnvelopeStatus.CONFLICT and held.isdisjoint(row.entity_list):
             return True
         held.update(row.entity_list)
     return False
@@ -79,10 +79,12 @@ def list_envelopes(
 ) -> Iterator[Envelope]:
     condition, params = _source_filter(session_id, turn_id)
     if status is not None:
-        if status.lower() not in (*STATUSES, "pending"):
-            raise InputError(f"{status!r} is not a status", f"Use one of: {', '.join(STATUSES)}.")
+        if status.lower() not in (*EnvelopeStatus, "pending"):
+            raise InputError(
+                f"{status!r} is not a status", f"Use one of: {', '.join(EnvelopeStatus)}."
+            )
         condition += " AND status IN (?, ?)"
-        params += ["queued", "sending"] if status.lower() == "pending" else [status.lower()] * 2
+        params += envelopes.PENDING if status.lower() == "pending" else [status.lower()] * 2
     return (
         envelopes.from_delivery(store, row) for row in envelopes.in_order(store, condition, params)
     )

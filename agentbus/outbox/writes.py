@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from enum import StrEnum
 from typing import Any
 
 from agentbus import redaction, validate
@@ -16,6 +17,21 @@ HEADER_PREFIX = "x-agentbus-"
 TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"
 
 Fields = dict[str, Any]
+
+
+class RouteClass(StrEnum):
+    """The class of a write's route decides whether the write may be queued."""
+
+    APPEND = "append"
+    """The write adds something and overwrites nothing, so it is queued and replayed as it is."""
+    REPLACE = "replace"
+    """The write changes an entity. It is replayed only after a check for conflicts."""
+    TRANSIENT = "transient"
+    """The write is worthless later. It gets at most one attempt, and is never replayed."""
+    ONLINE_ONLY = "online-only"
+    """The write is forwarded while the upstream is reachable, and is never stored."""
+    UNREADABLE = "unreadable"
+    """No route has this class. It marks a stored write whose blob is missing or damaged."""
 
 
 class Request(Record):
@@ -60,7 +76,7 @@ class Write(PublicRecord):
     query: str
     headers: dict[str, str]
     body: str
-    route_class: str
+    route_class: RouteClass
     idempotency_key: str
     source: Source
     targets: list[Target]
@@ -81,13 +97,18 @@ class Write(PublicRecord):
 
     def to_payload(self) -> Fields:
         targets = [as_dict(target) for target in self.targets]
-        return as_dict(self) | {"source": as_dict(self.source), "targets": targets}
+        return as_dict(self) | {
+            "route_class": self.route_class.value,
+            "source": as_dict(self.source),
+            "targets": targets,
+        }
 
     @classmethod
     def from_payload(cls, payload: Fields) -> Write:
         write = cls(**{name: payload[name] for name in field_names(cls) if name in payload})
         return replace(
             write,
+            route_class=RouteClass(payload["route_class"]),
             source=Source(**payload["source"]),
             targets=[Target(**target) for target in payload["targets"]],
             redacted=tuple(write.redacted),

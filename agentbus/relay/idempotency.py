@@ -22,7 +22,7 @@ from agentbus.outbox.policy import Pattern
 from agentbus.outbox.writes import HEADER_PREFIX, KEY_HEADER
 from agentbus.record import replace
 from agentbus.relay.bodies import capped_body
-from agentbus.store.idempotency_keys import IdempotencyKeys, KeyedRequest, StoredResponse
+from agentbus.store.idempotency_keys import IdempotencyKeys, KeyedRequest, KeyState, StoredResponse
 from agentbus.validate import MAX_LABEL
 from agentbus.workspace import StrPath
 
@@ -82,13 +82,13 @@ class IdempotencyMiddleware:
                 source=source,
             )
         )
-        if state == "run":
+        if state == KeyState.ACQUIRED:
             await self._run(key, scope, _receive_from(body), send)
         elif isinstance(state, StoredResponse):
             await _send(
                 send, replace(state, headers=[*state.headers, ("idempotent-replayed", "true")])
             )
-        elif state == "reused":
+        elif state == KeyState.REUSED:
             await _problem(409, "This key was used for another request.")(scope, receive, send)
         else:
             await _problem(409, "The first request with this key still runs.")(scope, receive, send)
@@ -97,9 +97,9 @@ class IdempotencyMiddleware:
         path = quote(scope["path"].removeprefix(scope.get("root_path", "")), errors="replace")
         return any(each.match(scope["method"], path) is not None for each in self._patterns)
 
-    async def _begin(self, request: KeyedRequest) -> StoredResponse | str:
+    async def _begin(self, request: KeyedRequest) -> StoredResponse | KeyState:
         deadline = time.monotonic() + self._wait
-        while (state := await run_sync(self._keys.begin, request)) == "running":
+        while (state := await run_sync(self._keys.begin, request)) == KeyState.RUNNING:
             if time.monotonic() >= deadline:
                 break
             await anyio.sleep(0.02)

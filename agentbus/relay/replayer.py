@@ -10,7 +10,7 @@ from typing import NoReturn
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.outbox import enqueue, views
-from agentbus.outbox.envelopes import ACKED, CONFLICT, DEAD
+from agentbus.outbox.envelopes import EnvelopeStatus
 from agentbus.outbox.outcomes import NoAnswer
 from agentbus.outbox.replay import FAILED, Counts, Replayed, ReplayRun
 from agentbus.outbox.sender import Sender
@@ -123,9 +123,9 @@ class Replayer:
             return
         self._since_outage = None
         counts = {
-            "sent": counts_by_status[ACKED],
-            "conflicts": counts_by_status[CONFLICT],
-            "dead": counts_by_status[DEAD],
+            "sent": counts_by_status[EnvelopeStatus.ACKED],
+            "conflicts": counts_by_status[EnvelopeStatus.CONFLICT],
+            "dead": counts_by_status[EnvelopeStatus.DEAD],
         }
         if not (any(counts.values()) and config.report_recovery and config.policy.recovery_report):
             return

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import sqlite3
 import threading
+from enum import Enum, auto
 from pathlib import Path
-from typing import Literal
 
 from filelock import FileLock
 
@@ -16,6 +16,17 @@ from agentbus.store.migrations import schema_path
 from agentbus.system import alive_lock, jsonio
 from agentbus.system.alive_lock import AliveLock
 from agentbus.system.files import PRIVATE
+
+
+class KeyState(Enum):
+    """A request that has no stored response finds its key in one of these states."""
+
+    ACQUIRED = auto()
+    """The key was free. The caller must run the request, and then call `finish`."""
+    RUNNING = auto()
+    """An identical request is still running, in this process or in another."""
+    REUSED = auto()
+    """The key belongs to a different request."""
 
 
 class KeyedRequest(Record):
@@ -46,7 +57,7 @@ class IdempotencyKeys:
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.executescript(Path(schema_path("idempotency.sql")).read_text())
 
-    def begin(self, request: KeyedRequest) -> StoredResponse | Literal["run", "running", "reused"]:
+    def begin(self, request: KeyedRequest) -> StoredResponse | KeyState:
         """After "run", the caller must call `finish`."""
         now, key = self._clock.now_ms(), request.key
         with self._lock:
@@ -60,7 +71,7 @@ class IdempotencyKeys:
                     (key,),
                 ).fetchone()
                 if earlier and earlier[0] != request.request_hash:
-                    return "reused"
+                    return KeyState.REUSED
                 if earlier and earlier[2] is not None:
                     return StoredResponse(
                         status=earlier[2],
@@ -68,7 +79,7 @@ class IdempotencyKeys:
                         body=earlier[4],
                     )
                 if earlier and self._is_running(key, earlier[1]):
-                    return "running"
+                    return KeyState.RUNNING
                 db.execute(
                     "INSERT INTO idempotency_keys (key, method, path, request_hash, source, "
                     "runner, first_seen_ms, last_seen_ms, expires_ms) "
@@ -77,7 +88,7 @@ class IdempotencyKeys:
                     (*as_row(request), self._alive_lock.name, now, now, now + self._lifetime_ms),
                 )
             self._running.add(key)
-        return "run"
+        return KeyState.ACQUIRED
 
     def finish(self, key: str, response: StoredResponse | None) -> None:
         """None forgets the key, so that the request can run again."""
