@@ -13,9 +13,9 @@ import math
 import re
 import resource
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from enum import StrEnum
+from enum import Enum, StrEnum
 from functools import cache
 from typing import Any
 
@@ -31,6 +31,7 @@ _UNSAFE_IN_A_LINE = "[\x7f-\x9f\u2028\u2029]"
 _CAPPED = 0 < resource.getrlimit(resource.RLIMIT_AS)[0] < 4 << 30
 _SIMPLE_LENGTH = sys.maxsize if _CAPPED else 1 << 14
 _SIMPLE_DEPTH = 20
+_ORJSON_DEPTH = 255  # orjson refuses deeper nesting.
 _values_before_import = iter(range(sys.maxsize if _CAPPED else 5000))  # as slow as the import
 
 
@@ -51,9 +52,8 @@ def _is_simple(value: Any, depth: int = 0) -> bool:
             value.isascii() or value.encode(errors="ignore").decode() == value
         )
     if kind is dict:
-        return all(type(key) is str for key in value) and _is_simple(
-            [*value, *value.values()], depth
-        )
+        has_text_keys = all(type(key) is str or isinstance(key, StrEnum) for key in value)
+        return has_text_keys and _is_simple([*value, *value.values()], depth)
     if kind is list or kind is tuple:
         return all(_is_simple(each, depth + 1) for each in value)
     if kind is float:  # they spell exponents differently
@@ -68,17 +68,83 @@ def _standard_dumps(value: object, sort_keys: bool) -> bytes:
 
 
 def dumps(value: object, *, sort_keys: bool = False) -> bytes:
-    """Compact JSON. Raises TypeError or ValueError for what JSON cannot hold."""
+    """Return a value as compact JSON. Raise TypeError or ValueError if JSON cannot hold it.
+
+    NaN and infinity are written as null. `encode_payload` refuses them instead.
+    """
     if (_CAPPED or "orjson" not in sys.modules) and _is_simple(value):
         return _standard_dumps(value, sort_keys)
+    if _CAPPED and _is_simple(plain := _to_plain(value, int)):
+        return _standard_dumps(plain, sort_keys)
     orjson = _orjson()
+    # `_fields` writes dataclasses, so that `check_values` sees exactly the fields that are written.
+    option = orjson.OPT_PASSTHROUGH_DATACLASS | (orjson.OPT_SORT_KEYS if sort_keys else 0)
     try:
-        data: bytes = orjson.dumps(value, option=orjson.OPT_SORT_KEYS if sort_keys else None)
-        return data
-    except orjson.JSONEncodeError as error:
-        if "64-bit" not in str(error):
-            raise
-    return _standard_dumps(value, sort_keys)
+        data: bytes = orjson.dumps(value, _fields, option)
+    except orjson.JSONEncodeError:
+        # orjson refuses StrEnum keys and integers past 64 bits. Any other error is raised again.
+        plain = _to_plain(value, lambda integer: orjson.Fragment(int.__repr__(integer)))
+        data = orjson.dumps(plain, None, option)
+    return data
+
+
+def _is_dataclass(value: object) -> bool:
+    """Return whether the value's own class is a dataclass. Inheriting from one is not enough."""
+    return "__dataclass_fields__" in type(value).__dict__
+
+
+def _fields(value: Any) -> dict[str, object]:
+    """Return the attributes of a dataclass instance that go into its JSON object.
+
+    The rules are orjson's: a class with slots gives its declared fields, any other class gives all
+    attributes of the instance, and names that start with an underscore are left out.
+    """
+    if not _is_dataclass(value):
+        raise TypeError(f"{type(value).__name__} is not a dataclass")
+    if "__slots__" not in type(value).__dict__ and hasattr(value, "__dict__"):
+        return {name: each for name, each in vars(value).items() if not name.startswith("_")}
+    from dataclasses import fields  # The code that defined the class has already imported it.
+
+    names = [field.name for field in fields(value) if not field.name.startswith("_")]
+    try:
+        return {name: getattr(value, name) for name in names}
+    except AttributeError as error:
+        raise TypeError(str(error)) from None
+
+
+def _to_plain(value: Any, convert_integer: Callable[[int], object], depth: int = 0) -> object:
+    """Return a copy in which dataclasses are dicts, and enum members and StrEnum keys are values.
+
+    Each integer is passed through `convert_integer`. Whatever JSON cannot hold is left as it is,
+    for the encoder to refuse.
+    """
+    if depth > _ORJSON_DEPTH:
+        raise ValueError("Recursion limit reached")
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, int):
+        return convert_integer(value)
+    if isinstance(value, dict):
+        return {
+            key.value if isinstance(key, StrEnum) else key: _to_plain(
+                each, convert_integer, depth + 1
+            )
+            for key, each in dict.items(value)
+        }
+    if isinstance(value, list) or type(value) is tuple:
+        return [_to_plain(each, convert_integer, depth + 1) for each in _items(value)]
+    if isinstance(value, Enum):
+        return _to_plain(value.value, convert_integer, depth)
+    if _is_dataclass(value):
+        return _to_plain(_fields(value), convert_integer, depth)
+    return value
+
+
+def _items(container: Any) -> Iterable[object]:
+    """Return a container's values as orjson reads them, ignoring a subclass's own methods."""
+    if isinstance(container, dict):
+        return dict.values(container)
+    return list.__iter__(container) if isinstance(container, list) else container
 
 
 def dump_line(value: object) -> bytes:
@@ -121,6 +187,8 @@ def loads(source: bytes | str) -> Any:
 def encode_payload(value: object) -> bytes:
     """Serialise a user's value, refusing one that would not come back equal."""
     try:
+        if _CAPPED:  # A NaN would otherwise send the whole payload to orjson.
+            check_values(value)
         data = dumps(value)
     except (TypeError, ValueError, RecursionError) as error:
         if "recursion" in str(error).lower():
@@ -138,13 +206,24 @@ def may_be_too_deep(data: bytes) -> bool:
 
 
 def check_values(value: object, depth: int = 0) -> None:
-    if isinstance(value, dict | list | tuple):
+    """Raise InputError if a value contains NaN or infinity, or is nested more than MAX_DEPTH deep.
+
+    `depth` is the number of levels that will enclose the value.
+    """
+    if value is None or isinstance(value, (str, int)):
+        return
+    if isinstance(value, (dict, list, tuple)):
         if depth >= MAX_DEPTH:
             raise _too_deep()
-        for child in value.values() if isinstance(value, dict) else value:
+        for child in _items(value):
             check_values(child, depth + 1)
-    elif isinstance(value, float) and not math.isfinite(value):
-        raise _not_json(f"it holds {value}")
+    elif isinstance(value, Enum):
+        check_values(value.value, depth)
+    elif isinstance(value, float):
+        if not math.isfinite(value):
+            raise _not_json(f"it holds {value}")
+    elif _is_dataclass(value):
+        check_values(_fields(value), depth)
 
 
 def parse_document(text: str, source: str, first_line: int = 1) -> Any:
