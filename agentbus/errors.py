@@ -112,8 +112,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {each.casefold(): each for each in known}
     folded = name.casefold()
     # A task, its worker and its branch are easily taken for one another.
-    kin = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
-    close = sorted(kin & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
+    related = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
+    close = sorted(related & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
     return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
 
 

@@ -140,11 +140,11 @@ def _named(folder: StrPath | None) -> str | None:
     if not named:
         return None
     named = os.path.expanduser(named)
-    return named if os.path.isabs(named) else join(_standing_in(), named)
+    return named if os.path.isabs(named) else join(_require_current_folder(), named)
 
 
 def _discover(*, creating: bool) -> str:
-    here = _standing_in()
+    here = _require_current_folder()
     for each in _upwards(here):
         if basename(each) == "worktrees" and _is_in_use(dirname(each)):
             return dirname(each)
@@ -160,7 +160,7 @@ def _is_in_use(folder: str) -> bool:
     return isfile(join(folder, "bus.db")) or isfile(join(folder, "run", "export.lock"))
 
 
-def _standing_in() -> str:
+def _require_current_folder() -> str:
     here = current_folder()
     if here is None:
         raise NotFoundError(

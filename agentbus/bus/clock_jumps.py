@@ -18,12 +18,12 @@ _SERVER = "@server"
 
 def seconds_since_jump(session: Session) -> float:
     """How long ago the last jump was noticed; 0 if one is still to be. Only reads."""
-    now, calm = session.store.now(), float("inf")
+    now, since_jump = session.store.now(), float("inf")
     for _, offset, stored in _readings(session):
         if stored:
             moved = abs(offset - stored[0]) > SLACK_MS
-            calm = min(calm, 0 if moved else abs(now - stored[1]) / 1000)
-    return calm
+            since_jump = min(since_jump, 0 if moved else abs(now - stored[1]) / 1000)
+    return since_jump
 
 
 def notice(session: Session, *, stalled: bool = False) -> None:

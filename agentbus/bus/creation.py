@@ -32,13 +32,13 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
         )
     if unsafe := file_system_warning(workspace.folder):
         warn(unsafe)
-    starters = {
+    initial_files = {
         os.path.join(workspace.folder, ".gitignore"): _ignore_rules(""),
         workspace.config: settings.template(),
     }
     try:
         os.makedirs(workspace.folder, exist_ok=True)
-        for path, text in starters.items():
+        for path, text in initial_files.items():
             if not os.path.exists(path):
                 write_atomically(path, [text.encode()], scratch=workspace.run, mode=_READABLE)
         for folder in (workspace.history, workspace.blobs, workspace.workers, workspace.worktrees):
@@ -49,11 +49,11 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
         with session.host_lock("init", 60, "another `agentbus init`"):
             _exclude_on_every_branch(workspace, warn)
             if session.store.shared:
-                _adopt_shared_bus(session)
+                _join_shared_bus(session)
         session.settings.check()
 
 
-def _adopt_shared_bus(session: Session) -> None:
+def _join_shared_bus(session: Session) -> None:
     workspace = session.workspace
     with closing(Session(workspace, Caller(), Clock(), session.warn, local=True)) as local:
         if local.settings.in_file(settings.BACKEND) == settings.POSTGRES:

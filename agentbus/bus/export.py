@@ -52,7 +52,9 @@ class Export:
         self._lock: FairLock | None = None
         self._file = -1
         self._inode = -1
-        self._sound = False  # the last update succeeded, so the mark belongs to this database
+        self._mark_trusted = (
+            False  # the last update succeeded, so the mark belongs to this database
+        )
         self._warned = self.is_behind = False
         self._unrecorded = 0  # a seq that is exported, but not yet in export_state
 
@@ -61,7 +63,7 @@ class Export:
 
         With no `timeout` it does only what is quick, and `is_behind` says if more is needed.
         """
-        self.is_behind = self._live and not (timeout or self._sound)
+        self.is_behind = self._live and not (timeout or self._mark_trusted)
         try:
             if self._live and not self.is_behind:
                 self._update(committed, timeout)
@@ -98,7 +100,7 @@ class Export:
             if not lock.acquire(30 * LOCK_SECONDS):
                 raise BusyError(f"another process holds the lock on {self._path}", "Try again.")
             locked.callback(lock.release)
-            seqs.append(self._bring_up_to_date(lock.descriptor, (), sound=False))
+            seqs.append(self._bring_up_to_date(lock.descriptor, (), trust_mark=False))
             if self._inode != os.fstat(old.fileno()).st_ino:
                 raise BusyError(f"{self._path} was replaced while it was trimmed", "Try again.")
             yield from old
@@ -107,7 +109,7 @@ class Export:
         with ExitStack() as locked, open(self._path, "rb") as old:
             write_atomically(self._path, lines(old), scratch=self._workspace.run, sync=False)
             self._open_file()
-            self._mark(lock.descriptor, seqs[0])
+            self._write_mark(lock.descriptor, seqs[0])
 
     def close(self) -> None:
         # Recording with each send would double its cost, and only other programs read the row.
@@ -154,7 +156,7 @@ class Export:
         self._warned = True
 
     def _update(self, committed: Sequence[Message], timeout: float) -> int:
-        was_sound, self._sound = self._sound, False
+        was_trusted, self._mark_trusted = self._mark_trusted, False
         try:
             if self._lock is None:
                 self._lock = FairLock(self._lock_path)
@@ -164,8 +166,8 @@ class Export:
                     "It catches up when that process goes on or ends.",
                 )
             try:
-                marks, quick = self._lock.descriptor, bool(committed) and not timeout
-                seq = self._bring_up_to_date(marks, committed, was_sound, quick)
+                mark_file, quick = self._lock.descriptor, bool(committed) and not timeout
+                seq = self._bring_up_to_date(mark_file, committed, was_trusted, quick)
             finally:
                 self._lock.release()
         except OSError as error:
@@ -174,17 +176,17 @@ class Export:
                 "Make it a writable file, then run `agentbus export`.",
                 code="export_failed",
             ) from error
-        self._sound, self._warned = True, False
+        self._mark_trusted, self._warned = True, False
         return seq
 
     def _bring_up_to_date(
-        self, marks: int, committed: Sequence[Message], sound: bool, quick: bool = False
+        self, mark_file: int, committed: Sequence[Message], trust_mark: bool, quick: bool = False
     ) -> int:
         found = self._open_file()
-        stored = os.pread(marks, _MARK.size, 0)
+        stored = os.pread(mark_file, _MARK.size, 0)
         inode, size, modified, seq = _MARK.unpack(stored) if len(stored) == _MARK.size else _NO_MARK
         untouched = (inode, size, modified) == (found.st_ino, found.st_size, found.st_mtime_ns)
-        if sound and untouched and committed:
+        if trust_mark and untouched and committed:
             if committed[-1].seq <= seq:
                 return int(seq)  # a later writer was quicker
             if committed[0].seq == seq + 1 == committed[-1].seq - len(committed) + 1:
@@ -205,12 +207,12 @@ class Export:
             if size < found.st_size:
                 seq = self._reconcile(size, seq)
             seq = self._append_after(seq)
-        self._mark(marks, seq)
+        self._write_mark(mark_file, seq)
         return int(seq)
 
-    def _mark(self, marks: int, seq: int) -> None:
+    def _write_mark(self, mark_file: int, seq: int) -> None:
         now = os.fstat(self._file)
-        os.pwrite(marks, _MARK.pack(now.st_ino, now.st_size, now.st_mtime_ns, seq), 0)
+        os.pwrite(mark_file, _MARK.pack(now.st_ino, now.st_size, now.st_mtime_ns, seq), 0)
         self._unrecorded = seq
 
     def _append_after(self, seq: int) -> int:
@@ -220,7 +222,7 @@ class Export:
         return seq
 
     def _line_ends_at(self, offset: int, seq: int) -> bool:
-        expected = self._after(seq - 1)
+        expected = self._message_after(seq - 1)
         if expected is None or expected.seq != seq:  # unless it was pruned, this is another bus
             return bool(seq and removals(self._store)) and seq <= self._store.counter(
                 "messages", "seq"
@@ -231,9 +233,9 @@ class Export:
     def _reconcile(self, offset: int, seq: int) -> int:
         """Check the lines from `offset`, which should follow `seq`. Return the last seq held."""
         for line in self._lines(offset):
-            expected = self._after(seq)
+            expected = self._message_after(seq)
             if not line.endswith(b"\n"):
-                line = self._mend_last_line(line, expected)
+                line = self._repair_last_line(line, expected)
             known = self._seq_of(line)
             if known is None:
                 continue
@@ -242,7 +244,7 @@ class Export:
             seq = known
         return seq
 
-    def _mend_last_line(self, fragment: bytes, expected: Message | None) -> bytes:
+    def _repair_last_line(self, fragment: bytes, expected: Message | None) -> bytes:
         whole = expected.to_line() if expected else b""
         if not whole.startswith(fragment):
             whole = fragment + b"\n" if _parse(fragment) is not None else b""
@@ -276,7 +278,7 @@ class Export:
                 if not line.endswith(b"\n"):
                     return  # whatever follows now is our own mending
 
-    def _after(self, seq: int) -> Message | None:
+    def _message_after(self, seq: int) -> Message | None:
         row = self._store.row(
             f"SELECT {COLUMNS} FROM messages WHERE seq > ? ORDER BY seq LIMIT 1", (seq,)
         )

@@ -13,7 +13,7 @@ from agentbus.store.base import Page, Row, Store, matching
 
 STATUSES = ("idle", "working", "blocked")
 LIVENESSES = ("OK", "WARN", "STALE", "DEAD")
-_SILENCES = (("DEAD", 300), ("STALE", 100), ("WARN", 30))
+_LIVENESS_THRESHOLDS = (("DEAD", 300), ("STALE", 100), ("WARN", 30))
 _COLUMNS = "agent_id, ts_ms, status, current_task, progress"
 
 
@@ -67,7 +67,7 @@ class Agent(PublicRecord):
 
 
 def liveness(age_s: float) -> str:
-    return next((name for name, since in _SILENCES if age_s >= since), "OK")
+    return next((name for name, since in _LIVENESS_THRESHOLDS if age_s >= since), "OK")
 
 
 def is_stale(age_s: float) -> bool:
@@ -111,11 +111,13 @@ def leave_task(store: Store, task: str) -> None:
 
 def last(store: Store, agent: str) -> Beat | None:
     row = store.row(f"SELECT {_COLUMNS} FROM heartbeats WHERE agent_id = ?", (agent,))
-    return _beat(row, store.now()) if row else None
+    return _from_row(row, store.now()) if row else None
 
 
 def liveness_sql(now: int) -> str:
-    cases = (f"WHEN ts_ms <= {now - since * 1000} THEN '{name}'" for name, since in _SILENCES)
+    cases = (
+        f"WHEN ts_ms <= {now - since * 1000} THEN '{name}'" for name, since in _LIVENESS_THRESHOLDS
+    )
     return f"CASE {' '.join(cases)} ELSE 'OK' END"
 
 
@@ -139,21 +141,21 @@ def agents(
         f"WHERE {condition} ORDER BY agent_id {page.sql}",
         params,
     )
-    beats = [(_beat(row[:-1], now), row[-1]) for row in rows]
-    mail = backlogs.of_each(store, (beat.agent for beat, _ in beats))
+    beats = [(_from_row(row[:-1], now), row[-1]) for row in rows]
+    backlog_of = backlogs.of_each(store, (beat.agent for beat, _ in beats))
     return [
         Agent(
             **as_dict(beat),
             liveness=beat.liveness,
-            unacked=mail[beat.agent].unacked,
-            oldest_unacked_s=mail[beat.agent].oldest_age_s,
+            unacked=backlog_of[beat.agent].unacked,
+            oldest_unacked_s=backlog_of[beat.agent].oldest_age_s,
             host=host,
         )
         for beat, host in beats
     ]
 
 
-def _beat(row: Row, now: int) -> Beat:
+def _from_row(row: Row, now: int) -> Beat:
     agent, ts_ms, status, task, progress = row
     return Beat(
         agent=as_text(agent),

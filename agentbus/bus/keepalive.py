@@ -19,7 +19,7 @@ OnLost = Callable[[str], object]
 """Called once with the key of each lost lease, on the keeper's thread."""
 
 
-class _Keeper:
+class _Keepalive:
     """Ticks in a thread while its `with` block runs."""
 
     def __init__(self, sessions: Callable[[], Session], on_lost: OnLost | None) -> None:
@@ -28,7 +28,7 @@ class _Keeper:
         self._sessions = sessions  # gives each thread its own
         self._on_lost = on_lost
         self._lost_leases: set[tuple[str, int]] = set()
-        self._nudge = threading.Event()
+        self._wake_up = threading.Event()
         self._stopping = False
         self._thread: threading.Thread | None = None
 
@@ -42,27 +42,27 @@ class _Keeper:
 
     def __exit__(self, *exception: object) -> None:
         self._stopping = True
-        self._nudge.set()
+        self._wake_up.set()
         if self._thread:
             self._thread.join()
         self._thread = None
 
     def nudge(self) -> None:
         """Tick now."""
-        self._nudge.set()
+        self._wake_up.set()
 
     def _tick(self, session: Session) -> float:
         """Return the seconds until the next tick."""
         raise NotImplementedError
 
-    def _unsaid(self) -> bool:
+    def _has_pending_reports(self) -> bool:
         """Whether one more tick is owed before stopping."""
         return False
 
     def _run(self, owner: Session) -> None:
         session, failing = None, False
-        while not self._stopping or self._unsaid():
-            last_chance = self._stopping
+        while not self._stopping or self._has_pending_reports():
+            is_last_tick = self._stopping
             try:
                 session = session or owner.for_another_thread()
                 session.store.reconnect_seconds = 0  # this loop tries again, and can be stopped
@@ -71,11 +71,11 @@ class _Keeper:
                 if not failing:
                     owner.warn(f"a heartbeat failed: {error.message}. Still trying.")
                 delay, failing = _RETRY_SECONDS, True
-            if last_chance:
+            if is_last_tick:
                 break
             if not self._stopping:
-                self._nudge.wait(delay)
-                self._nudge.clear()
+                self._wake_up.wait(delay)
+                self._wake_up.clear()
         if session:
             session.close()
 
@@ -89,13 +89,13 @@ class _Keeper:
                 try:
                     shortest = min(shortest, leases.renew(session, key, token).lease_ms / 1000)
                 except LeaseLostError as error:
-                    self._tell_after_commit(session, key, token, error)
+                    self._report_loss_after_commit(session, key, token, error)
         return shortest
 
-    def _tell_after_commit(
+    def _report_loss_after_commit(
         self, session: Session, key: str, token: int, error: LeaseLostError
     ) -> None:
-        def tell() -> None:
+        def report_loss() -> None:
             self._lost_leases.add((key, token))
             self.lost.set()
             try:
@@ -106,23 +106,23 @@ class _Keeper:
             except Exception as failure:  # the other leases still need this thread
                 session.warn(f"on_lost failed for {key}: {failure!r}")
 
-        session.store.after_commit(tell)
+        session.store.after_commit(report_loss)
 
 
-class Heartbeat(_Keeper):
+class Heartbeat(_Keepalive):
     """One beat when made. In a `with` block it goes on beating, and renews the bus's leases."""
 
     def __init__(
         self,
         sessions: Callable[[], Session],
-        beat: Callable[[Session, Report], Beat],
+        write_heartbeat: Callable[[Session, Report], Beat],
         first: Beat,
         every: float,
         on_lost: OnLost | None,
     ) -> None:
         super().__init__(sessions, on_lost)
         self.last = first
-        self._beat = beat
+        self._write_heartbeat = write_heartbeat
         self._every = every
         self._reports: list[Report] = []
 
@@ -139,20 +139,20 @@ class Heartbeat(_Keeper):
     def to_dict(self) -> dict[str, Any]:
         return self.last.to_dict()
 
-    def _unsaid(self) -> bool:
+    def _has_pending_reports(self) -> bool:
         return bool(self._reports)
 
     def _tick(self, session: Session) -> float:
         reports = self._reports[:]
         with session.store.transaction():
             for report in reports or [Report()]:
-                self.last = self._beat(session, report)
+                self.last = self._write_heartbeat(session, report)
             shortest = self._renew(session, session.caller.held.copy())
         del self._reports[: len(reports)]  # only now: a failed tick tries them again
         return leases.renewal_interval(shortest, self._every)
 
 
-class Claim(_Keeper):
+class Claim(_Keepalive):
     """A lease just taken. A `with` block renews it meanwhile, and releases it at the end."""
 
     def __init__(

@@ -18,7 +18,7 @@ from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Store
 
 HEARTBEAT_SECONDS = 10.0
-_RENEWALS_A_LEASE = 3  # so that two may fail before it expires
+_RENEWALS_PER_LEASE = 3  # so that two may fail before it expires
 
 
 class Lease(PublicRecord):
@@ -46,7 +46,7 @@ class Lease(PublicRecord):
 
 def renewal_interval(lease_seconds: float, longest: float = HEARTBEAT_SECONDS) -> float:
     """How often a lease of this length is renewed."""
-    return min(longest, max(0.01, lease_seconds / _RENEWALS_A_LEASE))
+    return min(longest, max(0.01, lease_seconds / _RENEWALS_PER_LEASE))
 
 
 def listed(store: Store) -> list[Lease]:

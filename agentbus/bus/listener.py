@@ -88,9 +88,11 @@ def _deliver(
     except Exception as error:
         cause = str(error) if isinstance(error, HandlerError) else repr(error)[:_ERROR_CHARACTERS]
     else:
-        _insist(session, partial(dead_letters.record_success, session, message.seq))
+        _retry_while_unavailable(
+            session, partial(dead_letters.record_success, session, message.seq)
+        )
         return
-    attempts = _insist(
+    attempts = _retry_while_unavailable(
         session, partial(dead_letters.record_failure, session, message.seq, cause, max_attempts)
     )
     report = f"message {message.seq}, attempt {attempts} of {max_attempts}: {cause}."
@@ -102,7 +104,7 @@ def _deliver(
     session.clock.sleep(delay)
 
 
-def _insist(session: Session, write: Callable[[], T]) -> T:
+def _retry_while_unavailable(session: Session, write: Callable[[], T]) -> T:
     """Outwait a busy database: giving up here would run the handler a second time."""
     while True:
         try:

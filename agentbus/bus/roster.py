@@ -70,8 +70,10 @@ def retired(store: Store) -> set[str]:
 def active(store: Store) -> set[str]:
     """Those who are expected to read their mail."""
     queries = [f"SELECT agent_id FROM {each}" for each in _TABLES] + [_RECENT_SENDERS]
-    away = store.query("SELECT agent_id FROM bus_agents WHERE retired = 1 OR service = 1")
-    return {as_text(row[0]) for sql in queries for row in set(store.query(sql)).difference(away)}
+    inactive = store.query("SELECT agent_id FROM bus_agents WHERE retired = 1 OR service = 1")
+    return {
+        as_text(row[0]) for sql in queries for row in set(store.query(sql)).difference(inactive)
+    }
 
 
 def register_service(store: Store, name: str) -> None:
@@ -119,10 +121,10 @@ def register_worker(store: Store, worker: str) -> None:
         reinstate(store, worker)
         return
     store.execute("INSERT INTO bus_agents (agent_id, spawned) VALUES (?, 1)", (worker,))
-    early_mail = store.value("SELECT MIN(seq) FROM messages WHERE to_agent = ?", (worker,))
+    first_waiting_seq = store.value("SELECT MIN(seq) FROM messages WHERE to_agent = ?", (worker,))
     store.execute(
         "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) VALUES (?, ?, ?)",
-        (worker, early_mail - 1 if early_mail else newest_seq(store), store.now()),
+        (worker, first_waiting_seq - 1 if first_waiting_seq else newest_seq(store), store.now()),
     )
 
 

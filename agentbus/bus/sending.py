@@ -59,9 +59,9 @@ def draft(
     if encoded and len(encoded) > INLINE_BYTES:
         blobs.require_fits(encoded)
     try:
-        _require_valid_head(to, type, correlation_id, in_reply_to)
+        _require_valid_header(to, type, correlation_id, in_reply_to)
     except TypeError:  # one of them cannot be a key of the cache, and so is no text either
-        _require_valid_head.__wrapped__(to, type, correlation_id, in_reply_to)
+        _require_valid_header.__wrapped__(to, type, correlation_id, in_reply_to)
     if id is not None:
         validate.label(id, "message id")
     return Draft(
@@ -77,7 +77,7 @@ def draft(
 
 
 @lru_cache(maxsize=256)
-def _require_valid_head(to: object, type: object, correlation_id: object, parent: object) -> None:
+def _require_valid_header(to: object, type: object, correlation_id: object, parent: object) -> None:
     if to is not None:
         validate.agent(to)
     validate.label(type, "message type")
@@ -147,7 +147,7 @@ def send(session: Session, outgoing: Sequence[Draft], wait: float = 0) -> list[M
     roster.register(session)
     most = session.settings.recent(MAX_BACKLOG)
     if most:
-        sent = _publish_within(session, outgoing, most, wait)
+        sent = _publish_within_backlog_limit(session, outgoing, most, wait)
     elif len(outgoing) == 1 and _is_plain(outgoing[0]):
         sent = _publish_plain(session, outgoing[0])
     else:
@@ -181,7 +181,7 @@ def _publish_plain(session: Session, each: Draft) -> list[Message]:
     return sent
 
 
-def _publish_within(
+def _publish_within_backlog_limit(
     session: Session, outgoing: Sequence[Draft], most: int, wait: float
 ) -> list[Message]:
     from agentbus.bus import backlogs

@@ -21,21 +21,21 @@ def replaces_lost_database(workspace: Workspace, store: Store, *, has_log: bool)
         return False
     if has_log or os.path.exists(workspace.token_floor):
         return True
-    _note(workspace, 0)
+    _write_floor(workspace, 0)
     return False
 
 
-def raise_floor(workspace: Workspace, shown: int) -> int:
-    """Far past `shown`, and past the leap before, which is noted outside the database."""
+def raise_floor(workspace: Workspace, highest_known: int) -> int:
+    """Far past `highest_known`, and past the leap before, which is noted outside the database."""
     earlier = 0
     with suppress(OSError, ValueError), open(workspace.token_floor, "rb") as file:
         earlier = int(file.read(15))
-    floor = max(shown, earlier) + GAP
-    _note(workspace, floor)
+    floor = max(highest_known, earlier) + GAP
+    _write_floor(workspace, floor)
     return floor
 
 
-def _note(workspace: Workspace, floor: int) -> None:
+def _write_floor(workspace: Workspace, floor: int) -> None:
     try:
         write_atomically(workspace.token_floor, [b"%d\n" % floor], scratch=workspace.run)
     except OSError as error:

@@ -144,9 +144,9 @@ class Store(ABC):
     def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
         """Likewise for `append`, with a `notify`. `then` gets the key after the commit."""
         with self.transaction():
-            (drawn,) = self.append(sql, [row], key)
+            (new_key,) = self.append(sql, [row], key)
             self.notify([to])
-        then(drawn)
+        then(new_key)
 
     def started_at(self) -> int | None:
         """When the server last started, if there is one."""

@@ -24,9 +24,9 @@ from agentbus.store.postgres_pool import Connection, Server, is_disconnection
 from agentbus.store.postgres_session import SessionConnection, channels
 
 _NOW = "SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::bigint"
-_BEGIN_LOOKING = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-_BREAKS_OUTLASTED = 3
-_CLOCK_GOOD_FOR_SECONDS = 1.0
+_BEGIN_SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+_MAX_DISCONNECTIONS = 3
+_CLOCK_CACHE_SECONDS = 1.0
 _RETRY_SECONDS = 0.2
 
 
@@ -40,11 +40,11 @@ class PostgresStore(Store):
         self._server = Server.acquire(uri, schema, pool_size)
         self._session_connection = SessionConnection(self._server)
         self._clock = clock
-        self._time = (0, -_CLOCK_GOOD_FOR_SECONDS)  # the server's, and our own when it was read
+        self._time = (0, -_CLOCK_CACHE_SECONDS)  # the server's, and our own when it was read
         self._connection: Connection | None = None  # set in a transaction
         self._on_commit: dict[object, Callable[[], None]] = {}
         self._to_wake: set[str] = set()
-        self._take_turn = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
+        self._lock_writers_sql = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
         try:
             with self.reconnecting(0):
                 self._prepare(create)
@@ -81,7 +81,7 @@ class PostgresStore(Store):
             return
         limit = "" if timeout is None else f"SET LOCAL lock_timeout = {1 + int(timeout * 1000)}; "
         actions = self._on_commit
-        with self._begun(f"BEGIN; {limit}{self._take_turn}") as connection:
+        with self._pinned_connection(f"BEGIN; {limit}{self._lock_writers_sql}") as connection:
             yield
             self._commit(connection)
         with self.reconnecting(0):  # the caller's work is done, so it need not wait for the rest
@@ -91,23 +91,23 @@ class PostgresStore(Store):
     def read_in_snapshot(self, read: Callable[[], T]) -> T:
         if self._connection is not None:
             return read()
-        breaks = 0
+        disconnections = 0
         while True:
-            with self._begun(_BEGIN_LOOKING):
+            with self._pinned_connection(_BEGIN_SNAPSHOT):
                 self.in_snapshot = True
                 try:
                     found = read()
                     self._run("COMMIT", None)  # psycopg forgets prepared statements at a ROLLBACK
                     return found
                 except UnreachableError:
-                    breaks += 1
-                    if breaks > _BREAKS_OUTLASTED:
+                    disconnections += 1
+                    if disconnections > _MAX_DISCONNECTIONS:
                         raise
                 finally:
                     self.in_snapshot = False
 
     @contextmanager
-    def _begun(self, begin: str) -> Iterator[Connection]:
+    def _pinned_connection(self, begin: str) -> Iterator[Connection]:
         """Within it, every statement goes to the connection that ran `begin`."""
         connection, cursor = self._first_statement(f"{begin}; {_NOW}", None)
         self._connection = connection
@@ -206,7 +206,7 @@ class PostgresStore(Store):
     def now(self) -> int:
         if not self._clock.is_real:
             return self._clock.now_ms()
-        if self._connection is None and time.monotonic() - self._time[1] > _CLOCK_GOOD_FOR_SECONDS:
+        if self._connection is None and time.monotonic() - self._time[1] > _CLOCK_CACHE_SECONDS:
             self._time = (self.value(_NOW), time.monotonic())
         return self._time[0] + int((time.monotonic() - self._time[1]) * 1000)
 
@@ -221,13 +221,13 @@ class PostgresStore(Store):
             self._to_wake |= woken
 
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
-        def patient_probe(left: float) -> T:
+        def reconnecting_probe(left: float) -> T:
             if not self.reconnect_seconds:  # the caller has its own way with an outage
                 return probe()
             with self.reconnecting(max(left, self.reconnect_seconds)):
                 return probe()
 
-        return self._session_connection.wait(address, patient_probe, timeout)
+        return self._session_connection.wait(address, reconnecting_probe, timeout)
 
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
         # A read first, since that waits for a server that is restarting.
@@ -267,7 +267,7 @@ class PostgresStore(Store):
         with closing(self._server.private_connection()) as connection:
             try:
                 connection.execute(
-                    f"{_BEGIN_LOOKING}; SELECT 1; SET LOCAL idle_in_transaction_session_timeout = 0"
+                    f"{_BEGIN_SNAPSHOT}; SELECT 1; SET LOCAL idle_in_transaction_session_timeout = 0"
                 )
                 yield connection
             except psycopg.Error as error:

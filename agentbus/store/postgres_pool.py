@@ -21,7 +21,7 @@ BUSY_SECONDS = 5.0
 _POOL_SECONDS = 30.0
 
 # What the URI leaves open. A dead link is noticed within 10 s.
-_LINK = {
+_CONNECTION_DEFAULTS = {
     "connect_timeout": 3,
     "tcp_user_timeout": 10_000,
     "keepalives_idle": 4,
@@ -29,7 +29,7 @@ _LINK = {
     "keepalives_count": 3,
     "application_name": "agentbus",
 }
-_SESSION = {
+_SESSION_SETTINGS = {
     "lock_timeout": f"{BUSY_SECONDS:g}s",
     "idle_in_transaction_session_timeout": "10s",  # for as long as a frozen writer holds up others
     # Later than our own end of the link, so that a leader knows before its follower takes over.
@@ -70,13 +70,13 @@ class Server:
         given = _parsed(key[1])
         self._password = str(given.get("password") or "")
         self._options: dict[str, Any] = {
-            **_LINK | given,
+            **_CONNECTION_DEFAULTS | given,
             "client_encoding": "utf8",
             "autocommit": True,
             "cursor_factory": psycopg.RawCursor,
         }
         self.name = f"{given.get('host', 'localhost')}/{given.get('dbname', '')}"
-        self._refusal: tuple[float, psycopg.Error] | None = None
+        self._connect_error: tuple[float, psycopg.Error] | None = None
         server = self
 
         class Pooled(Connection):
@@ -99,8 +99,8 @@ class Server:
             try:
                 return self._pool.getconn(timeout=0.1)
             except PoolTimeout:  # the pool connects in the background, and keeps the cause
-                if self._refusal and self._refusal[0] > asked:
-                    raise self.explain(self._refusal[1], connecting=True) from None
+                if self._connect_error and self._connect_error[0] > asked:
+                    raise self.explain(self._connect_error[1], connecting=True) from None
         raise BusyError(
             f"all {self._pool.max_size} connections to PostgreSQL are in use",
             "Raise the db_pool_size setting, or use fewer threads.",
@@ -117,7 +117,7 @@ class Server:
             raise self.explain(error, connecting=True) from None
 
     def _connect(self) -> Connection:
-        settings = _SESSION | {"search_path": f'"{self.schema}"'}
+        settings = _SESSION_SETTINGS | {"search_path": f'"{self.schema}"'}
         try:
             connection = psycopg.connect(**self._options)
             connection.execute(
@@ -129,7 +129,7 @@ class Server:
                 (list(settings), list(settings.values())),
             )
         except psycopg.Error as error:
-            self._refusal = (time.monotonic(), error)
+            self._connect_error = (time.monotonic(), error)
             raise
         return connection
 

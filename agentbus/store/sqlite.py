@@ -29,8 +29,8 @@ BUSY_SECONDS = 5.0
 CHECKPOINT_PAGES = 4000  # a WAL of 4 MB, as SQLite's defaults give
 _PAGE_BYTES = 1024  # a send rewrites five pages, however small it is
 _INCREMENTAL = 2
-_MOST_PARAMETERS = 999
-_PAGES_A_TURN = 4000
+_MAX_PARAMETERS = 999
+_PAGES_PER_STEP = 4000
 
 
 class SqliteStore(Store):
@@ -95,7 +95,7 @@ class SqliteStore(Store):
 
     def _switch_to_wal(self) -> None:
         """The switch ignores the busy timeout, so it takes turns and retries by itself."""
-        writers = self._take_turn(BUSY_SECONDS)
+        writers = self._lock_writers(BUSY_SECONDS)
         deadline = time.monotonic() + BUSY_SECONDS
         try:
             while True:
@@ -124,7 +124,7 @@ class SqliteStore(Store):
             return
         actions: dict[object, Callable[[], None]] = {}
         # Automatic checkpoints run inside COMMIT, so this lock also keeps them clear of writes.
-        writers = self._take_turn(BUSY_SECONDS if timeout is None else timeout)
+        writers = self._lock_writers(BUSY_SECONDS if timeout is None else timeout)
         try:
             self._on_commit = actions
             self._require_same_file()
@@ -162,7 +162,7 @@ class SqliteStore(Store):
         finally:
             self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
-    def _take_turn(self, timeout: float) -> FairLock:
+    def _lock_writers(self, timeout: float) -> FairLock:
         if self._writers is None:
             with self._explained():
                 self._writers = FairLock(self._write_lock)
@@ -233,7 +233,7 @@ class SqliteStore(Store):
     def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
         assert self._on_commit is not None, "needs a transaction"
         # Many rows to a statement take half the time, as the counter is then written once.
-        count = _MOST_PARAMETERS // len(rows[0])
+        count = _MAX_PARAMETERS // len(rows[0])
         grouped = (len(rows) - 1) // count * count
         try:
             if grouped:
@@ -251,7 +251,7 @@ class SqliteStore(Store):
     def write(self, sql: str, params: Params) -> int:
         if self._on_commit is not None:
             return self.execute(sql, params)
-        writers = self._take_turn(BUSY_SECONDS)
+        writers = self._lock_writers(BUSY_SECONDS)
         try:
             return self._autocommit(sql, params).rowcount
         finally:
@@ -259,11 +259,11 @@ class SqliteStore(Store):
 
     def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
         assert self._on_commit is None, "cannot join a transaction"
-        writers = self._take_turn(BUSY_SECONDS)
+        writers = self._lock_writers(BUSY_SECONDS)
         try:
-            drawn = self._autocommit(sql, row).lastrowid or 0
+            new_key = self._autocommit(sql, row).lastrowid or 0
             self._wakeups.notify((to,))
-            then(drawn)  # before the next writer, so that exports come in order
+            then(new_key)  # before the next writer, so that exports come in order
         finally:
             writers.release()
 
@@ -344,18 +344,18 @@ class SqliteStore(Store):
     def vacuum(self) -> None:
         """In short turns. A file that another program made must be rewritten once for that."""
         stepwise = self.value("PRAGMA auto_vacuum") == _INCREMENTAL
-        for _ in range(0, self.value("PRAGMA freelist_count") if stepwise else 0, _PAGES_A_TURN):
-            self._alone(f"PRAGMA incremental_vacuum({_PAGES_A_TURN})")
+        for _ in range(0, self.value("PRAGMA freelist_count") if stepwise else 0, _PAGES_PER_STEP):
+            self._run_outside_transaction(f"PRAGMA incremental_vacuum({_PAGES_PER_STEP})")
         if not stepwise and self.value("PRAGMA freelist_count") * 4 > self.value(
             "PRAGMA page_count"
         ):
-            self._alone(f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM")
-        self._alone("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
+            self._run_outside_transaction(f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM")
+        self._run_outside_transaction("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
         self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
-    def _alone(self, script: str) -> None:
+    def _run_outside_transaction(self, script: str) -> None:
         """What cannot run in a transaction, under the writers' lock."""
-        writers = self._take_turn(BUSY_SECONDS)
+        writers = self._lock_writers(BUSY_SECONDS)
         try:
             with self._explained():
                 self._connection.executescript(script)

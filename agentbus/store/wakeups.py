@@ -40,7 +40,7 @@ class Wakeups:
             folders = [self._folder_of(each) for each in (*addresses, EVERYTHING) if each]
         for folder in folders:
             for path in _entries(folder):
-                _poke(path)
+                _wake(path)
 
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
@@ -98,7 +98,7 @@ def _entries(folder: str) -> list[str]:
         return []
 
 
-def _poke(path: str) -> None:
+def _wake(path: str) -> None:
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
     except OSError as error:

@@ -16,7 +16,7 @@ from agentbus.errors import InputError
 PRIVATE = 0o600
 
 # UTF-32's little-endian mark starts with UTF-16's, so it goes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -106,7 +106,7 @@ def decode_exactly(data: bytes, source: str) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # JSON and TOML start with an ASCII character, so a NUL beside it means unmarked UTF-16.

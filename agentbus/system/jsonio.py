@@ -25,7 +25,7 @@ MAX_DEPTH = 200
 MAX_BYTES = 64 << 20
 
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
-_PERHAPS_PAST_64_BITS = b"0" * 19
+_NINETEEN_DIGITS = b"0" * 19
 # Legal inside a JSON string, but a line break to some readers or a control to terminals.
 _UNSAFE_IN_A_LINE = "[\x7f-\x9f\u2028\u2029]"
 _CAPPED = 0 < resource.getrlimit(resource.RLIMIT_AS)[0] < 4 << 30
@@ -169,7 +169,7 @@ def loads(source: bytes | str) -> Any:
         with suppress(ValueError, RecursionError):
             if _is_simple(value := json.loads(data.decode())):
                 return value
-    if not _CAPPED and _PERHAPS_PAST_64_BITS not in data.translate(_DIGITS_TO_ZERO):
+    if not _CAPPED and _NINETEEN_DIGITS not in data.translate(_DIGITS_TO_ZERO):
         try:
             return _orjson().loads(data)
         except ValueError as error:

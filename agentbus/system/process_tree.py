@@ -18,8 +18,8 @@ GRACE_SECONDS = 2.0
 
 # Told the group, it waits for a word from us. If the pipe closes first, we have been killed.
 # If that is before we could tell it, it looks for its own name in processes' environments.
-_MARK = "AGENTBUS_GUARD"
-_GUARD = (
+_GUARD_VARIABLE = "AGENTBUS_GUARD"
+_GUARD_SCRIPT = (
     'read group || exec "$@" "$0"; ! read word && kill -s STOP -- "-$group" && '
     '{ "$@" "$group"; kill -s KILL -- "-$group"; }'
 )
@@ -33,7 +33,7 @@ class ProcessTree:
     ) -> None:
         name = f"agentbus-guard-{os.urandom(8).hex()}"
         self._guard = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, name, sys.executable, "-P", "-m", __name__],
+            ["/bin/sh", "-c", _GUARD_SCRIPT, name, sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -42,7 +42,7 @@ class ProcessTree:
             start_new_session=True,
         )
         try:
-            marked = {**env, _MARK: name}
+            marked = {**env, _GUARD_VARIABLE: name}
             self._process = subprocess.Popen(argv, env=marked, start_new_session=True, **options)
         except BaseException:
             self._guard.communicate()
@@ -67,23 +67,23 @@ class ProcessTree:
         return None
 
     def signal(self, number: int) -> None:
-        _signal(self.pid, _strays(self.pid), number)
+        _signal(self.pid, _detached_descendants(self.pid), number)
 
     def stop(self) -> None:
         """Ask, then insist. After an exit, this ends what it left running."""
         exited = self._process.returncode is not None
-        strays = [] if exited else _strays(self.pid)
-        if not _signal(self.pid, strays, signal.SIGTERM):
+        detached = [] if exited else _detached_descendants(self.pid)
+        if not _signal(self.pid, detached, signal.SIGTERM):
             return
-        _signal(self.pid, strays, signal.SIGCONT)
+        _signal(self.pid, detached, signal.SIGCONT)
         deadline = time.monotonic() + GRACE_SECONDS
         while time.monotonic() < deadline:
-            if self._process.poll() is not None and not _any_runs(self.pid, strays):
+            if self._process.poll() is not None and not _any_runs(self.pid, detached):
                 return
             time.sleep(0.02)
         if self._process.returncode is None:
-            strays += _strays(self.pid)
-        _signal(self.pid, strays, signal.SIGKILL)
+            detached += _detached_descendants(self.pid)
+        _signal(self.pid, detached, signal.SIGKILL)
         self._process.wait()
 
 
@@ -106,7 +106,7 @@ def started_at(pid: int) -> float | None:
     return None
 
 
-def _strays(leader: int) -> list[Process]:
+def _detached_descendants(leader: int) -> list[Process]:
     """Descendants that have left its group, as the shells of many coding agents do."""
     import psutil
 
@@ -119,28 +119,28 @@ def _strays(leader: int) -> list[Process]:
     return found
 
 
-def _any_runs(group: int, strays: list[Process]) -> bool:
+def _any_runs(group: int, detached: list[Process]) -> bool:
     """A signal would also reach the dead, which some containers are slow to reap."""
     import psutil
 
     for each in psutil.process_iter():
         with suppress(OSError, psutil.Error):
-            ours = os.getpgid(each.pid) == group or each in strays
+            ours = os.getpgid(each.pid) == group or each in detached
             if ours and each.status() != psutil.STATUS_ZOMBIE:
                 return True
     return False
 
 
-def _signal(group: int, strays: list[Process], number: int) -> bool:
+def _signal(group: int, detached: list[Process], number: int) -> bool:
     """Whether anybody was there to receive it."""
     received = False
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
         received = True
-    if strays:
+    if detached:
         import psutil
 
-        for each in strays:
+        for each in detached:
             with suppress(psutil.Error):
                 each.send_signal(number)
                 received = True
@@ -153,12 +153,14 @@ def _groups_marked(name: str) -> set[int]:
     groups = set()
     for each in psutil.process_iter():
         with suppress(OSError, psutil.Error):
-            if each.environ().get(_MARK) == name:
+            if each.environ().get(_GUARD_VARIABLE) == name:
                 groups.add(os.getpgid(each.pid))
     return groups
 
 
 if __name__ == "__main__":
-    told = sys.argv[1]
-    for group in {int(told)} if told.isdecimal() else _groups_marked(told):
-        _signal(group, _strays(group), signal.SIGKILL)
+    group_or_name = sys.argv[1]
+    for group in (
+        {int(group_or_name)} if group_or_name.isdecimal() else _groups_marked(group_or_name)
+    ):
+        _signal(group, _detached_descendants(group), signal.SIGKILL)
