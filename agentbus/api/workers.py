@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from agentbus.tasks.task import Task
     from agentbus.workers.job import Budget, Job
     from agentbus.workers.steps import Step
-    from agentbus.workers.supervisor import OnTask
+    from agentbus.workers.work import OnTask
 
 
 class Workers(Leases):
@@ -82,7 +82,7 @@ class Workers(Leases):
     ) -> Task | None:
         """Supervise a command or a client on one task, or the best ready one, until that ends."""
         from agentbus.tasks import task_rows
-        from agentbus.workers.supervisor import run
+        from agentbus.workers.work import run
 
         session = self.session
         worktree = task_rows.load(session, task).worktree if task or session.caller.task else None
@@ -107,7 +107,7 @@ class Workers(Leases):
         """Supervise a command or a client on task after task. `on_task` hears of each attempt."""
         from agentbus.upkeep import retention
         from agentbus.workers.job import Budget
-        from agentbus.workers.supervisor import work
+        from agentbus.workers.work import work
 
         budget = Budget(max_tokens, max_cost)
         job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, None, budget)

@@ -26,13 +26,14 @@ from agentbus.tasks.queue import client_holds
 from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 from agentbus.usage import Usage
-from agentbus.workers import handing_in, launching, logs, prompts
+from agentbus.workers import launch, logs, prompts
 from agentbus.workers.client_run import ClientRun
 from agentbus.workers.job import Job
-from agentbus.workers.launching import Briefing
+from agentbus.workers.launch import Briefing
 from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, STOPPED, Outcome
 from agentbus.workers.output import Output
 from agentbus.workers.registration import Registration
+from agentbus.workers.stages import hand_in
 
 TICK_SECONDS = 0.25
 # Text output does not show that the model has answered. A client at its limit gives up sooner.
@@ -47,7 +48,7 @@ class Attempt:
         self._session = post.session
         self._job = job
         self._task = task
-        self._start = handing_in.Start(conflicts={})
+        self._start = hand_in.Start(conflicts={})
         self._client_run = ClientRun(post.session, job.client, task) if job.client else None
 
     @property
@@ -70,7 +71,7 @@ class Attempt:
             retry_through_outage(self._end_hold)
             reader = self._client_run.reader if self._client_run else None
             return retry_through_outage(
-                partial(handing_in.hand_in, self._session, self._task, self._start, reader)
+                partial(hand_in.hand_in, self._session, self._task, self._start, reader)
             )
         except (AgentBusError, OSError) as error:
             return self._after(error)
@@ -155,7 +156,7 @@ class Attempt:
         if task.worktree and (task.attempts > 1 or task.commit):
             conflicts = done.reopen_conflicts(session, task)
         if task.worktree:
-            self._start = handing_in.start_of(session, task, conflicts, by_client=bool(client))
+            self._start = hand_in.start_of(session, task, conflicts, by_client=bool(client))
         description = prompts.description(task, conflicts)
         prompt = prompts.framed(task, conflicts) if client and client.from_table else description
         submission = Submission(
@@ -194,9 +195,7 @@ class Attempt:
     ) -> Outcome | int:
         """Return the command's exit status, or why we have stopped it."""
         session = self._session
-        with launching.started(
-            session, self._job, self._task, briefing, output, conversation
-        ) as tree:
+        with launch.started(session, self._job, self._task, briefing, output, conversation) as tree:
             # The end of the turn makes up for an outage. A refusal means that whoever took the
             # task over has ended the turn, and the watch then finds the lease lost.
             with suppress(UnavailableError, RefusedError):

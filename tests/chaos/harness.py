@@ -166,6 +166,6 @@ class _Play:
 
 
 _LIBRARIES = [
-    *("agentbus.relay.server", "agentbus.workers.supervisor", "agentbus.store.postgres"),
+    *("agentbus.relay.server", "agentbus.workers.work", "agentbus.store.postgres"),
     *("agentbus.store.host_locks", "agentbus.bus.listener", "httpx", "orjson", "psutil"),
 ]

@@ -9,7 +9,7 @@ import pytest
 
 from agentbus import InputError
 from agentbus.system.process_tree import ProcessTree
-from agentbus.workers import launching
+from agentbus.workers import launch
 from tests.support import AGENTBUS, commit, eventually, finish, is_running
 
 FOR_EVER = "echo $$ >> $AGENTBUS_DIR/pids; exec sleep 600"
@@ -192,7 +192,7 @@ def test_a_task_taken_over_just_as_its_command_starts_is_reported_lost(site, clo
             clock.advance(3600)
         return ProcessTree(*args, **options)
 
-    monkeypatch.setattr(launching, "ProcessTree", overtaken)
+    monkeypatch.setattr(launch, "ProcessTree", overtaken)
     bus.run("t", ["sleep", "600"], on_task=results.append)
     assert (results, task_of(site).worker) == ([], "other")
     assert any("w has lost t" in each for each in site.warnings)

@@ -124,9 +124,10 @@ def test_merges_at_once_take_turns_and_each_lands_once(repo):
 KILLED_MERGE = """
 import os, sys
 from agentbus import Bus
-from agentbus.tasks import merging, tidying, worktrees
+from agentbus.tasks.git import cleanup, worktrees
+from agentbus.tasks.lifecycle import merge
 
-module = next(each for each in (merging, tidying, worktrees) if hasattr(each, sys.argv[1]))
+module = next(each for each in (merge, cleanup, worktrees) if hasattr(each, sys.argv[1]))
 setattr(module, sys.argv[1], lambda *_: os.kill(os.getpid(), 9))
 Bus.open().merge("job", check="true")
 """

@@ -22,12 +22,14 @@ from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
-from agentbus.workers import adopting, logs, settling
+from agentbus.workers import logs
 from agentbus.workers import registration as posts
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.job import Job, cannot_work
 from agentbus.workers.outcomes import FINISHED, LOST
 from agentbus.workers.registration import Registration
+from agentbus.workers.stages import finish
+from agentbus.workers.stages import take as adopting
 from agentbus.workspace import host_name
 
 MAX_CONCURRENCY = 256
@@ -125,7 +127,7 @@ def _attempt(
     if ending.kind != FINISHED:
         attempt.share_work()
     settled = post.retry_through_outage(
-        partial(settling.settle, post, attempt, task, ending, stay=stay)
+        partial(finish.settle, post, attempt, task, ending, stay=stay)
     )
     if settled.state == TaskState.APPROVED:
         post.merge_refused_at[task.name] = session.clock.awake_ms()

@@ -1,0 +1,1 @@
+"""Carry out the stages of an attempt. `workers/attempt.py` calls them in their order."""
