@@ -32,8 +32,8 @@ from agentbus.workers.job import Job
 from agentbus.workers.launch import Briefing
 from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, STOPPED, Outcome
 from agentbus.workers.output import Output
-from agentbus.workers.registration import Registration
 from agentbus.workers.stages import hand_in
+from agentbus.workers.supervisor import Supervisor
 
 TICK_SECONDS = 0.25
 # Text output does not show that the model has answered. A client at its limit gives up sooner.
@@ -41,7 +41,7 @@ _SILENT_PROBE_SECONDS = 240
 
 
 class Attempt:
-    def __init__(self, post: Registration, job: Job, task: Task) -> None:
+    def __init__(self, post: Supervisor, job: Job, task: Task) -> None:
         self.turn = sending.new_id()
         self.command_passed = False
         self._post = post

@@ -23,13 +23,13 @@ from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
-from agentbus.workers import registration as posts
+from agentbus.workers import supervisor as posts
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.job import Job, cannot_work
 from agentbus.workers.outcomes import FINISHED, LOST
-from agentbus.workers.registration import Registration
 from agentbus.workers.stages import finish
 from agentbus.workers.stages import take as adopting
+from agentbus.workers.supervisor import Supervisor
 from agentbus.workspace import host_name
 
 MAX_CONCURRENCY = 256
@@ -49,7 +49,7 @@ def run(owner: Session, name: str | None, job: Job, on_task: OnTask | None) -> T
     agent = owner.agent if owner.caller.named else assigned or _new_name()
     results: list[Task] = []
 
-    def supervise(post: Registration) -> None:
+    def supervise(post: Supervisor) -> None:
         first = (
             partial(adopting.named, post, job, task.name)
             if task
@@ -73,7 +73,7 @@ def work(owner: Session, job: Job, concurrency: int, drain: bool, on_task: OnTas
     base = owner.agent if owner.caller.named else _new_name()
     agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
 
-    def supervise(post: Registration) -> None:
+    def supervise(post: Supervisor) -> None:
         store, look = post.session.store, partial(_look, post, job, drain)
         while isinstance(
             found := post.retry_through_outage(lambda: store.wait(readiness.ADDRESS, look, None)),
@@ -93,7 +93,7 @@ def _new_name() -> str:
     return f"worker-{host}-{os.urandom(3).hex()}"
 
 
-def _look(post: Registration, job: Job, drain: bool) -> Task | ClientHold | bool:
+def _look(post: Supervisor, job: Job, drain: bool) -> Task | ClientHold | bool:
     """A task; or True when it is time to go; or the hold that a drain cannot wait out."""
     control = post.control()
     if post.stop.is_set() or job.budget.reached or (control and control.desired == controls.KILLED):
@@ -104,19 +104,17 @@ def _look(post: Registration, job: Job, drain: bool) -> Task | ClientHold | bool
     return task or (drain and (take.is_drained(post.session) or _hold_for_a_person(post) or False))
 
 
-def _take(post: Registration, job: Job, unless_held: str | None) -> Task | None:
+def _take(post: Supervisor, job: Job, unless_held: str | None) -> Task | None:
     attach = partial(adopting.attach, post)
     return take.take(post.session, job.lease, job.max_attempts, attach, unless_held)
 
 
-def _hold_for_a_person(post: Registration) -> ClientHold | None:
+def _hold_for_a_person(post: Supervisor) -> ClientHold | None:
     hold = client_holds.in_the_way(post.session, post.client) if post.client else None
     return hold if hold and hold.needs_person else None
 
 
-def _attempt(
-    post: Registration, job: Job, task: Task, on_task: OnTask | None, *, stay: bool
-) -> Task:
+def _attempt(post: Supervisor, job: Job, task: Task, on_task: OnTask | None, *, stay: bool) -> Task:
     session, attempt = post.session, Attempt(post, job, task)
     only_merge = task.state == TaskState.APPROVED
     doing = "finishing the merge" if only_merge else f"attempt {task.attempts}"
@@ -146,7 +144,7 @@ def _attempt(
     return settled
 
 
-def _clean_up(post: Registration, merged: Task) -> Task:
+def _clean_up(post: Supervisor, merged: Task) -> Task:
     """A merge leaves the worktree to us, since the command may still have been running in it."""
     session = post.session
     try:
@@ -156,7 +154,7 @@ def _clean_up(post: Registration, merged: Task) -> Task:
         return merged
 
 
-def _next_attempt(post: Registration, taken: Task, results: list[Task]) -> Task | None:
+def _next_attempt(post: Supervisor, taken: Task, results: list[Task]) -> Task | None:
     """After the backoff, if the task is still ours."""
     session = post.session
     if not post.retry_through_outage(partial(fencing.holds_lease, session, taken)):
@@ -180,7 +178,7 @@ def _next_attempt(post: Registration, taken: Task, results: list[Task]) -> Task 
 
 
 def _in_threads(
-    owner: Session, agents: list[str], job: Job, supervise: Callable[[Registration], None]
+    owner: Session, agents: list[str], job: Job, supervise: Callable[[Supervisor], None]
 ) -> None:
     stop, failures = threading.Event(), list[BaseException]()
 

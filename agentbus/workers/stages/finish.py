@@ -15,12 +15,10 @@ from agentbus.tasks.task import Task
 from agentbus.workers.attempt import Attempt
 from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, Outcome
 from agentbus.workers.prompts import NOT_HANDED_IN
-from agentbus.workers.registration import Registration
+from agentbus.workers.supervisor import Supervisor
 
 
-def settle(
-    post: Registration, attempt: Attempt, taken: Task, ending: Outcome, *, stay: bool
-) -> Task:
+def settle(post: Supervisor, attempt: Attempt, taken: Task, ending: Outcome, *, stay: bool) -> Task:
     """With `stay`, a task that has attempts left keeps its lease."""
     session = post.session
     with session.store.transaction():

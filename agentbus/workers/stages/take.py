@@ -14,12 +14,12 @@ from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.job import Job
-from agentbus.workers.registration import Registration
+from agentbus.workers.supervisor import Supervisor
 
 _MERGE_AGAIN_MS = 600_000  # each try runs the check
 
 
-def named(post: Registration, job: Job, name: str) -> Task:
+def named(post: Supervisor, job: Job, name: str) -> Task:
     """Start it, or go on where its worker, or a supervisor that is gone, left off."""
     session = post.session
     with session.store.transaction():
@@ -36,7 +36,7 @@ def named(post: Registration, job: Job, name: str) -> Task:
     return task
 
 
-def attach(post: Registration, task: Task) -> None:
+def attach(post: Supervisor, task: Task) -> None:
     supervisor_rows.detach(post.session, task.name, "another supervisor took over")
     post.record(task_id=task.name)
 
@@ -60,7 +60,7 @@ def _resumed(session: Session, task: Task, seconds: float) -> Task:
     return task
 
 
-def unmerged(post: Registration, job: Job) -> Task | None:
+def unmerged(post: Supervisor, job: Job) -> Task | None:
     """A task that needs no review, whose worker went away during its merge or was refused."""
     session, now = post.session, post.session.clock.awake_ms()
 

@@ -24,7 +24,7 @@ _REMOTE_SECONDS = 5.0
 _FOR_GOOD = ("database_gone", "schema_too_new", "corrupt")
 
 
-class Registration:
+class Supervisor:
     """For one thread's use."""
 
     def __init__(
@@ -97,10 +97,10 @@ class Registration:
 @contextmanager
 def taken(
     session: Session, stop: threading.Event, lease: float, client: str | None
-) -> Iterator[Registration]:
+) -> Iterator[Supervisor]:
     session.store.reconnect_seconds = 0  # `retry_through_outage` tries again, and can be stopped
     alive = AliveLock(session.workspace.alive_locks)
-    post = Registration(session, alive.name, stop, client)
+    post = Supervisor(session, alive.name, stop, client)
 
     def arrive() -> Beat:
         with session.store.transaction():
