@@ -37,8 +37,11 @@ def serve(bus: Bus, outbox: Outbox, port: int, on_ready: Callable[[str], object]
         return Response(path.read_bytes(), media_type=_TYPES[path.suffix], headers=_HEADERS)
 
     def messages(request: Request) -> Response:
-        given = (request.query_params.get(name) or None for name in ("type", "from", "to", "about"))
-        return JSONResponse(views.feed(bus, Filter(*given)), headers=_HEADERS)
+        given = {name: value for name, value in request.query_params.items() if value}.get
+        wanted = Filter(
+            type=given("type"), sender=given("from"), to=given("to"), correlation_id=given("about")
+        )
+        return JSONResponse(views.feed(bus, wanted), headers=_HEADERS)
 
     async def changes() -> AsyncIterator[bytes]:
         seq, patience = 0, 0
