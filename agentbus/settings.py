@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from agentbus import validate
 from agentbus.clock import positive_seconds
 from agentbus.errors import InputError, suggestion
-from agentbus.system.files import read_text, write_atomically
+from agentbus.system.files import read_for_editing, read_text, write_atomically
 
 T = TypeVar("T")
 
@@ -32,8 +32,10 @@ class Setting(Generic[T]):
 
     @property
     def default_toml(self) -> str:
-        default = self.default
-        return f'"{default}"' if isinstance(default, str) else str(default).lower()
+        import tomlkit
+
+        default: Any = self.default
+        return str(tomlkit.item(default).as_string())
 
 
 def _command(value: object) -> str:
@@ -266,10 +268,21 @@ class Settings:
 
     def record(self, setting: Setting[str], value: str, scratch: str) -> None:
         """Write a top-level setting into the file, and keep the rest as it is."""
-        if self.in_file(setting) != value:
-            rest = re.sub(rf"(?m)^\s*{setting.key}\s*=.*\n?", "", self._text())
-            text = f'{setting.key} = "{value}"\n{rest}'
-            write_atomically(self.path, [text.encode()], scratch=scratch, mode=0o666)
+        if self.in_file(setting) == value:
+            return
+        from agentbus.system import toml_edit
+
+        exists = os.path.exists(self.path)
+        mark, text = read_for_editing(self.path, _MAX_CONFIG_BYTES) if exists else ("", "")
+        try:
+            text = toml_edit.with_value(text, setting.key, value)
+        except ValueError as error:
+            raise InputError(
+                f"{setting.key} cannot be set in {self.path}: {error}",
+                "Correct the file. It was not changed.",
+                code="bad_setting",
+            ) from None
+        write_atomically(self.path, [(mark + text).encode()], scratch=scratch, mode=0o666)
 
     def check(self) -> None:
         for setting in ALL:

@@ -46,3 +46,11 @@ def test_durations():
     for bad in ("", "s", "-1", "1w", "nan", "1e3", "5 m s", "9" * 400, float("inf")):
         with pytest.raises(InputError):
             seconds(bad)
+
+
+def test_recording_a_setting_keeps_the_rest_of_the_file(tmp_path):
+    path = tmp_path / "config.toml"
+    text = '\ufeff# Mine\r\nbackend = "{}"  # why\r\n[clients.x]\r\nbackend = "theirs"\r\n'
+    path.write_bytes(text.format("sqlite").encode())
+    settings.Settings(str(path), print).record(settings.BACKEND, settings.POSTGRES, str(tmp_path))
+    assert path.read_bytes() == text.format(settings.POSTGRES).encode()

@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system import jsonio
-from agentbus.system.files import decode_exactly, read_input, write_atomically
+from agentbus.system.files import read_for_editing, write_atomically
 
 _MAX_BYTES = 8 << 20
 
@@ -48,19 +48,42 @@ class Edit(Record):
 
 
 def of_text(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:
-    """`change` sees lines that end in LF. A file of which nothing is left goes."""
-    before = decode_exactly(read_input(path, _MAX_BYTES), path) if os.path.exists(path) else None
-    plain = (before or "").replace("\r\n", "\n")
-    after = change(plain)
-    if after == plain:
+    """Plan an edit of a text file. `change` takes and returns text whose lines end in LF."""
+
+    def rewritten(text: str) -> str:
+        plain = text.replace("\r\n", "\n")
+        after = change(plain)
+        if after == plain:
+            return text
+        return after.replace("\n", "\r\n") if "\r\n" in text else after
+
+    return _planned(path, rewritten, mode)
+
+
+def of_toml(path: str, table: Mapping[str, Any], *, remove: bool) -> Edit:
+    """Plan to add our table to a TOML file, or to remove it."""
+    from agentbus.system import toml_edit
+
+    def rewritten(text: str) -> str:
+        try:
+            return (toml_edit.without_table if remove else toml_edit.with_table)(text, table)
+        except ValueError as error:
+            raise InputError(
+                f"{path} is not valid TOML, or cannot take agentbus's table: {error}",
+                "Correct it. Nothing was changed.",
+            ) from None
+
+    return _planned(path, rewritten)
+
+
+def _planned(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:
+    """Plan an edit that keeps a UTF-8 byte order mark, and removes a file that it leaves empty."""
+    exists = os.path.exists(path)
+    mark, text = read_for_editing(path, _MAX_BYTES) if exists else ("", "")
+    before, after = mark + text if exists else None, change(text)
+    if after == text:
         return Edit(path=path, before=before, after=before)
-    ending = "\r\n" if "\r\n" in (before or "") else "\n"
-    return Edit(
-        path=path,
-        before=before,
-        after=after.replace("\n", ending) if after.strip() else None,
-        mode=mode,
-    )
+    return Edit(path=path, before=before, after=mark + after if after.strip() else None, mode=mode)
 
 
 def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from typing import Any
 
 # The clients allow by prefix. So a command that takes another to run is left out, and so is
 # `merge`, because of its --check. The MCP tool `task` merges with the configured check.
@@ -23,10 +24,13 @@ def for_codex() -> str:
     return "\n".join(f'prefix_rule(pattern={each}, decision="allow")' for each in patterns)
 
 
-def for_gemini() -> str:
-    """A policy file. Its setting `tools.allowed` would deny every other shell command."""
-    prefixes = "".join(f'    "agentbus {each}",\n' for each in ALLOWED)
-    return (
-        '[[rule]]\ntoolName = "run_shell_command"\ndecision = "allow"\npriority = 0\n'
-        f"commandPrefix = [\n{prefixes}]"
-    )
+def for_gemini() -> dict[str, Any]:
+    """Return the rule for a Gemini CLI policy file.
+
+    Gemini CLI's setting `tools.allowed` is not used, because it denies every other shell command.
+    """
+    import tomlkit
+
+    prefixes = tomlkit.item([f"agentbus {each}" for each in ALLOWED]).multiline(True)
+    rule = {"toolName": "run_shell_command", "decision": "allow", "priority": 0}
+    return {"rule": [rule | {"commandPrefix": prefixes}]}

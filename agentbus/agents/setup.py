@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import tomllib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -89,30 +88,17 @@ def _claude(paths: list[str], remove: bool) -> list[Edit]:
 
 
 def _codex(paths: list[str], remove: bool) -> list[Edit]:
+    import tomlkit
+
     hooks_file, config, rules = paths
-    variables = "".join(f'    "{name}",\n' for name in settings.PASSED_TO_MCP)
-    table = (
-        '[mcp_servers.agentbus]\ncommand = "agentbus"\nargs = ["mcp"]\n'
-        'default_tools_approval_mode = "approve"\n'
-        f"tool_timeout_sec = {_MERGE_SECONDS}  # a merge runs the check\nenv_vars = [\n{variables}]"
-    )
-
-    def with_server(text: str) -> str:
-        try:
-            theirs = tomllib.loads(edits.with_block(text, "# {}", None)).get("mcp_servers", {})
-            changed = edits.with_block(
-                text, "# {}", None if remove or "agentbus" in theirs else table
-            )
-            tomllib.loads(changed)
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"{config} cannot take our table: {error}", "Correct it. Nothing was changed."
-            ) from None
-        return changed
-
+    server = _SERVER | {
+        "default_tools_approval_mode": "approve",
+        "tool_timeout_sec": tomlkit.integer(_MERGE_SECONDS).comment("a merge runs the check"),
+        "env_vars": tomlkit.item(list(settings.PASSED_TO_MCP)).multiline(True),
+    }
     return [
         edits.of_json(hooks_file, partial(_with_hooks, "codex", remove)),
-        edits.of_text(config, with_server),
+        edits.of_toml(config, {"mcp_servers": {"agentbus": server}}, remove=remove),
         _block(rules, "# {}", None if remove else permissions.for_codex()),
     ]
 
@@ -130,7 +116,7 @@ def _gemini(paths: list[str], remove: bool) -> list[Edit]:
 
     return [
         edits.of_json(paths[0], with_settings),
-        _block(paths[1], "# {}", None if remove else permissions.for_gemini()),
+        edits.of_toml(paths[1], permissions.for_gemini(), remove=remove),
     ]
 
 

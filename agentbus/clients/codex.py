@@ -128,7 +128,9 @@ class Codex(Adapter):
         """Its sandbox has no network, so only the MCP server can reach a bus on PostgreSQL."""
         if find_spec("mcp") is None:
             return []
-        server = {
+        import tomlkit
+
+        server: dict[str, Any] = {
             "command": sys.executable,
             "args": ["-P", "-m", "agentbus", "mcp"],
             "env_vars": settings.PASSED_TO_MCP,
@@ -137,7 +139,7 @@ class Codex(Adapter):
             "startup_timeout_sec": 120,
         }
         return [
-            f"--config=mcp_servers.agentbus.{key}={json.dumps(value, ensure_ascii=False)}"
+            f"--config=mcp_servers.agentbus.{key}={tomlkit.item(value).as_string()}"
             for key, value in server.items()
         ]
 

@@ -182,14 +182,15 @@ def user_folder() -> Path:
 
 def _allowing_rule(tool: str) -> str:
     """`run_shell_command(make test)` allows the commands that start that way."""
+    import tomlkit
+
     name, _, prefix = tool.removesuffix(")").partition("(")
     fields: dict[str, object] = {"toolName": name, "decision": "allow", "priority": 0}
     if prefix:
         fields["commandPrefix"] = prefix
     elif name == "run_shell_command":
         fields |= {"allowRedirection": True, "allowCommandSubstitution": True}
-    lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in fields.items())
-    return f"[[rule]]\n{''.join(lines)}"
+    return tomlkit.dumps({"rule": [fields]})
 
 
 def _refusal_to_start(status: int, message: str) -> ClientProblem | None:

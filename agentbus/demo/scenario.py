@@ -68,6 +68,8 @@ class _Demo:
             return {row.task.name: row.task.state for row in bus.status()}
 
     def _create_repository(self) -> None:
+        import tomlkit
+
         self._run("git", "init", "--quiet", "--initial-branch=main")
         self._run("git", "config", "user.name", "agentbus demo")
         self._run("git", "config", "user.email", "demo@example.invalid")
@@ -76,7 +78,7 @@ class _Demo:
         self._show("agentbus", "init")
         check = f"{shlex.quote(sys.executable)} -m compileall -q -l ."
         with open(self._folder / ".worker-state" / "config.toml", "a") as config:
-            config.write(f"\nmerge.check = '''{check}'''\n")
+            tomlkit.dump(tomlkit.document().add(tomlkit.key(["merge", "check"]), check), config)
         self._run("git", "add", "--all")
         self._run("git", "commit", "--quiet", "-m", "Start the project")
 

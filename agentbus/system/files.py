@@ -88,6 +88,12 @@ def read_text(path: str, limit: int) -> str:
     return decode_text(read_input(path, limit), source_name(path))
 
 
+def read_for_editing(path: str, limit: int) -> tuple[str, str]:
+    """Return a file's UTF-8 byte order mark, or "", and its text with the line endings it has."""
+    data = read_input(path, limit)
+    return "\ufeff" if data.startswith(codecs.BOM_UTF8) else "", decode_exactly(data, path)
+
+
 def decode_text(data: bytes, source: str) -> str:
     """Decode text as editors and shells save it, with every line ending as LF."""
     return decode_exactly(data, source).replace("\r\n", "\n").replace("\r", "\n")

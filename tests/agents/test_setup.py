@@ -134,3 +134,41 @@ def test_the_guard_stops_a_commit_to_reserved_files_beside_any_hook(repo, earlie
     assert Path(mine, "ran").exists() == bool(earlier)
     repo.run("setup", "git", "--remove")
     assert (hook.read_text() if hook.exists() else None) == earlier
+
+
+@pytest.mark.parametrize("target", ["codex", "gemini"])
+def test_a_toml_file_keeps_its_byte_order_mark_and_line_endings(repo, target):
+    path = repo.root / hooks.FILES[target][1]
+    path.parent.mkdir()
+    path.write_bytes(before := b'\xef\xbb\xbf# Mine\r\nmodel = "x"')
+    repo.run("setup", target)
+    after = path.read_bytes()
+    assert after.startswith(before) and after.count(b"\n") == after.count(b"\r\n") > 5
+    repo.run("setup", target, "--remove")
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("upgrade", [True, False])
+def test_the_table_of_an_earlier_release_is_upgraded_and_removed(repo, upgrade):
+    name = ".codex/config.toml"
+    repo.run("setup", "codex")
+    current = (repo.root / name).read_text()
+    earlier = (
+        '# agentbus: begin\n[mcp_servers.agentbus]\ncommand = "agentbus"\nargs = ["mcp"]\n'
+        'tool_timeout_sec = 1800  # a merge runs the check\nenv_vars = [\n    "AGENTBUS_DIR",\n]\n'
+        "# agentbus: end\n"
+    )
+    (repo.root / name).write_text(f"{FILES[name]}\n{earlier}")
+    if upgrade:
+        repo.run("setup", "codex")
+        assert (repo.root / name).read_text().replace("  #", " #") == f"{FILES[name]}\n{current}"
+    repo.run("setup", "codex", "--remove")
+    assert (repo.root / name).read_text() == FILES[name]
+
+
+@pytest.mark.parametrize("text", ["model = \n", "mcp_servers = 1\n"])
+def test_toml_that_cannot_be_edited_is_left_alone(repo, text):
+    commit(repo.root, ".codex/config.toml", text)
+    refusal = repo.run("setup", "codex", code=2).err
+    assert "config.toml" in refusal and "line" in refusal
+    assert contents(repo.root) == {".codex/config.toml": text.encode()}

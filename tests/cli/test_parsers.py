@@ -70,10 +70,13 @@ def test_typer_explains_what_the_short_lane_leaves():
 def test_the_hot_commands_load_no_slow_library(repo):
     repo.configure('merge.check = "make test"')
     slow = {"typer", "rich", "filelock", "tabulate", "tomllib", "subprocess", "sqlite_utils"}
-    slow |= {"httpx", "psycopg", "asyncio", "logging", "orjson"}
+    slow |= {"httpx", "psycopg", "asyncio", "logging", "orjson", "tomlkit"}
     messaging = ("send hi", "poll", "ack 1", "poll --ack 1")
     for command in (*messaging, "heartbeat", "claim k", "renew k", "release k"):
         report = repo.run(*command.split(), env={"PYTHONPROFILEIMPORTTIME": "1"}).err
         loaded = {line.split("|")[-1].strip() for line in report.splitlines()}
         assert "sqlite3" in loaded
         assert not loaded & slow, command
+    event = b'{"hook_event_name": "PostToolUse"}'
+    report = repo.run("hook", stdin=event, env={"PYTHONPROFILEIMPORTTIME": "1"}).err
+    assert "sqlite3" in report and "tomlkit" not in report
