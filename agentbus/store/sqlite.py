@@ -8,29 +8,28 @@ from __future__ import annotations
 
 import os
 import sqlite3
-import stat
 import sys
-import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 from agentbus.clock import Clock
-from agentbus.errors import BusyError, UnavailableError
+from agentbus.errors import UnavailableError
 from agentbus.store import migrations
 from agentbus.store.base import Appended, Params, Row, StillHeld, Store, T, Table
 from agentbus.store.wakeups import Wakeups
 from agentbus.system.fair_lock import FairLock
-from agentbus.system.files import PRIVATE, file_uri, write_atomically
+from agentbus.system.files import PRIVATE, file_uri
 from agentbus.workspace import Workspace
+
+if TYPE_CHECKING:
+    from agentbus.store.sqlite_blobs import BlobFolder
 
 BUSY_SECONDS = 5.0
 CHECKPOINT_PAGES = 4000  # a WAL of 4 MB, as SQLite's defaults give
-_PAGE_BYTES = 1024  # a send rewrites five pages, however small it is
-_INCREMENTAL = 2
 _MAX_PARAMETERS = 999
-_PAGES_PER_STEP = 4000
 
 
 class SqliteStore(Store):
@@ -72,21 +71,14 @@ class SqliteStore(Store):
         self.query(f"PRAGMA wal_autocheckpoint = {CHECKPOINT_PAGES}")
         self._set_durability(durability)
         if version < migrations.latest():
+            from agentbus.store.sqlite_maintenance import run_script
+
             with self.transaction():
-                migrations.upgrade(self, "sqlite", self._version(), self._run_script)
+                migrations.upgrade(self, "sqlite", self._version(), partial(run_script, self))
 
     def _version(self) -> int:
         has_meta = self.row("SELECT 1 FROM sqlite_master WHERE name = 'meta'")
         return migrations.version(self) if has_meta else 0
-
-    def _run_script(self, script: str) -> None:
-        """A statement at a time, because `executescript` would commit the open transaction."""
-        statement = ""
-        for line in script.splitlines(keepends=True):
-            statement += line
-            if sqlite3.complete_statement(statement):
-                self.execute(statement)
-                statement = ""
 
     def _set_durability(self, durability: str) -> None:
         self.query(f"PRAGMA synchronous = {durability}")
@@ -94,28 +86,13 @@ class SqliteStore(Store):
             self.query(f"PRAGMA fullfsync = {int(durability == 'full')}")
 
     def _switch_to_wal(self) -> None:
-        """The switch ignores the busy timeout, so it takes turns and retries by itself."""
+        from agentbus.store.sqlite_maintenance import switch_to_wal
+
         writers = self._lock_writers(BUSY_SECONDS)
-        deadline = time.monotonic() + BUSY_SECONDS
         try:
-            while True:
-                try:
-                    if not self.value("PRAGMA page_count"):  # only an empty file can take these
-                        self.query(f"PRAGMA page_size = {_PAGE_BYTES}")
-                        self.query(f"PRAGMA auto_vacuum = {_INCREMENTAL}")
-                    mode = self.value("PRAGMA journal_mode = WAL")
-                    break
-                except BusyError:
-                    if time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.005)
+            switch_to_wal(self, self._workspace.folder, BUSY_SECONDS)
         finally:
             writers.release()
-        if mode != "wal":
-            raise UnavailableError(
-                f"SQLite cannot use WAL mode in {self._workspace.folder}",
-                "Put the state folder on a local disk with --dir.",
-            )
 
     @contextmanager
     def transaction(self, timeout: float | None = None) -> Iterator[None]:
@@ -303,31 +280,29 @@ class SqliteStore(Store):
         self._generation += 1
         os.ftruncate(self._writers.descriptor, self._generation)
 
+    @cached_property
+    def _blobs(self) -> BlobFolder:
+        from agentbus.store.sqlite_blobs import BlobFolder
+
+        return BlobFolder(self._workspace)
+
     def write_blob(self, name: str, data: bytes) -> None:
         with self._explained():
-            path = os.path.join(self._workspace.blobs, name)
-            write_atomically(path, [data], scratch=self._workspace.run)
+            self._blobs.write(name, data)
 
     def read_blob(self, name: str, limit: int) -> bytes | None:
-        path = os.path.join(self._workspace.blobs, name)
         with self._explained():
-            try:
-                found = os.lstat(path)
-                if not stat.S_ISREG(found.st_mode):  # a link could lead anywhere
-                    return None
-                with open(path, "rb") as file:
-                    return file.read(min(limit, found.st_size))
-            except (FileNotFoundError, NotADirectoryError):
-                return None
+            return self._blobs.read(name, limit)
 
     def has_blob(self, name: str) -> bool:
-        return os.path.exists(os.path.join(self._workspace.blobs, name))
+        return self._blobs.has(name)
 
     def list_blobs(self) -> Iterator[tuple[str, int]]:
-        with suppress(FileNotFoundError), os.scandir(self._workspace.blobs) as entries:
-            for entry in entries:
-                with suppress(FileNotFoundError):
-                    yield entry.name, entry.stat().st_mtime_ns // 1_000_000
+        return self._blobs.entries()
+
+    def delete_blob(self, name: str) -> None:
+        with self._explained():
+            self._blobs.delete(name)
 
     def counter(self, table: str, column: str) -> int:
         return int(self.value("SELECT seq FROM sqlite_sequence WHERE name = ?", (table,)) or 0)
@@ -342,14 +317,9 @@ class SqliteStore(Store):
         return read_only(self._workspace, sql, limit)
 
     def vacuum(self) -> None:
-        """In short turns. A file that another program made must be rewritten once for that."""
-        stepwise = self.value("PRAGMA auto_vacuum") == _INCREMENTAL
-        for _ in range(0, self.value("PRAGMA freelist_count") if stepwise else 0, _PAGES_PER_STEP):
-            self._run_outside_transaction(f"PRAGMA incremental_vacuum({_PAGES_PER_STEP})")
-        if not stepwise and self.value("PRAGMA freelist_count") * 4 > self.value(
-            "PRAGMA page_count"
-        ):
-            self._run_outside_transaction(f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM")
+        from agentbus.store.sqlite_maintenance import vacuum
+
+        vacuum(self, self._run_outside_transaction)
         self._run_outside_transaction("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
         self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
@@ -361,10 +331,6 @@ class SqliteStore(Store):
                 self._connection.executescript(script)
         finally:
             writers.release()
-
-    def delete_blob(self, name: str) -> None:
-        with self._explained(), suppress(FileNotFoundError):
-            os.unlink(os.path.join(self._workspace.blobs, name))
 
     def close(self) -> None:
         self._wakeups.close()
