@@ -6,7 +6,6 @@ import errno
 import os
 import re
 import sqlite3
-import subprocess
 from contextlib import suppress
 
 from agentbus.errors import BusyError, UnavailableError
@@ -82,11 +81,13 @@ def _is_full(folder: str) -> bool:
 
 
 def file_system_warning(folder: str) -> str | None:
-    mounts = {
-        point: kind
-        for point, kind in parse_mounts(_mount_table())
-        if os.path.commonpath([folder, point]) == point
-    }
+    import psutil  # It is slow to import, and explaining an error does not need it.
+
+    mounts = {}
+    with suppress(OSError):
+        for mount in psutil.disk_partitions(all=True):
+            if os.path.join(folder, "").startswith(os.path.join(mount.mountpoint, "")):
+                mounts[mount.mountpoint] = mount.fstype
     kind = mounts[max(mounts, key=len)].removeprefix("fuse.") if mounts else None
     if kind not in _SHARED_FILE_SYSTEMS:
         return None
@@ -95,21 +96,3 @@ def file_system_warning(folder: str) -> str | None:
         "corrupt the bus. Put it on a local disk with --dir; hosts that share a bus need "
         "PostgreSQL."
     )
-
-
-def parse_mounts(table: str) -> list[tuple[str, str]]:
-    """Mount points and their types, from Linux's /proc/mounts or macOS's `mount`."""
-    mounts = []
-    for line in table.splitlines():
-        if found := re.match(r".+? on (/.*) \((\w+)", line) or re.match(r"\S+ (/\S*) (\S+)", line):
-            point = re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), found[1])
-            mounts.append((point, found[2]))
-    return mounts
-
-
-def _mount_table() -> str:
-    with suppress(OSError), open("/proc/mounts", errors="replace") as file:
-        return file.read()
-    with suppress(OSError):
-        return subprocess.run(["mount"], capture_output=True).stdout.decode(errors="replace")
-    return ""

@@ -5,11 +5,13 @@ import signal
 import sqlite3
 import sys
 from contextlib import closing
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from agentbus import Bus, BusyError, UnavailableError
-from agentbus.store import diagnosis, sqlite
+from agentbus.store import sqlite
 from tests.support import finish
 
 pytestmark = pytest.mark.engine("sqlite")
@@ -126,16 +128,15 @@ def test_no_operation_drops_the_locks_that_sqlite_holds(repo):
 
 
 @pytest.mark.parametrize(
-    "table",
-    [
-        "/dev/sda1 / ext4 rw 0 0\nserver:/export {} nfs4 rw 0 0",
-        "/dev/sda1 / ext4 rw 0 0\nshare {} fuse.vmhgfs-fuse rw 0 0",
-        "/dev/disk1 on / (apfs, local)\n//me@server/share on {} (smbfs, nodev)",
-    ],
+    ("local", "shared"), [("ext4", "nfs4"), ("ext4", "fuse.vmhgfs-fuse"), ("apfs", "smbfs")]
 )
-def test_init_warns_of_a_shared_file_system(empty, monkeypatch, table):
+def test_init_warns_of_a_shared_file_system(empty, monkeypatch, local, shared):
     for mounted, warned in ((f"{empty.root}-other", False), (empty.root, True)):
-        monkeypatch.setattr(diagnosis, "_mount_table", lambda at=mounted: table.format(at))
+        mounts = [
+            SimpleNamespace(mountpoint="/", fstype=local),
+            SimpleNamespace(mountpoint=str(mounted), fstype=shared),
+        ]
+        monkeypatch.setattr(psutil, "disk_partitions", lambda all, mounts=mounts: mounts)
         Bus.init(on_warning=empty.warnings.append).close()
         assert bool(empty.warnings) == warned
     assert "WAL" in empty.warnings[0]
