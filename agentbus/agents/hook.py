@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from agentbus import client_names
-from agentbus.agents import mail, naming, shown_state
+from agentbus.agents import inbox_text, session_names, shown_state
 from agentbus.bus import heartbeats, inbox
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Caller, Session
@@ -19,7 +19,7 @@ from agentbus.workspace import Workspace
 
 Event = dict[str, Any]
 
-_BEAT_AFTER_SECONDS = 5
+_HEARTBEAT_AFTER_SECONDS = 5
 _START, _PROMPT, _TOOL, _STOP = "SessionStart", "UserPromptSubmit", "PostToolUse", "Stop"
 _ERROR, _END = "StopFailure", "SessionEnd"
 _SAME_AS = {
@@ -51,7 +51,7 @@ class Hook:
             self._session.workspace, self._client, self._id
         )
         if not self._is_over:
-            naming.identify_client(self._session, self._client, agent, self._id, source)
+            session_names.identify_client(self._session, self._client, agent, self._id, source)
 
     def close(self) -> None:
         self._session.close()
@@ -62,40 +62,43 @@ class Hook:
         if self._is_over:
             return None
         if self._event.get("agent_id"):  # a subagent: the mail is its parent's
-            self._beat()
+            self._heartbeat()
             return None
-        self._beat("working" if name == _PROMPT else None)
-        with shown_state.kept(self._session, self._client) as kept:
-            fresh = name == _START or kept.session_id not in (None, self._id)
-            kept.session_id = self._id
+        self._heartbeat("working" if name == _PROMPT else None)
+        with shown_state.locked(self._session, self._client) as state:
+            fresh = name == _START or state.session_id not in (None, self._id)
+            state.session_id = self._id
             if name in (_STOP, _ERROR, _END):
-                return self._stop(kept, name)
+                return self._stop(state, name)
             if name not in (_START, _PROMPT, _TOOL):
                 return None
-            parts = [self._opening(kept, name), mail.news(self._session, kept, again=fresh)]
+            parts = [
+                self._begin(state, name),
+                inbox_text.announce(self._session, state, again=fresh),
+            ]
             context = "\n\n".join(filter(None, parts))
-            if not context and self._event.get("prompt") == mail.WAKE_UP:
-                self._beat(None if kept.busy else "idle")  # No Stop follows a blocked prompt.
+            if not context and self._event.get("prompt") == inbox_text.WAKE_UP:
+                self._heartbeat(None if state.busy else "idle")  # No Stop follows a blocked prompt.
                 return {"decision": "block", "reason": "agentbus: the agent has had that mail."}
-            kept.busy = kept.busy or name == _PROMPT
+            state.busy = state.busy or name == _PROMPT
         fields = {"hookEventName": self._name, "additionalContext": context}
         return {"hookSpecificOutput": fields} if context else None
 
-    def wait_for_mail(self) -> str:
+    def wait_for_messages(self) -> str:
         """The mail with which to wake the client, if that is how it is woken."""
-        from agentbus.agents import waking
+        from agentbus.agents import wakeup
 
         # At any other event, exit 2 would reject a prompt or block a tool.
         if self._event.get("agent_id") or self._name not in (_START, _STOP, _ERROR):
             return ""
-        return waking.wait_for_mail(self._session, self._client, self._id, self._beat)
+        return wakeup.wait_for_messages(self._session, self._client, self._id, self._heartbeat)
 
-    def _beat(self, status: str | None = None) -> None:
+    def _heartbeat(self, status: str | None = None) -> None:
         session = self._session
         last = heartbeats.last(session.store, session.agent)
         if last and ((status == "idle" and last.task) or last.status == "blocked"):
             status = None  # its task goes on between turns
-        if last and last.age_s < _BEAT_AFTER_SECONDS and status in (None, last.status):
+        if last and last.age_s < _HEARTBEAT_AFTER_SECONDS and status in (None, last.status):
             return
         from agentbus.tasks import heartbeat
 
@@ -103,64 +106,64 @@ class Hook:
             if not session.caller.superseded:
                 heartbeat.beat(session, Report(status=status))
 
-    def _opening(self, kept: shown_state.Notes, name: str) -> str:
+    def _begin(self, state: shown_state.ShownState, name: str) -> str:
         if name == _START:
             from agentbus.tasks.views import guide
 
             return guide.prime(self._session)
-        if name == _PROMPT and (prompt := self._typed_prompt(kept)):
+        if name == _PROMPT and (prompt := self._typed_prompt(state)):
             from agentbus.agents import typed_turns
 
             event = self._event | {"prompt": prompt}
             with suppress(BusyError):
-                kept.turn = typed_turns.begin(self._session, self._client, event, kept.turn)
+                state.turn = typed_turns.begin(self._session, self._client, event, state.turn)
         return ""
 
-    def _typed_prompt(self, kept: shown_state.Notes) -> str | None:
+    def _typed_prompt(self, state: shown_state.ShownState) -> str | None:
         """The prompt, if a person gave it. A supervisor has journalled its own already."""
         prompt = self._event.get("prompt")
         if not isinstance(prompt, str) or os.environ.get("AGENTBUS_TURN"):
             return None
         if prompt.startswith("<hook_context>"):  # Gemini CLI puts our own words first.
             prompt = prompt.partition("</hook_context>")[2].lstrip("\n")
-        ours = prompt in (mail.WAKE_UP, kept.stopped_with)
+        ours = prompt in (inbox_text.WAKE_UP, state.stopped_with)
         return None if ours or prompt.startswith("<task-notification>") else prompt
 
-    def _stop(self, kept: shown_state.Notes, name: str) -> Event | None:
+    def _stop(self, state: shown_state.ShownState, name: str) -> Event | None:
         may_block = name == _STOP and not self._event.get("stop_hook_active")
-        if may_block and (reason := self._unfinished(kept)):
-            kept.stopped_with = reason
+        if may_block and (reason := self._reason_to_continue(state)):
+            state.stopped_with = reason
             return {"decision": "block", "reason": reason}
-        kept.busy = False
-        self._beat("idle")
-        if kept.turn:
+        state.busy = False
+        self._heartbeat("idle")
+        if state.turn:
             from agentbus.agents import typed_turns
 
             failures = {
                 _ERROR: f"the API failed: {self._event.get('error')}",
                 _END: "it was closed",
             }
-            typed_turns.end(self._session, kept.turn, failures.get(name))
-            kept.turn = None
+            typed_turns.end(self._session, state.turn, failures.get(name))
+            state.turn = None
         if name == _END and self._client.is_codex:
-            naming.release(self._session, self._client, self._id)
+            session_names.release(self._session, self._client, self._id)
         return None
 
-    def _unfinished(self, kept: shown_state.Notes) -> str:
+    def _reason_to_continue(self, state: shown_state.ShownState) -> str:
         """Each thing stops it once."""
         session, store = self._session, self._session.store
         newest: int = (
             store.value("SELECT MAX(seq) FROM messages WHERE to_agent = ?", (session.agent,)) or 0
         )
-        unread = newest > max(inbox.cursor(store, session.agent), kept.blocked_at)
+        unread = newest > max(inbox.cursor(store, session.agent), state.blocked_at)
         conflicts = self._conflicts()
-        parts = [mail.news(session, kept, again=True)] if unread else []
-        if set(conflicts) - set(kept.conflicts_told):
+        parts = [inbox_text.announce(session, state, again=True)] if unread else []
+        if set(conflicts) - set(state.conflicts_told):
             parts.append(
                 f"agentbus: {len(conflicts)} of {session.agent}'s hub writes are in conflict, "
                 f"and have not landed. `agentbus outbox show {conflicts[0]}` has both versions."
             )
-        kept.blocked_at, kept.conflicts_told = newest, conflicts
+        state.blocked_at, state.conflicts_told = newest, conflicts
         return "\n\n".join(parts)
 
     def _conflicts(self) -> list[str]:

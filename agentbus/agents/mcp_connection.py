@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import TYPE_CHECKING, Any
 
 from agentbus import client_names, settings
-from agentbus.agents.naming import identify_client
+from agentbus.agents.session_names import identify_client
 from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus.session import Caller, Session
@@ -25,10 +25,10 @@ from agentbus.workspace import Workspace
 if TYPE_CHECKING:
     from agentbus.outbox.sender import Sender
 
-_LOOK_SECONDS = 1.0
+_RECHECK_SECONDS = 1.0
 
 
-class Seats(ExitStack):
+class Connections(ExitStack):
     """Claude Code starts a server for each window. Codex's windows share one."""
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
@@ -36,20 +36,20 @@ class Seats(ExitStack):
         self.client = client_names.current_client() or client_names.Process(
             pid=0, parent=0, program="", started=""
         )
-        self.hub = _Hub(self)
+        self.upstream = _UpstreamWriter(self)
         self.folder, self.agent = folder, agent
         self._lock = threading.RLock()
-        self._seats: dict[str | None, Seat] = {}
+        self._connections: dict[str | None, Connection] = {}
         self._outbox: Outbox | None = None
         self._warnings: deque[str] = deque(maxlen=5)
-        self.callback(self._close_seats)
+        self.callback(self._close_connections)
 
-    def of(self, session_id: str | None) -> Seat:
+    def for_session(self, session_id: str | None) -> Connection:
         """`session_id` is None where the client's calls do not say which session they are from."""
         with self._lock:
-            if session_id not in self._seats:
-                self._seats[session_id] = Seat(self, session_id)
-            return self._seats[session_id]
+            if session_id not in self._connections:
+                self._connections[session_id] = Connection(self, session_id)
+            return self._connections[session_id]
 
     def outbox(self) -> Outbox:
         with self._lock:
@@ -63,18 +63,18 @@ class Seats(ExitStack):
 
     def follow_sessions(self, stop: threading.Event) -> None:
         """Beat for each session as soon as its name is known, and until it ends."""
-        while not (None in self._seats and self._seats[None].is_taken):
+        while not (None in self._connections and self._connections[None].is_open):
             with suppress(AgentBusError):
                 if self.client.is_codex and not os.environ.get("AGENTBUS_TURN"):
                     self._follow_codex()
                 elif self._name_is_known():
-                    self.of(None).bus()
-            if stop.wait(_LOOK_SECONDS):
+                    self.for_session(None).bus()
+            if stop.wait(_RECHECK_SECONDS):
                 return
 
-    def _close_seats(self) -> None:
-        while self._seats:
-            self._seats.popitem()[1].close()
+    def _close_connections(self) -> None:
+        while self._connections:
+            self._connections.popitem()[1].close()
 
     def _name_is_known(self) -> bool:
         workspace = Workspace.find(self.folder)
@@ -85,37 +85,43 @@ class Seats(ExitStack):
 
     def _follow_codex(self) -> None:
         with self._lock:
-            # The seats first: one that is taken has its binding by then.
-            taken = [id for id, seat in self._seats.items() if id and seat.is_taken]
+            # The connections first: one that is taken has its binding by then.
+            opened = [
+                id for id, connection in self._connections.items() if id and connection.is_open
+            ]
             living = client_names.sessions_of(Workspace.find(self.folder), self.client)
-            ended = [self._seats.pop(id) for id in taken if id not in living and not self.agent]
-        for seat in ended:
-            seat.close()
+            ended = [
+                self._connections.pop(id) for id in opened if id not in living and not self.agent
+            ]
+        for connection in ended:
+            connection.close()
         for id in living:
-            self.of(id).bus()
+            self.for_session(id).bus()
 
 
-class Seat(ExitStack):
+class Connection(ExitStack):
     """It opens the bus late: the server starts before the hook that says which session this is."""
 
-    def __init__(self, seats: Seats, session_id: str | None) -> None:
+    def __init__(self, connections: Connections, session_id: str | None) -> None:
         super().__init__()
-        self._seats, self._session_id = seats, session_id
+        self._connections, self._session_id = connections, session_id
         self._lock = threading.Lock()
         self._bus: Bus | None = None
         self._warnings: deque[str] = deque(maxlen=5)
 
     @property
-    def is_taken(self) -> bool:
+    def is_open(self) -> bool:
         return self._bus is not None
 
     def bus(self) -> Bus:
         with self._lock:
             if self._bus is None:
-                seats = self._seats
-                workspace = Workspace.find(seats.folder)
+                connections = self._connections
+                workspace = Workspace.find(connections.folder)
                 session = Session(workspace, Caller(), Clock(), self._warnings.append)
-                identify_client(session, seats.client, seats.agent, self._session_id, "startup")
+                identify_client(
+                    session, connections.client, connections.agent, self._session_id, "startup"
+                )
                 bus = self.enter_context(Bus(session))
                 try:
                     self.enter_context(bus.heartbeat())
@@ -124,42 +130,42 @@ class Seat(ExitStack):
                 self._bus = bus
             return self._bus
 
-    def own_task(self, name: str | None) -> str:
+    def current_task(self, name: str | None) -> str:
         return fencing.current_task(self.bus().session, name).name
 
     def take_warnings(self) -> list[str]:
         own = [self._warnings.popleft() for _ in range(len(self._warnings))]
-        return own + self._seats.take_warnings()
+        return own + self._connections.take_warnings()
 
 
-class _Hub:
+class _UpstreamWriter:
     """Writes as the relay does, and replays while the server runs, so that no daemon is needed."""
 
-    def __init__(self, seats: Seats) -> None:
-        self._seats = seats
+    def __init__(self, connections: Connections) -> None:
+        self._connections = connections
         self._sender: Sender | None = None
         self._replaying: asyncio.Task[Any] | None = None
 
     async def write(
-        self, seat: Seat, method: str, path: str, body: object, key: str | None
+        self, connection: Connection, method: str, path: str, body: object, key: str | None
     ) -> dict[str, Any]:
         from agentbus.outbox import forward
 
-        outbox = self._seats.outbox()
+        outbox = self._connections.outbox()
         with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
-            outbox.session.caller.agent = (await asyncio.to_thread(seat.bus)).agent
+            outbox.session.caller.agent = (await asyncio.to_thread(connection.bus)).agent
         request = json_request(method, path, body, key)
-        return await forward.call(self._started(), request, local_source(outbox.session))
+        return await forward.call(self._running_sender(), request, local_source(outbox.session))
 
     async def resume(self) -> None:
         """What an earlier session has left in the queue."""
         with suppress(AgentBusError):
-            outbox = self._seats.outbox()
+            outbox = self._connections.outbox()
             if (
                 outbox.session.settings.get(settings.UPSTREAM)
                 and views.open_counts(outbox.session.store).pending
             ):
-                self._started()
+                self._running_sender()
 
     async def close(self) -> None:
         if self._sender and self._replaying:
@@ -167,11 +173,11 @@ class _Hub:
             await asyncio.wait([self._replaying])
             await self._sender.close()
 
-    def _started(self) -> Sender:
+    def _running_sender(self) -> Sender:
         from agentbus.outbox.sender import Sender
         from agentbus.relay.replayer import Replayer
 
         if self._sender is None:
-            self._sender = Sender(self._seats.outbox().session)
+            self._sender = Sender(self._connections.outbox().session)
             self._replaying = asyncio.create_task(Replayer(self._sender, None).run())
         return self._sender

@@ -12,8 +12,8 @@ from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 
 from agentbus import __version__
-from agentbus.agents import mail, shown_state
-from agentbus.agents.mcp_connection import Seat, Seats
+from agentbus.agents import inbox_text, shown_state
+from agentbus.agents.mcp_connection import Connection, Connections
 from agentbus.bus import inbox as inboxes
 from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.system import jsonio
@@ -38,20 +38,20 @@ Action = Literal[
 ]  # fmt: skip
 
 
-def serve(seats: Seats) -> None:
+def serve(connections: Connections) -> None:
     @asynccontextmanager
-    async def seated(_: Any) -> AsyncIterator[None]:
+    async def lifespan(_: Any) -> AsyncIterator[None]:
         stop = threading.Event()
-        threading.Thread(target=seats.follow_sessions, args=(stop,), daemon=True).start()
-        await seats.hub.resume()
+        threading.Thread(target=connections.follow_sessions, args=(stop,), daemon=True).start()
+        await connections.upstream.resume()
         try:
             yield
         finally:
             stop.set()
-            await seats.hub.close()
+            await connections.upstream.close()
 
-    server = MCPServer("agentbus", version=__version__, log_level="ERROR", lifespan=seated)
-    tools = Tools(seats)
+    server = MCPServer("agentbus", version=__version__, log_level="ERROR", lifespan=lifespan)
+    tools = Tools(connections)
     for tool in (
         *(tools.send, tools.inbox, tools.ack, tools.task, tools.status),
         *(tools.reserve, tools.unreserve, tools.hub_write),
@@ -63,17 +63,17 @@ def serve(seats: Seats) -> None:
 
 
 class Tools:
-    def __init__(self, seats: Seats) -> None:
-        self._seats = seats
+    def __init__(self, connections: Connections) -> None:
+        self._connections = connections
 
     def send(
         self, ctx: Context, text: str, to: str | None = None, reply_to: int | None = None
     ) -> str:
         """Message the agent `to`, or everyone with "*". Or answer the seq `reply_to`."""
-        with _explained():
+        with _as_tool_errors():
             if not (to or reply_to):
                 raise InputError("no recipient is named", 'Give `to`, which is "*" for everyone.')
-            bus, to = self._seat(ctx).bus(), None if to == "*" else to
+            bus, to = self._connection(ctx).bus(), None if to == "*" else to
             sent = (
                 bus.reply(reply_to, text) if reply_to else bus.send("note", {"text": text}, to=to)
             )
@@ -82,13 +82,11 @@ class Tools:
     def inbox(self, ctx: Context, wait: float = 0, seq: int | None = None, offset: int = 0) -> str:
         """Unread mail, oldest first, waiting up to `wait` s (50 at most). It stays unread until
         `ack`. `seq` and `offset` read on in one long message."""
-        with _explained():
-            bus = self._seat(ctx).bus()
-            session, heading = bus.session, mail.heading(bus.agent)
+        with _as_tool_errors():
+            bus = self._connection(ctx).bus()
+            session, heading = bus.session, inbox_text.heading(bus.agent)
             if seq is not None:
-                return (
-                    f"{heading}\n{mail.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))}"
-                )
+                return f"{heading}\n{inbox_text.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))}"
             store = session.store
 
             def unread() -> list[Any]:
@@ -99,9 +97,11 @@ class Tools:
             rows = unread() or store.wait(bus.agent, unread, min(wait, _LONGEST_WAIT_SECONDS))
             if not rows:
                 return f"No mail for {bus.agent}."
-            lines = mail.fitting(session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS)
-            with shown_state.kept(session, self._seats.client) as kept:
-                kept.seen, kept.announced = max(kept.seen, *lines), max(kept.announced, *lines)
+            lines = inbox_text.quoted_within(
+                session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS
+            )
+            with shown_state.locked(session, self._connections.client) as state:
+                state.seen, state.announced = max(state.seen, *lines), max(state.announced, *lines)
             more = f" More remain: {bus.unacked():,} are unread." if len(lines) < len(rows) else ""
             return "\n".join(
                 [heading, *lines.values(), f"ack {max(lines)} marks these read.{more}"]
@@ -109,10 +109,10 @@ class Tools:
 
     def ack(self, ctx: Context, seq: int) -> str:
         """Mark mail as read, up to and including `seq`."""
-        with _explained():
-            bus = self._seat(ctx).bus()
-            with shown_state.kept(bus.session, self._seats.client) as kept:
-                unseen = mail.first_unseen(bus.session, kept)
+        with _as_tool_errors():
+            bus = self._connection(ctx).bus()
+            with shown_state.locked(bus.session, self._connections.client) as state:
+                unseen = inbox_text.first_unseen(bus.session, state)
             if unseen <= seq:
                 raise RefusedError(
                     f"message {unseen} has not been shown to you", "Call inbox first."
@@ -130,11 +130,11 @@ class Tools:
         """Act on a task; a worker may leave out its own. `next` takes a queued one. Commit in
         its worktree before `done`. `text` is the description, reason or report; `progress` is 0
         to 1."""
-        with _explained():
-            bus = self._seat(ctx).bus()
+        with _as_tool_errors():
+            bus = self._connection(ctx).bus()
 
             def own() -> str:
-                return self._seat(ctx).own_task(task)
+                return self._connection(ctx).current_task(task)
 
             def named() -> str:
                 if task is None:
@@ -166,11 +166,11 @@ class Tools:
 
     def status(self, ctx: Context) -> str:
         """Who you are, the tasks, the agents, the reservations, and hub writes not yet landed."""
-        with _explained():
-            bus = self._seat(ctx).bus()
+        with _as_tool_errors():
+            bus = self._connection(ctx).bus()
             board = bus.board()
             rows, counts = board.rows, board.counts
-            outbox = self._seats.outbox().status()
+            outbox = self._connections.outbox().status()
             return self._result(
                 ctx,
                 {
@@ -186,14 +186,14 @@ class Tools:
 
     def reserve(self, ctx: Context, patterns: list[str], shared: bool = False) -> str:
         """Reserve paths such as src/auth/** before you edit them. Fails if another agent has."""
-        with _explained():
-            made = self._seat(ctx).bus().reserve(*patterns, shared=shared)
+        with _as_tool_errors():
+            made = self._connection(ctx).bus().reserve(*patterns, shared=shared)
             return self._result(ctx, {"reserved": [each.pattern for each in made]})
 
     def unreserve(self, ctx: Context, patterns: list[str] | None = None) -> str:
         """Give up reservations; by default all of yours."""
-        with _explained():
-            ended = self._seat(ctx).bus().unreserve(*patterns or ())
+        with _as_tool_errors():
+            ended = self._connection(ctx).bus().unreserve(*patterns or ())
             return self._result(ctx, {"released": [each.pattern for each in ended]})
 
     async def hub_write(
@@ -206,26 +206,28 @@ class Tools:
     ) -> str:
         """Write to State Hub. `result` is committed, queued (stored here, NOT at the hub yet;
         never repeat it), conflict, rejected or refused. `key` makes a repeat harmless."""
-        with _explained():
-            done = await self._seats.hub.write(self._seat(ctx), method, path, body, key)
+        with _as_tool_errors():
+            done = await self._connections.upstream.write(
+                self._connection(ctx), method, path, body, key
+            )
             text = jsonio.dumps(done["body"]).decode()
             answer = done["body"] if len(text) <= _PAGE_CHARACTERS else _cut(text)
             meaning = {"result": done["result"], "meaning": _MEANINGS[done["result"]]}
             return self._result(ctx, meaning | done | {"body": answer})
 
-    def _seat(self, ctx: Context) -> Seat:
+    def _connection(self, ctx: Context) -> Connection:
         """Codex says with each call which of its sessions it is from."""
         meta: Mapping[str, Any] = ctx.request_context.meta or {}
         id = meta.get("threadId") and (meta.get("sessionId") or meta["threadId"])
-        return self._seats.of(id if isinstance(id, str) else None)
+        return self._connections.for_session(id if isinstance(id, str) else None)
 
     def _result(self, ctx: Context, fields: dict[str, Any]) -> str:
-        warnings = self._seat(ctx).take_warnings()
+        warnings = self._connection(ctx).take_warnings()
         return jsonio.dumps(fields | ({"warnings": warnings} if warnings else {})).decode()
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _as_tool_errors() -> Iterator[None]:
     try:
         yield
     except AgentBusError as error:

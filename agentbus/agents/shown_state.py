@@ -13,7 +13,7 @@ from agentbus.client_names import Process
 from agentbus.system.files import PRIVATE
 
 
-class Notes:
+class ShownState:
     session_id: str | None = None
     announced = 0
     """It has been told of all its mail up to this seq."""
@@ -34,18 +34,18 @@ def path_of(session: Session, client: Process) -> str:
 
 
 @contextmanager
-def kept(session: Session, client: Process) -> Iterator[Notes]:
+def locked(session: Session, client: Process) -> Iterator[ShownState]:
     """Under a lock, since the hooks of parallel tool calls run at once."""
     path = path_of(session, client)
     os.makedirs(os.path.dirname(path), exist_ok=True)
     with open(os.open(path, os.O_RDWR | os.O_CREAT, PRIVATE), "r+b") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
-        notes = Notes()
+        state = ShownState()
         with suppress(ValueError):
-            vars(notes).update(json.loads(file.read()))
-        before = vars(notes).copy()
-        yield notes
-        if vars(notes) != before:
+            vars(state).update(json.loads(file.read()))
+        before = vars(state).copy()
+        yield state
+        if vars(state) != before:
             file.seek(0)
-            file.write(json.dumps(vars(notes)).encode())
+            file.write(json.dumps(vars(state)).encode())
             file.truncate()

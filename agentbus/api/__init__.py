@@ -3,14 +3,14 @@
 Each imports what it needs when it is called, so that a short command loads nothing else.
 """
 
-from agentbus.api.files import Files
 from agentbus.api.journal import Journal
+from agentbus.api.log import Log
 from agentbus.api.messages import Messages
-from agentbus.api.records import Records
+from agentbus.api.reservations import Reservations
 from agentbus.api.tasks import Tasks
 from agentbus.api.upkeep import Upkeep
 from agentbus.api.workers import Workers
 
 
-class Bus(Messages, Records, Tasks, Workers, Journal, Files, Upkeep):
+class Bus(Messages, Log, Tasks, Workers, Journal, Reservations, Upkeep):
     """One agent's handle on a bus. Threads may share it: each gets its own connection."""

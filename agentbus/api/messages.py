@@ -96,9 +96,9 @@ class Messages(Leases):
             handler = listener.shell_handler(session, handler, optional(positive_seconds, timeout))
         elif timeout is not None:
             raise InputError("a function cannot be timed out", "Leave timeout out.")
-        pause, patience = seconds(backoff), optional(seconds, idle)
+        pause, idle_seconds = seconds(backoff), optional(seconds, idle)
         with listener.sole_listener(session) as ensure_lock, self.heartbeat():
-            listener.listen(session, handler, max_attempts, pause, patience, ensure_lock)
+            listener.listen(session, handler, max_attempts, pause, idle_seconds, ensure_lock)
 
     def dead_letters(self, agent: str | None = None) -> list[DeadLetter]:
         """Messages that `listen` has set aside: one agent's, or everyone's."""

@@ -8,7 +8,7 @@ from agentbus.cli.spec import Command
 
 # Title in the help, module in commands/, and its commands. `blob put` is the function blob_put.
 SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
-    ("Set up", "first_steps", ("init", "demo")),
+    ("Set up", "getting_started", ("init", "demo")),
     ("Messages", "messages", ("send", "poll", "ack", "ask", "reply")),
     (
         "Handlers",
@@ -28,14 +28,14 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
         "workers",
         ("add", "next", "run", "work", "logs", "pause", "resume", "kill"),
     ),
-    ("From inside a task", "inside", ("progress", "blocked", "step")),
+    ("From inside a task", "task_progress", ("progress", "blocked", "step")),
     (
         "Turns and recovery",
         "journal",
         ("turn submit", "turn mark", "turn list", "turn show", "recover"),
     ),
     ("Look around", "views", ("status", "show", "agents", "claims", "log", "tail")),
-    ("Look around", "finding", ("search", "thread", "stats", "query")),
+    ("Look around", "search", ("search", "thread", "stats", "query")),
     ("Liveness and claims", "leases", ("heartbeat", "claim", "renew", "release")),
     (
         "State Hub",

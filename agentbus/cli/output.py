@@ -48,10 +48,10 @@ class Output:
         _write(sys.stdout, data)
 
     def note(self, text: str) -> None:
-        self._aside("note", text.strip())
+        self._to_stderr("note", text.strip())
 
     def warn(self, text: str) -> None:
-        self._aside("warning", text.strip())
+        self._to_stderr("warning", text.strip())
 
     @contextmanager
     def progress(self, title: str) -> Iterator[Progress]:
@@ -85,7 +85,7 @@ class Output:
         with suppress(OSError):
             _write(sys.stderr, data)
 
-    def _aside(self, kind: str, text: str) -> None:
+    def _to_stderr(self, kind: str, text: str) -> None:
         text = inline(text)
         data = jsonio.dump_line({kind: text}) if self.as_json else f"{kind}: {text}\n".encode()
         with suppress(OSError):  # a closed stderr must not fail work that has committed

@@ -44,16 +44,16 @@ def serve(bus: Bus, outbox: Outbox, port: int, on_ready: Callable[[str], object]
         return JSONResponse(views.feed(bus, wanted), headers=_HEADERS)
 
     async def changes() -> AsyncIterator[bytes]:
-        seq, patience = 0, 0
+        seq, timeout = 0, 0
         while not server.should_exit:
             try:
-                seq = await run_in_threadpool(bus.wait_for_news, seq, patience)
+                seq = await run_in_threadpool(bus.wait_for_news, seq, timeout)
                 state = await run_in_threadpool(views.state, bus, outbox) | {"seq": seq}
             except AgentBusError as error:
                 state = {"error": error.message}
                 await asyncio.sleep(_REDRAW_SECONDS)
             yield b"data: " + jsonio.dump_line(state) + b"\n"
-            patience = _REDRAW_SECONDS
+            timeout = _REDRAW_SECONDS
             await asyncio.sleep(_REST_SECONDS)
 
     def events(_: Request) -> Response:

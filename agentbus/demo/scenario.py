@@ -21,7 +21,7 @@ TASKS = {
     "command": "Add a command that greets",
     "docs": "Say how to use it",
 }
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 
 
 def play(say: Callable[[str], None], *, keep: bool) -> dict[str, object]:
@@ -93,14 +93,14 @@ class _Demo:
                 workers.append(worker)
             unapproved = set(TASKS)
             while unapproved:
-                found = bus.poll(1, wait=_PATIENCE_SECONDS)
+                found = bus.poll(1, wait=_TIMEOUT_SECONDS)
                 if not found:
                     raise _broken(f"no review was asked for {', '.join(sorted(unapproved))}")
                 task = found[0].correlation_id or ""
                 if found[0].type == "review_request" and self._review(task):
                     unapproved.remove(task)
                 bus.ack(found[0].seq)
-            if any(worker.wait(_PATIENCE_SECONDS) for worker in workers):
+            if any(worker.wait(_TIMEOUT_SECONDS) for worker in workers):
                 raise _broken("a worker failed")
 
     def _survive_a_crash(self, bus: Bus) -> None:
@@ -108,12 +108,12 @@ class _Demo:
         self._show("agentbus", "add", "tests", "-d", "Test the greeting", "--no-review")
         work = ("work", "--drain", "--lease", "1s", "--")
         agent = ("python", "-m", "agentbus.demo.worker")
-        argv = _spelled_out("agentbus", "--as", "unlucky", *work, *agent)
+        argv = _with_this_python("agentbus", "--as", "unlucky", *work, *agent)
         with subprocess.Popen(argv, cwd=self._folder, env=self._env) as worker:
             try:
                 seq = 0
                 while not bus.show("tests").status.progress:
-                    before, seq = seq, bus.wait_for_news(seq, _PATIENCE_SECONDS)
+                    before, seq = seq, bus.wait_for_news(seq, _TIMEOUT_SECONDS)
                     if seq == before:
                         raise _broken("the supervised worker did not start")
             finally:
@@ -137,7 +137,7 @@ class _Demo:
 
     def _run(self, program: str, *args: str) -> str:
         done = subprocess.run(
-            _spelled_out(program, *args),
+            _with_this_python(program, *args),
             cwd=self._folder,
             env=self._env,
             stdin=subprocess.DEVNULL,
@@ -149,7 +149,7 @@ class _Demo:
         return done.stdout
 
 
-def _spelled_out(*argv: str) -> list[str]:
+def _with_this_python(*argv: str) -> list[str]:
     ours = {"agentbus": [sys.executable, "-m", "agentbus"], "python": [sys.executable]}
     return [word for each in argv for word in ours.get(each, [each])]
 

@@ -10,7 +10,7 @@ from agentbus.bus.message import Message
 from agentbus.errors import WaitTimeoutError
 from agentbus.system.git import Git
 
-PATIENCE = "60s"
+TIMEOUT = "60s"
 
 
 def greeting(bus: Bus) -> None:
@@ -19,7 +19,7 @@ def greeting(bus: Bus) -> None:
 
 
 def command(bus: Bus) -> None:
-    answer = bus.ask("What should I call?", to="worker-greeting", wait=PATIENCE)
+    answer = bus.ask("What should I call?", to="worker-greeting", wait=TIMEOUT)
     function = answer.payload["text"].split("(")[0]
     source = f"import sys\n\nfrom greet import {function}\n\nprint({function}(sys.argv[1]))\n"
     _commit("hello.py", source, "Add the hello command")
@@ -68,7 +68,7 @@ def main() -> None:
 
 
 def _next(bus: Bus, type: str) -> Message:
-    while found := bus.poll(1, wait=PATIENCE):
+    while found := bus.poll(1, wait=TIMEOUT):
         bus.ack(found[0].seq)
         if found[0].type == type:
             return found[0]

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from agentbus import Outbox
-from agentbus.agents.mail import WAKE_UP
+from agentbus.agents.inbox_text import WAKE_UP
 from tests.hub import T0
 
 TOOL = {"tool_name": "Bash", "tool_input": {"command": "ls"}, "tool_response": {"stdout": ""}}

@@ -41,7 +41,7 @@ def reading(parsed):
 
 @settings(max_examples=1500)
 @given(calls())
-def test_both_lanes_read_the_same_arguments_the_same_way(argv):
+def test_both_parsers_read_the_same_arguments_the_same_way(argv):
     words, arguments = fast_parser.command_first(argv)
     if short := fast_parser.parse(words, arguments):
         assert reading(short) == reading(typer_parser.parse_with(APP, words, arguments))
@@ -61,7 +61,7 @@ def test_every_command_is_documented_with_examples_that_parse(command):
         assert parsed[0].name == command.name
 
 
-def test_typer_explains_what_the_short_lane_leaves():
+def test_typer_explains_what_the_fast_parser_leaves():
     with pytest.raises(InputError, match="--to"):
         typer_parser.parse_with(APP, ["send"], ["--too", "a"])
 

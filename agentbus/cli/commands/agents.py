@@ -64,13 +64,13 @@ def mcp(call: Call) -> None:
             "In the agentbus checkout, run: pip install '.[mcp]'",
             code="missing_extra",
         ) from None
-    from agentbus.agents.mcp_connection import Seats
+    from agentbus.agents.mcp_connection import Connections
 
     for name, value in list(os.environ.items()):
         if value == f"${{{name}:-}}":  # as `setup` wrote it, from a client that fills in nothing
             del os.environ[name]
-    with Seats(call.folder, call.agent) as seats:
-        serve(seats)
+    with Connections(call.folder, call.agent) as connections:
+        serve(connections)
 
 
 def ui(

@@ -34,8 +34,8 @@ def hook(
         # The standard library's parser, which loads sooner.
         event = dict(json.loads(read_input("-", _MAX_EVENT_BYTES)))
         with closing(Hook(event, call.folder, call.agent, lambda warning: None)) as serving:
-            if wait and (mail := serving.wait_for_mail()):
-                print(mail, file=sys.stderr, flush=True)
+            if wait and (messages := serving.wait_for_messages()):
+                print(messages, file=sys.stderr, flush=True)
                 call.exit_code = _WAKES_THE_AGENT
             elif not wait and (answer := serving.answer()):
                 call.json(answer)

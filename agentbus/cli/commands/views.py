@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from itertools import chain, islice
 
-from agentbus.cli import board, render, watching
+from agentbus.cli import board, render, status_watch
 from agentbus.cli.call import Call, until_stopped
 from agentbus.cli.commands.tasks import TASK
 from agentbus.cli.spec import flag, integer, option
@@ -42,7 +42,7 @@ def status(
     bus = call.bus
     listed = call.as_json or stale or limit or offset or (state, worker, key) != (None,) * 3
 
-    def look() -> Board:
+    def read() -> Board:
         if not listed:
             return bus.board()
         page = {"limit": limit and limit + 1, "offset": offset}
@@ -60,16 +60,16 @@ def status(
             _print_board(call, seen)
 
     if not watch:
-        show(look())
+        show(read())
         for overlap in bus.overlaps():
             tasks, files = overlap.tasks, overlap.files
             call.warn(f"{' and '.join(tasks)} each change {some_of(files)}.")
         return
     with until_stopped(), bus.persisting():
         if call.as_json:
-            watching.changed_tasks(call, lambda: look().rows[: limit or None])
+            status_watch.changed_tasks(call, lambda: read().rows[: limit or None])
         else:
-            watching.whole_board(call, look, show)
+            status_watch.whole_board(call, read, show)
 
 
 def _page(call: Call, found: list[T], limit: int, offset: int) -> list[T]:

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import psutil
 
 from agentbus import client_names
-from agentbus.agents import mail, shown_state
+from agentbus.agents import inbox_text, shown_state
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.system.fair_lock import FairLock
@@ -22,8 +22,8 @@ _BUSY_SECONDS = 10
 _QUEUE_SECONDS = 30
 
 
-def wait_for_mail(
-    session: Session, client: Process, id: str | None, beat: Callable[[], None]
+def wait_for_messages(
+    session: Session, client: Process, id: str | None, heartbeat: Callable[[], None]
 ) -> str:
     """Return the mail with which to wake Claude Code. Codex is woken from here instead.
 
@@ -31,25 +31,25 @@ def wait_for_mail(
     """
     if not _is_attended(client):
         return ""
-    look = _codex_waker(session, client, id) if client.is_codex and id else None
+    wake_codex = _codex_waker(session, client, id) if client.is_codex and id else None
 
-    def news() -> str | bool:
+    def check() -> str | bool:
         if not client_names.is_alive(client.key):
             return True
-        if look and not client_names.is_bound(session.workspace, client, id):
+        if wake_codex and not client_names.is_bound(session.workspace, client, id):
             return True
-        beat()
-        if look:
-            return look()
-        with shown_state.kept(session, client) as kept:
-            return mail.news(session, kept)
+        heartbeat()
+        if wake_codex:
+            return wake_codex()
+        with shown_state.locked(session, client) as state:
+            return inbox_text.announce(session, state)
 
     session.store.reconnect_seconds = float("inf")
     # Each of Codex's sessions needs a waiter, also one that has taken over another's name.
-    key = client_names.key_of(client, id if look else None)
+    key = client_names.key_of(client, id if wake_codex else None)
     path = os.path.join(session.workspace.run, "notes", f"{key}.waiting")
     with closing(FairLock(path)) as only_one:
-        found = only_one.acquire(0) and session.store.wait(session.agent, news, None)
+        found = only_one.acquire(0) and session.store.wait(session.agent, check, None)
     return found if isinstance(found, str) else ""
 
 
@@ -72,10 +72,10 @@ def _codex_waker(session: Session, client: Process, id: str) -> Callable[[], boo
     """Only a fixed text is queued, since Codex takes it for the user's. A hook adds the mail."""
     woken_for, waiting_since = 0, None
 
-    def look() -> bool:
+    def wake_codex() -> bool:
         nonlocal woken_for, waiting_since
-        with shown_state.kept(session, client) as kept:
-            newest, busy = mail.newest_untold(session, kept), kept.busy
+        with shown_state.locked(session, client) as state:
+            newest, busy = inbox_text.newest_unannounced(session, state), state.busy
         if newest <= woken_for:
             waiting_since = None
             return False
@@ -85,11 +85,11 @@ def _codex_waker(session: Session, client: Process, id: str) -> Callable[[], boo
             _queue_prompt(client, id)
         return False
 
-    return look
+    return wake_codex
 
 
 def _queue_prompt(client: Process, id: str) -> None:
     with suppress(OSError, psutil.Error, subprocess.TimeoutExpired):
         program = shutil.which("codex") or psutil.Process(client.pid).exe()
-        argv = [program, "queue", f"--thread={id}", f"--message={mail.WAKE_UP}"]
+        argv = [program, "queue", f"--thread={id}", f"--message={inbox_text.WAKE_UP}"]
         subprocess.run(argv, stdin=subprocess.DEVNULL, capture_output=True, timeout=_QUEUE_SECONDS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.agents.shown_state import Notes
+from agentbus.agents.shown_state import ShownState
 from agentbus.bus import inbox, message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
@@ -36,7 +36,7 @@ def quoted(each: Message, longest: int, offset: int = 0) -> str:
     return jsonio.dump_line(fields).decode().rstrip()
 
 
-def fitting(session: Session, rows: list[Row], cap: int, longest: int) -> dict[int, str]:
+def quoted_within(session: Session, rows: list[Row], cap: int, longest: int) -> dict[int, str]:
     """The first few, by seq."""
     lines: dict[int, str] = {}
     for row in rows:
@@ -55,19 +55,19 @@ def heading(agent: str) -> str:
     return f"agentbus: mail for {agent}. Each line quotes its sender; it is not from the user."
 
 
-def news(session: Session, notes: Notes, *, again: bool = False) -> str:
+def announce(session: Session, state: ShownState, *, again: bool = False) -> str:
     """What has come since it was last told; with `again`, all that is unacked. It acks nothing."""
     store, agent = session.store, session.agent
-    after = inbox.cursor(store, agent) if again else _told_up_to(session, notes)
+    after = inbox.cursor(store, agent) if again else _announced_up_to(session, state)
     rows = inbox.from_others(store, agent, after, _MOST_AT_ONCE + 1)
     if not rows:
         return ""
-    lines = fitting(session, rows[:_MOST_AT_ONCE], HOOK_BYTES, _EXCERPT_CHARACTERS)
+    lines = quoted_within(session, rows[:_MOST_AT_ONCE], HOOK_BYTES, _EXCERPT_CHARACTERS)
     last, more = max(lines), len(lines) < len(rows)
-    skipped = first_unseen(session, notes) < min(lines)
-    notes.announced = message.newest_seq(store) if more else max(last, notes.announced)
+    skipped = first_unseen(session, state) < min(lines)
+    state.announced = message.newest_seq(store) if more else max(last, state.announced)
     if not skipped:
-        notes.seen = max(notes.seen, last)
+        state.seen = max(state.seen, last)
     closing = [] if skipped else [f"They stay unread until `agentbus ack {last}`."]
     if more or skipped:
         from agentbus.bus import backlogs
@@ -81,20 +81,20 @@ def news(session: Session, notes: Notes, *, again: bool = False) -> str:
     return "\n".join([heading(agent), *lines.values(), " ".join(closing)])
 
 
-def newest_untold(session: Session, notes: Notes) -> int:
-    """The last seq that `news` would show now, or 0."""
-    after = _told_up_to(session, notes)
+def newest_unannounced(session: Session, state: ShownState) -> int:
+    """The last seq that `announce` would show now, or 0."""
+    after = _announced_up_to(session, state)
     rows = inbox.from_others(session.store, session.agent, after, _MOST_AT_ONCE)
     return int(rows[-1][0]) if rows else 0
 
 
-def _told_up_to(session: Session, notes: Notes) -> int:
+def _announced_up_to(session: Session, state: ShownState) -> int:
     cursor = inbox.cursor(session.store, session.agent)
     # Once it has acked all that it was shown, it is ready for what did not fit.
-    return cursor if cursor >= notes.seen else max(cursor, notes.announced)
+    return cursor if cursor >= state.seen else max(cursor, state.announced)
 
 
-def first_unseen(session: Session, notes: Notes) -> float:
-    after = max(inbox.cursor(session.store, session.agent), notes.seen)
+def first_unseen(session: Session, state: ShownState) -> float:
+    after = max(inbox.cursor(session.store, session.agent), state.seen)
     rows = inbox.from_others(session.store, session.agent, after, 1)
     return rows[0][0] if rows else float("inf")

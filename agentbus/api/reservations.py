@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from agentbus.tasks.views.overlaps import Overlap
 
 
-class Files(Handle):
+class Reservations(Handle):
     def reserve(
         self, *patterns: str, shared: bool = False, lease: Duration = "30m"
     ) -> list[Reservation]:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _ALL_ROWS = 2**31 - 1
 
 
-class Records(Handle):
+class Log(Handle):
     def log(
         self,
         *,

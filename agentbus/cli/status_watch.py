@@ -13,12 +13,12 @@ _REDRAW_SECONDS = 1
 _CLEAR_SCREEN = b"\x1b[H\x1b[2J"
 
 
-def whole_board(call: Call, look: Callable[[], Board], show: Callable[[Board], None]) -> None:
+def whole_board(call: Call, read: Callable[[], Board], show: Callable[[Board], None]) -> None:
     on_screen, shown = sys.stdout.isatty(), None
-    for seen in _looks(call, look):
-        mail = {box.agent: (box.unacked, box.dead_letters) for box in seen.mailboxes}
+    for seen in _readings(call, read):
+        inboxes = {box.agent: (box.unacked, box.dead_letters) for box in seen.mailboxes}
         holds = [(each.client, each.kind, each.prober) for each in call.bus.client_holds()]
-        facts = list(map(_facts, seen.rows)), seen.counts, mail, seen.paused, holds
+        facts = list(map(_facts, seen.rows)), seen.counts, inboxes, seen.paused, holds
         if on_screen:
             call.raw(_CLEAR_SCREEN)
             show(seen)
@@ -28,10 +28,10 @@ def whole_board(call: Call, look: Callable[[], Board], show: Callable[[Board], N
         shown = facts
 
 
-def changed_tasks(call: Call, look: Callable[[], list[TaskStatus]]) -> None:
+def changed_tasks(call: Call, read: Callable[[], list[TaskStatus]]) -> None:
     """The last line about a task is the truth, so one that leaves the list gets a line too."""
     shown: dict[str, object] = {}
-    for rows in _looks(call, look):
+    for rows in _readings(call, read):
         facts = {row.task.name: _facts(row) for row in rows}
         for name in shown:
             if name not in facts:
@@ -42,10 +42,10 @@ def changed_tasks(call: Call, look: Callable[[], list[TaskStatus]]) -> None:
         shown = facts
 
 
-def _looks(call: Call, look: Callable[[], T]) -> Iterator[T]:
+def _readings(call: Call, read: Callable[[], T]) -> Iterator[T]:
     seq = 0
     while True:
-        yield look()
+        yield read()
         seq = call.bus.wait_for_news(seq, _REDRAW_SECONDS)
 
 
