@@ -1,4 +1,4 @@
-"""Claude Code."""
+"""Check Claude Code, grant it permissions, and read its output."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _ERRORS = {
     "authentication_failed": ProblemKind.ACCOUNT,
     "billing_error": ProblemKind.ACCOUNT,
 }
-# How its error messages begin. They are all that its text output has.
+# Claude Code's error messages begin like this. Its text output has no error codes to go by.
 _MESSAGES = {
     ProblemKind.LIMIT: r"You.ve (hit|reached) your|You.re out of .*usage"
     r"|Claude AI usage limit reached"
@@ -47,6 +47,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 class ClaudeReader(OutputReader):
+    """This reader understands Claude Code's text, `json` and `stream-json` output."""
+
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
         super().__init__(clock, events=events)
         self._api_error: str | None = None
@@ -55,7 +57,10 @@ class ClaudeReader(OutputReader):
         self._cut_line = ""
 
     def read_stdout(self, line: str) -> list[str]:
-        """Some versions write a limit's event into the middle of another line."""
+        """Take in one line of stdout, after separating any rate limit event from it.
+
+        Some versions of Claude Code write that event into the middle of another line.
+        """
         line, self._cut_line = self._cut_line + line, ""
         at = line.find(_LIMIT_EVENT, 1) if self.events else -1
         if at > 0 and not reports.events_in(line):
@@ -136,6 +141,7 @@ class ClaudeReader(OutputReader):
             self._problem = self._problem_of(None, None, error_line or "its limit is reached")
 
     def _problem_of(self, error: str | None, status: object, message: str) -> ClientProblem | None:
+        """Return the problem that an error code, HTTP status or message shows, if any."""
         kind = (
             (ProblemKind.LIMIT if self._rejected else None)
             or _ERRORS.get(error or "")
@@ -150,6 +156,8 @@ class ClaudeReader(OutputReader):
 
 
 class Claude(Adapter):
+    """This adapter serves Claude Code."""
+
     name = "claude"
     package = "@anthropic-ai/claude-code"
     reader = ClaudeReader
@@ -193,7 +201,10 @@ class Claude(Adapter):
 
 
 def reset_time(message: str, now: float) -> float | None:
-    """Read `resets 2pm (Asia/Shanghai)`, `resets Jan 3, 9:30am`, or the date of a spend limit."""
+    """Return the time at which a message says that a limit ends, or None if it names none.
+
+    It understands `resets 2pm (Asia/Shanghai)`, `resets Jan 3, 9:30am` and a spend limit's date.
+    """
     with suppress(ValueError, LookupError, OSError):
         if day := re.search(r"regain access on (\d{4}-\d\d-\d\d) at (\d\d:\d\d) UTC", message):
             return datetime.fromisoformat(f"{day[1]}T{day[2]}").replace(tzinfo=UTC).timestamp()

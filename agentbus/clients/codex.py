@@ -1,4 +1,4 @@
-"""Codex."""
+"""Check Codex, give it access to the bus, and read its output."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from agentbus.system import process_tree
 from agentbus.usage import Usage
 
 _LOGIN_REMEDY = "Log in with `codex login`, or check the key and the credit of its account."
-# Its errors have no code, so they are known by how their message begins.
+# Codex's errors have no code, so they are recognised by how their message begins.
 _MESSAGES = {
     ProblemKind.LIMIT: r"You.ve hit your usage limit|We.re currently experiencing high demand"
     r"|Selected model is at capacity|(stream disconnected before completion: )?Rate limit reached",
@@ -43,6 +43,8 @@ _STATUS = r"(?:exceeded retry limit, last status:|unexpected status) (\d+)"
 
 
 class CodexReader(OutputReader):
+    """This reader understands the text and `--json` output of `codex exec`."""
+
     def _on_event(self, event: Event) -> list[str]:
         match event.get("type"):
             case "thread.started":
@@ -76,7 +78,7 @@ class CodexReader(OutputReader):
         return []
 
     def _on_item(self, item: Event) -> list[str]:
-        if item["type"] == "error":  # It is only a warning.
+        if item["type"] == "error":  # An item of this type is only a warning.
             return [f"[{item['message']}]"]
         self._note_model_answer()
         match item["type"], item.get("status"):
@@ -98,7 +100,7 @@ class CodexReader(OutputReader):
         return []
 
     def _on_exit(self, status: int) -> None:
-        # Its text output echoes the agent's, but its own error comes last.
+        # In text mode, stderr also repeats the agent's output, but Codex's own error comes last.
         lines = [line for line in self._err if line.strip()]
         if lines[-2:-1] == ["tokens used"]:
             del lines[-2:]
@@ -114,6 +116,8 @@ class CodexReader(OutputReader):
 
 
 class Codex(Adapter):
+    """This adapter serves Codex."""
+
     name = "codex"
     package = "@openai/codex"
     reader = CodexReader
@@ -125,7 +129,10 @@ class Codex(Adapter):
     def permission_args(
         self, allowed_tools: Sequence[str], scratch: str, worktree: str
     ) -> list[str]:
-        """Its sandbox has no network, so only the MCP server can reach a bus on PostgreSQL."""
+        """Return the arguments that give Codex the agentbus MCP server, if `mcp` is installed.
+
+        Codex's sandbox has no network, so only the MCP server can reach a bus on PostgreSQL.
+        """
         if find_spec("mcp") is None:
             return []
         import tomlkit
@@ -153,7 +160,7 @@ class Codex(Adapter):
         ):
             result = installed.run("sandbox", "--", "true")
             if result.status not in (None, 0, 2):  # Another version may not know this command.
-                remedy = "Mend what it reports, until `codex sandbox -- true` passes."
+                remedy = "Fix what it reports, until `codex sandbox -- true` passes."
                 return ClientProblem(
                     kind=ProblemKind.UNUSABLE,
                     message=f"its sandbox does not start: {result.error_line}",
@@ -170,7 +177,7 @@ class Codex(Adapter):
         return None
 
     def check_trust(self, project: str) -> ClientProblem | None:
-        """It needs two trusts: in the project, and in each hook as that is written now."""
+        """Return a problem unless Codex trusts both the project and each hook's current text."""
         home = Path(os.environ.get("CODEX_HOME") or Path.home() / ".codex")
         if not home.is_dir():
             return None
@@ -195,7 +202,11 @@ class Codex(Adapter):
 
 
 def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
-    """Only Codex can tell whether the hashes that it has stored still fit."""
+    """Return whether Codex trusts the agentbus hooks of a project.
+
+    Only Codex can tell whether its stored hashes still match the hooks. If it gives no answer, any
+    stored hash for the project counts as trust.
+    """
     if program := shutil.which("codex"):
         found = ask_app_server(
             Installation(program=[program], folder=project, env=os.environ),
@@ -211,7 +222,7 @@ def _trusts_our_hooks(project: str, config: dict[str, Any]) -> bool:
 
 
 def ask_app_server(installed: Installation, method: str, params: Event) -> dict[str, Any]:
-    """Put one question to `codex app-server`. The result is empty if it gives none."""
+    """Send one request to `codex app-server`, and return its result, or {} if it gives none."""
     hello = {"clientInfo": {"name": "agentbus", "version": "1"}}
     requests = (
         {"id": 1, "method": "initialize", "params": hello},
@@ -238,7 +249,10 @@ def ask_app_server(installed: Installation, method: str, params: Event) -> dict[
 
 
 def reset_time(message: str, now: float) -> float | None:
-    """Read the local time in `try again at 1:58 PM` or `at Dec 28th, 2026 12:18 AM`."""
+    """Return the time at which a message says that a limit ends, or None if it names none.
+
+    It understands the local times in `try again at 1:58 PM` and `at Dec 28th, 2026 12:18 AM`.
+    """
     found = re.search(r"(?i)try again at (?:(\w{3} \d+)\w\w, (\d{4}) )?(\d+:\d\d [AP]M)", message)
     if not found:
         return None
@@ -249,13 +263,14 @@ def reset_time(message: str, now: float) -> float | None:
 
 
 def _unwrap_error(message: str) -> str:
-    """For some errors, its message is the service's whole answer."""
+    """Return the text of an error, for which Codex sometimes gives the service's whole JSON."""
     with suppress(ValueError, LookupError, TypeError):
         return str(json.loads(message)["error"]["message"])
     return message
 
 
 def _problem_of(message: str, now: float) -> ClientProblem | None:
+    """Return the problem that an error message shows, if any."""
     status = re.match(_STATUS, message)
     kind = reports.kind_of_status(status and int(status[1]))
     kind = kind or reports.kind_of_message(_MESSAGES, message)

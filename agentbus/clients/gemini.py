@@ -1,4 +1,4 @@
-"""Gemini CLI."""
+"""Check Gemini CLI, grant it permissions, and read its output."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _TRUST_REMEDY = (
     "Or set GEMINI_CLI_TRUST_WORKSPACE=true."
 )
 _NO_LOGIN, _NO_PROMPT, _BAD_SETTINGS, _UNTRUSTED = 41, 42, 52, 55
-# In its JSON modes, it exits with the HTTP status modulo 256.
+# In its JSON modes, Gemini CLI exits with the HTTP status modulo 256.
 _HTTP_STATUSES = {status % 256: status for status in (401, 402, 403, 429, 502, 503, 504)}
 _DENIALS = ("policy_violation", "tool_not_registered")
 _AT_SIGN_NOTE = (
@@ -38,6 +38,8 @@ _AT_SIGN_NOTE = (
 
 
 class GeminiReader(OutputReader):
+    """This reader understands Gemini CLI's text, `json` and `stream-json` output."""
+
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
         super().__init__(clock, events=events)
         self._partial_message = ""
@@ -48,7 +50,7 @@ class GeminiReader(OutputReader):
             status = int(retry[1]) if retry[1] else 429 if "quota" in line else None
             self.retrying = _problem_of(status, line[:300], self._now())
         transcript = super().read_stderr(line)
-        return [] if re.match(r"\s+at .*[:(]", line) else transcript  # That is a stack trace.
+        return [] if re.match(r"\s+at .*[:(]", line) else transcript  # Hide stack traces.
 
     def flush(self) -> list[str]:
         text, self._partial_message = self._partial_message, ""
@@ -56,7 +58,10 @@ class GeminiReader(OutputReader):
         return text.splitlines()
 
     def report(self, status: int) -> Report:
-        """`--output-format json` prints one document, over many lines."""
+        """Return how the run ended, given the exit status.
+
+        `--output-format json` prints one document over many lines, which can only be read here.
+        """
         document = {} if self.events else _last_document(self._out)
         if "session_id" in document:
             with suppress(AttributeError, LookupError, TypeError):
@@ -113,6 +118,8 @@ class GeminiReader(OutputReader):
 
 
 class Gemini(Adapter):
+    """This adapter serves Gemini CLI."""
+
     name = "gemini"
     package = "@google/gemini-cli"
     reader = GeminiReader
@@ -124,7 +131,10 @@ class Gemini(Adapter):
     def permission_args(
         self, allowed_tools: Sequence[str], scratch: str, worktree: str
     ) -> list[str]:
-        """Our rules have the lowest priority, so that the user's own still decide."""
+        """Write a policy file that allows the tools, and return the arguments that load it.
+
+        Its rules have the lowest priority, so that the user's own rules still decide.
+        """
         path = Path(scratch, "policy.toml")
         path.write_text("".join(map(_allowing_rule, allowed_tools)), encoding="utf-8")
         # The option replaces the user's policies, so they are named again.
@@ -137,12 +147,16 @@ class Gemini(Adapter):
         return [f"--policy={each}" for each in (path, home / "policies", *named)]
 
     def escape_prompt(self, prompt: str) -> str:
+        """Escape each at sign, which Gemini CLI would take for the start of a file's name."""
         return prompt.replace("@", "\\@") + _AT_SIGN_NOTE if "@" in prompt else prompt
 
     def check_installation(
         self, installed: Installation, arguments: Sequence[str]
     ) -> ClientProblem | None:
-        """Given no prompt, it checks its settings, the trust and the login, and then gives up."""
+        """Start Gemini CLI without a prompt, and return any other problem that it reports.
+
+        It checks its settings, the folder's trust and the login before it misses the prompt.
+        """
         result = installed.run(*arguments)
         if result.status in (None, 0, _NO_PROMPT):
             return None
@@ -151,7 +165,7 @@ class Gemini(Adapter):
             reader.read_stderr(line)
         problem = reader.report(result.status or 0).problem
         return problem or ClientProblem(
-            kind=ProblemKind.UNUSABLE, message=result.error_line, remedy="Mend what it reports."
+            kind=ProblemKind.UNUSABLE, message=result.error_line, remedy="Fix what it reports."
         )
 
     def check_trust(self, project: str) -> ClientProblem | None:
@@ -177,11 +191,15 @@ class Gemini(Adapter):
 
 
 def user_folder() -> Path:
+    """Return the folder that holds the user's own settings for Gemini CLI."""
     return Path(os.environ.get("GEMINI_CLI_HOME") or Path.home(), ".gemini")
 
 
 def _allowing_rule(tool: str) -> str:
-    """`run_shell_command(make test)` allows the commands that start that way."""
+    """Return the policy rule that allows one tool.
+
+    `run_shell_command(make test)` allows the shell commands that begin with `make test`.
+    """
     import tomlkit
 
     name, _, prefix = tool.removesuffix(")").partition("(")
@@ -194,6 +212,7 @@ def _allowing_rule(tool: str) -> str:
 
 
 def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
+    """Return the problem that one of Gemini CLI's own exit statuses stands for, if any."""
     if status == _UNTRUSTED:
         return ClientProblem(
             kind=ProblemKind.UNUSABLE, message="it does not trust this folder", remedy=_TRUST_REMEDY
@@ -210,18 +229,19 @@ def _refusal_to_start(status: int, message: str) -> ClientProblem | None:
 
 
 def _problem_of(status: int | None, message: str, now: float) -> ClientProblem | None:
+    """Return the problem that an HTTP status or an error message shows, if any."""
     kind = reports.kind_of_status(status)
     if kind == ProblemKind.LIMIT:
         return ClientProblem(
             kind=ProblemKind.LIMIT, message=message, resets_at=reset_time(message, now)
         )
-    if kind or re.search(r"API key (not valid|expired)", message):  # Its status is 400.
+    if kind or re.search(r"API key (not valid|expired)", message):  # A bad key has status 400.
         return ClientProblem(kind=ProblemKind.ACCOUNT, message=message, remedy=_LOGIN_REMEDY)
     return None
 
 
 def reset_time(message: str, now: float) -> float | None:
-    """Read `reset after 2h3m4s` or `retry in 34.5s`."""
+    """Return the time that `reset after 2h3m4s` or `retry in 34.5s` in a message means, or None."""
     found = re.search(r"(?:reset after|retry in|retry after) ((?:\d+(?:\.\d+)?[hms])+)\b", message)
     parts = re.findall(r"([\d.]+)(.)", found[1]) if found else ()
     seconds = sum(float(number) * {"h": 3600, "m": 60, "s": 1}[unit] for number, unit in parts)
@@ -229,6 +249,7 @@ def reset_time(message: str, now: float) -> float | None:
 
 
 def _last_document(lines: Iterable[str]) -> Event:
+    """Return the JSON object, printed over several lines, that ends the output, or else {}."""
     text = "\n".join(["", *lines])
     with suppress(ValueError, TypeError):
         return dict(json.loads(text[text.rindex("\n{\n") :]))

@@ -1,4 +1,4 @@
-"""The hooks that each client needs in a project, for `setup` to add and for `doctor` to check."""
+"""List each client's project files and hooks, which `setup` adds and `doctor` checks."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ LOCAL_ALTERNATIVES = {".claude/settings.json": ".claude/settings.local.json"}
 """The client also reads the second file of each pair, so a copy of the first can go there."""
 
 OUR_COMMAND = r"\bagentbus\b.* hook\b"
+"""This pattern matches the command of an agentbus hook, even if the user has adjusted it."""
 
 _DAY_SECONDS = 86400
 _HOOK = {"type": "command", "command": "agentbus hook", "timeout": 10}
@@ -55,15 +56,16 @@ WANTED: dict[str, dict[str, list[Hook]]] = {
         for event in ("SessionStart", "BeforeAgent", "AfterTool", "AfterAgent")
     },
 }
+"""Each client needs these hooks, which are listed by the client's own names for its events."""
 
 
 def ours_in(groups: list[Hook]) -> list[Hook]:
-    """Our hooks, among the groups that a client's file lists for one event."""
+    """Return the agentbus hooks among the groups that a client's file lists for one event."""
     listed = (hook for group in groups for hook in group.get("hooks", ()))
     return [hook for hook in listed if re.search(OUR_COMMAND, str(hook.get("command")))]
 
 
 def missing_from(groups: list[Hook], wanted: list[Hook]) -> list[Hook]:
-    """A hook that the user has adjusted counts as present."""
+    """Return the wanted hooks that `groups` lacks. A hook that the user adjusted is not missing."""
     waiting = {"--wait" in hook["command"] for hook in ours_in(groups)}
     return [hook for hook in wanted if ("--wait" in hook["command"]) not in waiting]

@@ -1,4 +1,4 @@
-"""What one run of a client reports, and the reader that gathers it from the client's output."""
+"""Read a client's output into a transcript for people and a report for the supervisor."""
 
 from __future__ import annotations
 
@@ -36,42 +36,52 @@ class ProblemKind(StrEnum):
 
 
 class ClientProblem(Record):
-    """A failure that is not the task's fault."""
+    """A client problem is a failure of the client, for which the task is not to blame."""
 
     kind: ProblemKind
     message: str
     remedy: str = ""
     resets_at: float | None = None
-    """When a limit ends, in seconds since the epoch."""
+    """A limit ends at this time, in seconds since the epoch, if the client has named one."""
 
 
 class Report(Record):
+    """A report says how one run of a client ended."""
+
     failure: str | None
-    """The client's own message, if the run failed."""
+    """This is the client's own error message, or None if the run succeeded."""
     problem: ClientProblem | None
+    """This is set if the run failed because of the client, and not because of the task."""
     understood: bool
-    """False if the output lacked the events that we know, so that only the exit status counted."""
+    """This is false if the expected events were missing, so that only the exit status counted."""
 
 
 class OutputReader:
-    """Reads a run's output line by line. A subclass knows the JSON events of one client."""
+    """A reader takes in the output of one run, line by line, and collects what it reports.
+
+    This base class reads plain text. A subclass knows the JSON events of one client, and overrides
+    `_on_event`, `_is_retry` and `_on_exit`.
+    """
 
     def __init__(self, clock: Clock, *, events: bool = False) -> None:
-        """With `events`, stdout should hold JSON Lines. Otherwise it is text."""
+        """Expect JSON Lines on stdout if `events` is true, and plain text otherwise."""
         self.events = events
         self.conversation: str | None = None
+        """The client can resume the conversation by this id."""
         self.answered = False
-        """The model has answered at least once."""
+        """This is true once the model has answered."""
         self.last_message = ""
+        """This is the latest text that the model wrote."""
         self.denied: list[str] = []
+        """The client refused the model the use of these tools."""
         self.usage: Usage | None = None
-        """What this run has used, as far as the client says."""
+        """This run has used this much, according to the client."""
         self.total: Usage | None = None
-        """What the whole conversation has used, from a client that counts that way."""
+        """The whole conversation has used this much, if the client reports such a total."""
         self.retrying: ClientProblem | None = None
-        """What the client is trying to get past by itself."""
+        """The client is retrying a request because of this problem."""
         self.activity_count = 0
-        """Grows with its output, but not with notices that it is trying again."""
+        """This grows with the client's output, but not with notices that it is retrying."""
         self._clock = clock
         self._ended = False
         self._error: str | None = None
@@ -80,7 +90,7 @@ class OutputReader:
         self._err: deque[str] = deque(maxlen=_KEPT_LINES)
 
     def read_stdout(self, line: str) -> list[str]:
-        """Take in one line of stdout, and return what a person would want to read of it."""
+        """Take in one line of stdout, and return the lines that it adds to the transcript."""
         events = events_in(line) if self.events else []
         if not events:
             self.activity_count += 1
@@ -97,16 +107,17 @@ class OutputReader:
         return transcript
 
     def read_stderr(self, line: str) -> list[str]:
+        """Take in one line of stderr, and return the lines that it adds to the transcript."""
         self.activity_count += not self.events
         self._err.append(_COLOURS.sub("", line))
         return [line]
 
     def flush(self) -> list[str]:
-        """Return the part of the account that was held back for the rest of a sentence."""
+        """Return the transcript lines that were held back while a message was incomplete."""
         return []
 
     def report(self, status: int) -> Report:
-        """Judge the run, once the client has exited."""
+        """Return how the run ended, given the client's exit status."""
         self.last_message = self.last_message or "\n".join(self._out)
         if status != 0 and not self._ended:
             self._on_exit(status)
@@ -120,32 +131,35 @@ class OutputReader:
         )
 
     def _on_event(self, event: Event) -> list[str]:
-        """Take in one event, and return its lines for the account."""
+        """Take in one event, and return the lines that it adds to the transcript."""
         return []
 
     def _is_retry(self, event: Event) -> bool:
+        """Return whether an event only says that the client is retrying a request."""
         return False
 
     def _on_exit(self, status: int) -> None:
-        """Find the client's error in its text, when it failed without a closing event."""
+        """Find the error in the client's text, after it has failed without a closing event."""
 
     def _err_line(self, beginning: str) -> str | None:
-        """The first line of stderr that begins with this pattern."""
+        """Return the first line of stderr that begins with this pattern, or None."""
         return next((line for line in self._err if re.match(beginning, line)), None)
 
     def _now(self) -> float:
         return self._clock.now_ms() / 1000
 
     def _note_model_answer(self) -> None:
+        """Record that the model has answered, which also ends any retrying."""
         self.answered, self.retrying = True, None
 
     def _deny(self, tool: str) -> None:
+        """Record that the client refused the model the use of a tool."""
         if tool not in self.denied:
             self.denied.append(tool)
 
 
 def kind_of_status(status: object) -> ProblemKind | None:
-    """The kind of problem that an HTTP status from the model's service stands for."""
+    """Return the kind of problem that an HTTP status from the model's service means, if any."""
     return (
         ProblemKind.LIMIT
         if status in _LIMIT_STATUSES
@@ -156,16 +170,17 @@ def kind_of_status(status: object) -> ProblemKind | None:
 
 
 def kind_of_message(beginnings: dict[ProblemKind, str], message: str) -> ProblemKind | None:
-    """The kind of problem whose pattern the client's own error message begins with."""
+    """Return the kind of problem whose pattern matches the start of an error message, if any."""
     return next((kind for kind, pattern in beginnings.items() if re.match(pattern, message)), None)
 
 
 def last_line(lines: deque[str] | list[str]) -> str:
+    """Return the last line that is not blank, or "" if there is none."""
     return next((line.strip() for line in reversed(lines) if line.strip()), "")
 
 
 def excerpt(text: str, *, end: bool = False) -> str:
-    """Make a client's text short, and safe to store. With `end`, its end is the part to keep."""
+    """Shorten a client's text to one line, and redact secrets. With `end`, keep its end."""
     text = text[-10 * _LONGEST_TEXT :] if end else text[: 10 * _LONGEST_TEXT]
     text = " ".join(text.replace("\0", "").encode(errors="replace").decode().split())
     text = redaction.scrub_text(text)  # An error about a key may quote it.
@@ -175,7 +190,7 @@ def excerpt(text: str, *, end: bool = False) -> str:
 
 
 def tool_call(name: str, arguments: Any) -> str:
-    """One line of the account: a shell command, or a tool with what it works on."""
+    """Return the transcript line for a tool call: a shell command, or a tool and its subject."""
     given = arguments if isinstance(arguments, dict) else {}
     if isinstance(given.get("command"), str):
         return f"$ {given['command']}"
@@ -184,14 +199,14 @@ def tool_call(name: str, arguments: Any) -> str:
 
 
 def tool_output(text: str, most: int = 10) -> list[str]:
-    """The end of what a tool returned, indented."""
+    """Return the last `most` lines of a tool's output, indented for the transcript."""
     lines = text.strip().splitlines()
     skipped = [f"[{len(lines) - most} earlier lines]"] if len(lines) > most else []
     return [f"  {line[:300]}" for line in (*skipped, *lines[-most:])]
 
 
 def events_in(line: str) -> list[Event]:
-    """The JSON objects on a line. It has none if it is text, or is cut short."""
+    """Return the JSON objects on a line. A line of text or of incomplete JSON has none."""
     if not line.lstrip().startswith(("{", "[")):
         return []
     with suppress(ValueError, RecursionError):

@@ -1,4 +1,8 @@
-"""Clients as data: the built-in tables, and the `[clients.NAME]` tables of config.toml."""
+"""Load a client's definition, and recognise a known client in a command line.
+
+A client is defined by its table in builtin.toml, by a `[clients.NAME]` table in config.toml, or by
+both.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ from agentbus.record import Record
 from agentbus.settings import Settings
 
 ADAPTERS: dict[str, Adapter] = {each.name: each for each in (Claude(), Codex(), Gemini())}
+"""These clients have an adapter of their own, which is listed under the client's name."""
 
 _TEXTS = ("like", "model")
 _LISTS = ("command", "args", "allowed_tools", "model_args", "resume_args")
@@ -28,6 +33,8 @@ _LAUNCHERS = ("env", "exec", "timeout", "nice", "nohup", "npx", "bunx", "caffein
 
 
 class Client(Record):
+    """A client is a coding program's command line, together with the adapter that reads it."""
+
     name: str
     adapter: Adapter
     command: Sequence[str]
@@ -37,19 +44,21 @@ class Client(Record):
     model_args: Sequence[str] = ()
     resume_args: Sequence[str] = ()
     from_table: bool = True
-    """False for a command after `--` that starts a known client, and is run as it stands."""
+    """This is false for a known client in a command after `--`, which is run unchanged."""
 
     @property
     def options(self) -> list[str]:
-        """What follows the command in every run."""
+        """Return the arguments that follow the command in every run."""
         return [*(self.model_args if self.model else ()), *self.args]
 
     @property
     def prints_events(self) -> bool:
+        """Return whether the client prints JSON Lines when it is run with these arguments."""
         return self.adapter.prints_events([*self.command, *self.options])
 
 
 def load(settings: Settings, name: str) -> Client:
+    """Return the client with this name. Raise InputError if it is unknown or its table is wrong."""
     builtin = tomllib.loads((files(__package__) / "builtin.toml").read_text(encoding="utf-8"))
     configured = settings.clients()
     known = [*builtin, *(each for each in configured if each not in builtin)]
@@ -67,7 +76,7 @@ def load(settings: Settings, name: str) -> Client:
 
 
 def recognise(argv: Sequence[str]) -> Client | None:
-    """The known client that a command starts, directly or through a launcher such as `env`."""
+    """Return the known client that a command starts, directly or through a launcher like `env`."""
     for name, adapter in ADAPTERS.items():
         if program_of(adapter, argv):
             return Client(name=name, adapter=adapter, command=argv, from_table=False)
@@ -75,7 +84,7 @@ def recognise(argv: Sequence[str]) -> Client | None:
 
 
 def recognise_in_script(script: str) -> Client | None:
-    """The known client in a shell script, if the script ends with that command."""
+    """Return the known client that the last command of a shell script starts, if any."""
     words = shlex.shlex(script, posix=True, punctuation_chars=";&|\n")
     words.whitespace, words.whitespace_split = " \t", True
     command: list[str] = []
@@ -87,7 +96,10 @@ def recognise_in_script(script: str) -> Client | None:
 
 
 def program_of(adapter: Adapter, argv: Sequence[str]) -> Sequence[str]:
-    """The words of `argv` up to the client's own name. Empty if it starts something else."""
+    """Return the words of `argv` up to and including the client's program.
+
+    The result is empty if `argv` starts another program.
+    """
     for at, word in enumerate(argv):
         program = os.path.basename(word)
         if program == adapter.name or re.sub(r"(?<=.)@.*", "", word) == adapter.package:
@@ -99,6 +111,7 @@ def program_of(adapter: Adapter, argv: Sequence[str]) -> Sequence[str]:
 
 
 def _client(name: str, table: object, builtin: dict[str, Any]) -> Client:
+    """Check a table from config.toml, and lay it over the built-in table that it is based on."""
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,39}", name, re.ASCII):
         raise InputError("the name is not valid", "Use up to 40 letters, digits, '-' and '_'.")
     if not isinstance(table, dict):
@@ -117,7 +130,9 @@ def _client(name: str, table: object, builtin: dict[str, Any]) -> Client:
     if client.allowed_tools and not client.adapter.takes_allowed_tools:
         raise InputError("this client takes no allowed_tools", "Give its own options in `args`.")
     if client.resume_args and not client.adapter.name:
-        raise InputError("plain output names no conversation to resume", "Remove resume_args.")
+        raise InputError(
+            "a client with plain output cannot resume a conversation", "Remove resume_args."
+        )
     if client.model and "{model}" not in " ".join([*client.command, *client.options]):
         raise InputError("its model is passed nowhere", 'Add model_args = ["--model", "{model}"].')
     return client

@@ -1,4 +1,4 @@
-"""`doctor`'s look at a project's client hooks: installed ones that cannot run."""
+"""Check, for `doctor`, the client tables in config.toml and the hooks that `setup` installed."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from agentbus.bus.session import Session
 from agentbus.clients import hooks, tables
-from agentbus.clients.adapter import read_settings
+from agentbus.clients.adapter import Adapter, read_settings
 from agentbus.errors import InputError, some_of
 from agentbus.system import shell
 from agentbus.system.git import Git
@@ -23,6 +23,10 @@ _SHELL_SECONDS = 20
 
 
 def find(session: Session) -> Iterator[Finding]:
+    """Yield a finding for a wrong client table, and for hooks that cannot run or are out of date.
+
+    A client that has no agentbus hooks in the project is not checked.
+    """
     yield from _client_tables(session)
     git = worktrees.find_repository(session)
     project = git.path if git else os.path.dirname(session.workspace.folder)
@@ -39,14 +43,16 @@ def find(session: Session) -> Iterator[Finding]:
             continue
         yield from _off_path(client, path, {str(hook["command"]) for hook in ours})
         if git and (uncommitted := _uncommitted(git, files)):
-            problem = f"a new worktree or clone lacks what is uncommitted: {some_of(uncommitted)}"
+            problem = (
+                f"a new worktree or clone lacks these uncommitted files: {some_of(uncommitted)}"
+            )
             yield Finding(
                 kind="hooks_uncommitted",
                 subject=path,
                 problem=problem,
                 remedy="Commit these files.",
             )
-        if untrusted := tables.ADAPTERS[client].check_trust(project):
+        if untrusted := tables.ADAPTERS.get(client, Adapter()).check_trust(project):
             yield Finding(
                 kind="hooks_untrusted",
                 subject=path,
@@ -54,18 +60,18 @@ def find(session: Session) -> Iterator[Finding]:
                 remedy=untrusted.remedy,
             )
         if lacking:
-            problem, remedy = f"it lacks hooks for {', '.join(lacking)}", f"agentbus setup {client}"
             yield Finding(
                 kind="hooks_outdated",
                 subject=path,
-                problem=problem,
-                remedy=f"Run `{remedy}` again.",
+                problem=f"it lacks hooks for {', '.join(lacking)}",
+                remedy=f"Run `agentbus setup {client}` again.",
                 status=FindingStatus.NOTICE,
             )
 
 
 def _client_tables(session: Session) -> Iterator[Finding]:
-    with suppress(InputError):  # A file that cannot be read is a finding already.
+    """Yield a finding for the first `[clients.NAME]` table that is wrong."""
+    with suppress(InputError):  # Another check reports a config.toml that cannot be read.
         session.settings.unknown_keys()
         try:
             for name in session.settings.clients():
@@ -80,7 +86,10 @@ def _client_tables(session: Session) -> Iterator[Finding]:
 
 
 def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:
-    """A client has the PATH of the shell that starts it, which we take to be ours."""
+    """Yield a finding if a client's hooks would not find `agentbus` on PATH.
+
+    A client has the PATH of the shell that starts it, which is assumed to be the same as ours.
+    """
     if not any(command.split()[0] == "agentbus" for command in commands):
         return
     if shutil.which("agentbus") is None:
@@ -95,7 +104,7 @@ def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:
 
 
 def _uncommitted(git: Git, files: tuple[str, ...]) -> list[str]:
-    """Those whose lines about agentbus are not the same in the last commit."""
+    """Return the files whose lines about agentbus differ from those in the last commit."""
 
     def our_lines(text: str) -> list[str]:
         return [line.strip() for line in text.splitlines() if "agentbus" in line]
