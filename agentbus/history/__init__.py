@@ -1,1 +1,1 @@
-"""The log as files that git can keep."""
+"""Keep the log in files that git can track, and archive, import and search old messages."""

@@ -1,4 +1,4 @@
-"""`export --to`: the whole log, archive included, in one file."""
+"""Copy the whole log, including the archive, into one file, for `export --to`."""
 
 from __future__ import annotations
 
@@ -15,10 +15,14 @@ from agentbus.system.files import write_atomically
 
 
 def export_to(session: Session, path: str, *, inline: bool, progress: Progress | None) -> int:
-    """Return how many messages it holds."""
+    """Write every message to the new file `path`, and return how many were written.
+
+    With `inline`, a payload that is stored as a blob is written into its message's line.
+    """
     if path == "-" or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
         raise InputError(
-            f"cannot write to {path}", "Name a file in a folder that exists. `log --json` prints."
+            f"cannot write to {path}",
+            "Name a file in a folder that exists. To print the log, use `agentbus log --json`.",
         )
     path, count, unresolved = os.path.abspath(path), 0, 0
     if os.path.lexists(path):
@@ -39,5 +43,8 @@ def export_to(session: Session, path: str, *, inline: bool, progress: Progress |
         write_atomically(path, lines(), scratch=os.path.dirname(path))
     warn_if_lost(session)
     if unresolved:
-        session.warn(f"blobs that are not here: {unresolved}. Their lines have `payload_error`.")
+        session.warn(
+            f"messages whose blob is missing or damaged: {unresolved}. "
+            "Their lines have `payload_error`."
+        )
     return count

@@ -1,4 +1,7 @@
-"""Bringing exported messages back into the log, by way of the archive, where they are no mail."""
+"""Decide which files `import`, `init` and `restore` read back into the log.
+
+`loading` does the reading. It stores the messages in the archive, so they reach no inbox.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ from agentbus.history.loading import Imported, jsonl_files, raise_counter, unrea
 
 
 def import_files(session: Session, paths: Sequence[str], progress: Progress | None) -> Imported:
-    """A folder stands for its .jsonl files. With no path, the segments that have not been read."""
+    """Import the messages in `paths`, or those of the unread segments if no path is given.
+
+    A folder stands for the .jsonl files in it.
+    """
     with upkeep_lock(session):
         files = [file for path in paths for file in jsonl_files(path)]
         if paths and not files:
@@ -27,7 +33,11 @@ def import_files(session: Session, paths: Sequence[str], progress: Progress | No
 
 
 def load_existing_history(session: Session, progress: Progress | None = None) -> Imported:
-    """For a bus that may be new in a folder that is not."""
+    """Import what the state folder already holds, for `init`.
+
+    That is every unread segment, and also bus.jsonl if the bus is new. If a new bus replaces a lost
+    bus.db, fencing tokens continue far above any that the lost one may have given out.
+    """
     workspace, store = session.workspace, session.store
     exported = os.path.isfile(workspace.export) and os.path.getsize(workspace.export)
     is_new = not store.counter("messages", "seq")
@@ -46,18 +56,20 @@ def load_existing_history(session: Session, progress: Progress | None = None) ->
                 if lost:
                     _raise_token_floor(session)
                     session.warn(
-                        "bus.db is new, but this folder has had one. The log in bus.jsonl is kept, "
-                        "without unread mail, tasks, claims or unsent writes. "
-                        "`agentbus restore` takes a backup."
+                        "bus.db is new, but this folder has had one before. The log in bus.jsonl "
+                        "is kept, but inboxes, tasks, leases and unsent writes are not. "
+                        "If you have a backup, run `agentbus restore`."
                     )
         before = store.counter("bus_tokens", "token")
         done = loading.load_files(session, unread_segments(session) + live_export, progress)
-        if lost and store.counter("bus_tokens", "token") > before:  # the log's were higher still
+        # The imported messages may have shown tokens that are higher than the new floor.
+        if lost and store.counter("bus_tokens", "token") > before:
             _raise_token_floor(session)
         return done
 
 
 def _raise_token_floor(session: Session) -> None:
+    """Move the token counter far ahead, past any token that a lost database gave out."""
     store = session.store
     with store.transaction():
         floor = token_floor.raise_floor(session.workspace, store.counter("bus_tokens", "token"))
@@ -65,7 +77,10 @@ def _raise_token_floor(session: Session) -> None:
 
 
 def reload_own_messages(session: Session) -> Imported:
-    """After a restore or a rebuild: what the folder's files hold, under the seqs that it had."""
+    """Import bus.jsonl and the unread segments after a restore or a rebuild.
+
+    The messages came from this bus, so each gets its earlier seq back if that seq is unused.
+    """
     live_export = [session.workspace.export] if os.path.isfile(session.workspace.export) else []
     with upkeep_lock(session):
         return loading.load_files(session, live_export + unread_segments(session), None, own=True)

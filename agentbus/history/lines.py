@@ -1,4 +1,7 @@
-"""A line of an export as a row, whether it has our field names or the table's."""
+"""Parse one line of an export into a row of the `messages` table.
+
+A line may use the field names that agentbus prints, or the column names of the table.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,11 @@ _CONFLICT_MARKERS = ("<<<<<<<", "|||||||", "=======", ">>>>>>>")
 
 
 def parse(line: str | None) -> Row | None:
-    """None for a line that holds nothing. Its seq is 0 if it has none. Raises InputError."""
+    """Return the row for a line, or None for a blank line or a git conflict marker.
+
+    The row's seq is 0 if the line has none. Raise InputError if the line is malformed, or is None,
+    which stands for a line that could not be read.
+    """
     if line is None:
         raise InputError("it is not UTF-8 or UTF-16 text, or is over 64 MiB")
     line = line.lstrip("\ufeff").strip()
@@ -50,7 +57,10 @@ def parse(line: str | None) -> Row | None:
 
 
 def _label(value: object, what: str) -> str:
-    """Any text will do, since a program that writes plain SQL may have stored any."""
+    """Return a required field as text.
+
+    Any non-empty text is accepted, since a program that writes plain SQL may have stored any.
+    """
     if value is None:
         raise InputError(f"it has no {what}")
     if isinstance(value, str) and value:
@@ -63,6 +73,7 @@ def _optional(value: object, what: str) -> str | None:
 
 
 def _time(value: Any, *, in_ms: bool) -> int:
+    """Return milliseconds since the epoch, given an ISO date, seconds or milliseconds."""
     if isinstance(value, str):
         with suppress(ValueError, OverflowError):
             moment = datetime.fromisoformat(value)
@@ -73,6 +84,7 @@ def _time(value: Any, *, in_ms: bool) -> int:
 
 
 def _payload(value: object, *, as_stored: bool) -> str | None:
+    """Return a payload as JSON text. With `as_stored`, a string may already be that text."""
     if as_stored and isinstance(value, str):
         with suppress(ValueError):
             value = jsonio.loads(value)

@@ -20,19 +20,25 @@ from agentbus.system.files import source_name, stream_lines
 
 _BATCH_ROWS = 10_000
 _BATCH_CHARACTERS = 8 << 20
-_HIGHEST_KEPT = 2**40  # a number past this would use up the counter
+_HIGHEST_KEPT = 2**40  # Keeping a higher seq or token could use up its counter.
 
 
 class Imported(PublicRecord):
+    """An import reports what it did with the lines that it read."""
+
     imported: int = 0
+    """This many messages were new, and were added."""
     duplicates: int = 0
+    """This many messages were skipped, because the log already had their ids."""
     malformed: int = 0
+    """This many lines were skipped, because they were not valid messages."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
 
 
 def unread_segments(session: Session) -> list[str]:
+    """Return the paths of the segments that this bus has not written and this host has not read."""
     known = session.store.query("SELECT name FROM bus_segments")
     known += Archive(session).query("SELECT name FROM segments_read")
     folder, names = session.workspace.history, {name for (name,) in known}
@@ -43,7 +49,11 @@ def unread_segments(session: Session) -> list[str]:
 def load_files(
     session: Session, paths: Sequence[str], progress: Progress | None, *, own: bool = False
 ) -> Imported:
-    """Under the upkeep lock. Each malformed line gets a warning, and holds up no other."""
+    """Add the new messages in `paths` to the archive. The caller must hold the upkeep lock.
+
+    A malformed line causes a warning and is skipped. `own` says that the messages came from this
+    bus, so that each may take back a seq that lies below the bus's counter.
+    """
     total = sum(os.path.getsize(path) for path in paths if os.path.isfile(path))
     imported = duplicates = malformed = done = 0
     with closing(Archive(session)) as archive:
@@ -63,18 +73,20 @@ def load_files(
 
 
 def raise_counter(store: Store, table: str, column: str, least: int) -> None:
+    """Set a counter to `least`, unless it is already that high."""
     if store.counter(table, column) < least:
         store.set_counter(table, column, least)
 
 
 def jsonl_files(path: str) -> list[str]:
+    """Return the .jsonl files in the folder `path`, or `path` itself if it is not a folder."""
     if not os.path.isdir(path):
         return [path]
     return sorted(f"{path}/{name}" for name in os.listdir(path) if name.endswith(".jsonl"))
 
 
 def _batches(session: Session, path: str) -> Iterator[tuple[list[Row], int, int]]:
-    """Rows, the characters that they took, and how many lines among them were malformed."""
+    """Yield a file's rows in batches, each with its size in characters and its malformed count."""
     rows: list[Row] = []
     size = malformed = 0
     for number, line in enumerate(stream_lines(path, lines.LONGEST), 1):
@@ -94,6 +106,11 @@ def _batches(session: Session, path: str) -> Iterator[tuple[list[Row], int, int]
 def _store(
     session: Session, archive: Archive, rows: list[Row], *, recorded: bool, own: bool
 ) -> int:
+    """Archive the rows whose ids are new, and return how many those were.
+
+    A row also supplies the payload of an archived message that lacked its blob. `recorded` says
+    that the rows come from a segment, so that no later snapshot writes them again.
+    """
     store, by_id = session.store, {row[1]: row for row in reversed(rows)}
     ids = list(dict.fromkeys(row[1] for row in rows))
     live = ids_in(store, ids) if message.newest_seq(store) else set()
@@ -101,7 +118,8 @@ def _store(
     fresh = [by_id[id] for id in ids if id not in live and id not in archived]
     numbered = []
     if fresh:
-        # A message keeps its seq if that is still free. No seq or token is given out again.
+        # A message keeps its seq if that is still free. The counters are raised, so that the bus
+        # never gives out an imported seq or token again.
         with store.synced_transaction():
             last = store.counter("messages", "seq")
             unused = _unused(
@@ -117,7 +135,7 @@ def _store(
             raise_counter(store, "bus_tokens", "token", max(map(_token, fresh)))
     resolved = [(*row[-2:], row[1]) for row in rows if row[1] in archived and all(row[-2:])]
     if resolved:
-        session.workspace.drop_search_index()  # it has those without their text
+        session.workspace.drop_search_index()  # It indexed these messages without their text.
     if numbered or recorded or resolved:
         with archive.file.transaction():
             archive.add(numbered, in_log=True)
@@ -132,6 +150,7 @@ def _store(
 
 
 def _unused(seqs: list[int], *readers: Reader) -> set[int]:
+    """Return those of `seqs` that no message in any of the readers has."""
     return set(seqs) - {
         seq
         for reader in readers
@@ -143,6 +162,7 @@ def _unused(seqs: list[int], *readers: Reader) -> set[int]:
 
 
 def _token(row: Row) -> int:
+    """Return the fencing token in a `task_claim` row, or 0 if the row has no usable token."""
     payload = jsonio.loads(row[8]) if row[5] == "task_claim" and row[8] else None
     token = payload.get("token") if isinstance(payload, dict) else None
     return token if type(token) is int and token < _HIGHEST_KEPT else 0

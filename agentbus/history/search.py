@@ -1,4 +1,8 @@
-"""Full-text search. Its index is a derived file, caught up by whoever searches."""
+"""Search the text of all messages, on the bus and in the archive.
+
+The index is a separate SQLite file that can be rebuilt at any time. Each search first adds the
+messages that the index lacks, so sending a message costs no indexing.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from agentbus.record import PublicRecord
 from agentbus.store.sqlite_files import SqliteFile
 
 RANKED = 2000
-"""Only the latest matches are ranked, so that a common word costs little more than a rare one."""
+"""Only this many of the latest matches are ranked, which keeps a common word quick to find."""
 INDEXED_CHARACTERS = 4_000_000
 _MOST_WORDS = 64
 _VERSION = 1
@@ -27,9 +31,13 @@ _ADD = f"INSERT OR IGNORE INTO entries ({', '.join(_FIELDS)}, text) VALUES (?, ?
 
 
 class Hit(PublicRecord):
+    """A hit is one message that a search has found."""
+
     message: Message
     snippet: str
+    """This is the part of the message's text around the match."""
     archived: bool
+    """This is true if the message is in the archive, and not on the bus."""
 
     def to_dict(self) -> dict[str, Any]:
         return self.message.to_dict() | {"snippet": self.snippet, "archived": self.archived}
@@ -38,16 +46,17 @@ class Hit(PublicRecord):
 def search(
     session: Session, text: str, wanted: log.Filter, limit: int, progress: Progress | None
 ) -> list[Hit]:
-    """The best first."""
+    """Return the messages that contain every word of `text`, best match first.
+
+    A `limit` of 0 means no limit. If the index is corrupt, it is rebuilt.
+    """
     words = validate.text(text, "search").split()
     if not 0 < len(words) <= _MOST_WORDS:
         raise InputError(
             f"a search needs 1 to {_MOST_WORDS} words", "Give a few, like: login timeout"
         )
-    limit, path = (
-        validate.count(limit, "limit") or validate.MAX_INTEGER,
-        session.workspace.search_index,
-    )
+    limit = validate.count(limit, "limit") or validate.MAX_INTEGER
+    path = session.workspace.search_index
     warn_if_lost(session)
 
     def attempt() -> list[Hit]:
@@ -68,7 +77,11 @@ def search(
 def _matches(
     index: SqliteFile, words: list[str], condition: str, params: list[object], limit: int
 ) -> list[tuple[Any, ...]]:
-    """Every word is quoted, so that none is syntax. One that is no token is looked for as it is."""
+    """Return the seq, id and snippet of each match.
+
+    Every word is quoted, so that FTS5 takes none for query syntax. A word that the index cannot
+    hold is searched for as a substring.
+    """
     phrases = ['"{}"'.format(w.replace('"', '""')) for w in words if _is_indexed(w)]
     marks = [word for word in words if not _is_indexed(word)]
     condition += " AND instr(entries.text, ?)" * len(marks)
@@ -95,12 +108,13 @@ def _matches(
 
 
 def _is_indexed(word: str) -> bool:
-    """Not punctuation, and not in a script that is written without spaces."""
+    """Return whether a word is in the index: punctuation and scripts without spaces are not."""
     unspaced = re.search("[\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff]", word)
     return any(map(str.isalnum, word)) and not unspaced
 
 
 def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) -> Hit | None:
+    """Load a matching message, or return None if it no longer exists."""
     which = "seq = ? AND id = ?"
     if live := message.select(session.store, which, (seq, id)):
         return Hit(message=live, snippet=snippet[:400], archived=False)
@@ -115,6 +129,10 @@ def _hit(session: Session, archive: Archive, seq: int, id: str, snippet: str) ->
 def _catch_up(
     session: Session, archive: Archive, index: SqliteFile, progress: Progress | None
 ) -> None:
+    """Add to the index the messages that have reached the bus or the archive since it was updated.
+
+    The table `marks` records how far each of the two has been indexed.
+    """
     store = session.store
 
     def mark(source: str) -> int:
@@ -130,7 +148,10 @@ def _catch_up(
         return int(found[0][0]) if found else 0
 
     def archive_mark() -> int:
-        """An archive that was lost or replaced numbers its arrivals anew."""
+        """Return the last arrival number of the archive that is indexed.
+
+        Return 0 if the archive was lost or replaced, because a new one restarts its numbers.
+        """
         return mark("archive") if seq_at(mark("archive")) == mark("archive seq") else 0
 
     newest, made = message.newest_seq(store), index.value("PRAGMA user_version") == _VERSION
@@ -144,7 +165,7 @@ def _catch_up(
             _add(index, (message.load(store, row) for row in rows), {"bus": rows[-1][0]})
             if progress:
                 progress(rows[-1][0], newest)
-        # Second, so that a message which is pruned meanwhile is met in one of the two.
+        # The archive is read second, so a message that is pruned meanwhile is found in one of them.
         last = arrivals()
         for start in range(archive_mark(), last, message.PAGE):
             end = min(start + message.PAGE, last)
@@ -158,7 +179,8 @@ def _catch_up(
 
 
 def _create(index: SqliteFile) -> None:
-    from sqlite_utils import Database  # slow to import, and a caught-up search does without
+    """Create the index's tables, and drop those of any other version."""
+    from sqlite_utils import Database  # It is slow to import, and most searches do not need it.
 
     index.query("PRAGMA journal_mode = WAL")
     database = Database(index.connection, execute_plugins=False)
@@ -173,6 +195,7 @@ def _create(index: SqliteFile) -> None:
 
 
 def _add(index: SqliteFile, messages: Iterable[Message], marks: dict[str, int]) -> None:
+    """Index the messages and store the new marks, in one transaction."""
     with index.transaction():
         before = index.value("SELECT MAX(rowid) FROM entries") or 0
         index.insert(_ADD, (_entry(each) for each in messages))
@@ -188,12 +211,16 @@ def _entry(m: Message) -> tuple[object, ...]:
 
 
 def _text(each: Message) -> str:
-    """The body of a write stays out, so that `outbox prune` leaves no copy of it."""
+    """Return the text under which a message is indexed.
+
+    The body of an outbox write is not indexed, so that `outbox prune` leaves no copy of it.
+    """
     words = () if each.to == "@outbox" else _words(each.payload)
     return " ".join(words)[:INDEXED_CHARACTERS]
 
 
 def _words(value: object) -> Iterator[str]:
+    """Yield every key and value in a payload as text, except for the key `text` itself."""
     if isinstance(value, dict):
         for name, inner in value.items():
             yield from (name,) * (name != "text")

@@ -1,8 +1,8 @@
-"""`snapshot`: the log in immutable files under history/.
+"""Write the log to segments, the immutable files under history/, for `snapshot`.
 
-A segment is recorded before it is written, and a recorded one that is neither in the folder nor
-anywhere in git is written again. So a crash, a `git clean` or a branch switch neither loses a
-message nor puts one in two segments.
+A segment is recorded in the database before its file is written. If a recorded segment is neither
+in the folder nor anywhere in git, it is written again. So a crash, a `git clean` or a branch switch
+neither loses a message nor puts one in two segments.
 """
 
 from __future__ import annotations
@@ -24,20 +24,26 @@ from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.workspace import checkout_of
 
-MAX_SEGMENT_BYTES = 20 << 20  # well under what git hosts accept
+MAX_SEGMENT_BYTES = 20 << 20  # This is well under the file size that git hosts accept.
 
 
 class Snapshot(PublicRecord):
+    """A snapshot reports the segments that it wrote."""
+
     files: list[str]
-    """The segments written now, as absolute paths."""
+    """These are the absolute paths of the segments that were written."""
     messages: int
+    """The segments that were written hold this many messages."""
     commit: str | None
+    """This commit added the segments to git. It is None if no commit was made."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
 
 
 class _Segment(Record):
+    """A row of `bus_segments` records which messages one segment holds."""
+
     name: str
     first_seq: int
     last_seq: int
@@ -45,6 +51,7 @@ class _Segment(Record):
 
 
 def snapshot(session: Session, *, commit: bool) -> Snapshot:
+    """Write the messages that no segment holds yet. With `commit`, also commit the segments."""
     if commit and checkout_of(session.workspace.folder) is None:
         raise InputError(
             f"{session.workspace.history} is not in a git repository",
@@ -56,9 +63,11 @@ def snapshot(session: Session, *, commit: bool) -> Snapshot:
 
 
 def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
-    """Take a snapshot if another host's would pass over what only this one's archive has.
+    """Take a snapshot if this host's archive has messages that are in no segment.
 
-    Under the upkeep lock. Messages older than `before_ms` are about to go there.
+    Other hosts of a shared bus cannot read this archive, so their snapshots would skip those
+    messages. Messages older than `before_ms` count too, because they are about to be archived.
+    Nothing happens on SQLite, or before the first snapshot. The caller must hold the upkeep lock.
     """
     store = session.store
     covered = store.shared and store.value("SELECT MAX(last_seq) FROM bus_segments")
@@ -70,6 +79,7 @@ def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
 
 
 def _write_segments(session: Session, *, commit: bool) -> Snapshot:
+    """Record segments for the new messages, and write each recorded segment that is missing."""
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
     git = Git(checkout) if checkout else None
     loading.load_files(session, loading.unread_segments(session), None)
@@ -89,6 +99,7 @@ def _write_segments(session: Session, *, commit: bool) -> Snapshot:
 
 
 def _record_new(session: Session) -> None:
+    """Record in the database the segments that will hold the messages since the last one."""
     store = session.store
     after = store.value("SELECT MAX(last_seq) FROM bus_segments") or 0
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(store.now() / 1000))
@@ -105,6 +116,7 @@ def _record_new(session: Session) -> None:
 
 
 def _ranges(session: Session, first: int, last: int) -> Iterator[tuple[int, int, int]]:
+    """Split the seqs into segments, and yield the first seq, last seq and count of each."""
     size = count = 0
     for seq, line in _lines(session, first, last):
         if size and size + len(line) > MAX_SEGMENT_BYTES:
@@ -116,7 +128,7 @@ def _ranges(session: Session, first: int, last: int) -> Iterator[tuple[int, int,
 
 
 def _lines(session: Session, first: int, last: int) -> Iterator[tuple[int, bytes]]:
-    """Of the messages that no segment from elsewhere holds."""
+    """Yield the seq and line of each message in the range that no imported segment holds."""
     archive = Archive(session)
     found = all_messages(session, first - 1, "seq <= ?", (last,), resolve=False)
     while page := list(islice(found, message.PAGE)):
@@ -125,7 +137,11 @@ def _lines(session: Session, first: int, last: int) -> Iterator[tuple[int, bytes
 
 
 def _write(session: Session, path: str, segment: _Segment) -> bool:
-    """Unless it would differ from the first of that name, as on a host that lacks the archive."""
+    """Write a segment's file, and return whether it was written.
+
+    It is not written if some of its messages are missing, as on a host that lacks the archive,
+    because the file would then differ from the original of that name.
+    """
     lines = [line for _, line in _lines(session, segment.first_seq, segment.last_seq)]
     if len(lines) != segment.messages:
         return False
@@ -137,6 +153,7 @@ def _write(session: Session, path: str, segment: _Segment) -> bool:
 
 
 def _ever_committed(git: Git, history: str) -> set[str]:
+    """Return the names of the segments that any branch or tag has ever held."""
     added = git.paths(
         *("--literal-pathspecs", "log", "--branches", "--remotes", "--tags", "--full-history"),
         *("--format=", "--name-only", "--no-renames", "-z", "--diff-filter=A", "--", history),
@@ -145,7 +162,10 @@ def _ever_committed(git: Git, history: str) -> set[str]:
 
 
 def _commit(git: Git, history: str, recorded: dict[str, _Segment]) -> str | None:
-    """Commit our uncommitted segments and nothing else, whatever the user has staged."""
+    """Commit this bus's uncommitted segments, and return the commit, or None if there are none.
+
+    Whatever else the user has staged stays out of the commit.
+    """
     committed = set()
     if git.commit_of("HEAD"):
         listed = git.paths("ls-tree", "-r", "-z", "--name-only", "HEAD", "--", history)
@@ -163,6 +183,7 @@ def _commit(git: Git, history: str, recorded: dict[str, _Segment]) -> str | None
         "commit", "--quiet", "--only", "-m", subject, "--", *paths, env=git.identity
     )
     if not result.ok:
-        git.attempt("reset", "--quiet", "--", *paths)  # or they would ride in the user's commit
+        # Unstage the segments, or the user's next commit would include them.
+        git.attempt("reset", "--quiet", "--", *paths)
         raise git.failure("commit", result)
     return git.commit_of("HEAD")

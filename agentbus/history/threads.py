@@ -1,4 +1,4 @@
-"""A conversation: the messages that share a correlation id, or answer one another."""
+"""Find a thread: the messages that share a correlation id, or that reply to each other."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from agentbus.store.base import batches, placeholders
 
 
 def thread(session: Session, id_or_seq: str | int) -> list[Message]:
-    """From any of its messages, or from its correlation id. Oldest first."""
+    """Return a whole thread, oldest first, given its correlation id or any message's id or seq."""
     text = validate.label(str(id_or_seq), "message id")
 
     def having(column: str, values: list[object], after: int = 0) -> list[Message]:
@@ -33,12 +33,11 @@ def thread(session: Session, id_or_seq: str | int) -> list[Message]:
         )
     found: dict[str, Message] = {}
     correlations: set[str | None] = {None}
+    # Each round follows the links of the messages that the round before has found.
     while new := list({each.id: each for each in new if each.id not in found}.values()):
         found |= {each.id: each for each in new}
-        ids, unasked = (
-            [each.id for each in new],
-            {each.correlation_id for each in new} - correlations,
-        )
+        ids = [each.id for each in new]
+        unasked = {each.correlation_id for each in new} - correlations
         correlations |= unasked
         parents = {each.in_reply_to for each in new} | unasked
         new = [

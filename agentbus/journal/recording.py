@@ -1,4 +1,4 @@
-"""Writing a turn's events."""
+"""Write the events of a turn, and refuse an event that is out of order."""
 
 from __future__ import annotations
 
@@ -14,11 +14,14 @@ from agentbus.record import as_dict, replace
 from agentbus.system import process_tree
 from agentbus.workspace import host_name
 
-_LONGEST_ID = 200  # so that its events' ids are valid too
+_LONGEST_ID = 200  # This leaves room for the longer ids of the turn's events.
 
 
 def submit(session: Session, submission: Submission, id: str | None = None) -> Turn:
-    """On the disk when it returns. Repeating an `id` returns the first turn."""
+    """Begin a turn, and return it once its prompt is on disk.
+
+    Repeating an `id` returns the existing turn, or is refused if the prompt or the agent differs.
+    """
     store = session.store
     if not isinstance(submission.prompt, str):
         raise InputError("the prompt is not text", "Give it as a string.")
@@ -45,6 +48,7 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
 
 
 def owner_process(pid: int) -> dict[str, Any]:
+    """Describe a running process for `Submission.process`, or raise NotFoundError."""
     started = process_tree.started_at(validate.count(pid, "process id", least=1))
     if started is None:
         raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
@@ -52,7 +56,11 @@ def owner_process(pid: int) -> dict[str, Any]:
 
 
 def mark(session: Session, id: str, event: str, reason: str | None = None) -> Turn:
-    """Add the next event. Repeating one that the turn has changes nothing."""
+    """Add the next event to a turn, and return the turn.
+
+    Repeating an event that the turn already has changes nothing. A turn that has not ended can be
+    interrupted in any state, but that needs a `reason`.
+    """
     event = event.lower().replace("-", "_")
     if event not in turns.EVENTS[1:]:
         raise InputError(
@@ -83,6 +91,7 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
 
 
 def interrupt_if_open(session: Session, id: str, reason: str) -> None:
+    """Mark a turn as interrupted, unless it has ended or does not exist."""
     with session.store.transaction():
         turn = turns.find(session.store, id)
         if turn and not turn.ended:

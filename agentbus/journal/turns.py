@@ -1,4 +1,4 @@
-"""A turn, as its events tell it. Nothing here writes."""
+"""Define a turn and its states, and read turns from their events. Nothing here writes."""
 
 from __future__ import annotations
 
@@ -63,10 +63,10 @@ _UNENDED = (
 
 
 class Submission(PublicRecord):
-    """What is known before any work starts. It is stored in a blob."""
+    """A submission holds what is known about a turn before work starts. It is stored in a blob."""
 
     prompt: str | None
-    """None if that blob is lost."""
+    """The prompt is None if the submission's blob is lost."""
     agent: str
     origin: TurnOrigin = TurnOrigin.SENT
     session_id: str | None = None
@@ -75,24 +75,30 @@ class Submission(PublicRecord):
     attachments: tuple[str, ...] = ()
     task: str | None = None
     process: dict[str, Any] | None = None
-    """The host, id and start time of the process whose end is the turn's end."""
+    """The turn is over when this process ends. The keys are `host`, `pid` and `started`."""
 
 
 class Turn(PublicRecord):
+    """A turn is one prompt and the work on it."""
+
     id: str
     submission: Submission
     events: list[Message]
+    """These are the turn's messages to the journal, oldest first."""
 
     @property
     def state(self) -> TurnState:
+        """Return the state that the latest event has put the turn in."""
         return TurnState(self.events[-1].type.removeprefix("turn_"))
 
     @property
     def ended(self) -> bool:
+        """Return whether the turn is completed or interrupted."""
         return self.state in TERMINAL
 
     @property
     def reason(self) -> str | None:
+        """Return the reason that was given when the turn ended, or None if there is none."""
         payload = self.events[-1].payload
         return payload.get("reason") if isinstance(payload, dict) and self.ended else None
 
@@ -112,11 +118,15 @@ class Turn(PublicRecord):
 
 
 def event_id(turn: str, event: str) -> str:
-    """Message ids are unique, and both endings have the same one: so a turn ends once."""
+    """Return the message id of one of a turn's events.
+
+    `completed` and `interrupted` share an id. Since message ids are unique, a turn ends only once.
+    """
     return f"turn:{turn}:{'end' if event in TERMINAL else event}"
 
 
 def find(store: Store, id: str) -> Turn | None:
+    """Return the turn with this id, or None if there is none."""
     ids = [event_id(id, step) for step in STEPS]
     rows = store.query(f"SELECT {COLUMNS} FROM messages WHERE id IN (?, ?, ?, ?)", ids)
     found = {each.id: each for each in (message.load(store, row) for row in rows)}
@@ -127,6 +137,7 @@ def find(store: Store, id: str) -> Turn | None:
 
 
 def load(store: Store, id: str) -> Turn:
+    """Return the turn with this id, or raise NotFoundError."""
     turn = find(store, validate.label(id, "turn id"))
     if turn is None:
         raise NotFoundError(f"there is no turn {id}", "`agentbus turn list` gives the ids.")
@@ -134,6 +145,7 @@ def load(store: Store, id: str) -> Turn:
 
 
 def newest_first(store: Store, state: str | None = None) -> Iterator[Turn]:
+    """Yield the turns, newest first. `state` selects a state, or with PENDING all unended turns."""
     if state not in (None, PENDING, *EVENTS):
         raise InputError(
             f"{state!r} is not a turn's state", f"Use one of: {', '.join((PENDING, *EVENTS))}."
@@ -143,12 +155,13 @@ def newest_first(store: Store, state: str | None = None) -> Iterator[Turn]:
 
 
 def latest_of_each_agent(store: Store) -> Iterator[Turn]:
+    """Yield the most recent turn of each agent."""
     latest = "SELECT MAX(seq) FROM messages WHERE type = ? GROUP BY from_agent"
     return _matching(store, f"seq IN ({latest})", (f"turn_{TurnState.SUBMITTED}",))
 
 
 def malformed(store: Store) -> Iterator[tuple[Message, str]]:
-    """Messages to the journal that are part of no turn, or break its order, and what is wrong."""
+    """Yield each message to the journal that is no event or is out of order, with its problem."""
     for rows in message.pages(store, 0, "to_agent = ?", (ADDRESS,)):
         for each in map(message.from_row, rows):
             event = each.type.removeprefix("turn_")
@@ -166,6 +179,7 @@ def malformed(store: Store) -> Iterator[tuple[Message, str]]:
 
 
 def _matching(store: Store, condition: str, params: Params) -> Iterator[Turn]:
+    """Yield the turns whose `submitted` event meets an SQL condition, newest first."""
     before = validate.MAX_INTEGER
     while rows := store.query(
         f"SELECT seq, correlation_id FROM messages WHERE {_SUBMISSIONS} AND seq < ? "
@@ -181,16 +195,19 @@ def _plain(value: object) -> object:
 
 
 def _is_event(each: Message) -> bool:
+    """Return whether a message has the type and the id of a turn's event."""
     event = each.type.removeprefix("turn_")
     return event in EVENTS and each.id == event_id(each.correlation_id or "", event)
 
 
 def _submission(event: Message) -> Submission:
+    """Read the submission from a turn's first event, and ignore any unknown fields."""
     given = event.payload if isinstance(event.payload, dict) else {}
     if not isinstance(given.get("prompt"), str):
         return Submission(prompt=None, agent=event.sender)
-    known = {name: given[name] for name in field_names(Submission)[2:] if name in given}
+    known = {name: given[name] for name in field_names(Submission) if name in given}
+    known["agent"] = event.sender
     with suppress(KeyError, ValueError):  # Another program may have stored an origin of its own.
         known["origin"] = TurnOrigin(known["origin"])
-    submission = Submission(prompt=given["prompt"], agent=event.sender, **known)
+    submission = Submission(**known)
     return replace(submission, attachments=tuple(submission.attachments or ()))
