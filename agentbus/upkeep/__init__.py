@@ -1,1 +1,1 @@
-"""Keeping a bus healthy: pruning, backups, moving it, and the doctor."""
+"""Keep a bus healthy: prune it, back it up, restore it, migrate it, and find what is wrong."""

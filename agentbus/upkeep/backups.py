@@ -1,4 +1,8 @@
-"""`backup` and `restore`. A backup is a folder: bus.db, archive.db, blobs/ and their checksums."""
+"""Back up a bus, and restore it from a backup.
+
+A backup is a folder with bus.db, archive.db, config.toml, blobs/ and a manifest of their checksums.
+A bus on PostgreSQL is copied into a SQLite file, so its backup has the same form.
+"""
 
 from __future__ import annotations
 
@@ -32,21 +36,25 @@ _MANIFEST = "manifest.json"
 
 
 class Backup(PublicRecord):
+    """`backup` and `restore` report the backup that they wrote or read."""
+
     path: str
     last_seq: int
+    """This is the seq of the newest message in the backup."""
     replaced: str | None = None
-    """After a restore, where the earlier bus is kept."""
+    """After a restore, this folder holds the bus that was replaced, if there was one."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
 
 
 def backup(session: Session, path: str) -> Backup:
+    """Copy the bus into the folder `path`, which must be new or empty."""
     path = os.path.abspath(path)
     if os.path.lexists(path) and not (os.path.isdir(path) and not os.listdir(path)):
         raise InputError(f"{path} exists", "Name a new folder.")
     os.makedirs(os.path.dirname(path), exist_ok=True)
-    # Under another name until it is whole, so that a killed backup cannot pass for one.
+    # The folder gets its name last, so that an interrupted backup never looks complete.
     partial = tempfile.mkdtemp(".partial", f"{os.path.basename(path)}.", os.path.dirname(path))
     try:
         with upkeep_lock(session):
@@ -73,6 +81,11 @@ def backup(session: Session, path: str) -> Backup:
 
 
 def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Backup:
+    """Replace the bus with the backup in `path`, and keep the replaced bus in a folder.
+
+    Messages from after the backup stay in the log, and tasks that have progressed since then are
+    kept from being done twice.
+    """
     source = Workspace(path)
     last_seq = _verify(source)
     os.makedirs(workspace.run, exist_ok=True)
@@ -95,13 +108,17 @@ def restore(workspace: Workspace, path: str, warn: Callable[[str], None]) -> Bac
                     f"SELECT {COLUMNS}, in_log FROM older.messages"
                 )
             archive.drop_messages_on_bus()
-        importing.reload_own_messages(session)  # what came after the backup stays readable
+        importing.reload_own_messages(session)  # Messages from after the backup stay readable.
         restore_tasks.reconcile(session, last_seq)
     return Backup(path=source.folder, last_seq=last_seq, replaced=kept)
 
 
 def _copy(session: Session, copy: Workspace) -> int:
-    """The rows first: their blobs were there before them, and no prune is running."""
+    """Copy the bus's files into `copy`, and return the newest seq among them.
+
+    The rows are copied before the blobs. That misses no blob, because a blob is stored before its
+    row, and the caller's upkeep lock keeps `prune` from deleting any.
+    """
     workspace = session.workspace
     if session.store.shared:
         shared: Any = session.store
@@ -135,12 +152,13 @@ def _add_blobs(source: Workspace, target: Workspace) -> None:
     for blob in Path(source.blobs).glob("sha256-*"):
         try:
             data = blob.read_bytes()
-        except FileNotFoundError:  # of an envelope that was pruned just now
+        except FileNotFoundError:  # `outbox prune` has just deleted this envelope's blob.
             continue
         write_atomically(f"{target.blobs}/{blob.name}", [data], scratch=target.blobs)
 
 
 def _verify(source: Workspace) -> int:
+    """Return the backup's last seq, or raise an error if it is incomplete, changed or damaged."""
     if not os.path.exists(source.folder):
         raise NotFoundError(f"there is no {source.folder}", "Name a folder that `backup` made.")
     try:
@@ -155,7 +173,7 @@ def _verify(source: Workspace) -> int:
     except (OSError, ValueError, LookupError, TypeError, AgentBusError) as error:
         cause = f"cannot read {error.filename}" if isinstance(error, OSError) else error
         raise InputError(
-            f"{source.folder} is not a whole backup: {cause}",
+            f"{source.folder} is not an intact backup: {cause}",
             "Name another folder that `backup` made. Nothing was changed.",
             code="bad_backup",
         ) from None
@@ -164,7 +182,7 @@ def _verify(source: Workspace) -> int:
 
 @contextmanager
 def _staged(workspace: Workspace, source: Workspace) -> Iterator[tuple[Workspace, SqliteStore]]:
-    """A copy to work on, upgraded to this version, so that the backup stays as it is."""
+    """Yield a temporary copy of the backup, upgraded to this version. The backup is not changed."""
     with tempfile.TemporaryDirectory(dir=workspace.run) as folder:
         stage = Workspace(folder)
         shutil.copy(source.database, stage.database)
@@ -177,6 +195,7 @@ def _staged(workspace: Workspace, source: Workspace) -> Iterator[tuple[Workspace
 def _restore_shared(
     workspace: Workspace, staged: SqliteStore, warn: Callable[[str], None]
 ) -> str | None:
+    """Restore into PostgreSQL. Return the folder with a backup of what was replaced, if any."""
     creation.create(workspace, warn)
     with closing(Session(workspace, Caller(), Clock(), warn)) as session:
         target: Any = session.store

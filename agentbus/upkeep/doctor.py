@@ -1,4 +1,4 @@
-"""`doctor`: whether a bus is healthy. It works on one that no other command can open."""
+"""Check the health of a bus, for `doctor`. It also works on a bus that cannot be opened."""
 
 from __future__ import annotations
 
@@ -33,12 +33,17 @@ LARGE_WAL_BYTES = 64 << 20
 _MOST_OF_A_KIND = 50
 _FIXED_SQLITE = ((3, 44, 6), (3, 50, 7), (3, 51, 3))
 _LOST = (
-    "Not recovered: cursors and unread mail, tasks, claims, unsent outbox writes, and messages "
+    "Not recovered: cursors and inboxes, tasks, leases, unsent outbox writes, and messages "
     "that neither bus.jsonl nor history/ held. Branches, worktrees and blobs are untouched."
 )
 
 
 def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> list[Finding]:
+    """Run every check and return the findings. With `fix`, also make the safe repairs.
+
+    The files are checked first. The checks that open the bus are skipped if a database is corrupt.
+    """
+
     def repaired_if_asked(found: list[Finding]) -> list[Finding]:
         return list(findings.repair_all(found)) if fix else found
 
@@ -58,7 +63,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
         found += repaired_if_asked(
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )
-        with suppress(InputError):  # a bad setting, which is among the findings
+        with suppress(InputError):  # A bad setting is already among the findings.
             found += [
                 each
                 for each in recover.recover(session, repair=fix)
@@ -72,6 +77,7 @@ def _from_error(error: AgentBusError, subject: str) -> Finding:
 
 
 def _files(workspace: Workspace) -> Iterator[Finding]:
+    """Yield a finding for each private file that other users have access to."""
     database = workspace.database
     private = [database, f"{database}-wal", f"{database}-shm", workspace.export, workspace.archive]
     for path in [*private, workspace.search_index, *map(str, Path(workspace.blobs).glob("*"))]:
@@ -88,6 +94,7 @@ def _chmod(path: str) -> None:
 
 
 def _environment(workspace: Workspace) -> Iterator[Finding]:
+    """Yield findings for a file system or a version of SQLite that endangers the bus."""
     if unsafe := file_system_warning(workspace.folder):
         problem, _, remedy = unsafe.partition(". Put")
         yield Finding(
@@ -101,16 +108,17 @@ def _environment(workspace: Workspace) -> Iterator[Finding]:
         yield Finding(
             kind="sqlite_version",
             subject=".".join(map(str, version)),
-            problem="it has a rare race between checkpoints, "
-            "which agentbus's own writers keep out of",
+            problem="this version of SQLite has a rare race between checkpoints, "
+            "which agentbus's own writers avoid",
             remedy="If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
             status=FindingStatus.NOTICE,
         )
 
 
 def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Finding]:
+    """Yield a finding for bus.db and for archive.db if the file is damaged."""
     if damage := _damage_to_bus(workspace):
-        remedy = f"Keep the file aside, and rebuild the log from the history. {_LOST}"
+        remedy = f"Move the file aside, and rebuild the log from the history. {_LOST}"
         rebuild = partial(_rebuild, workspace, warn)
         yield repairable("corrupt", workspace.database, damage, remedy, rebuild)
     if damage := sqlite_files.find_corruption(workspace.archive):
@@ -121,8 +129,9 @@ def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Fi
 def _archive_remedy(workspace: Workspace) -> str:
     command = f"agentbus import {shlex.quote(workspace.history)}"
     return (
-        f"Put a backup's in its place, and run `{command}` for what snapshots hold. "
-        "With neither, those messages are lost, and the next `prune` starts a new archive."
+        f"Put the archive.db of a backup in its place, and run `{command}` to get back "
+        "the messages in the history. Without a backup or a history, the pruned messages are "
+        "lost, and the next `prune` starts a new archive."
     )
 
 
@@ -135,6 +144,7 @@ def _damage_to_bus(workspace: Workspace) -> str | None:
 
 
 def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
+    """Replace a damaged bus.db with an empty one, and import the log from the folder's files."""
     if not _damage_to_bus(workspace):
         return
     os.makedirs(workspace.run, exist_ok=True)
@@ -149,6 +159,7 @@ def _rebuild(workspace: Workspace, warn: Callable[[str], None]) -> None:
 
 
 def _settings(session: Session) -> Iterator[Finding]:
+    """Yield findings for invalid or unknown settings, and for invalid relay rules."""
     path = session.workspace.config
     try:
         session.settings.check()
@@ -166,6 +177,7 @@ def _settings(session: Session) -> Iterator[Finding]:
 
 
 def _wal(session: Session) -> Iterator[Finding]:
+    """Yield a finding if SQLite's write-ahead log has grown large."""
     path = f"{session.workspace.database}-wal"
     if (
         not session.store.shared
@@ -177,7 +189,7 @@ def _wal(session: Session) -> Iterator[Finding]:
 
 
 def _export(session: Session) -> Iterator[Finding]:
-    """Any command mends the file, so only one that cannot be mended is a finding."""
+    """Bring bus.jsonl up to date, as any command would, and yield a finding only if that fails."""
     try:
         if session.settings.get_quickly(LIVE_EXPORT):
             session.export.catch_up()
@@ -186,6 +198,7 @@ def _export(session: Session) -> Iterator[Finding]:
 
 
 def _blobs(session: Session) -> Iterator[Finding]:
+    """Yield a finding for each blob that is damaged, or that a message needs and is missing."""
     store = session.store
     for name, _ in store.list_blobs():
         try:
@@ -193,7 +206,7 @@ def _blobs(session: Session) -> Iterator[Finding]:
                 blobs.get(store, name)
         except UnavailableError as error:
             yield _from_error(error, name)
-    # A settled envelope's body is dropped on purpose.
+    # `outbox prune` deletes the body of an envelope on purpose, so that blob is not needed.
     listed = "FALSE" if store.shared else "id IN (SELECT id FROM bus_outbox)"
     needs = f"payload_ref IS NOT NULL AND (COALESCE(to_agent, '') <> '@outbox' OR {listed})"
     for rows in message.pages(store, 0, needs, (), "seq, payload_ref"):
@@ -204,17 +217,18 @@ def _blobs(session: Session) -> Iterator[Finding]:
                 yield Finding(
                     kind="blob_missing",
                     subject=str(ref),
-                    problem=f"message {seq} needs it",
+                    problem=f"it is missing, and message {seq} needs it",
                     remedy=remedy,
                 )
 
 
 def _archive(session: Session) -> Iterator[Finding]:
+    """Yield a finding if messages were pruned but the archive is gone."""
     if archive.is_lost(session):
         path, remedy = session.workspace.archive, _archive_remedy(session.workspace)
         yield Finding(
             kind="archive_missing",
             subject=path,
-            problem="messages were pruned into it",
+            problem="it is missing or empty, but messages were pruned into it",
             remedy=remedy,
         )

@@ -1,4 +1,4 @@
-"""`migrate`: copying a bus from SQLite to PostgreSQL, whole or not at all."""
+"""Copy a bus from SQLite to PostgreSQL, for `migrate`. Either all of it is copied, or nothing."""
 
 from __future__ import annotations
 
@@ -21,15 +21,18 @@ _MUST_BE_EMPTY = ("messages", "task_claims", "bus_tasks")
 
 
 class Migrated(PublicRecord):
+    """A migration reports the PostgreSQL schema that it filled."""
+
     schema: str
     counts: dict[str, int]
-    """Rows by table, as counted on both sides."""
+    """Each table has this many rows, which was checked in both databases."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
 
 
 def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) -> Migrated:
+    """Copy the bus into an empty schema on PostgreSQL, and mark bus.db as migrated."""
     uri = uri or settings.database_uri()
     if uri is None:
         raise InputError("no database is named", "Give --to URI, or set AGENTBUS_DB_URI.")
@@ -43,7 +46,7 @@ def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) 
                 "To move between servers, use pg_dump.",
             )
         target: Any = opening.shared(local.settings, local.clock, uri, create=True)
-        # The write lock is held throughout, so nothing is written that is not copied.
+        # SQLite's write lock is held throughout, so the copy misses no write.
         with closing(target), source.transaction(timeout=60):
             with target.transaction():
                 if any(target.row(f"SELECT 1 FROM {each} LIMIT 1") for each in _MUST_BE_EMPTY):
@@ -52,7 +55,8 @@ def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) 
                         f"Name an empty one with {settings.DB_SCHEMA.variable}.",
                     )
                 counts = transfer.to_postgres(source, target)
-                # Before the commit: after a crash, an empty bus is better than two live ones.
+                # The move is recorded before the commit. A crash between the two then leaves an
+                # empty bus, which is safer than two buses that are both in use.
                 creation.record_move(local)
             source.execute("INSERT INTO meta (key, value) VALUES ('copied_to_postgres', '1')")
         return Migrated(schema=local.settings.get(settings.DB_SCHEMA), counts=counts)

@@ -1,4 +1,7 @@
-"""`prune`: moving old messages to the archive. Each is on the disk there before it goes here."""
+"""Move old messages from the bus to the archive, and delete the blobs that nothing needs.
+
+Each message is on disk in the archive before it is deleted from the bus, so a crash loses none.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from agentbus.errors import InputError, NotFoundError, RefusedError, Unavailable
 from agentbus.history import segments
 from agentbus.history.archive import Archive, ids_in, upkeep_lock, warn_if_lost
 from agentbus.journal import turns
-from agentbus.record import PublicRecord, as_dict, as_row
+from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store.base import Params, Reader, Row, batches, placeholders
 from agentbus.system import jsonio
@@ -27,16 +30,23 @@ from agentbus.tasks import task_rows
 from agentbus.upkeep.still_needed import KeepReason, KeepRules
 
 _BATCH = 2000
-_UNNAMED_BLOB_GRACE_MS = 3_600_000  # for a `blob put` whose message is still to be sent
+# A new blob is kept this long, because the message that names it may not have been sent yet.
+_UNNAMED_BLOB_GRACE_MS = 3_600_000
 _SCANNED_BYTES = 1 << 20
 _WITH_BLOBS = "(payload_ref IS NOT NULL OR payload LIKE '%sha256-%')"
 
 
 class Pruned(PublicRecord):
+    """A prune reports what it removed, and who still needs the old messages that it kept."""
+
     archived: int
+    """This many messages left the log, or would leave it in a dry run."""
     blobs: int
+    """This many blobs were deleted. It is 0 in a dry run."""
     kept: int
+    """This many messages were old enough, but are still needed."""
     held_by: dict[KeepReason, int]
+    """This counts the kept messages by the kind and name of what needs them."""
     dry_run: bool
 
     def to_dict(self) -> dict[str, Any]:
@@ -47,11 +57,12 @@ class Pruned(PublicRecord):
 def prune(
     session: Session, older_than: float, *, dry_run: bool, progress: Progress | None
 ) -> Pruned:
+    """Archive the messages that are older than `older_than` seconds and that nobody needs."""
     store = session.store
     cutoff = store.now() - round(older_than * 1000) + 1
     held: Counter[KeepReason] = Counter()
     archived = kept = 0
-    warn_if_lost(session)  # the last chance, since this starts a new archive
+    warn_if_lost(session)  # After this prune, a new archive would hide the loss.
     with upkeep_lock(session), closing(Archive(session)) as archive:
         rules = KeepRules(session, cutoff)
         if not dry_run:
@@ -79,14 +90,10 @@ def prune(
         archived += sum(
             n for (n,) in archive.query(f"SELECT COUNT(*) FROM {old_imports}", (cutoff,))
         )
+        held_by = dict(held.most_common())
+        result = Pruned(archived=archived, blobs=0, kept=kept, held_by=held_by, dry_run=dry_run)
         if dry_run:
-            return Pruned(
-                archived=archived,
-                blobs=0,
-                kept=kept,
-                held_by=dict(held.most_common()),
-                dry_run=dry_run,
-            )
+            return result
         if archive.exists():
             with archive.file.transaction():
                 archive.query(
@@ -95,17 +102,11 @@ def prune(
             _trim_export(session, archive)
         collected = _collect_blobs(session, archive, cutoff)
         store.vacuum()
-    return Pruned(
-        archived=archived,
-        blobs=collected,
-        kept=kept,
-        held_by=dict(held.most_common()),
-        dry_run=dry_run,
-    )
+    return replace(result, blobs=collected)
 
 
 def forget(session: Session, agent: str) -> int:
-    """Return how many of its messages were unread."""
+    """Retire an agent, so that it keeps no message from being pruned. Return its unacked count."""
     store = session.store
     with store.transaction():
         if not roster.exists(store, validate.agent(agent)) and agent not in inbox.recipients(store):
@@ -115,14 +116,18 @@ def forget(session: Session, agent: str) -> int:
             )
         if tasks := task_rows.open_tasks(session, agent):
             raise RefusedError(
-                f"{agent} still has the task {tasks[0].name}", "Cancel it, or hand it over first."
+                f"{agent} still has the task {tasks[0].name}",
+                "Cancel the task first, or have another agent take it over.",
             )
         roster.forget(store, agent)
         return backlogs.of(store, agent).unacked
 
 
 def _with_its_turn(session: Session, each: Message, row: Row) -> list[Row]:
-    """A turn's events all go with its last."""
+    """Return the rows to archive when this message's row is reached.
+
+    The events of a turn are archived together, when its last event is reached.
+    """
     if each.to != turns.ADDRESS or not each.id.startswith("turn:"):
         return [row]
     ids = [turns.event_id(each.correlation_id or "", step) for step in turns.STEPS]
@@ -133,6 +138,7 @@ def _with_its_turn(session: Session, each: Message, row: Row) -> list[Row]:
 
 
 def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
+    """Write the rows and their blobs' content to the archive, then delete them from the bus."""
     store = session.store
 
     def resolved(row: Row) -> Params:
@@ -145,8 +151,13 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
             except UnavailableError as error:
                 if error.code != "blob_corrupt":
                     raise
-        # As a reader sees them, since the archive's columns are stricter than a stranger's table.
-        return (*as_row(message.from_row((*head, None, None)))[: len(head)], payload, ref)
+        # Another program may have stored values of any type, but the archive's columns are strict.
+        # So the values are converted in the same way as for a reader.
+        each = message.from_row((*head, None, None))
+        return (
+            *(each.seq, each.id, each.ts_ms, each.sender, each.to, each.type),
+            *(each.correlation_id, each.in_reply_to, payload, ref),
+        )
 
     with archive.file.transaction():
         archive.add(map(resolved, rows), in_log=False)
@@ -157,6 +168,8 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
 
 
 def _trim_export(session: Session, archive: Archive) -> None:
+    """Remove the archived messages from bus.jsonl."""
+
     def id_of(line: bytes) -> str:
         with suppress(ValueError, TypeError, LookupError):
             return str(jsonio.loads(line)["id"])
@@ -173,7 +186,7 @@ def _trim_export(session: Session, archive: Archive) -> None:
     path = os.path.join(session.workspace.run, "trimmed")
     with suppress(OSError), open(path) as file:
         if file.read() == state:
-            return  # replacing the file for nothing would only cut off a `tail -f`
+            return  # Nothing was pruned, and replacing the file would cut off a `tail -f`.
     if session.settings.get(LIVE_EXPORT) and state != "0":
         try:
             session.export.trim(kept)
@@ -185,13 +198,17 @@ def _trim_export(session: Session, archive: Archive) -> None:
 
 
 def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
-    """A sender makes sure of its blob under the write lock, and so the two cannot cross."""
+    """Delete the blobs that no message or step needs, and return how many were deleted.
+
+    Each deletion is checked again under the write lock. A sender checks its blob under the same
+    lock, so no message can be left without its blob.
+    """
     store, collected = session.store, 0
     seen = message.newest_seq(store)
     needed = _blob_names(store, 0, "TRUE") | _blob_names(
         archive, 0, "(payload IS NULL OR payload_ref IS NULL)"
     )
-    for name in list(needed):  # a turn's attachments are named in its blob
+    for name in list(needed):  # A turn's blob names the blobs of its attachments.
         inner = store.read_blob(name, _SCANNED_BYTES) or b""
         needed.update(re.findall(blobs.NAME, inner.decode(errors="replace")))
     held = "SELECT payload_ref FROM messages WHERE payload_ref IS NOT NULL AND payload IS NOT NULL"
@@ -214,7 +231,7 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
 
 
 def _blob_names(reader: Reader, after: int, condition: str) -> set[str]:
-    """As a payload's place, or within a payload, as after a `blob put`."""
+    """Return the blobs that messages name, either as their `payload_ref` or inside a payload."""
     columns = "seq, payload, payload_ref"
     return {
         name

@@ -1,4 +1,4 @@
-"""Putting another bus.db in place, and keeping the one that was there."""
+"""Replace bus.db with another database, and keep the old file."""
 
 from __future__ import annotations
 
@@ -26,7 +26,11 @@ _COUNTER_PATTERNS = {"messages": rb'^\{"seq":(\d{1,12}),', "bus_tokens": rb'"tok
 def replace_database(
     workspace: Workspace, why: str, warn: Callable[[str], None], new: tuple[Workspace, SqliteStore]
 ) -> str | None:
-    """Return where the old one is kept. Processes that have it open stop at their next write."""
+    """Move a staged database into place, and return the folder that keeps the old one, if any.
+
+    `why` begins the name of that folder. A process that has the old file open stops at its next
+    write.
+    """
     stage, store = new
     with closing(FairLock(os.path.join(workspace.run, "write.lock"))) as writers:
         if not writers.acquire(BUSY_SECONDS):
@@ -36,19 +40,25 @@ def replace_database(
         store.close()
         kept = workspace.new_set_aside_folder(why) if os.path.exists(workspace.database) else None
         if kept:
-            os.link(workspace.database, f"{kept}/bus.db")  # so that the name is never free
+            # The file is linked and not moved, so that bus.db exists at every moment.
+            os.link(workspace.database, f"{kept}/bus.db")
         for suffix in ("-wal", "-shm"):
             with suppress(FileNotFoundError):
                 os.replace(workspace.database + suffix, f"{kept or stage.folder}/bus.db{suffix}")
         os.replace(stage.database, workspace.database)
         sync_path(workspace.folder)
     with suppress(FileNotFoundError):
-        os.truncate(os.path.join(workspace.run, "export.lock"), 0)  # its mark was of the old one
+        # This file records how far the old database was exported.
+        os.truncate(os.path.join(workspace.run, "export.lock"), 0)
     return kept
 
 
 def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> None:
-    """Past every seq and token that the folder still shows. Within the open transaction."""
+    """Raise the counters past every seq and token that the state folder's files still show.
+
+    `old` holds the counters of the replaced database, and is empty if those could not be read. Call
+    it within a transaction of `store`.
+    """
     highest = dict.fromkeys(COUNTERS, 0) | old
     folders = (Path(workspace.history), Path(workspace.workers))
     for path in (
@@ -73,7 +83,10 @@ def raise_counters(workspace: Workspace, store: Store, old: dict[str, int]) -> N
 
 
 def _read_old(workspace: Workspace, warn: Callable[[str], None]) -> dict[str, int]:
-    """Its counters, if it can still be read."""
+    """Return the counters of the old database, or {} if it cannot be read.
+
+    Also warn if its outbox has unsent writes.
+    """
     with suppress(AgentBusError), closing(SqliteFile(workspace.database, "ro")) as old:
         counters = {"messages": 0} | dict(old.query("SELECT name, seq FROM sqlite_sequence"))
         unsent = "SELECT COUNT(*) FROM bus_outbox WHERE status IN ('queued', 'sending', 'conflict')"

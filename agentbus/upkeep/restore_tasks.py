@@ -1,4 +1,4 @@
-"""After a restore: keeping the tasks that have moved on since the backup from being done twice."""
+"""After a restore, keep the tasks that have progressed since the backup from being done twice."""
 
 from __future__ import annotations
 
@@ -18,24 +18,32 @@ from agentbus.tasks.task import Task
 _RUNNABLE = (TaskState.QUEUED, *states.WITH_WORKER)
 
 _KEPT = "merged after the backup, and still COMPLETED: {}."
-_PAUSED = "paused, since they had got further: {}. Look, then `resume` or `cancel` each."
-_UNAPPROVED = "IN_REVIEW again, since their approval did not last: {}."
-_UNDONE = "put back as they were at the backup, from a later state: {}."
-_UNKNOWN = (
-    "made after the backup, and now only in the log: {}. Add again those still wanted; "
-    "`spawn NAME --branch feat/NAME` takes up work that was begun."
+_PAUSED = (
+    "paused, because they had progressed after the backup: {}. "
+    "Check each, then `resume` or `cancel` it."
 )
-_BRANCHLESS = "without their branch in this repository: {}. Is the backup of another one?"
+_UNAPPROVED = "IN_REVIEW again, because their approval was withdrawn after the backup: {}."
+_UNDONE = "returned from a later state to their state in the backup: {}."
+_UNKNOWN = (
+    "made after the backup, and now only in the log: {}. Add those that you still want again. "
+    "`spawn NAME --branch feat/NAME` continues work that was begun."
+)
+_BRANCHLESS = "without their branch in this repository: {}. Is the backup from another repository?"
 
 
 class _LastKnown(Record):
-    """The last that is known of a task."""
+    """This is a task's latest state and commit, according to the log or to git."""
 
     state: str = ""
     commit: str | None = None
 
 
 def reconcile(session: Session, backed_up_through: int) -> None:
+    """Compare the restored tasks with what happened after the backup, and warn of differences.
+
+    A task that was merged is completed again. One that a worker would redo is paused, and one whose
+    approval was withdrawn goes back to review. `backed_up_through` is the backup's last seq.
+    """
     git = worktrees.find_repository(session)
     later = _logged(session, backed_up_through)
     for name in _merged_in_git(session, git):
@@ -46,15 +54,15 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
         for name, known in later.items():
-            state, commit = known.state, known.commit
-            task = task_rows.find(session, name)  # anew, since completing one can change another
+            # The task is read again, because completing one task can change another.
+            task = task_rows.find(session, name)
             if task is None:
-                reports[_UNKNOWN] += [] if state in ENDED else [name]
+                reports[_UNKNOWN] += [] if known.state in ENDED else [name]
             elif name in merged:
-                _complete(session, replace(task, commit=commit or task.commit))
+                _complete(session, replace(task, commit=known.commit or task.commit))
                 reports[_KEPT].append(name)
-            elif report := _stop_unattended_work(session, task, state):
-                reports[report].append(f"{name} ({state})")
+            elif report := _stop_unattended_work(session, task, known.state):
+                reports[report].append(f"{name} ({known.state})")
     reports[_BRANCHLESS] = _branchless(session, git)
     for report, names in reports.items():
         if names:
@@ -62,6 +70,7 @@ def reconcile(session: Session, backed_up_through: int) -> None:
 
 
 def _logged(session: Session, after: int) -> dict[str, _LastKnown]:
+    """Return the latest state and commit of each task that changed state after seq `after`."""
     later: dict[str, _LastKnown] = {}
     for each in all_messages(session, after, "type IN ('state_change', 'task_done')"):
         if each.correlation_id and isinstance(each.payload, dict):
@@ -76,7 +85,11 @@ def _logged(session: Session, after: int) -> dict[str, _LastKnown]:
 
 
 def _merged_in_git(session: Session, git: Git | None) -> list[str]:
-    """For when the log is lost too. A namesake on another bus could fool it, so it only pauses."""
+    """Return the runnable tasks that a merge commit in git names, in case the log is lost too.
+
+    The commit could be of a task with the same name on another bus. So these tasks are only paused,
+    and never completed.
+    """
     listing = git and git.attempt("log", "--branches", "--merges", "--reverse", "--format=%ct %s")
     merged_at = {}
     for line in listing.out.splitlines() if listing else ():
@@ -93,7 +106,10 @@ def _merged_in_git(session: Session, git: Git | None) -> list[str]:
 def _confirmed_merges(
     git: Git | None, tasks: dict[str, Task], later: dict[str, _LastKnown]
 ) -> set[str]:
-    """The log alone is not enough: the repository may have gone back in time as well."""
+    """Return the tasks that the log shows as merged, and whose commit is in their target.
+
+    The log alone is not enough, because the repository may have been restored as well.
+    """
 
     def is_in_target(task: Task) -> bool:
         commit = git and git.commit_of(later[task.name].commit or task.commit or "")
@@ -106,7 +122,8 @@ def _confirmed_merges(
     ]
     found = [task for task in merged_in_log if task.target is None or is_in_target(task)]
     merged: set[str] = set()
-    while found:  # a stacked task has landed with its base, whose rebase renamed its commits
+    # A stacked task counts as merged if its base is, since the base's rebase changed its commits.
+    while found:
         merged.update(task.name for task in found)
         bases = {task.branch for task in found}
         found = [task for task in merged_in_log if task.target in bases and task.name not in merged]
@@ -114,7 +131,7 @@ def _confirmed_merges(
 
 
 def _complete(session: Session, task: Task) -> None:
-    """With no state_change, since the log has that already."""
+    """Complete a task without logging a `state_change`, which the log already has."""
     task = replace(
         task, state=TaskState.COMPLETED, last_command="merge", reason="merged after the backup"
     )
@@ -123,7 +140,7 @@ def _complete(session: Session, task: Task) -> None:
 
 
 def _stop_unattended_work(session: Session, task: Task, later: str) -> str | None:
-    """Stop what would happen unattended, and return how to report it."""
+    """Keep a task from being run or merged unattended, and return the warning for it, if any."""
     if task.state == later or (task.state in _RUNNABLE and later in _RUNNABLE):
         return None
     if task.state in _RUNNABLE:
@@ -141,7 +158,8 @@ def _stop_unattended_work(session: Session, task: Task, later: str) -> str | Non
 
 
 def _branchless(session: Session, git: Git | None) -> list[str]:
-    if git is None or session.store.shared:  # a shared bus has branches on other hosts
+    """Return the open tasks that have a worktree, but whose branch is not in the repository."""
+    if git is None or session.store.shared:  # A shared bus has branches on other hosts.
         return []
     present = set(git.branches())
     begun = task_rows.select(session, "worktree IS NOT NULL AND state NOT IN (?, ?, ?)", ENDED)

@@ -1,4 +1,7 @@
-"""The `retention` setting: one of the workers and relays that are running prunes, once an hour."""
+"""Prune once an hour while a worker or a relay runs, if the `retention` setting is set.
+
+These processes elect a leader, so that only one of them prunes the bus.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,12 @@ from agentbus.workers.leadership import Leadership
 
 _POLL_SECONDS = 60
 _PRUNE_SECONDS = 3600
-_FINISH_SECONDS = 3  # a prune that is cut short loses nothing
+_FINISH_SECONDS = 3  # The wait can be short, because an interrupted prune loses nothing.
 
 
 @contextmanager
 def in_background(parent: Session) -> Iterator[None]:
+    """Apply the `retention` setting in a background thread while the block runs."""
     stop = threading.Event()
     thread = threading.Thread(
         target=_serve, args=(parent, stop), name="agentbus-upkeep", daemon=True
@@ -33,6 +37,7 @@ def in_background(parent: Session) -> Iterator[None]:
 
 
 def _serve(parent: Session, stop: threading.Event) -> None:
+    """Check the setting every minute until `stop` is set, and warn once about each new error."""
     last_error = None
     while True:
         try:
@@ -47,7 +52,8 @@ def _serve(parent: Session, stop: threading.Event) -> None:
 
 
 def _lead(parent: Session, stop: threading.Event) -> None:
-    _prune_outbox(parent)  # each host has its own, and needs no leader for it
+    """Prune this host's outbox. Then, if no other process is the leader, prune the bus hourly."""
+    _prune_outbox(parent)  # Each host has its own outbox, so this needs no leader.
     with (
         closing(Session(parent.workspace, Caller(), parent.clock, parent.warn)) as bus,
         suppress(WaitTimeoutError),
@@ -61,7 +67,10 @@ def _lead(parent: Session, stop: threading.Event) -> None:
 
 
 def _prune_outbox(parent: Session) -> None:
-    """Not before the hub forgets a key, so that a repeat is still recognised here."""
+    """Prune the outbox, but keep each envelope as long as the upstream remembers its key.
+
+    The outbox can then still recognise a repeated write.
+    """
     with closing(
         Session(parent.workspace, Caller(), parent.clock, parent.warn, local=True)
     ) as outbox:

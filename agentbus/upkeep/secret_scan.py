@@ -1,4 +1,4 @@
-"""Lines that are in the history, or that the next snapshot puts there, and should not be."""
+"""Find secrets and malformed lines in the history, and in what the next snapshot will write."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from agentbus.history.archive import Archive
 from agentbus.system import jsonio
 from agentbus.upkeep.recovery.findings import Finding, FindingStatus
 
-_REMEDY = "Revoke it if it is one: committed history is as public as the repository."
+_REMEDY = "If it is a secret, revoke it: committed history is as public as the repository."
 
 
 def find(session: Session) -> Iterator[Finding]:
+    """Yield a finding for each message that seems to hold a secret, and each malformed line."""
     reported = set()
     for place, line in _lines(session):
         try:
@@ -23,7 +24,7 @@ def find(session: Session) -> Iterator[Finding]:
             id, payload = str(fields["id"]), fields.get("payload")
         except (ValueError, LookupError, TypeError):
             if line.strip():
-                remedy = "Correct or delete it. `import` passes over it."
+                remedy = "Correct or delete it. `import` skips it."
                 yield Finding(
                     kind="malformed_line",
                     subject=place,
@@ -32,7 +33,7 @@ def find(session: Session) -> Iterator[Finding]:
                     status=FindingStatus.NOTICE,
                 )
             continue
-        # The token of a task_claim is a fencing token.
+        # The `token` in a task_claim is a fencing token, which is no secret.
         if fields.get("type") != "task_claim" and id not in reported:
             with suppress(RecursionError):
                 if found := redaction.scrub({"payload": payload})[1]:
@@ -42,6 +43,7 @@ def find(session: Session) -> Iterator[Finding]:
 
 
 def _lines(session: Session) -> Iterator[tuple[str, bytes]]:
+    """Yield each line, with its place, of the segments, bus.jsonl and the newer archive rows."""
     workspace = session.workspace
     for path in (*sorted(Path(workspace.history).glob("*.jsonl")), Path(workspace.export)):
         with suppress(OSError), path.open("rb") as file:

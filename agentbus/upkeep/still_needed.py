@@ -1,4 +1,4 @@
-"""Who still needs an old message."""
+"""Decide whether an old message is still needed, so that `prune` must keep it."""
 
 from __future__ import annotations
 
@@ -14,11 +14,14 @@ from agentbus.tasks.states import OPEN
 from agentbus.workspace import host_name
 
 KeepReason = tuple[str, str]
-"""A kind, and a name."""
+"""A reason gives the kind and the name of what needs a message, such as ("agent", "bob")."""
 
 
 class KeepRules:
-    """As things stand when it is made. Whatever changes later only frees more."""
+    """The rules say which old messages are needed, judged by the bus's state when they were made.
+
+    Later changes can only make fewer messages needed, so the rules stay safe during a long prune.
+    """
 
     def __init__(self, session: Session, cutoff: int) -> None:
         store = self._store = session.store
@@ -35,6 +38,7 @@ class KeepRules:
         self._tasks = {name for (name,) in store.query(open_tasks, OPEN)}
 
     def reasons_to_keep(self, each: Message) -> list[KeepReason]:
+        """Return what still needs a message. The list is empty if the message can be pruned."""
         if each.seq > self._exported[0]:
             return [("export", self._exported[1])]
         if each.correlation_id in self._tasks:
@@ -50,7 +54,7 @@ class KeepRules:
             )
             return [("envelope", "until `outbox prune`")] if listed else []
         if each.to == turns.ADDRESS and each.id.startswith("turn:"):
-            # A turn goes whole, and only once its end is old too.
+            # A turn's events are pruned together, and only once its last event is old too.
             ended = self._store.row(
                 "SELECT 1 FROM messages WHERE id = ? AND ts_ms < ? AND seq <= ?",
                 (
@@ -65,7 +69,10 @@ class KeepRules:
 
 
 def _least_exported(session: Session, cutoff: int) -> tuple[int, str]:
-    """A host that has not exported since the cutoff is taken to be gone."""
+    """Return the seq that the slowest live export has reached, and its host or file.
+
+    A host that has not exported since the cutoff is assumed to be gone.
+    """
     store, workspace = session.store, session.workspace
     positions = store.query(
         "SELECT last_seq, host FROM bus_exports WHERE updated_at_ms >= ? "

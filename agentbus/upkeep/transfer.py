@@ -1,4 +1,4 @@
-"""Copying a bus's tables from one engine to the other. The outbox never goes along."""
+"""Copy a bus's tables between SQLite and PostgreSQL. The outbox is never copied."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _OF_OUTBOX = "COALESCE(to_agent, '') IN ('@outbox', '@relay')"
 _NO_ENVELOPE = "task_id NOT LIKE '@outbox/%'"
-# In an order that foreign keys allow, with the rows that go.
+# Each table has the condition that selects its rows. The order satisfies the foreign keys.
 _TABLES = {
     "messages": f"NOT {_OF_OUTBOX}",
     "task_claims": _NO_ENVELOPE,
@@ -36,13 +36,17 @@ _CLEANERS: dict[str, Callable[[Any], object]] = {
 
 
 def to_postgres(source: Store, target: PostgresStore) -> dict[str, int]:
-    """Replace what the target holds, within its open transaction. Return the rows by table."""
+    """Replace the target's content with the source's, and return the number of rows by table.
+
+    Call it within a transaction of `target`.
+    """
     counts = {}
     for table in (*reversed(_TABLES), "bus_tallies"):
         target.execute(f"DELETE FROM {table}")
     target.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
     for table, condition in _TABLES.items():
-        target.execute(f"DELETE FROM {table}")  # such as the tokens that the claims have made
+        # Copying one table can fill another, as copying the leases adds rows to bus_tokens.
+        target.execute(f"DELETE FROM {table}")
         _copy_rows(source, target, table, condition)
         counts[table] = source.value(f"SELECT COUNT(*) FROM {table} WHERE {condition}")
     counts["bus_blobs"] = _copy_blobs(source, target)
@@ -59,10 +63,11 @@ def to_postgres(source: Store, target: PostgresStore) -> dict[str, int]:
 
 
 def from_postgres(source: PostgresStore, target: Store) -> None:
-    """Into a new bus, as the source is at one moment."""
+    """Copy one consistent snapshot of the source into a new, empty SQLite bus."""
     with source.snapshot() as connection, target.synced_transaction():
         for table in _TABLES:
-            target.execute(f"DELETE FROM {table}")  # such as the tokens that the claims have made
+            # Copying one table can fill another, as copying the leases adds rows to bus_tokens.
+            target.execute(f"DELETE FROM {table}")
             with connection.cursor("copy") as cursor:
                 cursor.execute(f"SELECT * FROM {table}")
                 names = [each.name for each in cursor.description or ()]
@@ -78,7 +83,10 @@ def from_postgres(source: PostgresStore, target: Store) -> None:
 
 
 def _copy_rows(source: Store, target: PostgresStore, table: str, condition: str) -> None:
-    """SQLite lets another program store any type in any column, which PostgreSQL does not."""
+    """Copy a table's matching rows, and convert each value to its column's type.
+
+    SQLite lets another program store any type in any column, but PostgreSQL does not.
+    """
     columns = target.query(
         "SELECT column_name, data_type FROM information_schema.columns "
         "WHERE table_schema = current_schema() AND table_name = ? ORDER BY ordinal_position",
@@ -100,6 +108,7 @@ def _rows(source: Store, table: str, names: str, condition: str) -> Iterator[Row
 
 
 def _copy_blobs(source: Store, target: PostgresStore) -> int:
+    """Copy every blob except those of the outbox, and return how many were copied."""
     staying = {
         ref for (ref,) in source.query(f"SELECT payload_ref FROM messages WHERE {_OF_OUTBOX}")
     }

@@ -102,7 +102,7 @@ def test_a_restore_does_not_believe_in_a_merge_that_git_has_lost(repo):
     repo.git("reset", "--hard", "HEAD^")
     assert "without their branch" in repo.run("restore", repo.root.parent / "copy").err
     assert repo.open().show("t").task.state == "APPROVED"
-    assert "So is its branch" in repo.run("doctor", code=1).out
+    assert "Its branch is gone too" in repo.run("doctor", code=1).out
 
 
 @sqlite_only

@@ -1,4 +1,4 @@
-"""What a check has found, and whether agentbus can put it right."""
+"""Define the findings that `recover` and `doctor` report, and run their repairs."""
 
 from __future__ import annotations
 
@@ -26,13 +26,17 @@ class FindingStatus(StrEnum):
 
 
 class Finding(PublicRecord):
+    """A finding describes one problem and its remedy."""
+
     kind: str
+    """This is a fixed code for the type of problem, such as `orphaned_task`."""
     subject: str
+    """This names what has the problem, such as a task, a turn or a file."""
     problem: str
     remedy: str
     status: FindingStatus = FindingStatus.MANUAL
     repair: Callable[[], object] | None = None
-    """Looks again before it changes anything, so it is safe to run late, or twice."""
+    """This function repairs the problem. It checks again first, so it can run late or twice."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = as_dict(self)
@@ -43,6 +47,7 @@ class Finding(PublicRecord):
 def repairable(
     kind: str, subject: str, problem: str, remedy: str, repair: Callable[[], object]
 ) -> Finding:
+    """Return a finding that agentbus can repair by calling `repair`."""
     return Finding(
         kind=kind,
         subject=subject,
@@ -54,6 +59,10 @@ def repairable(
 
 
 def repair_all(findings: Iterable[Finding]) -> Iterator[Finding]:
+    """Run the repair of each finding that has one, and yield all findings with their new status.
+
+    A finding whose repair fails becomes MANUAL, and its remedy gives the error.
+    """
     for finding in findings:
         try:
             if finding.repair:

@@ -1,4 +1,4 @@
-"""Where git and the tasks disagree: half-finished spawns and merges, stray or missing worktrees."""
+"""Find where git and the tasks disagree after a crash."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
 def find(session: Session) -> Iterator[Finding]:
+    """Yield findings for unfinished spawns and merges, and for stray or missing worktrees."""
     git = worktrees.find_repository(session)
     if _is_free(session, "merge"):
         for task in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
@@ -38,7 +39,7 @@ def find(session: Session) -> Iterator[Finding]:
         if name not in present and not elsewhere:
             remedy = "Its commits are on its branch. The next `start`, `run` or `done` remakes it."
             if not (git and git.tip(branch)):
-                remedy = f"So is its branch. Bring {branch} back, or `cancel` the task."
+                remedy = f"Its branch is gone too. Bring {branch} back, or `cancel` the task."
             yield Finding(
                 kind="missing_worktree",
                 subject=task_name,
@@ -48,6 +49,7 @@ def find(session: Session) -> Iterator[Finding]:
 
 
 def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
+    """Yield a finding for an approved task that is in its target already, or needs no review."""
     kind, lease = "unfinished_merge", leases.current(session.store, task.name)
     if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
         problem = f"{task.target} has its commit, but it is still APPROVED"
@@ -68,6 +70,7 @@ def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator
 
 
 def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> Iterator[Finding]:
+    """Yield a finding if a folder under worktrees/ is a leftover that no task is using."""
     path = os.path.join(session.workspace.worktrees, name)
     task = task_rows.find(session, task_name) if task_name else None
     if name.startswith(cleanup.SCRATCH_PREFIX):
@@ -97,7 +100,7 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
     elif task and task.state == TaskState.COMPLETED and _is_free(session, "merge"):
         if supervisor_rows.running(session, task.name):
             return
-        kind, problem = "stray_worktree", f"{path} is left of {task.name}, which is merged"
+        kind, problem = "stray_worktree", f"{path} is left over from {task.name}, which is merged"
         target_tip = worktrees.target_tip(session, git, task)
         if unmerged := cleanup.unmerged_work(session, git, target_tip, name):
             yield Finding(
@@ -117,12 +120,13 @@ def _is_registered(git: Git, path: str) -> bool:
 
 
 def _sweep(session: Session, git: Git) -> None:
+    """Remove the temporary worktrees that interrupted merges have left."""
     with session.store.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
         cleanup.sweep_scratch(session, git)
 
 
 def _is_free(session: Session, lock: str) -> bool:
-    """What a live process is in the middle of is not a leftover."""
+    """Return whether no process holds a lock. Work that is still going on is not a leftover."""
     try:
         with session.store.lock(lock, 0.1, "another process"):
             return True

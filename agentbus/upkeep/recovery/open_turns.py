@@ -1,4 +1,4 @@
-"""Turns that a crash has left open, and bringing their prompts back."""
+"""Find the turns that a crash has left open, and send their prompts to their agents again."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ _RESEND_REMEDY = "Mark it interrupted, and put its prompt back in the inbox of {
 
 
 def find(session: Session) -> Iterator[Finding]:
+    """Yield findings for open turns, interrupted turns that need attention, and bad events."""
     store = session.store
     for turn in turns.newest_first(store, turns.PENDING):
         yield _pending(session, turn)
@@ -43,21 +44,24 @@ def find(session: Session) -> Iterator[Finding]:
 
 
 def _pending(session: Session, turn: Turn) -> Finding:
+    """Return the finding for an open turn, which is repairable only if its work has stopped."""
     agent, alive = turn.submission.agent, _is_running(session, turn)
     finding = partial(Finding, kind="pending_turn", subject=turn.id)
     if alive:
         return finding(
-            problem=f"{agent} is at it ({turn.state})",
+            problem=f"{agent} is working on it ({turn.state})",
             remedy="Let it finish.",
             status=FindingStatus.LIVE,
         )
     if alive is None:
         remedy = f"If it is over, run `agentbus turn mark {turn.id} interrupted -m WHY`."
-        return finding(problem=f"nothing shows whether {agent} is still at it", remedy=remedy)
+        return finding(
+            problem=f"nothing shows whether {agent} is still working on it", remedy=remedy
+        )
     remedy = (
         _RESEND_REMEDY.format(agent) if _should_resend(session, turn) else "Mark it interrupted."
     )
-    problem = f"{agent} went away at {turn.state}"
+    problem = f"{agent} went away while the turn was {turn.state}"
     if turn.submission.prompt is None:
         problem += ", and the prompt's blob is lost"
     return repairable(
@@ -66,7 +70,10 @@ def _pending(session: Session, turn: Turn) -> Finding:
 
 
 def _is_running(session: Session, turn: Turn) -> bool | None:
-    """None if it cannot be known."""
+    """Return whether a turn is still being worked on, or None if that cannot be known.
+
+    The evidence is the turn's supervisor, or else its process, or else its agent's heartbeat.
+    """
     store, submission = session.store, turn.submission
     if submission.origin == TurnOrigin.SUPERVISED:
         supervisor = supervisor_rows.of_task(store, submission.task or "")
@@ -90,7 +97,11 @@ def _is_running(session: Session, turn: Turn) -> bool | None:
 
 
 def _should_resend(session: Session, turn: Turn) -> bool:
-    """A person may have moved on from what they typed, and the queue tries its tasks itself."""
+    """Return whether the prompt of an interrupted turn goes back to its agent's inbox.
+
+    A typed prompt does not, because the person may have moved on. Nor does the prompt of a task
+    from the queue, because the queue retries its own tasks.
+    """
     submission = turn.submission
     task = task_rows.find(session, submission.task) if submission.task else None
     if task and submission.origin == TurnOrigin.SUPERVISED:
@@ -100,13 +111,15 @@ def _should_resend(session: Session, turn: Turn) -> bool:
 
 
 def _was_followed_up(session: Session, turn: Turn) -> bool:
+    """Return whether an interrupted turn needs no more attention."""
     if turn.submission.origin == TurnOrigin.SUPERVISED:
-        return True  # its task says how that ended
+        return True  # The state of its task shows what became of the work.
     recovered = (turns.event_id(turn.id, "recovered"),)
     return bool(session.store.row("SELECT 1 FROM messages WHERE id = ?", recovered))
 
 
 def _interrupt(session: Session, id: str) -> None:
+    """Mark a turn as interrupted if its work has stopped, and resend its prompt if that is due."""
     store = session.store
     with store.transaction():
         turn = turns.load(store, id)

@@ -1,4 +1,4 @@
-"""`recover`: what crashes have left behind. Looking changes nothing."""
+"""Collect what crashes have left behind, for `recover`, and check tasks and leases for it."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
 def recover(session: Session, *, repair: bool) -> list[Finding]:
+    """Return the findings. Change nothing, unless `repair` asks for the safe repairs."""
     if repair:
         with session.store.transaction():
             clock_jumps.notice(session)
@@ -31,6 +32,7 @@ def recover(session: Session, *, repair: bool) -> list[Finding]:
 
 
 def _orphans(session: Session) -> Iterator[Finding]:
+    """Yield a finding for each task whose worker is gone or silent."""
     rows = (row for state in WITH_WORKER for row in status.status(session, state, stale=False))
     for row in rows:
         task, name = row.task, row.task.name
@@ -53,7 +55,10 @@ def _orphans(session: Session) -> Iterator[Finding]:
 
 
 def _abandonment(session: Session, task: Task) -> str | None:
-    """Why its lease is dead, if it is. A silent agent may still finish a task that it was given."""
+    """Return why a task counts as abandoned, or None if it does not.
+
+    Silence alone is not enough for a spawned task, because its worker may still finish it.
+    """
     if task.state not in WITH_WORKER:
         return None
     supervisor = supervisor_rows.of_task(session.store, task.name)
@@ -67,6 +72,7 @@ def _abandonment(session: Session, task: Task) -> str | None:
 
 
 def _free(session: Session, name: str) -> None:
+    """Requeue an abandoned task if it came from the queue, and otherwise release its lease."""
     with session.store.transaction():
         task = task_rows.load(session, name)
         if not (cause := _abandonment(session, task)):
@@ -81,13 +87,14 @@ def _free(session: Session, name: str) -> None:
 
 
 def _expired_claims(session: Session) -> Iterator[Finding]:
+    """Yield a finding for each expired lease that is not a task's or agentbus's own."""
     for lease in leases.listed(session.store):
         if not lease.expired or lease.key.startswith("@") or task_rows.find(session, lease.key):
             continue
-        problem = f"the claim of {lease.holder} has expired"
+        problem = f"the lease of {lease.holder} has expired"
         if _holder_is_gone(session, lease):
             release = partial(_release, session, lease)
-            yield repairable("expired_claim", lease.key, problem, "Free it.", release)
+            yield repairable("expired_claim", lease.key, problem, "Release it.", release)
         else:
             remedy = f"{lease.holder} may still renew it. Anyone else can `claim` it."
             yield Finding(kind="expired_claim", subject=lease.key, problem=problem, remedy=remedy)
@@ -100,6 +107,7 @@ def _holder_is_gone(session: Session, lease: Lease) -> bool:
 
 
 def _release(session: Session, seen: Lease) -> None:
+    """Release a lease, unless it was renewed or taken after it was `seen`."""
     with session.store.transaction():
         lease = leases.with_token(session.store, seen.token)
         if lease and lease.expired:
