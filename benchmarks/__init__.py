@@ -1,1 +1,1 @@
-"""Speed, as ratios measured side by side in one run. `make bench` runs them all."""
+"""Measure speed, mostly as ratios taken side by side in one run. `make bench` runs them all."""

@@ -1,4 +1,4 @@
-"""Run the named benchmarks, or all. Exits 1 if a target is missed."""
+"""Run the named benchmarks, or all of them, and exit with status 1 if a target is missed."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a coding agent pays: an idle hook after each tool call, and a send over MCP."""
+"""Measure what a coding agent waits for: a hook with nothing to show, and a send over MCP."""
 
 from __future__ import annotations
 
@@ -37,6 +37,7 @@ def measure(folder: Path) -> list[Figure]:
 
 
 async def _send(worktree: str) -> float:
+    """Return the median milliseconds of a `send` through the MCP server."""
     times = []
     async with Client(
         StdioServerParameters(command=AGENTBUS, args=["mcp"], cwd=worktree)

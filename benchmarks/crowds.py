@@ -1,4 +1,4 @@
-"""Several processes: how soon a waiter wakes, what waiting costs, and 32 writers at once."""
+"""Measure how soon a waiting process wakes, what waiting costs, and 32 writers at once."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from benchmarks.report import Figure
 WAKES = 200
 WRITERS = 32
 WRITES = 16_000
-_context = multiprocessing.get_context("fork")  # before this process opens any database
+_context = multiprocessing.get_context("fork")  # Fork only while no database is open.
 
 
 def measure(folder: Path) -> list[Figure]:
@@ -30,6 +30,7 @@ def measure(folder: Path) -> list[Figure]:
 
 @contextmanager
 def _running(target: Callable[..., None], *each: tuple[Any, ...]) -> Iterator[list[BaseProcess]]:
+    """Run `target` in one process for each tuple of arguments, and kill them after the block."""
     children: list[BaseProcess] = [_context.Process(target=target, args=args) for args in each]
     try:
         for child in children:
@@ -59,6 +60,7 @@ def _watch(folder: Path, results: Any) -> None:
 
 
 def _delay_ms(send: Callable[[], object], results: Any) -> float:
+    """Return the median milliseconds from a call of `send` until the waiter has the message."""
     delays = []
     for _ in range(WAKES):
         time.sleep(0.02)
@@ -113,7 +115,7 @@ def _write(folder: Path, count: int, gate: Any, results: Any) -> None:
 
 
 def _write_at_once(folder: Path, writers: int) -> tuple[float, float, int]:
-    """The rate, the worst wait and the lock errors."""
+    """Return the messages a second, the longest send in seconds, and the number of lock errors."""
     Bus.init(folder).close()
     gate, results = _context.Barrier(writers + 1), _context.SimpleQueue()
     with _running(_write, *[(folder, WRITES // writers, gate, results)] * writers):

@@ -1,4 +1,4 @@
-"""Import, export, prune and search at a million messages, each as a whole process."""
+"""Measure import, export, prune and search at a million messages, each as a whole process."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ FROM numbers
 
 
 def filled(folder: Path, count: int) -> Path:
-    """A bus with 200-byte messages for seven agents, a tenth of them broadcasts."""
+    """Create a bus of 200-byte messages for seven agents, a tenth of them broadcasts."""
     with Bus.init(folder) as bus:
         with closing(sqlite3.connect(folder / "bus.db")) as database, database:
             database.execute(_FILL, (count,))
@@ -43,15 +43,15 @@ def filled(folder: Path, count: int) -> Path:
 
 
 def cost(folder: Path, *arguments: str) -> tuple[float, float]:
-    """Seconds, and the peak of resident megabytes."""
-    # From a small process, since a child of ours would start out with our own peak.
+    """Run a command, and return its seconds and its peak resident memory in megabytes."""
+    # A small process starts the command, because our own child would inherit our peak memory.
     argv = [sys.executable, "-S", "-c", _METER, AGENTBUS, "--dir", str(folder), *arguments]
     seconds, peak = map(float, subprocess.run(argv, check=True, capture_output=True).stdout.split())
     return seconds, peak / (1 << 20 if sys.platform == "darwin" else 1 << 10)
 
 
 def measure(folder: Path) -> list[Figure]:
-    # A small round on each side of the large one, since the machine's speed drifts meanwhile.
+    # A small round runs before and after the large one, because the machine's speed drifts.
     first, _ = _round(folder / "first", 100_000)
     large, searches = _round(folder / "large", 1_000_000)
     last, _ = _round(folder / "last", 100_000)
@@ -72,6 +72,7 @@ def measure(folder: Path) -> list[Figure]:
 
 
 def _round(folder: Path, count: int) -> tuple[dict[str, tuple[float, float]], list[Figure]]:
+    """Return the cost of each command on a bus of `count` messages, and the figures for search."""
     source, copy = filled(folder / "bus", count), str(folder / "copy.jsonl")
     Bus.init(folder / "fresh").close()
     costs = {"export --to": cost(source, "export", "--to", copy, "--inline")}

@@ -1,4 +1,4 @@
-"""The other Python queues on SQLite, and the least that a program could do, ready to be timed."""
+"""Set up what agentbus is compared with: other Python queues on SQLite, and plain sqlite3."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from agentbus.bus.sending import new_id
 from agentbus.store.sqlite import CHECKPOINT_PAGES
 
 PAYLOAD = {"text": "x" * 189}
-TEXT = json.dumps(PAYLOAD, separators=(",", ":"))  # 200 bytes
+TEXT = json.dumps(PAYLOAD, separators=(",", ":"))  # This is 200 bytes long.
 INSERT = (
     "INSERT INTO messages (id, ts_ms, from_agent, to_agent, type, payload) "
     "VALUES (?, ?, 'a', 'b', 'note', ?)"
@@ -21,7 +21,7 @@ INSERT = (
 
 
 def bare(folder: Path) -> sqlite3.Connection:
-    """To the base tables, with the same pragmas, and time-ordered ids like ours."""
+    """Return a plain sqlite3 connection to a new bus, with the pragmas that agentbus uses."""
     Bus.init(folder).close()
     connection = sqlite3.connect(folder / "bus.db", isolation_level=None)
     connection.execute("PRAGMA synchronous = NORMAL")
@@ -30,6 +30,7 @@ def bare(folder: Path) -> sqlite3.Connection:
 
 
 def bare_row() -> tuple[str, int, str]:
+    """Return the parameters of INSERT, with a time-ordered id like those of agentbus."""
     return new_id(), time.time_ns() // 1_000_000, TEXT
 
 

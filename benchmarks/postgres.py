@@ -1,4 +1,4 @@
-"""The bus on PostgreSQL, against its own statements sent through plain psycopg."""
+"""Compare the bus on PostgreSQL with the same statements sent through plain psycopg."""
 
 from __future__ import annotations
 
@@ -80,6 +80,7 @@ def _fleet(bus: Bus, uri: str) -> Figure:
 def _rate(
     folder: Path, work: Callable[[Bus], str], processes: int, count: int, *, plain: bool
 ) -> float:
+    """Return how often a second the processes do `work`. With `plain`, they replay its SQL."""
     context = multiprocessing.get_context("fork")
     gate = context.Barrier(processes + 1, timeout=120)
     children = [
@@ -111,6 +112,7 @@ def _child(
 
 
 def _traced(work: Callable[[], str]) -> tuple[Trace, str]:
+    """Run `work`, and return the statements that it executed and its result."""
     trace: Trace = []
     execute = psycopg.Connection.execute
 
@@ -123,7 +125,7 @@ def _traced(work: Callable[[], str]) -> tuple[Trace, str]:
 
 
 def _replay(connection: psycopg.Connection[Any], trace: Trace, subject: str) -> None:
-    """With new message ids, and on the task that its own SELECT has picked."""
+    """Run recorded statements again, with new message ids and the task that they select."""
     current = subject
     for sql, recorded in trace:
         params = recorded and [current if each == subject else each for each in recorded]

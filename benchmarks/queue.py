@@ -1,4 +1,4 @@
-"""Taking from a long queue, and how soon an idle worker starts."""
+"""Measure taking a task from a long queue, and how soon an idle worker starts a new task."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ def _next(folder: Path) -> Figure:
 
 
 def _queue(folder: Path, size: int) -> Bus:
-    """Half of it outranks what is ready, but waits: for a dependency, or for its key."""
+    """Create a queue in which half the tasks outrank the ready ones but cannot start.
+
+    Those tasks wait for a dependency, or for another task with their key.
+    """
     bus = Bus.init(folder / str(size), "worker")
     bus.add("gate", key="serial", worktree=False)
     bus.pause("gate")
@@ -51,7 +54,7 @@ def _queue(folder: Path, size: int) -> Bus:
 
 
 def _idle_start(folder: Path) -> Figure:
-    """From the call of `add` until the command's first words reach us, through a pipe."""
+    """Measure the time from a call of `add` until the worker's command writes to a pipe."""
     delays = []
     with Bus.init(folder / "idle") as bus:
         pipe = folder / "pipe"

@@ -1,4 +1,4 @@
-"""The relay and its replay, against direct calls to the practice hub."""
+"""Compare the relay and its replay with direct calls to the practice hub."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ EVENT = {"summary": "x" * 150, "event_type": "note", "author": "bench"}
 
 
 def post(http: httpx.Client, url: str, expected: int) -> float:
+    """Post one event, check the status of the answer, and return the milliseconds it took."""
     started = time.perf_counter()
     answer = http.post(f"{url}/progress/", json=EVENT, headers={"Idempotency-Key": new_id()})
     assert answer.status_code == expected, answer.text
@@ -27,11 +28,13 @@ def post(http: httpx.Client, url: str, expected: int) -> float:
 
 
 def queue(outbox: Outbox, count: int) -> None:
+    """Put `count` writes in the outbox."""
     for _ in range(count):
         outbox.enqueue("POST", "/progress/", EVENT)
 
 
 def peak_of_replay(outbox: Outbox, url: str, count: int) -> float:
+    """Queue `count` writes, and return the peak megabytes allocated while replaying them."""
     queue(outbox, count)
     tracemalloc.start()
     assert outbox.replay(url).sent == count

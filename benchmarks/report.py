@@ -1,4 +1,4 @@
-"""One figure against its target, and the table of them."""
+"""Define a measured figure with its target, and format figures as a table."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from tabulate import tabulate
 
 
 class Figure(NamedTuple):
+    """A figure is one measurement. `value` is compared with `at_most` or `at_least`."""
+
     work: str
     ours: str
     reference: str
@@ -35,12 +37,14 @@ class Figure(NamedTuple):
 
 
 def seconds_for(work: Callable[[], object]) -> float:
+    """Call `work`, and return how many seconds it took."""
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
 def table(figures: list[Figure]) -> str:
+    """Return the figures as a Markdown table, followed by a description of the machine."""
     rows = [
         (
             *(each.work, each.ours, each.reference, f"{each.value:.2f}{each.unit}", each.target),

@@ -1,4 +1,4 @@
-"""Whole commands on a bus of a million messages, against one of ten thousand."""
+"""Compare whole commands on a bus of a million messages with those on one of ten thousand."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ COMMANDS = (("send", "x", "--to", "agent-1"), ("poll", "--as", "agent-1"), ("sta
 
 
 def measure(folder: Path) -> list[Figure]:
-    """Nothing is acked, which is the worst case for the counts of unread mail."""
+    """Time the commands with nothing acked, which is the worst case for the unacked counts."""
     buses = [filled(folder / str(count), count) for count in (10_000, 1_000_000)]
     for place in buses:
         for number in range(7):

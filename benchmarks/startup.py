@@ -1,4 +1,4 @@
-"""The hot commands as whole processes, against the least that a Python program could do."""
+"""Compare the most frequent commands, as whole processes, with a minimal Python script."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from benchmarks.report import Figure
 
 ROUNDS = 60
 AGENTBUS = str(Path(sys.executable).with_name("agentbus"))
-PAYLOAD = json.dumps({"text": "x" * 188})  # 200 bytes
+PAYLOAD = json.dumps({"text": "x" * 188})  # This is 200 bytes long.
 
 BARE_SCRIPT = """\
 import os, sqlite3, sys, time
@@ -36,20 +36,21 @@ db.close()
 
 
 def bare_script(folder: Path) -> list[str]:
-    """A command that imports sqlite3 and orjson, and inserts one row into a bus of its own."""
+    """Return a command that imports sqlite3 and orjson, and inserts one row into its own bus."""
     Bus.init(folder / "bare").close()
     (folder / "bare.py").write_text(BARE_SCRIPT)
     return [sys.executable, str(folder / "bare.py"), str(folder / "bare" / "bus.db")]
 
 
 def timed(argv: list[str], cwd: str | Path, stdin: bytes = b"") -> float:
+    """Run a command, and return how many milliseconds it took."""
     started = time.perf_counter()
     subprocess.run(argv, cwd=cwd, input=stdin, stdout=subprocess.DEVNULL, check=True)
     return (time.perf_counter() - started) * 1000
 
 
 def worker_at_work(folder: Path) -> str:
-    """The worktree of a started task, in a repository with settings."""
+    """Create a repository with settings and a started task, and return the task's worktree."""
     repository = folder / "repository"
     identity = ("-c", "user.name=bench", "-c", "user.email=bench@example.invalid")
     subprocess.run(["git", "init", "-q", "-b", "main", repository], check=True)
@@ -71,7 +72,7 @@ def measure(folder: Path) -> list[Figure]:
     with Bus.open(Path(worktree).parent.parent) as bus:
         seq = bus.export()
     times: dict[str, list[float]] = defaultdict(list)
-    # The script runs between each two commands, so that a noisy moment hits both sides.
+    # The script runs before every command, so that a busy moment on the machine slows both.
     for _ in range(ROUNDS):
         seq += 1
         for arguments in (

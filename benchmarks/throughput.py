@@ -1,4 +1,4 @@
-"""Messages a second from one process, beside the peers. The live export is on."""
+"""Compare one process's messages a second with other queues', with the live export on."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def measure(folder: Path) -> list[Figure]:
 
 
 def _rates(count: int, **contenders: Work) -> dict[str, float]:
-    """They take turns, so that a noisy moment hits them all."""
+    """Return each contender's operations a second. They take turns, so noise affects them all."""
     rounds = [{name: seconds_for(work) for name, work in contenders.items()} for _ in range(ROUNDS)]
     return {name: count / median(each[name] for each in rounds) for name in contenders}
 
@@ -37,6 +37,8 @@ def _against(work: str, rates: dict[str, float], peer: str, least: float | None)
 
 
 def _times(step: Work, count: int = COUNT) -> Work:
+    """Return a function that calls `step` `count` times."""
+
     def repeat() -> None:
         for _ in range(count):
             step()
@@ -67,6 +69,7 @@ def _sending(folder: Path) -> list[Figure]:
 
 
 def _through(bus: Bus, count: int, *, ack_each: bool) -> None:
+    """Send `count` messages to the bus's own agent, and then poll and ack them."""
     for _ in range(count):
         bus.send("note", PAYLOAD, to=bus.agent)
     while found := bus.poll(100):
