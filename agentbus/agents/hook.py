@@ -12,7 +12,6 @@ from agentbus.agents import inbox_text, session_names, shown_state
 from agentbus.bus import heartbeats, inbox
 from agentbus.bus.heartbeats import Report
 from agentbus.bus.session import Caller, Session
-from agentbus.client_names import Process
 from agentbus.clock import Clock
 from agentbus.errors import BusyError
 from agentbus.workspace import Workspace
@@ -38,9 +37,7 @@ class Hook:
         with suppress(OSError, KeyError, TypeError):
             os.chdir(event["cwd"])
         self._event = event
-        self._client = client_names.current_client() or Process(
-            pid=0, parent=0, program="", started=""
-        )
+        self._client = session_names.calling_client()
         self._session = Session(workspace or Workspace.find(), Caller(), Clock(), warn)
         self._session.store.reconnect_seconds = 0
         self._id = str(event.get("session_id") or "") or None
@@ -151,13 +148,13 @@ class Hook:
 
     def _reason_to_continue(self, state: shown_state.ShownState) -> str:
         """Each thing stops it once."""
+        from agentbus.outbox import conflict_ids
+
         session, store = self._session, self._session.store
-        newest: int = (
-            store.value("SELECT MAX(seq) FROM messages WHERE to_agent = ?", (session.agent,)) or 0
-        )
-        unread = newest > max(inbox.cursor(store, session.agent), state.blocked_at)
-        conflicts = self._conflicts()
-        parts = [inbox_text.announce(session, state, again=True)] if unread else []
+        newest = inbox.newest_direct_seq(store, session.agent)
+        unacked = newest > max(inbox.cursor(store, session.agent), state.blocked_at)
+        conflicts = conflict_ids.of_caller(session, self._id)
+        parts = [inbox_text.announce(session, state, again=True)] if unacked else []
         if set(conflicts) - set(state.conflicts_told):
             parts.append(
                 f"agentbus: {len(conflicts)} of {session.agent}'s hub writes are in conflict, "
@@ -165,16 +162,3 @@ class Hook:
             )
         state.blocked_at, state.conflicts_told = newest, conflicts
         return "\n\n".join(parts)
-
-    def _conflicts(self) -> list[str]:
-        own = self._session
-        local = own
-        if own.store.shared:
-            local = Session(own.workspace, own.caller, own.clock, own.warn, local=True)
-        rows = local.store.query(
-            "SELECT id FROM bus_outbox JOIN messages USING (id) "
-            "WHERE status IN ('queued', 'sending', 'conflict') AND status = 'conflict' "
-            "AND (from_agent = ? OR session_id = ?) ORDER BY position",
-            (own.agent, self._id),
-        )
-        return [id for (id,) in rows]

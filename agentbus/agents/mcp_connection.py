@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import TYPE_CHECKING, Any
 
 from agentbus import client_names, settings
-from agentbus.agents.session_names import identify_client
+from agentbus.agents.session_names import calling_client, identify_client
 from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus.session import Caller, Session
@@ -33,9 +33,7 @@ class Connections(ExitStack):
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
-        self.client = client_names.current_client() or client_names.Process(
-            pid=0, parent=0, program="", started=""
-        )
+        self.client = calling_client()
         self.upstream = _UpstreamWriter(self)
         self.folder, self.agent = folder, agent
         self._lock = threading.RLock()

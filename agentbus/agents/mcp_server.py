@@ -86,7 +86,8 @@ class Tools:
             bus = self._connection(ctx).bus()
             session, heading = bus.session, inbox_text.heading(bus.agent)
             if seq is not None:
-                return f"{heading}\n{inbox_text.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))}"
+                page = inbox_text.quoted(bus.message(seq), _PAGE_CHARACTERS, max(0, offset))
+                return f"{heading}\n{page}"
             store = session.store
 
             def unread() -> list[Any]:
@@ -169,15 +170,14 @@ class Tools:
         with _as_tool_errors():
             bus = self._connection(ctx).bus()
             board = bus.board()
-            rows, counts = board.rows, board.counts
             outbox = self._connections.outbox().status()
             return self._result(
                 ctx,
                 {
                     "you": bus.agent,
                     "unread": bus.unacked(),
-                    "task_counts": {state: count for state, count in counts.items() if count},
-                    "tasks": [_brief(row.task, "state", "worker") for row in rows[:_LISTED]],
+                    "task_counts": {state: count for state, count in board.counts.items() if count},
+                    "tasks": [_brief(row.task, "state", "worker") for row in board.rows[:_LISTED]],
                     "agents": {each.agent: each.liveness for each in bus.agents(limit=_LISTED)},
                     "reserved": [str(r) for r in bus.reservations() if r.remaining_s > 0][:_LISTED],
                     "hub_writes": {n: getattr(outbox, n) for n in ("pending", "conflicts", "dead")},

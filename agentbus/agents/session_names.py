@@ -11,9 +11,14 @@ from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.system.files import write_atomically
 from agentbus.tasks import task_rows
-from agentbus.tasks.identity import identify
+from agentbus.tasks.identity import identify, worker_here
 
 _CONTINUING = (None, "clear", "resume", "compact")
+
+
+def calling_client() -> Process:
+    """Return the client that started this process, or a placeholder with pid 0 if none is found."""
+    return client_names.current_client() or Process(pid=0, parent=0, program="", started="")
 
 
 def identify_client(
@@ -95,7 +100,7 @@ def _free_name(
     given = os.environ.get("AGENTBUS_AGENT")
     if given and given not in beside:
         return validate.agent(given)
-    for name in (_worker_here(session), _earlier_name(session, id)):
+    for name in (worker_here(session), _earlier_name(session, id)):
         if name and name not in taken:
             return name
     while True:
@@ -108,13 +113,6 @@ def _prefix(client: Process) -> str:
     if client.is_codex or client.program == "claude":
         return client.program.partition("-")[0]
     return "gemini" if {"GEMINI_CLI", "GEMINI_SESSION_ID"} & os.environ.keys() else "agent"
-
-
-def _worker_here(session: Session) -> str | None:
-    worker: str | None = session.store.value(
-        "SELECT worker FROM bus_worktrees WHERE name = ?", (session.workspace.worktree_here(),)
-    )
-    return worker
 
 
 def _earlier_name(session: Session, id: str | None) -> str | None:

@@ -10,24 +10,23 @@ from agentbus.client_names import Process
 from agentbus.errors import NotFoundError, RefusedError
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import TurnOrigin, TurnState
-from agentbus.record import replace
 
 
 def begin(session: Session, client: Process, event: dict[str, Any], earlier: str | None) -> str:
     """`Stop` does not run on an interrupt, so the earlier turn may still be open."""
     if earlier:
         recording.interrupt_if_open(session, earlier, "the next prompt came first")
-    session_id, model, folder = (event.get(name) for name in ("session_id", "model", "cwd"))
     submission = turns.Submission(
         prompt=event["prompt"].encode(errors="replace").decode(),
         agent=session.agent,
         origin=TurnOrigin.TYPED,
-        session_id=session_id,
-        model=model,
-        workspace=folder,
+        session_id=event.get("session_id"),
+        model=event.get("model"),
+        workspace=event.get("cwd"),
+        task=session.caller.task,
+        process=recording.owner_process(client.pid) if client.pid else None,
     )
-    owner = recording.owner_process(client.pid) if client.pid else None
-    turn = recording.submit(session, replace(submission, task=session.caller.task, process=owner))
+    turn = recording.submit(session, submission)
     with session.store.transaction():
         for step in (TurnState.WORKER_STARTED, TurnState.ASSISTANT_STARTED):
             recording.mark(session, turn.id, step)
@@ -36,6 +35,5 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
 
 def end(session: Session, id: str, failure: str | None) -> None:
     with suppress(NotFoundError, RefusedError):  # somebody has ended it already
-        recording.mark(
-            session, id, TurnState.INTERRUPTED if failure else TurnState.COMPLETED, failure
-        )
+        outcome = TurnState.INTERRUPTED if failure else TurnState.COMPLETED
+        recording.mark(session, id, outcome, failure)

@@ -106,3 +106,8 @@ def recipients(store: Store) -> set[str]:
         "WHERE name IS NOT NULL) SELECT name FROM found WHERE name IS NOT NULL"
     )
     return {as_text(name) for (name,) in rows if not as_text(name).startswith("@")}
+
+
+def newest_direct_seq(store: Store, agent: str) -> int:
+    """Return the seq of the newest message that is addressed to `agent`, or 0 if there is none."""
+    return int(store.value("SELECT MAX(seq) FROM messages WHERE to_agent = ?", (agent,)) or 0)

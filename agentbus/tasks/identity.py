@@ -74,3 +74,11 @@ def _token_from_environment() -> int | None:
             "Set it to the number that `claim` or `start` printed, or unset it.",
         )
     return int(text)
+
+
+def worker_here(session: Session) -> str | None:
+    """Return the worker of the worktree that this process is in, or None outside a worktree."""
+    worker: str | None = session.store.value(
+        "SELECT worker FROM bus_worktrees WHERE name = ?", (session.workspace.worktree_here(),)
+    )
+    return worker
