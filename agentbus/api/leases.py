@@ -32,9 +32,8 @@ class Leases(Handle):
         from agentbus.tasks.heartbeat import beat, first_beat
 
         interval = positive_seconds(every)
-        first = first_beat(
-            self.session, Report(status=status, task=task, progress=progress).checked()
-        )
+        report = Report(status=status, task=task, progress=progress).checked()
+        first = first_beat(self.session, report)
         heartbeat = Heartbeat(lambda: self.session, beat, first, interval, on_lost)
         self._heartbeats.add(heartbeat)
         return heartbeat
@@ -69,9 +68,8 @@ class Leases(Handle):
         """The agents that have beaten, and are not retired, by name. `limit=0` is all."""
         from agentbus.bus import heartbeats
 
-        return heartbeats.agents(
-            self.session.store, liveness, status, host, Page(limit=limit, offset=offset)
-        )
+        page = Page(limit=limit, offset=offset)
+        return heartbeats.agents(self.session.store, liveness, status, host, page)
 
     def claim(self, key: str, lease: Duration = 60, *, on_lost: OnLost | None = None) -> Claim:
         """Take a lease. Use the result in a `with` block to have it renewed and released."""

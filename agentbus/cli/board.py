@@ -14,7 +14,7 @@ from agentbus.tasks.states import TaskState
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
     from agentbus.tasks.task import Task
-    from agentbus.tasks.views.status import Mailbox, TaskDetail, TaskStatus
+    from agentbus.tasks.views.status import Board, TaskDetail, TaskStatus
 
 
 def task_line(task: Task) -> str:
@@ -75,10 +75,9 @@ def task_table(rows: list[TaskStatus]) -> str:
     )
 
 
-def attention(
-    rows: list[TaskStatus], mailboxes: list[Mailbox], paused: list[str], holds: list[ClientHold]
-) -> str:
+def attention(board: Board, holds: list[ClientHold]) -> str:
     """What waits for somebody."""
+    rows, mailboxes = board.rows, board.mailboxes
 
     def waiting(state: str) -> list[str]:
         return [f"{r.task.name} ({brief(r.in_state_s)})" for r in rows if r.task.state == state]
@@ -93,7 +92,7 @@ def attention(
             for wait in row.waits_for
             if wait.failed
         ],
-        "Asked to pause": paused,
+        "Asked to pause": board.paused,
         "Clients on hold": [each.text for each in holds],
         "Stale": [_stale(row) for row in rows if row.stale],
         "Unread mail": [

@@ -4,28 +4,33 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from agentbus.cli.call import Call
 from agentbus.store.base import T
 from agentbus.tasks.views.status import Board, TaskStatus
 
+if TYPE_CHECKING:
+    from agentbus.tasks.queue.client_holds import ClientHold
+
+    BoardWithHolds = tuple[Board, list[ClientHold]]
+
 _REDRAW_SECONDS = 1
 _CLEAR_SCREEN = b"\x1b[H\x1b[2J"
 
 
-def whole_board(call: Call, read: Callable[[], Board], show: Callable[[Board], None]) -> None:
-    on_screen, shown = sys.stdout.isatty(), None
-    for seen in _readings(call, read):
-        inboxes = {box.agent: (box.unacked, box.dead_letters) for box in seen.mailboxes}
-        holds = [(each.client, each.kind, each.prober) for each in call.bus.client_holds()]
-        facts = list(map(_facts, seen.rows)), seen.counts, inboxes, seen.paused, holds
-        if on_screen:
-            call.raw(_CLEAR_SCREEN)
-            show(seen)
-        elif facts != shown:
-            call.raw(b"\n" if shown else b"")
-            show(seen)
-        shown = facts
+def whole_board(
+    call: Call, read: Callable[[], BoardWithHolds], show: Callable[[BoardWithHolds], None]
+) -> None:
+    """Keep showing the whole board, with the holds of clients."""
+    _keep_showing(call, read, show, _board_facts)
+
+
+def task_list(
+    call: Call, read: Callable[[], list[TaskStatus]], show: Callable[[list[TaskStatus]], None]
+) -> None:
+    """Keep showing a filtered list of tasks."""
+    _keep_showing(call, read, show, lambda rows: list(map(_facts, rows)))
 
 
 def changed_tasks(call: Call, read: Callable[[], list[TaskStatus]]) -> None:
@@ -42,11 +47,34 @@ def changed_tasks(call: Call, read: Callable[[], list[TaskStatus]]) -> None:
         shown = facts
 
 
+def _keep_showing(
+    call: Call, read: Callable[[], T], show: Callable[[T], None], facts_of: Callable[[T], object]
+) -> None:
+    """Redraw a terminal at each reading. Write to a pipe only when the facts have changed."""
+    on_screen, shown = sys.stdout.isatty(), None
+    for seen in _readings(call, read):
+        facts = facts_of(seen)
+        if on_screen:
+            call.raw(_CLEAR_SCREEN)
+            show(seen)
+        elif facts != shown:
+            call.raw(b"" if shown is None else b"\n")
+            show(seen)
+        shown = facts
+
+
 def _readings(call: Call, read: Callable[[], T]) -> Iterator[T]:
     seq = 0
     while True:
         yield read()
         seq = call.bus.wait_for_news(seq, _REDRAW_SECONDS)
+
+
+def _board_facts(seen: BoardWithHolds) -> object:
+    board, holds = seen
+    inboxes = {box.agent: (box.unacked, box.dead_letters) for box in board.mailboxes}
+    held = [(each.client, each.kind, each.prober) for each in holds]
+    return list(map(_facts, board.rows)), board.counts, inboxes, board.paused, held
 
 
 def _facts(row: TaskStatus) -> object:

@@ -92,8 +92,8 @@ def query(
     $ agentbus query "SELECT type, COUNT(*) FROM messages GROUP BY type"
     """
     table = call.bus.query(sql, limit and limit + 1)
-    columns, rows = table.columns, table.rows
-    columns = [f"{name}:{n}" if name in columns[:n] else name for n, name in enumerate(columns)]
+    names, rows = table.columns, table.rows
+    columns = [f"{name}:{n}" if name in names[:n] else name for n, name in enumerate(names)]
     shown = [[_plain(value) for value in row] for row in rows[: limit or None]]
     if call.as_json:
         for row in shown:

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from itertools import chain, islice
+from typing import TYPE_CHECKING
 
 from agentbus.cli import board, render, status_watch
 from agentbus.cli.call import Call, until_stopped
@@ -10,6 +11,9 @@ from agentbus.clock import brief
 from agentbus.errors import some_of
 from agentbus.store.base import T
 from agentbus.tasks.views.status import Board, TaskStatus
+
+if TYPE_CHECKING:
+    from agentbus.tasks.queue.client_holds import ClientHold
 
 _LIMIT = option("--limit", "N", "At most this many; 0 is all.", default="0", parse=integer)
 _OFFSET = option("--offset", "N", "Skip this many.", default="0", parse=integer)
@@ -42,34 +46,31 @@ def status(
     bus = call.bus
     listed = call.as_json or stale or limit or offset or (state, worker, key) != (None,) * 3
 
-    def read() -> Board:
-        if not listed:
-            return bus.board()
+    def read_list() -> list[TaskStatus]:
         page = {"limit": limit and limit + 1, "offset": offset}
-        return Board(
-            rows=bus.status(state, stale=stale, worker=worker, key=key, **page),
-            counts={},
-            mailboxes=[],
-            paused=[],
-        )
+        return bus.status(state, stale=stale, worker=worker, key=key, **page)
 
-    def show(seen: Board) -> None:
-        if listed:
-            _print_list(call, _page(call, seen.rows, limit, offset))
-        else:
-            _print_board(call, seen)
+    def print_list(rows: list[TaskStatus]) -> None:
+        _print_list(call, _page(call, rows, limit, offset))
+
+    def read_board() -> tuple[Board, list[ClientHold]]:
+        return bus.board(), bus.client_holds()
 
     if not watch:
-        show(read())
+        if listed:
+            print_list(read_list())
+        else:
+            _print_board(call, *read_board())
         for overlap in bus.overlaps():
-            tasks, files = overlap.tasks, overlap.files
-            call.warn(f"{' and '.join(tasks)} each change {some_of(files)}.")
+            call.warn(f"{' and '.join(overlap.tasks)} each change {some_of(overlap.files)}.")
         return
     with until_stopped(), bus.persisting():
         if call.as_json:
-            status_watch.changed_tasks(call, lambda: read().rows[: limit or None])
+            status_watch.changed_tasks(call, lambda: read_list()[: limit or None])
+        elif listed:
+            status_watch.task_list(call, read_list, print_list)
         else:
-            status_watch.whole_board(call, read, show)
+            status_watch.whole_board(call, read_board, lambda seen: _print_board(call, *seen))
 
 
 def _page(call: Call, found: list[T], limit: int, offset: int) -> list[T]:
@@ -87,10 +88,10 @@ def _print_list(call: Call, rows: list[TaskStatus]) -> None:
         call.text(board.task_table(rows) if rows else "No task matches.")
 
 
-def _print_board(call: Call, seen: Board) -> None:
-    rows, counts, mailboxes, paused = seen.rows, seen.counts, seen.mailboxes, seen.paused
+def _print_board(call: Call, seen: Board, holds: list[ClientHold]) -> None:
+    rows, counts = seen.rows, seen.counts
     tasks = board.task_table(rows) if rows else "No tasks yet. `agentbus spawn` or `add` makes one."
-    call.text(f"{tasks}\n\n{board.attention(rows, mailboxes, paused, call.bus.client_holds())}")
+    call.text(f"{tasks}\n\n{board.attention(seen, holds)}")
     if len(rows) < sum(counts.values()):
         call.note(f"in all there are {render.tally(counts)}. --state lists the rest.")
 
