@@ -14,7 +14,7 @@ from agentbus.outbox.envelopes import (
     from_json,
     to_json,
 )
-from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
+from agentbus.outbox.outcomes import AnswerKind, NoAnswer, Outcome
 from agentbus.outbox.writes import HEADER_PREFIX, Request, RouteClass, changes_in
 from agentbus.record import Record, replace
 from agentbus.store.base import Store
@@ -136,39 +136,33 @@ def record(
     session: Session, config: Config, attempt: Attempt, outcome: Outcome, *, counted: bool = True
 ) -> Envelope:
     """Within the open transaction. Unless `counted`, a server error uses up no attempt."""
-    envelope = with_outcome(attempt, outcome)
-    row, previous = envelope.delivery, attempt.previous
+    envelope, reason = with_outcome(attempt, outcome), outcome.reason
     if isinstance(outcome, NoAnswer):
-        return _schedule_retry(session, config, envelope, outcome.reason)
-    status, reason = outcome.status, outcome.reason
+        return _schedule_retry(session, config, envelope, reason)
     if outcome.ok:
         return envelopes.finish(session, envelope, EnvelopeStatus.ACKED, None)
-    pause = outcome.retry_after(session.store.now())
-    if status in NOT_AUTHORISED:
-        reason += ": the queue is held until AGENTBUS_UPSTREAM_TOKEN is one that it accepts"
-        return _schedule_retry(session, config, envelope, reason, pause, HoldReason.AUTH)
-    if status in TRY_LATER:
-        throttled = status == 429 or pause is not None
-        return _schedule_retry(
-            session, config, envelope, reason, pause, HoldReason.THROTTLED if throttled else None
-        )
-    if status >= 500:
-        envelope = envelope.changed(server_errors=row.server_errors + counted)
-        if envelope.delivery.server_errors < config.max_attempts:
-            return _schedule_retry(session, config, envelope, reason, pause)
-        return envelopes.finish(
-            session, envelope, EnvelopeStatus.DEAD, f"{reason}, {config.max_attempts} times"
-        )
-    if status == 409 and previous.unknown_since_ms and row.doubted_409s < _MAX_409_RETRIES:
-        # Some hubs say 409 while they still run the attempt that we never heard back from.
-        envelope = envelope.changed(doubted_409s=row.doubted_409s + 1)
-        return _schedule_retry(session, config, envelope, reason, pause)
-    return envelopes.finish(
-        session,
-        envelope,
-        EnvelopeStatus.CONFLICT if status in (409, 412) else EnvelopeStatus.DEAD,
-        reason,
-    )
+    row, pause, hold = envelope.delivery, outcome.retry_after(session.store.now()), None
+    match outcome.kind:
+        case AnswerKind.UNAUTHORISED:
+            reason += ": the queue is held until AGENTBUS_UPSTREAM_TOKEN is one that it accepts"
+            hold = HoldReason.AUTH
+        case AnswerKind.TRY_LATER:
+            if outcome.status == 429 or pause is not None:
+                hold = HoldReason.THROTTLED
+        case AnswerKind.SERVER_ERROR:
+            envelope = envelope.changed(server_errors=row.server_errors + counted)
+            if envelope.delivery.server_errors >= config.max_attempts:
+                reason += f", {config.max_attempts} times"
+                return envelopes.finish(session, envelope, EnvelopeStatus.DEAD, reason)
+        case AnswerKind.CONFLICT:
+            # Some services answer 409 while they still run an earlier, unanswered attempt.
+            doubtful = outcome.status == 409 and attempt.previous.unknown_since_ms
+            if not doubtful or row.doubted_409s >= _MAX_409_RETRIES:
+                return envelopes.finish(session, envelope, EnvelopeStatus.CONFLICT, reason)
+            envelope = envelope.changed(doubted_409s=row.doubted_409s + 1)
+        case AnswerKind.REJECTED:
+            return envelopes.finish(session, envelope, EnvelopeStatus.DEAD, reason)
+    return _schedule_retry(session, config, envelope, reason, pause, hold)
 
 
 def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
@@ -179,13 +173,9 @@ def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
             return envelope
         return envelope.changed(sent=previous.sent, unknown_since_ms=previous.unknown_since_ms)
     envelope = envelope.changed(response=to_json(outcome.summary()))
-    if _may_have_run(outcome):
+    if outcome.may_have_run:
         return envelope
     return envelope.changed(unknown_since_ms=previous.unknown_since_ms)
-
-
-def _may_have_run(answer: Answer) -> bool:
-    return answer.status >= 500 and answer.status != 503
 
 
 def _schedule_retry(

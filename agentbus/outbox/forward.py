@@ -12,7 +12,7 @@ from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.outbox import attempts, enqueue, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, HoldReason
-from agentbus.outbox.outcomes import Answer, NoAnswer
+from agentbus.outbox.outcomes import Answer, AnswerKind, NoAnswer
 from agentbus.outbox.policy import require_safe_path
 from agentbus.outbox.sender import AttemptResult, Sender
 from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, RouteClass, Source
@@ -33,6 +33,9 @@ class ReplyKind(StrEnum):
     """The upstream answered with any other status outside 2xx."""
     REFUSED = "refused"
     """The relay answered in the upstream's place, and queued nothing."""
+
+
+_REPLY_KINDS = {AnswerKind.ACCEPTED: ReplyKind.COMMITTED, AnswerKind.CONFLICT: ReplyKind.CONFLICT}
 
 
 class Reply(Record):
@@ -63,13 +66,7 @@ def upstream_reply(answer: Answer, outbox_id: str | None = None) -> Reply:
         answer = replace(
             answer, headers=[*answer.headers, (f"{HEADER_PREFIX}outbox-id", outbox_id)]
         )
-    kind = (
-        ReplyKind.COMMITTED
-        if answer.ok
-        else ReplyKind.CONFLICT
-        if answer.status in (409, 412)
-        else ReplyKind.REJECTED
-    )
+    kind = _REPLY_KINDS.get(answer.kind, ReplyKind.REJECTED)
     return Reply(answer=answer, kind=kind, outbox_id=outbox_id)
 
 

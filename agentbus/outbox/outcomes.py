@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator
 from email.utils import parsedate_to_datetime
+from enum import Enum, auto
 from typing import Any
 
 from agentbus import redaction
@@ -13,10 +14,45 @@ from agentbus.record import Record, replace
 from agentbus.system import jsonio
 
 GATEWAY_ERRORS = (502, 503, 504)
-TRY_LATER = (408, 425, 429, *GATEWAY_ERRORS)
-NOT_AUTHORISED = (401, 403)
 _LONGEST_RETRY_AFTER_SECONDS = 86400
 _SUMMARY_BYTES = 8192
+
+
+class AnswerKind(Enum):
+    """Each answer of the upstream is of one kind. `attempts.record` acts on the kind."""
+
+    ACCEPTED = auto()
+    """The write is delivered."""
+    UNAUTHORISED = auto()
+    """The credentials were not accepted. The write is retried, and holds the whole queue."""
+    TRY_LATER = auto()
+    """The upstream is busy or cannot be reached. The write is retried without limit."""
+    SERVER_ERROR = auto()
+    """The upstream failed, perhaps because of this write. Retries of the write are limited."""
+    CONFLICT = auto()
+    """The write clashes with the upstream's state, so a person must decide."""
+    REJECTED = auto()
+    """The upstream will not accept the write, so a retry is pointless. Redirects count too."""
+
+    @property
+    def is_temporary(self) -> bool:
+        """Return whether the same request may get a different answer later."""
+        return self in (AnswerKind.UNAUTHORISED, AnswerKind.TRY_LATER, AnswerKind.SERVER_ERROR)
+
+
+def classify(status: int) -> AnswerKind:
+    """Return the kind of an answer that has this HTTP status."""
+    if 200 <= status < 300:
+        return AnswerKind.ACCEPTED
+    if status in (401, 403):
+        return AnswerKind.UNAUTHORISED
+    if status in (408, 425, 429, *GATEWAY_ERRORS):
+        return AnswerKind.TRY_LATER
+    if status >= 500:
+        return AnswerKind.SERVER_ERROR
+    if status in (409, 412):
+        return AnswerKind.CONFLICT
+    return AnswerKind.REJECTED
 
 
 class NoAnswer(Record):
@@ -33,8 +69,17 @@ class Answer(Record):
     """The remainder of a long or endless body. Read it or close it."""
 
     @property
+    def kind(self) -> AnswerKind:
+        return classify(self.status)
+
+    @property
     def ok(self) -> bool:
-        return 200 <= self.status < 300
+        return self.kind == AnswerKind.ACCEPTED
+
+    @property
+    def may_have_run(self) -> bool:
+        """Return whether the upstream may have applied the write in spite of this error."""
+        return self.status >= 500 and self.status != 503
 
     @property
     def reason(self) -> str:

@@ -15,7 +15,7 @@ from agentbus.outbox import attempts, conflicts, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.config import load_config
 from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, to_json
-from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER, Answer, NoAnswer, Outcome
+from agentbus.outbox.outcomes import Answer, NoAnswer, Outcome
 from agentbus.outbox.policy import canonical_path
 from agentbus.outbox.upstream import Upstream
 from agentbus.outbox.writes import Fields, Request, RouteClass
@@ -159,9 +159,7 @@ class Sender:
         for entity in envelope.delivery.entity_list:
             request = Request(method="GET", path=entity, headers=headers)
             read = await self.upstream.exchange(request, self.config, self.config.timeout)
-            if not isinstance(read, Answer) or read.status >= 500:
-                return versions, read
-            if read.status in TRY_LATER + NOT_AUTHORISED:
+            if isinstance(read, NoAnswer) or read.kind.is_temporary:
                 return versions, read
             found = read.storable_json() if read.ok else None
             versions[entity] = found if isinstance(found, dict) else None

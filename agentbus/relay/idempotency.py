@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from agentbus.clock import Clock, Duration, positive_seconds, seconds
 from agentbus.outbox import policy
-from agentbus.outbox.outcomes import NOT_AUTHORISED, TRY_LATER
+from agentbus.outbox.outcomes import classify
 from agentbus.outbox.policy import Pattern
 from agentbus.outbox.writes import HEADER_PREFIX, KEY_HEADER
 from agentbus.record import replace
@@ -137,7 +137,7 @@ class IdempotencyMiddleware:
 
 def _storable(response: StoredResponse) -> StoredResponse | None:
     """Not what a client is right to try again under the same key, and never its cookies."""
-    if response.status >= 500 or response.status in TRY_LATER + NOT_AUTHORISED:
+    if classify(response.status).is_temporary:
         return None
     return replace(response, headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
 
