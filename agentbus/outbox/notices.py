@@ -32,7 +32,7 @@ def write_heartbeat(
         heartbeats.write(store, relay, Report(status=status))
         store.execute(
             "INSERT INTO bus_relays (host, folder, pending, conflicts, reachable, seen_at_ms) "
-            "VALUES (?, ?, ?, ?, ?, ?) ON EnvelopeStatus.CONFLICT (host, folder) DO UPDATE SET "
+            "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (host, folder) DO UPDATE SET "
             "pending = excluded.pending, conflicts = excluded.conflicts, "
             "reachable = excluded.reachable, seen_at_ms = excluded.seen_at_ms",
             (host_name(), bus.workspace.folder, pending, conflicts, int(reachable), store.now()),
