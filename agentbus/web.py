@@ -1,4 +1,4 @@
-"""Serving HTTP on this machine, out of reach of other hosts and of web pages."""
+"""Serve HTTP for the relay and the dashboard, guarded against other hosts and web pages."""
 
 from __future__ import annotations
 
@@ -22,12 +22,14 @@ _MAX_PORT = 65535
 
 
 def is_loopback(host: str | None) -> bool:
+    """Return whether `host` is `localhost` or a loopback address."""
     with suppress(ValueError):
         return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
     return False
 
 
 def listen(host: str, port: int, *, share_port: bool = False) -> socket.socket:
+    """Return a listening socket. Port 0 takes any free port. `share_port` sets SO_REUSEPORT."""
     if not 0 <= port <= _MAX_PORT:
         raise InputError(f"{port} is not a port", f"Give 1 to {_MAX_PORT}, or 0 for any free one.")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -45,12 +47,17 @@ def listen(host: str, port: int, *, share_port: bool = False) -> socket.socket:
 
 
 def url_of(listener: socket.socket) -> str:
+    """Return the HTTP URL of a listening socket."""
     host, port = listener.getsockname()[:2]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
 def server(app: ASGIApp, warn: Callable[[str], None], *, grace: int = 1) -> uvicorn.Server:
-    """With no access log, since a query can hold a secret."""
+    """Return a server for `app` that passes its warnings and errors to `warn`.
+
+    It keeps no access log, because a query can hold a secret. At shutdown, running requests get
+    `grace` seconds to finish.
+    """
 
     class ToWarn(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
@@ -75,7 +82,11 @@ def server(app: ASGIApp, warn: Callable[[str], None], *, grace: int = 1) -> uvic
 
 
 class Guard:
-    """Admits callers with the token, or, if there is none, those who name a loopback host."""
+    """This ASGI middleware refuses requests from other web pages and from unauthorised callers.
+
+    With a token, a caller must send that token. Without a token, the Host header must name a
+    loopback address, which defeats DNS rebinding.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None = None) -> None:
         self._app = app
@@ -91,6 +102,7 @@ class Guard:
         await self._app({**scope, "headers": headers}, receive, send)
 
     def _refusal(self, headers: Headers) -> tuple[int, str] | None:
+        """Return the status and the reason with which to refuse a request, or None to admit it."""
         host = headers.get("host", "")
         if self._token:
             given = headers.get(TOKEN_HEADER, "").encode("latin-1")
@@ -106,6 +118,7 @@ class Guard:
 
 
 def _host_name(header: str) -> str | None:
+    """Return a Host header's name without the port, or None if the header is malformed."""
     with suppress(ValueError):
         return None if "@" in header else urlsplit(f"//{header}").hostname
     return None

@@ -1,4 +1,4 @@
-"""`Outbox`, which is opened like a `Bus`."""
+"""Queue, send and inspect writes with `Outbox`, which is opened like a `Bus`."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 
 
 class Outbox(Handle):
-    """The writes that wait on this machine for State Hub, or for another REST service."""
+    """An outbox keeps writes on this machine until State Hub or another upstream accepts them."""
 
     _ON_THIS_HOST = True
 
     def close(self) -> None:
-        """Also passes on the notices that a shared bus has not had yet, if it can be reached."""
+        """Close the outbox. If the bus is shared and reachable, first copy waiting notices to it.
+        """
         try:
             if not self._closed and self._first.is_local_outbox:
                 from agentbus.outbox.notices import forward_now
@@ -43,11 +44,11 @@ class Outbox(Handle):
         session_id: str | None = None,
         turn_id: str | None = None,
     ) -> Envelope:
-        """Queue a write without trying it. Repeating a `key` returns the first envelope."""
-        session, source = self.session, local_source(self.session, session_id, turn_id)
-        write = enqueue.admit(
-            session, json_request(method, path, body, key), source, load_config(session)
-        )
+        """Queue a write without trying to send it. A repeated `key` returns the first envelope."""
+        session = self.session
+        source = local_source(session, session_id, turn_id)
+        request = json_request(method, path, body, key)
+        write = enqueue.admit(session, request, source, load_config(session))
         return enqueue.enqueue(session, write)
 
     def write(
@@ -61,36 +62,38 @@ class Outbox(Handle):
         turn_id: str | None = None,
         upstream: str | None = None,
     ) -> dict[str, Any]:
-        """Send now, or queue, as the relay would. Returns `result`, `status` and `body`.
+        """Send a write now if possible, and otherwise queue it, as the relay would.
 
-        `result` is committed, queued, conflict, rejected (by the hub) or refused (not stored). A
-        refusal whose body has `may_have_landed` was sent, and got no answer.
+        Return a dict with `result`, the HTTP `status`, the `body` and the `outbox_id`. `result` is
+        `committed`, `queued`, `conflict`, `rejected` (by the upstream) or `refused` (not queued).
+        If the body of a refusal has a true `may_have_landed`, the request was sent but got no
+        answer.
         """
         from agentbus.outbox import forward
         from agentbus.outbox.sender import Sender, run_with
 
-        request, source = (
-            json_request(method, path, body, key),
-            local_source(self.session, session_id, turn_id),
-        )
-        return run_with(
-            Sender(self.session, upstream), lambda it: forward.call(it, request, source)
-        )
+        request = json_request(method, path, body, key)
+        source = local_source(self.session, session_id, turn_id)
+        sender = Sender(self.session, upstream)
+        return run_with(sender, lambda _: forward.call(sender, request, source))
 
     def replay(self, upstream: str | None = None, *, progress: Progress | None = None) -> Replayed:
-        """Try every pending write now, whatever its backoff."""
+        """Try to send every pending write now, whatever its backoff."""
         from agentbus.outbox.replay import Replayed, ReplayRun
         from agentbus.outbox.sender import Sender, run_with
 
         total, done = views.open_counts(self.session.store).pending, count(1)
+
+        def on_finished() -> None:
+            if progress:
+                progress(next(done), total)
+
         replay = ReplayRun(Sender(self.session, upstream), manual=True)
-        run_with(
-            replay.sender, lambda _: replay.run(lambda: progress and progress(next(done), total))
-        )
+        run_with(replay.sender, lambda _: replay.run(on_finished))
         return Replayed.of(replay, views.open_counts(self.session.store))
 
     def status(self, *, session_id: str | None = None, turn_id: str | None = None) -> OutboxStatus:
-        """Counts by status: of all envelopes, or of one session's or turn's."""
+        """Count the envelopes by status: all of them, or those of one session or turn."""
         return views.status(self.session.store, session_id, turn_id)
 
     def list(
@@ -100,15 +103,15 @@ class Outbox(Handle):
         session_id: str | None = None,
         turn_id: str | None = None,
     ) -> Iterator[Envelope]:
-        """Envelopes, oldest first."""
+        """Iterate over the envelopes that match the filters, oldest first."""
         return views.list_envelopes(self.session.store, status, session_id, turn_id)
 
     def show(self, id: str) -> Envelope:
-        """One envelope."""
+        """Return the envelope with this id, or raise `NotFoundError`."""
         return envelopes.load(self.session.store, id)
 
     def retry(self, id: str, *, force: bool = False) -> Envelope:
-        """Queue it again. With `force` it is sent whatever the hub holds."""
+        """Queue an undelivered write again. With `force`, it is sent even if it conflicts."""
         session = self.session
         return admin.retry(session, load_config(session).policy, id, force=force)
 
@@ -121,14 +124,14 @@ class Outbox(Handle):
         return admin.give_up(self.session, id, EnvelopeStatus.DEAD, reason)
 
     def prune(self, older_than: Duration = "14d") -> int:
-        """Drop settled envelopes with their bodies, and return how many."""
+        """Delete acked, dead and cancelled envelopes of at least this age, and return how many."""
         return admin.prune(self.session, seconds(older_than))
 
     def export(self, status: str | None = None) -> Iterator[dict[str, Any]]:
-        """Envelopes in the form that `import_lines` reads."""
+        """Iterate over the envelopes as dicts. `import_lines` reads them, one to a JSON line."""
         return transfer.export(self.session, status)
 
     def import_lines(self, text: str, source: str = "the input") -> transfer.ImportedEnvelopes:
-        """Add exported envelopes, all or none, after checking policy and secrets again."""
+        """Add exported envelopes, all or none, after checking the policy and secrets again."""
         session = self.session
         return transfer.import_lines(session, load_config(session), text, source)

@@ -1,4 +1,4 @@
-"""The outbox as text for people."""
+"""Format envelopes and the outbox's counts as text for people."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from agentbus.system import jsonio
 
 
 def status_text(counts: OutboxStatus) -> str:
+    """Return the counts on one line, and on a second line the reason for any hold."""
     age = counts.oldest_pending_age_s
     oldest = "" if age is None else f" (the oldest for {brief(age)})"
     text = (
@@ -20,6 +21,7 @@ def status_text(counts: OutboxStatus) -> str:
 
 
 def envelope_text(envelope: Envelope) -> str:
+    """Describe an envelope. For a conflict, add both versions and the commands that resolve it."""
     write, shown = envelope.write, envelope.to_dict()
     response = envelope.response or {}
     fields = {
@@ -48,14 +50,15 @@ def envelope_text(envelope: Envelope) -> str:
 
 
 def _side_by_side(envelope: Envelope, versions: dict[str, dict[str, object] | None]) -> str:
+    """Return a table of each field as it was read, as it is wanted and as the upstream has it."""
     rows = []
     for target in envelope.write.targets:
-        entity, observed, wanted = target.entity, target.observed, target.wanted
+        entity = target.entity
         if entity in versions:
-            sides = (observed, wanted, versions[entity] or {})
+            sides = (target.observed, target.wanted, versions[entity] or {})
             rows += [
                 (entity, name, *(_json(side[name], 40) if name in side else None for side in sides))
-                for name in wanted | observed
+                for name in target.wanted | target.observed
             ]
     return table(("ENTITY", "FIELD", "WE READ", "WE WANT", "THE HUB HAS"), rows)
 

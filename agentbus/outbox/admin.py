@@ -1,4 +1,4 @@
-"""A person's decisions: retry, cancel, give up, prune."""
+"""Carry out a person's decisions about envelopes: retry, cancel, give up and prune."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ _PRUNE_BATCH = 500
 
 
 def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope:
+    """Queue an envelope again, and reset its backoff and its counts of errors.
+
+    With `force`, the write is sent even if its entity has changed.
+    """
     store = session.store
     with store.synced_transaction():
         envelope = _undelivered(session, id)
@@ -41,12 +45,19 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
             doubted_409s=0,
             next_retry_ms=0,
             queued_at_ms=store.now(),
-            **dict.fromkeys(("hold", "sender", "hub_versions", "last_error")),
+            hold=None,
+            sender=None,
+            hub_versions=None,
+            last_error=None,
         )
         return envelopes.save(store, requeued)
 
 
 def give_up(session: Session, id: str, status: EnvelopeStatus, reason: str | None) -> Envelope:
+    """End an undelivered envelope with `status`, which is DEAD or CANCELLED.
+
+    If somebody other than the author marks the envelope dead, the author gets a message.
+    """
     store = session.store
     with store.synced_transaction():
         envelope = _undelivered(session, id)
@@ -67,6 +78,7 @@ def give_up(session: Session, id: str, status: EnvelopeStatus, reason: str | Non
 
 
 def _undelivered(session: Session, id: str) -> Envelope:
+    """Load an envelope, and refuse it if it is delivered, combined with others or in flight."""
     envelope = envelopes.load(session.store, id)
     if envelope.status == EnvelopeStatus.ACKED:
         raise RefusedError(f"{id} has already landed", "Send a new write to change the hub again.")
@@ -78,7 +90,11 @@ def _undelivered(session: Session, id: str) -> Envelope:
 
 
 def prune(session: Session, older_than: float) -> int:
-    """Drop settled envelopes with their bodies. Their lines in the log remain."""
+    """Delete the envelopes that ended `older_than` seconds ago or earlier, and return how many.
+
+    Their blobs are deleted too, but their messages stay in the log. An envelope that was combined
+    into another is kept while that successor is open.
+    """
     store, pruned = session.store, 0
     before = store.now() - round(older_than * 1000)
     while True:

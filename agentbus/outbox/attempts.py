@@ -1,4 +1,8 @@
-"""One attempt at one envelope: taking its lease, and recording what came of it."""
+"""Begin an attempt to send an envelope, and record its outcome.
+
+An attempt holds a lease on the envelope, so that only one process sends it at a time. This module
+uses only the store. The requests are made by `sender`.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from agentbus.outbox.envelopes import (
 )
 from agentbus.outbox.outcomes import AnswerKind, NoAnswer, Outcome
 from agentbus.outbox.writes import HEADER_PREFIX, Request, RouteClass, changes_in
-from agentbus.record import Record, replace
+from agentbus.record import Record
 from agentbus.store.base import Store
 from agentbus.system import alive_lock, jsonio
 
@@ -24,13 +28,17 @@ _MAX_409_RETRIES = 3
 
 
 class Attempt(Record):
+    """An attempt is one try to send an envelope."""
+
     envelope: Envelope
     token: int
+    """This is the fencing token of the attempt's lease on the envelope."""
     previous: Delivery
-    """As it was before, to go back to if the request never leaves."""
+    """This is the row before the attempt. Parts of it are restored if nothing was sent."""
 
     @property
     def request(self) -> Request:
+        """Build the request for a replay, with any refreshed revisions in its body."""
         row, write = self.envelope.delivery, self.envelope.write
         body = write.body.encode()
         if row.wire_revisions:
@@ -40,31 +48,36 @@ class Attempt(Record):
                 change.update(revision)
             body = jsonio.dumps(parsed)
         author = (f"{HEADER_PREFIX}agent", write.source.agent.encode().decode("latin-1"))
-        request = Request(
+        return Request(
             method=write.method,
             path=write.path,
             query=write.query,
             headers=(*write.headers.items(), author),
-        )
-        return replace(request, body=body).with_key(row.wire_key)
+            body=body,
+        ).with_key(row.wire_key)
 
 
 def in_flight(session: Session, row: Delivery) -> bool:
-    if row.status != EnvelopeStatus.SENDING:
+    """Return whether a running process is sending the envelope under an unexpired lease."""
+    if row.status != EnvelopeStatus.SENDING or row.sender is None:
         return False
     lease = leases.current(session.store, row.lease_key)
-    alive = alive_lock.is_alive(session.workspace.alive_locks, row.sender or "")
+    alive = alive_lock.is_alive(session.workspace.alive_locks, row.sender)
     return lease is not None and not lease.expired and alive
 
 
 def queue_hold(store: Store) -> Delivery | None:
-    """The envelope whose retry the whole queue waits for."""
+    """Return the envelope whose retry the whole queue waits for, or None."""
     held = envelopes.deliveries(store, "hold IS NOT NULL ORDER BY next_retry_ms DESC LIMIT 1")
     return held[0] if held else None
 
 
 def take(session: Session, config: Config, sender: str, id: str) -> Attempt | Envelope | None:
-    """An attempt; or an envelope that was settled without one; or None if it is not to be had."""
+    """Begin an attempt to replay an envelope, after combining it with later patches if possible.
+
+    Return the finished envelope instead if it must not be sent. Return None if it is no longer
+    pending, is in flight, or must wait for an earlier write.
+    """
     store = session.store
     with store.transaction():
         envelope = envelopes.find(store, "id", id)
@@ -76,18 +89,14 @@ def take(session: Session, config: Config, sender: str, id: str) -> Attempt | En
         if stop := _reason_not_to_send(envelope, config, store.now()):
             return envelopes.finish(session, envelope, *stop)
         envelope = coalescing.coalesce(session, config.policy, envelope)
-        return begin(
-            session,
-            config,
-            sender,
-            envelope,
-            sending=envelope.write.route_class != RouteClass.REPLACE,
-        )
+        needs_check = envelope.write.route_class == RouteClass.REPLACE
+        return begin(session, config, sender, envelope, sending=not needs_check)
 
 
 def _reason_not_to_send(
     envelope: Envelope, config: Config, now: int
 ) -> tuple[EnvelopeStatus, str] | None:
+    """Return the status and the reason with which to finish the envelope unsent, or None."""
     row, write = envelope.delivery, envelope.write
     if write.route_class == RouteClass.UNREADABLE:
         return EnvelopeStatus.DEAD, "its blob is missing or damaged"
@@ -95,19 +104,21 @@ def _reason_not_to_send(
         return EnvelopeStatus.DEAD, "its one try was interrupted, and it is never replayed"
     if config.expire_after and now - row.queued_at_ms > config.expire_after * 1000:
         return EnvelopeStatus.DEAD, "it expired unsent"
-    doubtful = row.unknown_since_ms is not None and not row.forced
-    if doubtful and now - (row.unknown_since_ms or 0) > config.key_lifetime * 1000:
-        return (
-            EnvelopeStatus.CONFLICT,
-            "it may have landed, and the hub has forgotten its key by now",
-        )
+    since = row.unknown_since_ms
+    if since is not None and not row.forced and now - since > config.key_lifetime * 1000:
+        reason = "it may have landed, and the hub has forgotten its key by now"
+        return EnvelopeStatus.CONFLICT, reason
     return None
 
 
 def begin(
     session: Session, config: Config, sender: str, envelope: Envelope, *, sending: bool
 ) -> Attempt:
-    """Within the open transaction. With `sending`, the request leaves next."""
+    """Take the envelope's lease, and mark the envelope as sending. Call this in a transaction.
+
+    Pass `sending=False` if a conflict check comes before the request, and call `mark_sent` once the
+    check has passed.
+    """
     store, previous = session.store, envelope.delivery
     token = leases.take(store, previous.lease_key, session.agent, config.lease).token
     envelope = envelope.changed(
@@ -118,24 +129,34 @@ def begin(
 
 
 def mark_sent(store: Store, envelope: Envelope) -> Envelope:
-    """Until an answer is recorded, a crash must find that it may have landed."""
+    """Record that the request is about to leave this machine.
+
+    If the process crashes before it records an answer, the next process then knows that the write
+    may have been delivered.
+    """
     since = envelope.delivery.unknown_since_ms or store.now()
     return envelopes.save(store, envelope.changed(sent=1, unknown_since_ms=since))
 
 
 def holds_lease(store: Store, attempt: Attempt) -> bool:
+    """Return whether the envelope's lease still belongs to this attempt."""
     lease = leases.current(store, attempt.previous.lease_key)
     return lease is not None and lease.token == attempt.token
 
 
 def renew(session: Session, attempt: Attempt) -> None:
+    """Extend the attempt's lease on its envelope."""
     leases.renew(session, attempt.previous.lease_key, attempt.token)
 
 
 def record(
     session: Session, config: Config, attempt: Attempt, outcome: Outcome, *, counted: bool = True
 ) -> Envelope:
-    """Within the open transaction. Unless `counted`, a server error uses up no attempt."""
+    """Finish the envelope or schedule its retry, as the outcome demands.
+
+    Call this in a transaction. If `counted` is false, a server error does not count towards
+    `outbox.max_attempts`.
+    """
     envelope, reason = with_outcome(attempt, outcome), outcome.reason
     if isinstance(outcome, NoAnswer):
         return _schedule_retry(session, config, envelope, reason)
@@ -166,7 +187,11 @@ def record(
 
 
 def with_outcome(attempt: Attempt, outcome: Outcome) -> Envelope:
-    """The envelope, with the doubt taken back that this attempt turned out not to raise."""
+    """Return the attempt's envelope with the upstream's answer, if there was one.
+
+    `mark_sent` assumed that the write may have been delivered. That assumption is withdrawn here if
+    the request never left, or if the answer settles the question.
+    """
     envelope, previous = attempt.envelope, attempt.previous
     if isinstance(outcome, NoAnswer):
         if outcome.sent:
@@ -186,6 +211,7 @@ def _schedule_retry(
     retry_after: float | None = None,
     hold: HoldReason | None = None,
 ) -> Envelope:
+    """Queue the envelope again, due after its backoff or `retry_after`, whichever is longer."""
     store, row = session.store, envelope.delivery
     pause = max(config.backoff_after(row.attempts), retry_after or 0)
     leases.discard(store, row.lease_key)

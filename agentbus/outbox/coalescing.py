@@ -1,4 +1,4 @@
-"""Folding one author's unsent patches of an entity into one."""
+"""Combine one author's consecutive unsent patches of an entity into a single patch."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _MAX_COMBINED = 200
 
 
 def coalesce(session: Session, policy: Policy, first: Envelope) -> Envelope:
-    """Within the open transaction. Returns the envelope that now stands first in line."""
+    """Combine `first` with the patches behind it, and return the envelope to send next.
+
+    The result is `first` itself if nothing can be combined. Call this in a transaction.
+    """
     if not _can_combine(first):
         return first
     store, (target,) = session.store, first.write.targets
@@ -37,13 +40,19 @@ def coalesce(session: Session, policy: Policy, first: Envelope) -> Envelope:
 
 
 def _can_combine(envelope: Envelope) -> bool:
+    """Return whether the envelope is an untried patch of one entity, on a `coalesce` route."""
     row, write = envelope.delivery, envelope.write
     untried = row.status == EnvelopeStatus.QUEUED and not row.sent and not row.retried
     return untried and write.coalesce and len(write.targets) == 1 and bool(write.body)
 
 
 def _builds_on(policy: Policy, first: Write, follower: Write, states: list[Fields]) -> bool:
-    """The follower gives up its own check, so it must not rest on an older or other view."""
+    """Return whether `follower` may be combined with the patches that begin with `first`.
+
+    Only the first patch's revision is checked against the upstream. So the follower must not be
+    based on an older or a different revision. `states` holds the revision that the first patch
+    observed, and then the changes of each patch so far.
+    """
     if any(
         getattr(follower, part) != getattr(first, part)
         for part in ("method", "path", "query", "headers")
@@ -63,6 +72,7 @@ def _builds_on(policy: Policy, first: Write, follower: Write, states: list[Field
 
 
 def _combine(session: Session, policy: Policy, group: list[Envelope], wanted: Fields) -> Envelope:
+    """Store the combined patch at the group's place in the queue, and cancel the originals."""
     store, row, write = session.store, group[0].delivery, group[0].write
     combined = replace(
         write,

@@ -1,4 +1,4 @@
-"""The outbox's settings and route policy, as of one moment."""
+"""Load the outbox's settings and its route policy into one immutable record."""
 
 from __future__ import annotations
 
@@ -13,8 +13,11 @@ from agentbus.record import Record
 
 
 class Config(Record):
+    """The route policy and the `outbox.*` settings are read together. Times are in seconds."""
+
     policy: Policy
     redact: bool
+    """If true, a write with a secret is stored scrubbed. Otherwise it is never stored."""
     timeout: float
     online_timeout: float
     lease: float
@@ -26,11 +29,13 @@ class Config(Record):
     report_recovery: bool
 
     def backoff_after(self, attempts: int) -> float:
+        """Return the seconds to wait after this many attempts, doubling each time, with jitter."""
         longest = min(self.backoff * 2.0 ** min(max(attempts - 1, 0), 60), self.max_backoff)
         return random.uniform(longest / 2, longest)
 
 
 def load_config(session: Session) -> Config:
+    """Read the current settings. Raise InputError if a setting or the route policy is invalid."""
     get, table = session.settings.get, session.settings.service()
     try:
         routes = policy.load(table)

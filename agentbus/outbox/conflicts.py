@@ -1,4 +1,9 @@
-"""Judging a replace-style write against the entity as the hub has it now."""
+"""Decide whether replaying a `replace` write would overwrite somebody else's change.
+
+A write records the revision that its author observed. The entity may have a newer revision only
+because of this outbox's own earlier writes, which need not be a conflict. To recognise that case,
+the outbox keeps a chain for each entity: the consecutive revisions that its own writes produced.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +33,7 @@ class Comparison(Enum):
 def compare_with_upstream(
     store: Store, policy: Policy, envelope: Envelope, target: Target, current: Fields | None
 ) -> Comparison:
+    """Compare a target with `current`, which is the upstream's entity, or None if unreadable."""
     if current is None:
         return Comparison.CHANGED
     row = envelope.delivery
@@ -55,13 +61,13 @@ def compare_with_upstream(
 
 
 def names_revision(policy: Policy, write: Write) -> bool:
-    """Whether its author said what it had read. If not, the relay has filled that in."""
+    """Return whether the body names a revision. If it does not, the relay has supplied one."""
     changes = changes_in(write.parsed_body, write.items)
     return any(change.get(field) is not None for change in changes for field in policy.revisions)
 
 
 def _acceptable_revisions(policy: Policy, write: Write, chain: Fields) -> list[Fields]:
-    """The revisions of the run that the write may rest on, though the entity has moved on."""
+    """Return the revisions in the chain on which the write may be based without a conflict."""
     revisions: list[Fields] = chain["revisions"]
     if not names_revision(policy, write):
         return revisions  # online, too, it would have followed whatever came before it
@@ -69,7 +75,7 @@ def _acceptable_revisions(policy: Policy, write: Write, chain: Fields) -> list[F
 
 
 def _streak(write: Write, chain: Fields) -> int:
-    """How many of the run's last writes are by this one's author."""
+    """Return how many of the chain's latest writes in a row are by the author of `write`."""
     return int(chain["streak"]) if chain.get("author") == write.source.agent else 0
 
 
@@ -81,7 +87,11 @@ def record_own_write(
     before: Fields | None,
     after: Fields,
 ) -> None:
-    """Extend the run of revisions that only our writes connect. `before` is None if unread."""
+    """Add a delivered write's revision to its entity's chain, or start a new chain with it.
+
+    `before` and `after` are the entity on each side of the write. `before` is None if the entity
+    was not read first, as with a live write.
+    """
     earlier = upstream_cache.get(store, upstream_cache.Kind.REVISION, target.entity)[0] or {}
     known = upstream_cache.get(store, upstream_cache.Kind.OWN_WRITES, target.entity)[0] or {}
     chain, streak = known.get("revisions", []), _streak(envelope.write, known)
@@ -114,7 +124,11 @@ def record_own_write(
 def refreshed_revisions(
     policy: Policy, envelope: Envelope, current: dict[str, Fields | None]
 ) -> list[Fields] | None:
-    """For a hub that enforces revisions: what to put in the body in place of outdated ones."""
+    """Return the current revisions to put in the body in place of outdated ones, or None.
+
+    The list has an item for each target. An upstream that enforces revisions would otherwise refuse
+    a write that follows this outbox's own earlier writes.
+    """
     write = envelope.write
     changes = changes_in(write.parsed_body, write.items)
     fresh = [
@@ -131,7 +145,7 @@ def refreshed_revisions(
 
 
 def has_values(policy: Policy, entity: Fields, fields: Fields) -> bool:
-    """Whether the entity has each of these values, however it spells them."""
+    """Return whether the entity has all these values, allowing for aliases and time formats."""
     return all(
         name in entity
         and _normalized(policy, name, entity[name]) == _normalized(policy, name, value)
@@ -140,6 +154,7 @@ def has_values(policy: Policy, entity: Fields, fields: Fields) -> bool:
 
 
 def parse_timestamp(value: object) -> datetime | None:
+    """Return the time in an ISO 8601 string, by default in UTC, or None for any other value."""
     if not (isinstance(value, str) and ":" in value):
         return None
     try:
@@ -150,6 +165,7 @@ def parse_timestamp(value: object) -> datetime | None:
 
 
 def _normalized(policy: Policy, name: str, value: object) -> object:
+    """Return a form of the value in which equivalent spellings compare as equal."""
     if isinstance(value, str):
         return parse_timestamp(value) or policy.aliases.get(name, {}).get(value, value)
     return value, isinstance(value, bool)  # or 1 would equal true

@@ -1,4 +1,7 @@
-"""Putting a write in the outbox. It is on the disk before anyone is told so, or it is sent."""
+"""Decide whether a request may be queued, and store it in the outbox.
+
+A write is synced to the disk before it is sent, and before its caller gets a receipt.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +50,57 @@ _WHEN_ONLINE = "Send it while the hub is reachable."
 
 
 class NotQueueableError(InputError):
+    """The request may not be stored in the outbox, so it can only be sent live."""
+
     code = "not_queueable"
+
+
+def admit(session: Session, request: Request, source: Source, config: Config) -> Write:
+    """Call `make_write` with this outbox's cached revisions, and its agent as fallback author."""
+    last_revision = partial(upstream_cache.last_revision, session.store)
+    return make_write(request, source, config, last_revision, session.agent)
+
+
+def enqueue(session: Session, write: Write) -> Envelope:
+    """Queue a write without trying to send it. A repeated key returns the first envelope."""
+    if write.route_class == RouteClass.TRANSIENT:
+        raise NotQueueableError(
+            f"{write.method} {write.path} is transient, and is never replayed",
+            "Send it through the relay while the hub is reachable.",
+        )
+    return store_once(session, write, lambda envelope: envelope)
+
+
+def store_once(session: Session, write: Write, then: Callable[[Envelope], T]) -> T | Envelope:
+    """Store a new envelope, and return what `then` makes of it in the same transaction.
+
+    If an envelope already has the write's key, return that envelope, and do not call `then`.
+    """
+    store = session.store
+    if earlier := find_duplicate(store, write):
+        return earlier
+    draft = envelopes.store_blob(store, write)
+    with store.synced_transaction():
+        return find_duplicate(store, write) or then(envelopes.insert(session, write, draft))
+
+
+def find_duplicate(store: Store, write: Write) -> Envelope | None:
+    """Return the envelope that has this write's key, or None. Refuse a key of another request."""
+    earlier = envelopes.find(store, "reserved_key", write.idempotency_key)
+    if earlier and not earlier.write.same_request(write):
+        raise RefusedError(
+            f"the idempotency key {write.idempotency_key} belongs to another request",
+            "Use a new key for each new write. Nothing was queued.",
+            code="key_reused",
+            outbox_id=earlier.id,
+        )
+    return earlier
+
+
+def successor_or_self(store: Store, envelope: Envelope) -> Envelope:
+    """Return the envelope into which this one was combined, or else the envelope itself."""
+    successor = envelope.delivery.superseded_by
+    return (successor and envelopes.find(store, "id", successor)) or envelope
 
 
 def make_write(
@@ -57,7 +110,11 @@ def make_write(
     last_revision: Callable[[str], Fields | None],
     fallback_author: str,
 ) -> Write:
-    """Raises NotQueueableError. `last_seen` gives a revision to a write that names none."""
+    """Turn a request into a write that is safe to store, or raise NotQueueableError.
+
+    Every check of whether a request may be queued starts here. `last_revision` supplies an entity's
+    revision if the body names none.
+    """
     require_safe_path(request.path, request.query)
     policy = config.policy
     key = request.header(KEY_HEADER)
@@ -101,7 +158,10 @@ def make_write(
 
 
 def _online_only(request: Request, policy: Policy, *, listed: bool) -> NotQueueableError:
-    """A hub may redirect a path with a slash too few, so that the slip only shows offline."""
+    """Build the error for an online-only request, with a hint if a final slash is the cause.
+
+    An upstream may redirect a path that lacks a slash, so the mistake shows only during an outage.
+    """
     path = request.path
     near = path.removesuffix("/") if path.endswith("/") else f"{path}/"
     found = None if listed else policy.route_for(request.method, near)
@@ -113,6 +173,7 @@ def _online_only(request: Request, policy: Policy, *, listed: bool) -> NotQueuea
 
 
 def credential_header(request: Request, policy: Policy) -> str | None:
+    """Return the name of the first header that carries credentials, or None."""
     for name, value in request.headers:
         if name == policy.token_header.lower() or redaction.is_secret_name(name):
             return name
@@ -122,7 +183,7 @@ def credential_header(request: Request, policy: Policy) -> str | None:
 
 
 def entities_of(request: Request, policy: Policy) -> list[str]:
-    """What a request that is not queued must not overtake."""
+    """Return the entities that an unqueueable request changes, so that it overtakes no write."""
     own = canonical_path(request.path.rstrip("/"))
     route, values = policy.route_for(request.method, request.path) or (None, {})
     if route is None or not route.entity:
@@ -135,7 +196,11 @@ def entities_of(request: Request, policy: Policy) -> list[str]:
 
 
 def _scrubbed(request: Request) -> tuple[str, Any, str, list[str]]:
-    """The body as text and parsed, the query, and where secrets were. Clean bytes stay as is."""
+    """Return the body's text, the parsed body, the query, and the places that held secrets.
+
+    Secrets are replaced in the first three. A body or a query without secrets keeps its exact
+    bytes.
+    """
     text, body = _json_body(request)
     body, secrets = redaction.scrub(body)
     if secrets:
@@ -152,6 +217,7 @@ def _scrubbed(request: Request) -> tuple[str, Any, str, list[str]]:
 
 
 def _json_body(request: Request) -> tuple[str, Any]:
+    """Return the body as text and parsed. Refuse a body that is too long or is not plain JSON."""
     if len(request.body) > MAX_BODY_BYTES:
         raise NotQueueableError(f"its body is over {MAX_BODY_BYTES >> 10} KiB", _WHEN_ONLINE)
     if not request.body:
@@ -169,13 +235,16 @@ def _json_body(request: Request) -> tuple[str, Any]:
 
 
 def _refuse_duplicate_fields(pairs: list[tuple[str, object]]) -> None:
-    """The first of two fields of one name would be stored without having been searched."""
+    """Raise ValueError if a JSON object has two fields of the same name.
+
+    The parser keeps only the last, so the first would be stored without being searched for secrets.
+    """
     if len(dict(pairs)) < len(pairs):
         raise ValueError
 
 
 def _completed_source(source: Source, body: Any, policy: Policy, fallback_author: str) -> Source:
-    """What the caller left out may stand in the body."""
+    """Fill in the source's missing author and session id from the fields of the body."""
     fields = body if isinstance(body, dict) else {}
 
     def first(candidates: list[object], check: Callable[[object], str]) -> str | None:
@@ -200,17 +269,18 @@ def _targets(
     policy: Policy,
     last_revision: Callable[[str], Fields | None],
 ) -> list[Target]:
+    """Return the entities that a write changes, with their revisions if it is a `replace`."""
     if not route.entity:
         return []
     changes = changes_in({} if body is None else body, route.items)
-    entities = [fill_path(route.entity, change | values) for change in changes]
-    if not entities or None in entities:
+    entities = [path for change in changes if (path := fill_path(route.entity, change | values))]
+    if not changes or len(entities) < len(changes):
         raise NotQueueableError("its body does not say which entities it changes", _WHEN_ONLINE)
     if route.route_class != RouteClass.REPLACE:
-        return [Target(entity=entity or "", observed={}, wanted={}) for entity in entities]
+        return [Target(entity=entity, observed={}, wanted={}) for entity in entities]
     naming = path_fields(route.entity) if route.items else []
     targets = []
-    for entity, change in zip(filter(None, entities), changes, strict=True):
+    for entity, change in zip(entities, changes, strict=True):
         stated = {
             own: change[f] for f, own in policy.revisions.items() if change.get(f) is not None
         }
@@ -223,45 +293,3 @@ def _targets(
         wanted = {f: v for f, v in change.items() if f not in policy.revisions and f not in naming}
         targets.append(Target(entity=entity, observed=observed, wanted=wanted))
     return targets
-
-
-def admit(session: Session, request: Request, source: Source, config: Config) -> Write:
-    last_revision = partial(upstream_cache.last_revision, session.store)
-    return make_write(request, source, config, last_revision, session.agent)
-
-
-def enqueue(session: Session, write: Write) -> Envelope:
-    if write.route_class == RouteClass.TRANSIENT:
-        raise NotQueueableError(
-            f"{write.method} {write.path} is transient, and is never replayed",
-            "Send it through the relay while the hub is reachable.",
-        )
-    return store_once(session, write, lambda envelope: envelope)
-
-
-def store_once(session: Session, write: Write, then: Callable[[Envelope], T]) -> T | Envelope:
-    """Return the envelope that already has this key; or store one, and call `then` with it."""
-    store = session.store
-    if earlier := find_duplicate(store, write):
-        return earlier
-    draft = envelopes.store_blob(store, write)
-    with store.synced_transaction():
-        return find_duplicate(store, write) or then(envelopes.insert(session, write, draft))
-
-
-def find_duplicate(store: Store, write: Write) -> Envelope | None:
-    earlier = envelopes.find(store, "reserved_key", write.idempotency_key)
-    if earlier and not earlier.write.same_request(write):
-        raise RefusedError(
-            f"the idempotency key {write.idempotency_key} belongs to another request",
-            "Use a new key for each new write. Nothing was queued.",
-            code="key_reused",
-            outbox_id=earlier.id,
-        )
-    return earlier
-
-
-def successor_or_self(store: Store, envelope: Envelope) -> Envelope:
-    """The envelope whose fate is this one's: its successor, if it was merged into one."""
-    successor = envelope.delivery.superseded_by
-    return (successor and envelopes.find(store, "id", successor)) or envelope

@@ -1,10 +1,14 @@
-"""An envelope: a message to @outbox that holds the write, and a row that holds its delivery."""
+"""Define envelopes and their statuses, and read and write them in the store.
+
+An envelope has two parts with the same id. The write never changes, and is the payload of a message
+to @outbox. The state of its delivery is a row of bus_outbox.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from agentbus import validate
 from agentbus.bus import leases, message, sending
@@ -49,11 +53,12 @@ class HoldReason(StrEnum):
 
 PENDING = (EnvelopeStatus.QUEUED, EnvelopeStatus.SENDING)
 OPEN = (*PENDING, EnvelopeStatus.CONFLICT)
+"""An open envelope has not ended. It holds back later writes to the same entities."""
 IS_OPEN = "status IN ('queued', 'sending', 'conflict')"  # spelled as in the partial index
 
 
 class Delivery(PublicRecord):
-    """A row of bus_outbox, where the columns are explained."""
+    """A delivery is a row of bus_outbox. The table's schema explains each column."""
 
     id: str
     position: int
@@ -86,14 +91,44 @@ class Delivery(PublicRecord):
 
     @property
     def entity_list(self) -> list[str]:
+        """Return the paths of the entities that the write changes."""
         return self.entities.split()
 
     @property
     def lease_key(self) -> str:
+        """Return the key of the lease that an attempt takes on this envelope."""
         return f"{ADDRESS}/{self.id}"
 
 
+class DeliveryChanges(TypedDict, total=False):
+    """These fields of a `Delivery` can differ from their first values. `save` writes them all."""
+
+    status: EnvelopeStatus
+    reserved_key: str | None
+    wire_key: str
+    created_at_ms: int
+    queued_at_ms: int
+    updated_at_ms: int
+    wire_revisions: str | None
+    attempts: int
+    server_errors: int
+    doubted_409s: int
+    sent: int
+    unknown_since_ms: int | None
+    retried: int
+    forced: int
+    hold: HoldReason | None
+    next_retry_ms: int
+    sender: str | None
+    last_error: str | None
+    response: str | None
+    hub_versions: str | None
+    superseded_by: str | None
+
+
 class Envelope(PublicRecord):
+    """An envelope is one write in the outbox, together with the state of its delivery."""
+
     delivery: Delivery
     write: Write
 
@@ -107,13 +142,20 @@ class Envelope(PublicRecord):
 
     @property
     def response(self) -> Fields | None:
-        """The hub's `status`, its new `id`, and the `body` if that is short."""
-        return from_json(self.delivery.response)  # type: ignore[no-any-return]
+        """Return a summary of the upstream's last answer, or None if there was none.
 
-    def changed(self, **fields: Any) -> Envelope:
+        It has the HTTP `status`, the `id` that the upstream assigned, and the `body` if that is
+        short.
+        """
+        summary: Fields | None = from_json(self.delivery.response)
+        return summary
+
+    def changed(self, **fields: Unpack[DeliveryChanges]) -> Envelope:
+        """Return a copy with other values in its delivery. Nothing is stored."""
         return Envelope(delivery=replace(self.delivery, **fields), write=self.write)
 
     def to_dict(self) -> Fields:
+        """Return the envelope as `outbox show --json` prints it."""
         row, write = self.delivery, self.write
         waiting = row.status == EnvelopeStatus.QUEUED and row.next_retry_ms
         return {
@@ -142,20 +184,23 @@ class Envelope(PublicRecord):
 
 
 def to_json(value: object) -> str | None:
+    """Encode a value for a JSON column. None becomes NULL."""
     return None if value is None else jsonio.dumps(value).decode()
 
 
 def from_json(text: str | None) -> Any:
+    """Decode the text of a JSON column. NULL becomes None."""
     return None if text is None else jsonio.loads(text)
 
 
 _COLUMNS = ", ".join(field_names(Delivery))
 _INSERT = f"INSERT INTO bus_outbox ({_COLUMNS}) VALUES ({placeholders(field_names(Delivery))})"
-_UPDATE = f"UPDATE bus_outbox SET {' = ?, '.join(field_names(Delivery)[9:])} = ?, status = ?, "
-_UPDATE += "reserved_key = ? WHERE id = ?"
+_CHANGEABLE = tuple(DeliveryChanges.__annotations__)
+_UPDATE = f"UPDATE bus_outbox SET {' = ?, '.join(_CHANGEABLE)} = ? WHERE id = ?"
 
 
 def deliveries(store: Store, clause: str, params: Params = ()) -> list[Delivery]:
+    """Return the rows that `clause` selects. It is the SQL that follows WHERE."""
     rows = store.query(f"SELECT {_COLUMNS} FROM bus_outbox WHERE {clause}", params)
     return [_with_enums(from_row(Delivery, row)) for row in rows]
 
@@ -166,7 +211,7 @@ def _with_enums(row: Delivery) -> Delivery:
 
 
 def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Delivery]:
-    """A page at a time, so that memory stays flat."""
+    """Yield the matching rows in queue order. They are read in pages, to limit memory use."""
     after = (0, "")
     clause = f"{condition} AND (position, id) > (?, ?) ORDER BY position, id LIMIT {message.PAGE}"
     while page := deliveries(store, clause, (*params, *after)):
@@ -175,7 +220,11 @@ def in_order(store: Store, condition: str, params: Params = ()) -> Iterator[Deli
 
 
 def from_delivery(store: Store, row: Delivery) -> Envelope:
-    """One whose blob is lost can still be listed, cancelled and pruned."""
+    """Load the write that belongs to a row, and return the whole envelope.
+
+    If the blob is lost, the write is a placeholder of the class UNREADABLE, so that the envelope
+    can still be listed, cancelled and pruned.
+    """
     stored = message.select(store, "id = ?", (row.id,))
     if stored and stored.payload:
         return Envelope(delivery=row, write=Write.from_payload(stored.payload))
@@ -197,11 +246,13 @@ def from_delivery(store: Store, row: Delivery) -> Envelope:
 
 
 def find(store: Store, column: str, value: str) -> Envelope | None:
+    """Return the envelope that has this value in a unique column, or None."""
     rows = deliveries(store, f"{column} = ?", (value,))
     return from_delivery(store, rows[0]) if rows else None
 
 
 def load(store: Store, id: str) -> Envelope:
+    """Return the envelope with this id, or raise NotFoundError."""
     found = find(store, "id", validate.label(id, "envelope id"))
     if found is None:
         raise NotFoundError(f"there is no envelope {id}", "`agentbus outbox list` gives the ids.")
@@ -209,6 +260,7 @@ def load(store: Store, id: str) -> Envelope:
 
 
 def open_for_entity(store: Store, entity: str, clause: str, params: Params = ()) -> list[Delivery]:
+    """Return the rows of the open envelopes that change an entity. `clause` extends the SQL."""
     return deliveries(
         store, f"{IS_OPEN} AND instr(entities, ?) {clause}", (f"\n{entity}\n", *params)
     )
@@ -217,17 +269,20 @@ def open_for_entity(store: Store, entity: str, clause: str, params: Params = ())
 def first_blocker(
     store: Store, entities: Sequence[str], position: int = validate.MAX_INTEGER
 ) -> Delivery | None:
-    """An unsettled envelope that must land before a write to these entities."""
+    """Return an open envelope that changes one of the entities and is ahead of `position`."""
     for entity in entities:
-        if ahead := open_for_entity(
+        if blockers := open_for_entity(
             store, entity, "AND position < ? ORDER BY position LIMIT 1", (position,)
         ):
-            return ahead[0]
+            return blockers[0]
     return None
 
 
 def store_blob(store: Store, write: Write, id: str | None = None) -> Draft:
-    """Sync the write to its blob. Do this before the transaction, which others wait for."""
+    """Sync the write to its blob, and return the draft of its message for `insert`.
+
+    Call this before the transaction, so that other processes do not wait for the disk.
+    """
     id = id or sending.new_id()
     # With the id in it, no two envelopes share a blob, so each can take its own when pruned.
     payload = {"id": id, **write.to_payload()}
@@ -235,17 +290,27 @@ def store_blob(store: Store, write: Write, id: str | None = None) -> Draft:
     return sending.in_blob(store, replace(draft, to=ADDRESS))
 
 
-def insert(session: Session, write: Write, draft: Draft, **fields: Any) -> Envelope:
-    """Within the open transaction."""
+def insert(
+    session: Session,
+    write: Write,
+    draft: Draft,
+    *,
+    position: int | None = None,
+    **fields: Unpack[DeliveryChanges],
+) -> Envelope:
+    """Publish the write's message, and add its row. Call this in a transaction.
+
+    The envelope goes to the end of the queue unless `position` is given.
+    """
     (stored,) = sending.publish(session, [draft])
-    entities = "".join(f"\n{entity}\n" for entity in {each.entity: 0 for each in write.targets})
+    entities = dict.fromkeys(each.entity for each in write.targets)
     new = Delivery(
         id=stored.id,
-        position=stored.seq,
+        position=stored.seq if position is None else position,
         status=EnvelopeStatus.QUEUED,
         method=write.method,
         path=write.path,
-        entities=entities,
+        entities="".join(f"\n{entity}\n" for entity in entities),
         session_id=write.source.session_id,
         turn_id=write.source.turn_id,
         reserved_key=write.idempotency_key,
@@ -260,9 +325,12 @@ def insert(session: Session, write: Write, draft: Draft, **fields: Any) -> Envel
 
 
 def save(store: Store, envelope: Envelope) -> Envelope:
-    """Write all that can change, so `envelope` must be current in this transaction."""
+    """Write every changeable column, and return the envelope as it is stored.
+
+    The caller must have read the envelope in this transaction, or must hold its lease.
+    """
     row = replace(envelope.delivery, updated_at_ms=store.now())
-    store.execute(_UPDATE, (*as_row(row)[9:], row.status, row.reserved_key, row.id))
+    store.execute(_UPDATE, (*(getattr(row, name) for name in _CHANGEABLE), row.id))
     return Envelope(delivery=row, write=envelope.write)
 
 
@@ -274,7 +342,11 @@ def finish(
     *,
     notify_author: bool = True,
 ) -> Envelope:
-    """End the current attempt or wait. `reason` reaches the history, so it quotes no content."""
+    """Give an envelope a status that is not pending, drop its lease, and log the event.
+
+    A conflict or a death is sent to the write's author, unless `notify_author` is false. `reason`
+    reaches the history, so it must not quote the write's content. Call this in a transaction.
+    """
     store = session.store
     leases.discard(store, envelope.delivery.lease_key)
     envelope = save(

@@ -1,4 +1,4 @@
-"""A caller's request, now: forward it if the hub is there, else queue it, else say why not."""
+"""Answer a live request: forward it to the upstream, or queue it, or say why neither works."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from agentbus.outbox.sender import AttemptResult, Sender
 from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, RouteClass, Source
 from agentbus.record import Record, replace
 from agentbus.system import jsonio
+
+_READ_METHODS = ("GET", "HEAD", "OPTIONS")
 
 
 class ReplyKind(StrEnum):
@@ -39,12 +41,15 @@ _REPLY_KINDS = {AnswerKind.ACCEPTED: ReplyKind.COMMITTED, AnswerKind.CONFLICT: R
 
 
 class Reply(Record):
+    """A reply is what a live caller gets: the upstream's answer, or one that the relay made."""
+
     answer: Answer
     kind: ReplyKind
     outbox_id: str | None = None
 
 
 def json_answer(status: int, fields: Fields, **headers: str) -> Answer:
+    """Build an answer of the relay's own. Underscores in header names become hyphens."""
     named = [(name.replace("_", "-"), value) for name, value in headers.items()]
     return Answer(
         status=status,
@@ -54,6 +59,7 @@ def json_answer(status: int, fields: Fields, **headers: str) -> Answer:
 
 
 def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
+    """Build the reply to a request that failed and is not queued. `error` is the error code."""
     fields = {"queued": False, "error": error, "reason": reason, **more}
     return Reply(
         answer=json_answer(status, fields),
@@ -62,6 +68,7 @@ def refusal(status: int, error: str, reason: str, **more: object) -> Reply:
 
 
 def upstream_reply(answer: Answer, outbox_id: str | None = None) -> Reply:
+    """Build a reply from the upstream's answer, with the envelope's id in a header if given."""
     if outbox_id:
         answer = replace(
             answer, headers=[*answer.headers, (f"{HEADER_PREFIX}outbox-id", outbox_id)]
@@ -70,11 +77,8 @@ def upstream_reply(answer: Answer, outbox_id: str | None = None) -> Reply:
     return Reply(answer=answer, kind=kind, outbox_id=outbox_id)
 
 
-_READ_METHODS = ("GET", "HEAD", "OPTIONS")
-_MAY_BE_DELIVERED = " The request was sent, so it may have landed."
-
-
 async def handle(sender: Sender, request: Request, source: Source) -> Reply:
+    """Serve one read or write, and return the reply. An AgentBusError becomes a reply too."""
     try:
         require_safe_path(request.path, request.query)
         if request.method in _READ_METHODS:
@@ -90,7 +94,7 @@ async def handle(sender: Sender, request: Request, source: Source) -> Reply:
 
 
 async def call(sender: Sender, request: Request, source: Source) -> Fields:
-    """Like `handle`, for a caller that is not speaking HTTP."""
+    """Serve a request for a caller that does not speak HTTP, and return the reply as a dict."""
     reply = await handle(sender, request, source)
     answer = reply.answer
     if answer.rest:
@@ -104,6 +108,7 @@ async def call(sender: Sender, request: Request, source: Source) -> Fields:
 
 
 async def _write(sender: Sender, request: Request, source: Source) -> Reply:
+    """Store a write, and send it at once if nothing prevents that."""
     online = await sender.upstream.may_be_up()
     stored = await sender.in_store_thread(_store_write, sender, request, source, online)
     if isinstance(stored, Reply):
@@ -112,12 +117,15 @@ async def _write(sender: Sender, request: Request, source: Source) -> Reply:
         return stored
     if isinstance(stored, InputError):
         return await _forward_only(sender, request, stored, online)
-    async with sender.renewing(stored):
-        outcome, after = await sender.send(stored, request.with_key(stored.previous.wire_key))
-    envelope, result = (
-        stored.envelope,
-        AttemptResult(attempt=stored, outcome=outcome, before={}, after=after),
-    )
+    return await _send_live(sender, stored, request)
+
+
+async def _send_live(sender: Sender, attempt: Attempt, request: Request) -> Reply:
+    """Send a stored write while its caller waits, and reply with the answer or a receipt."""
+    async with sender.renewing(attempt):
+        outcome, after = await sender.send(attempt, request.with_key(attempt.previous.wire_key))
+    envelope = attempt.envelope
+    result = AttemptResult(attempt=attempt, outcome=outcome, before={}, after=after)
     recording = sender.in_store_thread(_record_or_warn, sender, result)
     # A success need not wait: whatever comes next is stored after it.
     final = result.delivered or await recording == EnvelopeStatus.DEAD
@@ -135,7 +143,11 @@ async def _write(sender: Sender, request: Request, source: Source) -> Reply:
 def _store_write(
     session: Session, sender: Sender, request: Request, source: Source, online: bool
 ) -> Attempt | Reply | InputError:
-    """An attempt to make now, or the reply, or why the request can only be forwarded."""
+    """Store a write if it may be queued, and decide what happens next.
+
+    Return an attempt if the write can be sent now, or a reply if the caller can be answered
+    already. If the request may only be forwarded, return the error that says why.
+    """
     store = session.store
     sender.reload_config(session)
     config = sender.config
@@ -164,15 +176,13 @@ def _store_write(
         return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
 
     decision = enqueue.store_once(session, write, begin_or_queue)
-    return (
-        _reply_to_duplicate(session, decision, online)
-        if isinstance(decision, Envelope)
-        else decision
-    )
+    if isinstance(decision, Envelope):
+        return _reply_to_duplicate(session, decision, online)
+    return decision
 
 
 def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> EnvelopeStatus:
-    """Return the envelope's status."""
+    """Record a live attempt, and return the envelope's status. Only warn if the store fails."""
     try:
         return _record(session, sender, result).status
     except AgentBusError as error:
@@ -184,35 +194,33 @@ def _record_or_warn(session: Session, sender: Sender, result: AttemptResult) -> 
 
 
 def _record(session: Session, sender: Sender, result: AttemptResult) -> Envelope:
-    attempt, outcome, after = result.attempt, result.outcome, result.after
+    """Record a live attempt. Unlike a replay, it is not retried after any 3xx or 4xx."""
+    attempt, outcome = result.attempt, result.outcome
     rejected = isinstance(outcome, Answer) and 300 <= outcome.status < 500
     transient = attempt.envelope.write.route_class == RouteClass.TRANSIENT
     with session.store.transaction():
         if isinstance(outcome, Answer) and outcome.ok:
-            if not after:  # a new entity's first revision
+            if not result.after:  # a new entity's first revision
                 upstream_cache.record_revisions(
                     session.store, sender.config.policy, attempt.previous.path, outcome.json()
                 )
         elif (rejected or transient) and attempts.holds_lease(session.store, attempt):
-            reason = outcome.reason
-            return _fail_for_good(session, attempts.with_outcome(attempt, outcome), reason)
+            return _fail_for_good(session, attempts.with_outcome(attempt, outcome), outcome.reason)
         return sender.record(session, result)
 
 
 def _fail_for_good(session: Session, envelope: Envelope, reason: str) -> Envelope:
-    """The caller is told that it failed, so it must never land later, and its key is free."""
+    """Mark as dead a write whose caller is about to get the error, and free its key.
+
+    The caller may send the write again, so this copy must never be delivered.
+    """
     envelope = envelope.changed(reserved_key=None)
-    return envelopes.finish(
-        session,
-        envelope,
-        EnvelopeStatus.DEAD,
-        f"{reason}; its caller was told",
-        notify_author=False,
-    )
+    reason += "; its caller was told"
+    return envelopes.finish(session, envelope, EnvelopeStatus.DEAD, reason, notify_author=False)
 
 
 def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Reply:
-    """The answer to a key that was sent before, without troubling the hub again."""
+    """Answer a repeated idempotency key from the outbox, without contacting the upstream."""
     envelope = enqueue.successor_or_self(session.store, first)
     if envelope.status in envelopes.PENDING:
         return _receipt(first, "backlogged" if online else "unreachable")
@@ -228,6 +236,7 @@ def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Repl
 
 
 def _receipt(envelope: Envelope, upstream: str) -> Reply:
+    """Build the 202 for a queued write. `upstream` is "backlogged" or "unreachable"."""
     write = envelope.write
     fields: Fields = {
         "queued": True,
@@ -241,13 +250,16 @@ def _receipt(envelope: Envelope, upstream: str) -> Reply:
 
 
 def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
+    """Build the 503 for a write that got no answer from the upstream and cannot be queued."""
     sent = failure is not None and failure.sent
     reason = f"The hub is unreachable, and the request cannot be queued: {why}"
-    reason += _MAY_BE_DELIVERED if sent else ""
+    if sent:
+        reason += " The request was sent, so it may have been delivered."
     return refusal(503, "not_queueable", reason, may_have_landed=sent)
 
 
 async def _forward_only(sender: Sender, request: Request, why: InputError, online: bool) -> Reply:
+    """Forward a write that may not be stored. `why` explains the refusal if that fails."""
     config = sender.config
     outcome = await sender.upstream.open(request, config, config.online_timeout) if online else None
     if not isinstance(outcome, Answer):
@@ -257,6 +269,7 @@ async def _forward_only(sender: Sender, request: Request, why: InputError, onlin
 
 
 async def _read(sender: Sender, request: Request) -> Reply:
+    """Forward a read. If the upstream fails, serve the cached answer, marked as stale."""
     upstream, config, outcome = sender.upstream, sender.config, None
     if await upstream.may_be_up():
         outcome = await upstream.open(request, config, config.timeout)
@@ -268,18 +281,17 @@ async def _read(sender: Sender, request: Request) -> Reply:
             lambda session: upstream_cache.get(session.store, upstream_cache.Kind.READ, name)
         )
         if body is not None:
-            marked = (
-                body | {"stale": True, "cached_at": iso(at)} if isinstance(body, dict) else body
-            )
-            return Reply(
-                answer=json_answer(200, marked, x_agentbus_stale=iso(at)), kind=ReplyKind.REFUSED
-            )
+            if isinstance(body, dict):
+                body |= {"stale": True, "cached_at": iso(at)}
+            stale = json_answer(200, body, x_agentbus_stale=iso(at))
+            return Reply(answer=stale, kind=ReplyKind.REFUSED)
     if isinstance(outcome, Answer):
         return upstream_reply(outcome)
     return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")
 
 
 def _cache_key(sender: Sender, request: Request) -> str | None:
+    """Return the key under which this request's answer is cached, or None if it must not be."""
     policy = sender.config.policy
     if request.method != "GET" or not policy.caches(request.path) or _is_private(sender, request):
         return None
@@ -287,6 +299,7 @@ def _cache_key(sender: Sender, request: Request) -> str | None:
 
 
 def _is_private(sender: Sender, request: Request) -> bool:
+    """Return whether the request carries credentials, so that its answer must not be stored."""
     query = [{name: value} for name, value in parse_qsl(request.query, keep_blank_values=True)]
     return bool(
         enqueue.credential_header(request, sender.config.policy) or redaction.scrub(query)[1]
@@ -294,6 +307,7 @@ def _is_private(sender: Sender, request: Request) -> bool:
 
 
 async def _cache_answer(sender: Sender, request: Request, answer: Answer) -> None:
+    """Record the revisions in a successful answer, and cache its body if the policy says so."""
     if not answer.ok or answer.rest or _is_private(sender, request):
         return
     name = _cache_key(sender, request)

@@ -1,4 +1,8 @@
-"""What a host's outbox tells the bus: its counts, and the notices for the authors of its writes."""
+"""Report a host's outbox to the bus: its counts, and the notices about failed writes.
+
+The outbox is always on the local disk. If the bus is on PostgreSQL, a notice for the author of a
+write is first stored beside the outbox, and must be copied to the bus from there.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ _CURSOR = "@shared"
 
 
 def open_bus(outbox: Session) -> Session:
-    """A new session on the bus. It does not wait for a server that is away."""
+    """Open a new session on the bus. It fails at once if the database server is unreachable."""
     session = Session(outbox.workspace, outbox.caller, outbox.clock, outbox.warn)
     session.store.reconnect_seconds = 0
     return session
@@ -25,6 +29,7 @@ def open_bus(outbox: Session) -> Session:
 def write_heartbeat(
     bus: Session, relay: str, pending: int, conflicts: int, reachable: bool
 ) -> None:
+    """Write the relay's heartbeat, and its counts, to the bus."""
     store, waiting = bus.store, conflicts or (pending and not reachable)
     with store.transaction():
         roster.register_service(store, relay)
@@ -40,6 +45,7 @@ def write_heartbeat(
 
 
 def unforwarded(outbox: Session) -> list[Message]:
+    """Return the next page of notices that have not been copied to the shared bus yet."""
     if not outbox.is_local_outbox:
         return []
     store = outbox.store
@@ -50,7 +56,10 @@ def unforwarded(outbox: Session) -> list[Message]:
 
 
 def forward(outbox: Session, bus: Session) -> None:
-    """Under the ids that they have here, so that a crash in between repeats none."""
+    """Copy the waiting notices to the shared bus.
+
+    They keep their ids, so a crash before the cursor has moved causes no duplicates.
+    """
     while notices := unforwarded(outbox):
         drafts = [
             sending.draft(
@@ -64,6 +73,7 @@ def forward(outbox: Session, bus: Session) -> None:
 
 
 def forward_now(outbox: Session) -> None:
+    """Open the shared bus and copy any waiting notices to it. Only warn if that fails."""
     try:
         if unforwarded(outbox):
             with closing(open_bus(outbox)) as bus:

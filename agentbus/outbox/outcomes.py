@@ -1,4 +1,4 @@
-"""What came of a request to the hub."""
+"""Describe the outcome of a request to the upstream, and classify the upstream's answers."""
 
 from __future__ import annotations
 
@@ -56,17 +56,21 @@ def classify(status: int) -> AnswerKind:
 
 
 class NoAnswer(Record):
+    """The upstream gave no answer to a request."""
+
     reason: str
     sent: bool
-    """False if no connection was made, so that the hub cannot have seen the request."""
+    """This is false only if the request never left, so that the upstream cannot have seen it."""
 
 
 class Answer(Record):
+    """An answer is an HTTP response."""
+
     status: int
     headers: list[tuple[str, str]]
     body: bytes
     rest: AsyncGenerator[bytes, None] | None = None
-    """The remainder of a long or endless body. Read it or close it."""
+    """This yields the remainder of a long or endless body. The receiver must read or close it."""
 
     @property
     def kind(self) -> AnswerKind:
@@ -83,19 +87,21 @@ class Answer(Record):
 
     @property
     def reason(self) -> str:
+        """Return the text that is stored as the envelope's last error."""
         return f"the hub answered {self.status}"
 
     @property
     def is_receipt(self) -> bool:
-        """Of a relay that stands where the hub should be."""
+        """Return whether this is the receipt of another relay, which is serving as the upstream."""
         body = self.json() if self.status == 202 else None
         return isinstance(body, dict) and body.get("queued") is True and "outbox_id" in body
 
     def header(self, name: str) -> str | None:
+        """Return the first value of a header, or None. Give the name in lower case."""
         return next((value for each, value in self.headers if each.lower() == name), None)
 
     def json(self) -> Any:
-        """None if it is not JSON."""
+        """Return the parsed body, or None if it is not JSON or is nested too deeply."""
         try:
             value = jsonio.loads(self.body)
             if jsonio.may_be_too_deep(self.body):
@@ -105,10 +111,12 @@ class Answer(Record):
         return value
 
     def storable_json(self) -> Any:
+        """Return the parsed body with its secrets removed, or None if it is not JSON."""
         text = redact_upstream_token(self.body.decode(errors="replace"))
         return redaction.scrub(replace(self, body=text.encode()).json())[0]
 
     def summary(self) -> Fields:
+        """Return what an envelope keeps of the answer: the status, any id, and a short body."""
         body = self.storable_json()
         new_id = body.get("id") if isinstance(body, dict) else None
         return {
@@ -118,6 +126,7 @@ class Answer(Record):
         }
 
     def retry_after(self, now_ms: int) -> float | None:
+        """Return the seconds that Retry-After asks for, up to a day, or None if it is unusable."""
         text = (self.header("retry-after") or "").strip()
         if text.isascii() and text.isdigit():
             return min(float(text), _LONGEST_RETRY_AFTER_SECONDS)

@@ -1,4 +1,9 @@
-"""Which writes may wait, as data: State Hub's policy, changed or replaced by config.toml."""
+"""Load the route policy, which says which writes may be queued, and match requests against it.
+
+The policy is data. State Hub's is in state_hub.toml, and the [service] table of config.toml can
+change or replace it. A new key needs a default in `_SERVICE` or `_ROUTE`, and a field in `Policy`
+or `Route`.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +24,26 @@ _FIELD = re.compile(r"\{(\w+)\}")
 
 
 class Pattern(Record):
+    """A pattern matches requests by their method and path, as in `PATCH /tasks/{id}`."""
+
     method: str
     path: str
 
     @classmethod
     def parse(cls, text: object) -> Pattern:
+        """Return the pattern that a user has written, or raise InputError."""
         method, _, path = " ".join(str(text).split()).partition(" ")
         if method.upper() not in WRITE_METHODS:
             raise InputError(f"{text!r} is not a route", 'Write it like "PATCH /tasks/{id}".')
         return cls(method=method.upper(), path=checked_template(path))
 
     def match(self, method: str, path: str) -> dict[str, str] | None:
+        """Return the values of the path's fields, or None if the request does not match."""
         return match_path(self.path, path) if method == self.method else None
 
 
 def checked_template(path: str) -> str:
+    """Return a path pattern unchanged, or raise InputError if it is malformed."""
     literal = [each for each in path.split("/") if not _FIELD.fullmatch(each)]
     if not path.startswith("/") or re.search("[^!-~]|[{}?#]", "".join(literal)):
         raise InputError(
@@ -44,11 +54,12 @@ def checked_template(path: str) -> str:
 
 
 def path_fields(pattern: str) -> list[str]:
+    """Return the names of the fields in a path pattern."""
     return _FIELD.findall(pattern)
 
 
 def match_path(pattern: str, path: str) -> dict[str, str] | None:
-    """The fields' values, decoded."""
+    """Return the decoded values of the pattern's fields, or None if the path does not match."""
     wanted, given = pattern.split("/"), path.split("/")
     if len(wanted) != len(given):
         return None
@@ -62,7 +73,7 @@ def match_path(pattern: str, path: str) -> dict[str, str] | None:
 
 
 def fill_path(pattern: str, values: Mapping[str, object]) -> str | None:
-    """None if a field is missing, or cannot be one segment."""
+    """Put values into a path pattern. Return None if one is missing or is not a valid segment."""
     for name in path_fields(pattern):
         value = values.get(name)
         if not isinstance(value, str | int) or value in ("", ".", "..") or "/" in str(value):
@@ -71,12 +82,12 @@ def fill_path(pattern: str, values: Mapping[str, object]) -> str | None:
 
 
 def canonical_path(path: str) -> str:
-    """One spelling for all that name the same entity."""
+    """Normalise a path's percent-encoding, so that each entity has a single spelling."""
     return "/".join(quote(unquote(each), safe="") for each in path.split("/"))
 
 
 def require_safe_path(path: str, query: str) -> None:
-    """Nothing that a server could resolve to another host, or above the upstream's own path."""
+    """Refuse a path that a server could resolve to another host, or above the upstream's path."""
     segments = re.split(r"[/\\]", unquote(path))
     if (
         not re.fullmatch("/[!-~]*", path + query)
@@ -111,16 +122,21 @@ _ROUTE: dict[str, Any] = {"match": [], "class": "", "entity": "", "items": "", "
 
 
 class Route(Record):
+    """A route says how the writes that match its pattern are treated."""
+
     pattern: Pattern
     route_class: RouteClass
     entity: str
-    """The path that its writes are ordered on, and that is read before a replace."""
+    """Writes are ordered by this path pattern, and a `replace` write is checked against it."""
     items: str
-    """The field of the body that lists several entities' changes."""
+    """On a bulk route, this field of the body lists the changes to several entities."""
     coalesce: bool
+    """If true, unsent patches of one entity may be combined."""
 
 
 class Policy(Record):
+    """A policy describes one upstream. docs/outbox.md explains each field as a [service] key."""
+
     routes: list[Route]
     health: str
     cached_reads: list[str]
@@ -128,13 +144,14 @@ class Policy(Record):
     online_only_words: list[str]
     author_fields: list[str]
     revisions: dict[str, str]
-    """A field of a write's body, and the field of the entity that it is compared with."""
+    """This maps a field of a write's body to the entity's field that it is compared with."""
     aliases: dict[str, dict[str, str]]
     keep_headers: list[str]
     token_header: str
     quote_keys: bool
 
     def route_for(self, method: str, path: str) -> tuple[Route, dict[str, str]] | None:
+        """Return the first route that matches, with the values of its fields, or None."""
         for route in self.routes:
             values = route.pattern.match(method, path)
             if values is not None and set(self.online_only_words).isdisjoint(values.values()):
@@ -142,18 +159,25 @@ class Policy(Record):
         return None
 
     def is_entity(self, path: str) -> bool:
+        """Return whether the path names an entity that some `replace` route changes."""
         checked = (route.entity for route in self.routes if route.route_class == RouteClass.REPLACE)
         return any(match_path(entity, path) is not None for entity in checked)
 
     def new_key(self) -> str:
+        """Generate an idempotency key in the form that the upstream expects."""
         return f'"{new_id()}"' if self.quote_keys else new_id()
 
     def caches(self, path: str) -> bool:
+        """Return whether reads of this path are cached for use during an outage."""
         return unquote(path) in self.cached_reads
 
 
 def load(configured: Mapping[str, Any]) -> Policy:
-    """Configured routes come before the built-in ones; any other key replaces its own."""
+    """Build the policy from the [service] table of config.toml, or raise InputError.
+
+    Configured routes come before the built-in routes. Any other configured key replaces the
+    built-in value.
+    """
     table = _checked(configured, _SERVICE)
     if table["builtin"]:
         builtin = tomllib.loads(Path(__file__).with_name("state_hub.toml").read_text())
@@ -166,6 +190,7 @@ def load(configured: Mapping[str, Any]) -> Policy:
 
 
 def _checked(table: object, defaults: dict[str, Any]) -> dict[str, Any]:
+    """Refuse unknown keys and wrong types in a table, and return it with its defaults."""
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} is not a table", "Write each route as [[service.routes]].")
     for key, value in table.items():
@@ -178,6 +203,7 @@ def _checked(table: object, defaults: dict[str, Any]) -> dict[str, Any]:
 
 
 def _routes(given: object) -> Iterator[Route]:
+    """Yield a route for each pattern in one [[service.routes]] table."""
     if isinstance(given, Mapping) and isinstance(given.get("match"), str):
         given = {**given, "match": [given["match"]]}
     table = _checked(given, _ROUTE)
@@ -203,6 +229,7 @@ def _routes(given: object) -> Iterator[Route]:
 
 
 def _require_valid(policy: Policy) -> None:
+    """Refuse the mistakes that a check of each key's type does not find."""
     texts = [*policy.cached_reads, *policy.online_only_words, *policy.author_fields]
     texts += [*policy.keep_headers, *policy.revisions.values()]
     for table in policy.aliases.values():

@@ -1,4 +1,7 @@
-"""One pass over the queue, oldest first. The relay's loop and `outbox replay` both run it."""
+"""Go through the queue once, oldest first, and send every envelope that is due.
+
+Both the relay's background loop and `outbox replay` use this module.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +22,16 @@ FAILED = "failed"
 _WAIT_FOR_OTHER_SENDERS_SECONDS = 2.0
 
 Counts = Counter[str]
-"""How many envelopes reached each status, and how many attempts FAILED for now."""
+"""This counts the envelopes that reached each status, and under FAILED those to be retried."""
 
 
 class ReplayRun:
-    """`urgent` ignores the backoff. `by_hand` ignores Retry-After too, and awaits others."""
+    """A replay run goes through the queue once. Use each instance only once.
+
+    `skip_backoff` retries the envelopes that an outage has delayed, without waiting until they are
+    due. `manual` is for a replay that a person asked for. It ignores every backoff and Retry-After,
+    and briefly waits for envelopes that another process is sending.
+    """
 
     def __init__(self, sender: Sender, *, skip_backoff: bool = False, manual: bool = False) -> None:
         self.counts_by_status: Counts = Counter()
@@ -36,6 +44,11 @@ class ReplayRun:
         self._queue: Iterator[Delivery] = iter(())
 
     async def run(self, on_finished: Callable[[], object] = lambda: None) -> Counts:
+        """Send envelopes until none is due, the queue is held, or the upstream is down.
+
+        `on_finished` is called for each envelope that stops being pending, possibly from the
+        store's thread.
+        """
         sender = self.sender
         await sender.in_store_thread(self._load_queue)
         delivered: AttemptResult | None = None
@@ -73,11 +86,12 @@ class ReplayRun:
             on_finished()
 
     async def _upstream_is_healthy(self) -> bool:
-        """Then the failure was this write's own, and must not hold up the others."""
+        """Probe the upstream. If it is healthy, a failed write need not hold up the others."""
         await self.sender.upstream.probe(self.sender.config)
         return self.sender.upstream.reachable
 
     def _load_queue(self, session: Session) -> None:
+        """Start reading the open envelopes, unless the whole queue is held."""
         store = session.store
         self.sender.reload_config(session)
         hold = attempts.queue_hold(store)
@@ -90,12 +104,16 @@ class ReplayRun:
     def _record_and_take(
         self, session: Session, delivered: AttemptResult | None, on_finished: Callable[[], object]
     ) -> Attempt | Envelope | None:
-        """In one trip to the store's thread, since a trip costs as much as either step."""
+        """Record the previous success, if there is one, and take the next envelope.
+
+        The two steps share a call, because a switch to the store's thread costs as much as either.
+        """
         if delivered:
             self._count(self.sender.record(session, delivered), on_finished)
         return self._take_next(session)
 
     def _take_next(self, session: Session) -> Attempt | Envelope | None:
+        """Take the next envelope that is due and is not behind another write to its entities."""
         now = session.store.now()
         for row in self._queue:
             due = row.next_retry_ms <= now or self._manual
@@ -111,6 +129,7 @@ class ReplayRun:
         return None
 
     def _take(self, session: Session, row: Delivery) -> Attempt | Envelope | None:
+        """Take one envelope. A manual run first waits for another process that is sending it."""
         deadline = time.monotonic() + self._wait_seconds
         while not (taken := attempts.take(session, self.sender.config, self.sender.id, row.id)):
             current = envelopes.deliveries(session.store, "id = ?", (row.id,))
@@ -124,17 +143,22 @@ class ReplayRun:
 
 
 class Replayed(PublicRecord):
-    """What one pass did, and what it left."""
+    """This reports what one replay did, and what it left.
+
+    `sent` and `dead` count this replay's envelopes. `pending` and `conflicts` count the whole
+    outbox.
+    """
 
     sent: int
     dead: int
     pending: int
     conflicts: int
     problem: str | None
-    """Why writes are still pending, if the pass found out."""
+    """This says why writes are still pending, if the replay found out."""
 
     @classmethod
     def of(cls, done: ReplayRun, left: OutboxStatus) -> Replayed:
+        """Build the report from a finished run and the counts that remain."""
         problem = left.held or done.sender.upstream.problem or done.last_failure
         return cls(
             sent=done.counts_by_status[EnvelopeStatus.ACKED],
@@ -145,4 +169,5 @@ class Replayed(PublicRecord):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the report as `outbox replay --json` prints it."""
         return as_dict(self)

@@ -1,4 +1,4 @@
-"""Carrying out an attempt: the one path to the hub for live writes and replays alike."""
+"""Carry out attempts against the upstream. Live writes and replays both send through here."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import attempts, conflicts, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.config import load_config
+from agentbus.outbox.conflicts import Comparison, compare_with_upstream
 from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, to_json
 from agentbus.outbox.outcomes import Answer, NoAnswer, Outcome
 from agentbus.outbox.policy import canonical_path
@@ -25,17 +26,20 @@ from agentbus.system.alive_lock import AliveLock
 
 P = ParamSpec("P")
 Versions = dict[str, Fields | None]
-"""Entities as the hub has them; None for one that it would not show."""
+"""This maps each entity's path to the upstream's version, or to None if it cannot be read."""
 
 
 class AttemptResult(Record):
-    """An attempt that is over, and not yet recorded."""
+    """This describes an attempt that is over, but is not recorded yet."""
 
     attempt: Attempt
     outcome: Outcome
     before: Versions
+    """These are the entities as the conflict check read them. A live write has none."""
     after: Versions
+    """These are the entities as a delivered `replace` write left them."""
     counted: bool = True
+    """If false, a server error does not count towards `outbox.max_attempts`."""
 
     @property
     def delivered(self) -> bool:
@@ -43,7 +47,11 @@ class AttemptResult(Record):
 
 
 class Sender:
-    """For one event loop. Its session is used on one thread, so a sync never stalls the loop."""
+    """A sender connects one event loop to the upstream and to the outbox's store.
+
+    It uses the store from a thread of its own, so that a sync to the disk never stalls the loop.
+    `url` defaults to the `upstream` setting.
+    """
 
     def __init__(self, owner: Session, url: str | None = None) -> None:
         self.upstream = Upstream(url or owner.settings.get(settings.UPSTREAM))
@@ -56,6 +64,7 @@ class Sender:
         self.id = self._alive_lock.name
 
     async def close(self) -> None:
+        """Close the connections, after the store's thread has finished its work."""
         await self.upstream.close()
         self._thread.shutdown()
         self._session.close()
@@ -64,11 +73,14 @@ class Sender:
     def in_store_thread(
         self, work: Callable[Concatenate[Session, P], T], *args: P.args, **options: P.kwargs
     ) -> asyncio.Future[T]:
-        """Calls run in the order in which they are made."""
+        """Call `work(session, ...)` on the store's thread, after all the calls made before."""
         return asyncio.wrap_future(self._thread.submit(work, self._session, *args, **options))
 
     def reload_config(self, session: Session) -> None:
-        """A mistake in the file must not stop a relay that is running."""
+        """Load the settings again if their file has changed.
+
+        A mistake in the file only causes a warning, because it must not stop a running relay.
+        """
         try:
             if (revision := session.settings.revision()) != self._settings_revision:
                 self._settings_revision = revision
@@ -77,7 +89,10 @@ class Sender:
             self.warn(f"{error.message}. The earlier settings stay in force.")
 
     async def replay(self, attempt: Attempt, *, counted: bool) -> AttemptResult | Envelope:
-        """Check a replace-style write against the hub, then send. The check may settle it."""
+        """Send a queued write, after a conflict check if it is a `replace` write.
+
+        If the check decides against sending, return the envelope in place of a result.
+        """
         before: Versions = {}
         async with self.renewing(attempt):
             if attempt.envelope.write.route_class == RouteClass.REPLACE:
@@ -96,46 +111,46 @@ class Sender:
         )
 
     async def send(self, attempt: Attempt, request: Request) -> tuple[Outcome, Versions]:
-        """The outcome, and the entities as a replace-style write has left them."""
+        """Send the request. Return the outcome, and the entities that a `replace` has left."""
         outcome = await self.upstream.exchange(request, self.config, self.config.timeout)
         write = attempt.envelope.write
         if isinstance(outcome, Answer) and outcome.is_receipt:
             # Asked again under the same key, that relay will tell what came of it.
-            return NoAnswer(
-                reason="the upstream is a relay, which has only queued it", sent=True
-            ), {}
-        if write.route_class != RouteClass.REPLACE or not (
-            isinstance(outcome, Answer) and outcome.ok
-        ):
-            return outcome, {}
-        policy, entity, shown = (
-            self.config.policy,
-            canonical_path(write.path),
-            outcome.storable_json(),
-        )
-        if [each.entity for each in write.targets] == [entity] and upstream_cache.revision_of(
-            shown, policy
-        ):
-            return outcome, {entity: shown}
-        after, _ = await self._read_entities(attempt.envelope)
+            reason = "the upstream is a relay, which has only queued it"
+            return NoAnswer(reason=reason, sent=True), {}
+        if write.route_class == RouteClass.REPLACE and isinstance(outcome, Answer) and outcome.ok:
+            return outcome, await self._entities_after(attempt.envelope, outcome)
+        return outcome, {}
+
+    async def _entities_after(self, envelope: Envelope, answer: Answer) -> Versions:
+        """Return the entities that a delivered write left, from the answer or by reading them."""
+        write, policy = envelope.write, self.config.policy
+        entity, shown = canonical_path(write.path), answer.storable_json()
+        changes_only_itself = [each.entity for each in write.targets] == [entity]
+        if changes_only_itself and upstream_cache.revision_of(shown, policy):
+            return {entity: shown}
+        after, _ = await self._read_entities(envelope)
         for target in write.targets:
             found = after.get(target.entity) or {}
             visible = {name: value for name, value in target.wanted.items() if name in found}
             if not conflicts.has_values(policy, found, visible):
                 after.pop(target.entity, None)  # somebody was quicker than our read
-        return outcome, after
+        return after
 
     def record(self, session: Session, result: AttemptResult) -> Envelope:
-        store, attempt, outcome = session.store, result.attempt, result.outcome
-        before, after, counted = result.before, result.after, result.counted
+        """Store an attempt's result, unless another process has taken over the envelope."""
+        store, attempt = session.store, result.attempt
         with store.transaction():
             if not attempts.holds_lease(store, attempt):
                 return envelopes.load(store, attempt.envelope.id)
-            self._record_own_writes(session, attempt.envelope, before, after)
-            return attempts.record(session, self.config, attempt, outcome, counted=counted)
+            self._record_own_writes(session, attempt.envelope, result.before, result.after)
+            return attempts.record(
+                session, self.config, attempt, result.outcome, counted=result.counted
+            )
 
     @asynccontextmanager
     async def renewing(self, attempt: Attempt) -> AsyncIterator[None]:
+        """Keep renewing the attempt's lease while the block runs."""
         async def renew_forever() -> None:
             while True:
                 await asyncio.sleep(self.config.lease / 3)
@@ -149,7 +164,10 @@ class Sender:
             renewal.cancel()
 
     async def _read_entities(self, envelope: Envelope) -> tuple[Versions, Outcome | None]:
-        """The entities, or as many as were read before an outcome that means trying again."""
+        """Read the envelope's entities from the upstream.
+
+        Stop at the first temporary failure, and return it with the entities that were read so far.
+        """
         versions: Versions = {}
         headers = tuple(
             (name, value)
@@ -166,25 +184,20 @@ class Sender:
         return versions, None
 
     def _check(self, session: Session, attempt: Attempt, current: Versions) -> Attempt | Envelope:
-        """The attempt, cleared to be sent; or the envelope, settled without a send."""
+        """Run the conflict check. Return the attempt if it may be sent, or else the envelope."""
         store, policy, envelope = session.store, self.config.policy, attempt.envelope
         row = envelope.delivery
         with store.transaction():
             if not attempts.holds_lease(store, attempt):
                 return envelopes.load(store, envelope.id)
-            comparisons = [
-                (
-                    each.entity,
-                    conflicts.compare_with_upstream(
-                        store, policy, envelope, each, current[each.entity]
-                    ),
-                )
-                for each in envelope.write.targets
+            found = [
+                compare_with_upstream(store, policy, envelope, target, current[target.entity])
+                for target in envelope.write.targets
             ]
             changed = {
-                entity: current[entity]
-                for entity, found in comparisons
-                if found == conflicts.Comparison.CHANGED
+                target.entity: current[target.entity]
+                for target, comparison in zip(envelope.write.targets, found, strict=True)
+                if comparison == Comparison.CHANGED
             }
             if changed and not row.forced:
                 entity = next(iter(changed))
@@ -193,7 +206,7 @@ class Sender:
                 return envelopes.finish(
                     session, envelope, EnvelopeStatus.CONFLICT, f"{entity} {what}"
                 )
-            if all(found == conflicts.Comparison.AS_WANTED for _, found in comparisons):
+            if all(comparison == Comparison.AS_WANTED for comparison in found):
                 if row.unknown_since_ms is not None:
                     self._record_own_writes(session, envelope, {}, current)
                 return envelopes.finish(
@@ -216,7 +229,7 @@ class Sender:
 
 
 def run_with(sender: Sender, work: Callable[[Sender], Awaitable[T]]) -> T:
-    """From code that has no event loop. Closes the sender."""
+    """Run `work` in a new event loop, and then close the sender."""
 
     async def run() -> T:
         try:

@@ -1,10 +1,10 @@
-"""Moving envelopes between outboxes, as JSON Lines."""
+"""Export and import envelopes as JSON Lines, to move them from one outbox to another."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from agentbus import redaction, validate
 from agentbus.bus.sending import new_id
@@ -13,25 +13,36 @@ from agentbus.clock import moment_ms
 from agentbus.errors import AgentBusError, InputError
 from agentbus.outbox import enqueue, envelopes, views
 from agentbus.outbox.config import Config
-from agentbus.outbox.envelopes import EnvelopeStatus, from_json, to_json
+from agentbus.outbox.envelopes import DeliveryChanges, EnvelopeStatus, from_json, to_json
 from agentbus.outbox.writes import Fields, Request, RouteClass, Source, Write
-from agentbus.record import PublicRecord, as_dict, field_names, from_row, replace
+from agentbus.record import PublicRecord, Record, as_dict, field_names, replace
 from agentbus.system import jsonio
 
 _COUNTERS = ("attempts", "server_errors", "doubted_409s", "sent", "unknown_since_ms")
 
 
 class ImportedEnvelopes(PublicRecord):
+    """This reports how many envelopes an import added."""
+
     imported: int
     skipped: int
-    """Those that this outbox already had."""
+    """This many envelopes were left out, because the outbox already had them."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the report as `outbox import --json` prints it."""
         return as_dict(self)
 
 
+class _Checked(Record):
+    """A line of an export has passed the checks, and is ready to be stored."""
+
+    id: str
+    write: Write
+    state: DeliveryChanges
+
+
 def export(session: Session, status: str | None) -> Iterator[Fields]:
-    """With all that another outbox needs to send the same bytes under the same key."""
+    """Yield each envelope with all that another outbox needs to send the same bytes and key."""
     for envelope in views.list_envelopes(session.store, status, None, None):
         row, write = envelope.delivery, envelope.write
         if write.route_class == RouteClass.UNREADABLE:
@@ -48,7 +59,11 @@ def export(session: Session, status: str | None) -> Iterator[Fields]:
 
 
 def import_lines(session: Session, config: Config, text: str, source: str) -> ImportedEnvelopes:
-    """All or none. Each line must pass today's policy, as a new write would."""
+    """Add the exported envelopes in `text`, either all of them or none.
+
+    Each line must pass the current policy, as a new write would. `source` names the input in
+    errors.
+    """
     store, checked = session.store, []
     for number, line in jsonio.parse_lines(text, source):
         try:
@@ -60,23 +75,26 @@ def import_lines(session: Session, config: Config, text: str, source: str) -> Im
                 "Give lines that `outbox export` wrote, or remove that one. Nothing was imported.",
             ) from None
 
-    def is_new(id: str, write: Write, state: Fields) -> bool:
-        logged = store.row("SELECT 1 FROM messages WHERE id = ?", (id,))  # pruned ones too
-        return not logged and not (state["reserved_key"] and enqueue.find_duplicate(store, write))
+    def is_new(each: _Checked) -> bool:
+        # The log still has the message of an envelope that was pruned.
+        if store.row("SELECT 1 FROM messages WHERE id = ?", (each.id,)):
+            return False
+        return not (each.state["reserved_key"] and enqueue.find_duplicate(store, each.write))
 
     fresh = [
-        (each, envelopes.store_blob(store, each[1], each[0])) for each in checked if is_new(*each)
+        (each, envelopes.store_blob(store, each.write, each.id)) for each in checked if is_new(each)
     ]
     imported = 0
     with store.synced_transaction():
-        for (id, write, state), draft in fresh:
-            if is_new(id, write, state):
-                envelopes.insert(session, write, draft, **state)
+        for each, draft in fresh:
+            if is_new(each):
+                envelopes.insert(session, each.write, draft, **each.state)
                 imported += 1
     return ImportedEnvelopes(imported=imported, skipped=len(checked) - imported)
 
 
-def _checked(line: Fields, config: Config, now: int) -> tuple[str, Write, Fields]:
+def _checked(line: Fields, config: Config, now: int) -> _Checked:
+    """Validate one exported line, and remove any secrets from the state that it carries."""
     wire = line.get("wire") or {}
     headers = wire.get("headers", {"content-type": "application/json"})
     request = Request(
@@ -88,8 +106,8 @@ def _checked(line: Fields, config: Config, now: int) -> tuple[str, Write, Fields
         ),
         body=_body(line.get("body"), wire.get("body")),
     ).with_key(line["idempotency_key"])
-    given = {name: (line.get("source") or {}).get(name) for name in field_names(Source)}
-    source = from_row(Source, [each and validate.label(each, "source") for each in given.values()])
+    given: Fields = {name: (line.get("source") or {}).get(name) for name in field_names(Source)}
+    source = Source(**{name: v and validate.label(v, "source") for name, v in given.items()})
     observed = _scrubbed(line.get("observed") or {})
     write = enqueue.make_write(
         request, source, config, lambda entity: dict(observed.get(entity, {})), ORCHESTRATOR
@@ -116,15 +134,15 @@ def _checked(line: Fields, config: Config, now: int) -> tuple[str, Write, Fields
         "updated_at_ms": updated,
     }
     redacted = write.redacted or tuple(_scrubbed(list(map(str, line.get("redacted") or ()))))
-    return (
-        validate.label(line.get("id") or new_id(), "id"),
-        replace(write, redacted=redacted),
-        state,
+    return _Checked(
+        id=validate.label(line.get("id") or new_id(), "id"),
+        write=replace(write, redacted=redacted),
+        state=cast(DeliveryChanges, state),
     )
 
 
 def _body(value: object, exact: object) -> bytes:
-    """The exact bytes, unless the body was edited beside them."""
+    """Return the exported body's exact bytes, unless somebody has edited its parsed copy."""
     with suppress(ValueError):
         if isinstance(exact, str) and exact and jsonio.loads(exact) == value:
             return exact.encode()

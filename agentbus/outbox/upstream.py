@@ -1,4 +1,4 @@
-"""The connection to the hub, and whether the hub is there."""
+"""Send HTTP requests to the upstream, and keep track of whether it is reachable."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ _IDLE_STREAM_SECONDS = 600.0
 
 
 def parse_url(text: str) -> httpx.URL:
+    """Return the upstream's URL. Refuse anything but plain HTTP or HTTPS without credentials."""
     if not text:
         raise InputError(
             "no upstream is named", "Give --upstream URL, or set AGENTBUS_UPSTREAM.", code="usage"
@@ -52,13 +53,15 @@ def parse_url(text: str) -> httpx.URL:
 
 
 class Upstream:
+    """This is the connection pool to the upstream, with what is known of the upstream's health."""
+
     def __init__(self, url: str) -> None:
         self.url = parse_url(url)
         self.reachable = True
         self.problem: str | None = None
         self.outages = 0
         self.wakeup = asyncio.Event()
-        """Set when the relay's loop should look again."""
+        """This event is set when the relay's background loop should check the queue at once."""
         self._refusing = False
         # A transport, not a client: no redirects, no proxies, no cookies kept between callers.
         self._transport = httpx.AsyncHTTPTransport(
@@ -70,7 +73,10 @@ class Upstream:
         await self._transport.aclose()
 
     async def may_be_up(self) -> bool:
-        """False while the hub is known to be down. A refusal is cheap to check again."""
+        """Return false while the upstream is known to be down, so that callers need not wait.
+
+        If the last connection was refused, try to connect again first, because a refusal is quick.
+        """
         if self.reachable or not self._refusing:
             return self.reachable
         port = self.url.port or (443 if self.url.scheme == "https" else 80)
@@ -84,6 +90,7 @@ class Upstream:
         return True
 
     async def probe(self, config: Config) -> Outcome:
+        """Request the policy's health path, and update `reachable` from the outcome."""
         request = Request(method="GET", path=config.policy.health)
         outcome = await self.exchange(request, config, min(config.timeout, _PROBE_SECONDS))
         if isinstance(outcome, Answer) and outcome.status >= 500 and outcome.status != 501:
@@ -91,7 +98,7 @@ class Upstream:
         return outcome
 
     async def exchange(self, request: Request, config: Config, timeout_seconds: float) -> Outcome:
-        """Like `open`, without the rest of a long answer."""
+        """Send a request as `open` does, but discard the remainder of a long answer."""
         outcome = await self.open(request, config, timeout_seconds)
         if isinstance(outcome, Answer) and outcome.rest:
             await outcome.rest.aclose()
@@ -99,7 +106,10 @@ class Upstream:
         return outcome
 
     async def open(self, request: Request, config: Config, timeout_seconds: float) -> Outcome:
-        """`deadline` bounds the whole exchange, however slowly the hub trickles."""
+        """Send a request, and return its outcome. The caller must read or close `Answer.rest`.
+
+        `timeout_seconds` limits the whole exchange, however slowly the upstream sends its answer.
+        """
         outgoing = self._build(request, config, timeout_seconds)
         try:
             async with asyncio.timeout(timeout_seconds):
@@ -126,6 +136,7 @@ class Upstream:
     def _mark_unreachable(
         self, reason: str, *, sent: bool = True, refusing: bool = False
     ) -> NoAnswer:
+        """Note that the upstream is down, and return the outcome for the failed request."""
         if self.reachable:
             self.outages += 1
             self.wakeup.set()
@@ -133,6 +144,7 @@ class Upstream:
         return NoAnswer(reason=reason, sent=sent)
 
     def _build(self, request: Request, config: Config, timeout_seconds: float) -> httpx.Request:
+        """Build the outgoing request, without hop-by-hop headers and with the upstream's token."""
         per_hop = (request.header("connection") or "").lower().replace(",", " ").split()
         headers = [
             (name, value)
@@ -164,6 +176,7 @@ class Upstream:
 
 
 async def _read(response: httpx.Response) -> Answer:
+    """Buffer a response. An event stream, or the excess of a long body, is left in `rest`."""
     headers = [(name.decode(), value.decode("latin-1")) for name, value in response.headers.raw]
     chunks, body = response.aiter_raw(), bytearray()
     try:
@@ -185,6 +198,7 @@ async def _read(response: httpx.Response) -> Answer:
 async def _remainder(
     response: httpx.Response, chunks: AsyncIterator[bytes]
 ) -> AsyncGenerator[bytes, None]:
+    """Yield an empty chunk and then the unread chunks, and close the response at the end."""
     try:
         yield b""
         async for chunk in chunks:

@@ -1,4 +1,4 @@
-"""What the relay remembers of the hub: revisions, its own runs of writes, and cached reads."""
+"""Store what the relay has seen of the upstream. Losing this cache loses no write."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Kind(StrEnum):
 
 
 def get(store: Store, kind: Kind, path: str) -> tuple[Any, int]:
-    """The value or None, and when it was seen."""
+    """Return an entry's value and the time when it was stored, or (None, 0) if there is none."""
     row = store.row(
         "SELECT value, seen_at_ms FROM bus_hub_seen WHERE kind = ? AND path = ?", (kind, path)
     )
@@ -34,6 +34,7 @@ def get(store: Store, kind: Kind, path: str) -> tuple[Any, int]:
 
 
 def put(store: Store, kind: Kind, path: str, value: object) -> None:
+    """Store an entry in place of any earlier one."""
     with store.transaction():
         store.execute(
             "INSERT OR REPLACE INTO bus_hub_seen (kind, path, value, seen_at_ms) "
@@ -43,13 +44,17 @@ def put(store: Store, kind: Kind, path: str, value: object) -> None:
 
 
 def revision_of(entity: object, policy: Policy) -> Fields:
+    """Return those fields of an entity that the policy treats as its revision."""
     if not isinstance(entity, dict):
         return {}
     return {name: entity[name] for name in policy.revisions.values() if name in entity}
 
 
 def last_revision(store: Store, entity: str) -> Fields | None:
-    """A write that joins a line goes by what the write before it saw, if nothing else is known."""
+    """Return the entity's revision as the relay last saw it, or None if it is unknown.
+
+    If the cache has no revision, use the one on which the entity's latest open write is based.
+    """
     if revision := get(store, Kind.REVISION, entity)[0]:
         return dict(revision)
     for row in envelopes.open_for_entity(store, entity, "ORDER BY position DESC LIMIT 1"):
@@ -59,7 +64,7 @@ def last_revision(store: Store, entity: str) -> Fields | None:
 
 
 def record_revisions(store: Store, policy: Policy, path: str, answer: object) -> None:
-    """Note the revisions in an answer that a client was given."""
+    """Store the revisions in an answer that a caller was given, unless they hold a secret."""
     found = {
         entity: revision
         for entity, fields in _entities(policy, canonical_path(path), answer)
@@ -72,6 +77,7 @@ def record_revisions(store: Store, policy: Policy, path: str, answer: object) ->
 
 
 def _entities(policy: Policy, path: str, answer: object) -> Iterator[tuple[str, object]]:
+    """Yield the path and the fields of each entity that an answer shows."""
     if isinstance(answer, dict) and policy.is_entity(path):
         yield path, answer
         return

@@ -1,4 +1,4 @@
-"""Looking at the outbox. Nothing here writes."""
+"""Count and list the envelopes in the outbox. Nothing in this module writes."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from agentbus.store.base import Store
 
 
 class OutboxStatus(PublicRecord):
+    """This counts envelopes by status. `pending` is the sum of `queued` and `sending`."""
+
     pending: int
     conflicts: int
     dead: int
@@ -21,13 +23,15 @@ class OutboxStatus(PublicRecord):
     cancelled: int
     oldest_pending_age_s: float | None
     held: str | None
-    """Why the whole queue waits, if it does."""
+    """This says why the whole queue is held, or is None if it is not."""
 
     @property
     def settled(self) -> bool:
+        """Return whether no write is pending or in conflict. Dead writes do not count."""
         return not (self.pending or self.conflicts)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the counts as `outbox status --json` prints them."""
         return as_dict(self)
 
 
@@ -65,7 +69,7 @@ def _counts(store: Store, condition: str, params: list[object]) -> OutboxStatus:
 
 
 def has_sendable(store: Store) -> bool:
-    """Whether a pending write waits for anything but a person."""
+    """Return whether any pending write can be sent without a person resolving a conflict."""
     held: set[str] = set()
     for row in envelopes.in_order(store, envelopes.IS_OPEN):
         if row.status != EnvelopeStatus.CONFLICT and held.isdisjoint(row.entity_list):
@@ -77,6 +81,7 @@ def has_sendable(store: Store) -> bool:
 def list_envelopes(
     store: Store, status: str | None, session_id: str | None, turn_id: str | None
 ) -> Iterator[Envelope]:
+    """Return the matching envelopes in queue order. `status` may also be "pending"."""
     condition, params = _source_filter(session_id, turn_id)
     if status is not None:
         if status.lower() not in (*EnvelopeStatus, "pending"):
@@ -91,7 +96,11 @@ def list_envelopes(
 
 
 def _source_filter(session_id: str | None, turn_id: str | None) -> tuple[str, list[object]]:
-    """A write that was merged into another has landed only when that one has."""
+    """Return the SQL condition, and its parameters, for the writes of a session or a turn.
+
+    It includes the envelopes into which those writes were combined, because a combined write is
+    delivered only when its successor is.
+    """
     given = {"session_id": session_id, "turn_id": turn_id}
     tests = {f"{k} = ?": validate.label(v, "filter") for k, v in given.items() if v is not None}
     if not tests:

@@ -1,4 +1,4 @@
-"""A request as it came, and the write that is stored for it."""
+"""Define a request as it arrives, and the write that the outbox stores for it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ HEADER_PREFIX = "x-agentbus-"
 TOKEN_VARIABLE = "AGENTBUS_UPSTREAM_TOKEN"
 
 Fields = dict[str, Any]
+"""This is a JSON object."""
 
 
 class RouteClass(StrEnum):
@@ -35,23 +36,29 @@ class RouteClass(StrEnum):
 
 
 class Request(Record):
+    """A request is an HTTP request for the upstream. It may still contain secrets."""
+
     method: str
     path: str
-    """Percent-encoded, as is the query."""
+    """The path is percent-encoded, and so is the query."""
     query: str = ""
     headers: tuple[tuple[str, str], ...] = ()
-    """With names in lower case."""
+    """The headers' names are in lower case."""
     body: bytes = b""
 
     def header(self, name: str) -> str | None:
+        """Return the first value of a header, or None. Give the name in lower case."""
         return next((value for each, value in self.headers if each == name), None)
 
     def with_key(self, key: str) -> Request:
+        """Return a copy that has this idempotency key in place of any other."""
         others = (each for each in self.headers if each[0] != KEY_HEADER)
         return replace(self, headers=(*others, (KEY_HEADER, key)))
 
 
 class Source(PublicRecord):
+    """A source says where a write comes from. Its `agent` is the write's author."""
+
     agent: str
     host: str
     repository: str | None = None
@@ -60,16 +67,17 @@ class Source(PublicRecord):
 
 
 class Target(PublicRecord):
-    """One entity that a write changes."""
+    """A target is one entity that a write changes."""
 
     entity: str
     observed: Fields
-    """The revision that its author saw, by the entity's own field names."""
+    """This is the revision that the author saw, under the entity's own field names."""
     wanted: Fields
+    """These are the values that the write sets. Only a `replace` write records them."""
 
 
 class Write(PublicRecord):
-    """Holds no secret, and never changes."""
+    """A write is the stored form of a request. It holds no secret, and it never changes."""
 
     method: str
     path: str
@@ -81,14 +89,18 @@ class Write(PublicRecord):
     source: Source
     targets: list[Target]
     items: str = ""
+    """In a bulk write, this field of the body lists the changes."""
     coalesce: bool = False
     redacted: tuple[str, ...] = ()
+    """These are the places in the body or the query from which secrets were removed."""
 
     @property
     def parsed_body(self) -> Any:
+        """Return the parsed JSON body, or None if the body is empty."""
         return jsonio.loads(self.body) if self.body else None
 
     def same_request(self, other: Write) -> bool:
+        """Return whether two writes have the same method, path, query and JSON body."""
         def content(write: Write) -> tuple[object, ...]:
             body = jsonio.dumps(write.parsed_body, sort_keys=True)
             return write.method, write.path, write.query, body
@@ -96,6 +108,7 @@ class Write(PublicRecord):
         return content(self) == content(other)
 
     def to_payload(self) -> Fields:
+        """Return the write as the payload of its message."""
         targets = [as_dict(target) for target in self.targets]
         return as_dict(self) | {
             "route_class": self.route_class.value,
@@ -105,6 +118,7 @@ class Write(PublicRecord):
 
     @classmethod
     def from_payload(cls, payload: Fields) -> Write:
+        """Rebuild a write from the payload of its message."""
         write = cls(**{name: payload[name] for name in field_names(cls) if name in payload})
         return replace(
             write,
@@ -142,12 +156,16 @@ def local_source(
 
 
 def redact_upstream_token(text: str) -> str:
+    """Remove the upstream's token from a text. A token under 8 characters is left alone."""
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     return text.replace(token, redaction.REDACTED) if len(token) >= 8 else text
 
 
 def changes_in(body: Any, items: str) -> list[Fields]:
-    """The objects of a body that each change one entity. Empty if it has another shape."""
+    """Return the objects in a body that each change one entity, or [] if it has another shape.
+
+    `items` names the field that lists them. Without such a name, the body is the only change.
+    """
     changes = body.get(items) if items and isinstance(body, dict) else [body]
     well_formed = isinstance(changes, list) and all(isinstance(each, dict) for each in changes)
     return changes if isinstance(changes, list) and well_formed else []

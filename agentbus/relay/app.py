@@ -1,4 +1,4 @@
-"""The relay's HTTP side: its own /edge routes, and everything else to the hub."""
+"""Serve the relay's own /edge routes, and hand every other request to the outbox."""
 
 from __future__ import annotations
 
@@ -17,11 +17,10 @@ from agentbus.outbox import envelopes, forward, views
 from agentbus.outbox.outcomes import Answer
 from agentbus.outbox.upstream import HOP_BY_HOP
 from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, Source
-from agentbus.record import as_row, from_row
 from agentbus.relay.bodies import MAX_REQUEST_BYTES, capped_body
 from agentbus.relay.replayer import Replayer
 
-_SOURCE_HEADERS = ("agent", "host", "repository", "session", "turn")  # in the order of Source
+# Each metric has a name, a type, the field of /edge/status that it shows, and a help text.
 _METRICS = (
     ("upstream_reachable", "gauge", "reachable", "Whether the hub answers."),
     ("outbox_pending", "gauge", "pending", "Writes not yet sent."),
@@ -33,6 +32,8 @@ _METRICS = (
 
 
 class RelayApp:
+    """This is the relay's ASGI application. `source` gives defaults for the source of a write."""
+
     def __init__(self, replayer: Replayer, source: Source) -> None:
         self._replayer = replayer
         self._sender = replayer.sender
@@ -76,13 +77,19 @@ class RelayApp:
         await _response(reply.answer)(scope, receive, send)
 
     def _source_of(self, request: Request) -> Source:
+        """Return the source that the request's X-Agentbus-* headers name."""
         def given(name: str) -> str | None:
             value = request.header(HEADER_PREFIX + name)
             text = value and value.encode("latin-1").decode(errors="replace")
             return validate.label(text, f"{HEADER_PREFIX}{name} header") if text else None
 
-        pairs = zip(_SOURCE_HEADERS, as_row(self._source), strict=True)
-        return from_row(Source, [given(name) or default for name, default in pairs])
+        return Source(
+            agent=given("agent") or self._source.agent,
+            host=given("host") or self._source.host,
+            repository=given("repository") or self._source.repository,
+            session_id=given("session") or self._source.session_id,
+            turn_id=given("turn") or self._source.turn_id,
+        )
 
     async def _health(self, _: Incoming) -> Response:
         return JSONResponse({"ok": True, **self._replayer.upstream_status()})
@@ -95,7 +102,7 @@ class RelayApp:
         counts = await self._counts()
         text = "".join(
             f"# HELP agentbus_{name} {about}\n# TYPE agentbus_{name} {kind}\n"
-            f"agentbus_{name} {(counts[field] or 0) + 0}\n"
+            f"agentbus_{name} {_sample(counts[field])}\n"
             for name, kind, field, about in _METRICS
         )
         return PlainTextResponse(text, media_type="text/plain; version=0.0.4")
@@ -117,7 +124,13 @@ class RelayApp:
         return counts.to_dict() | self._replayer.upstream_status()
 
 
+def _sample(value: float | None) -> float:
+    """Return a value as Prometheus wants it: a bool as 0 or 1, and None as 0."""
+    return int(value) if isinstance(value, bool) else value or 0
+
+
 def _response(answer: Answer) -> Response:
+    """Turn an answer into a response, which is streamed if the answer has a remainder."""
     async def whole() -> AsyncIterator[bytes]:
         assert answer.rest
         async with aclosing(answer.rest) as rest:

@@ -1,4 +1,4 @@
-"""Reading a request's body without letting it fill the memory."""
+"""Read a request's body up to a limit, so that no caller can fill the memory."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ MAX_REQUEST_BYTES = 10 << 20
 
 
 async def capped_body(request: Request) -> bytes | None:
-    """None if it is too long."""
+    """Return the request's body, or None if it is longer than MAX_REQUEST_BYTES."""
     declared = request.headers.get("content-length", "")
     if declared.isdecimal() and int(declared) > MAX_REQUEST_BYTES:
         return None

@@ -1,4 +1,4 @@
-"""`outbox drill`: an outage from start to end, with nothing at stake."""
+"""Run `outbox drill`, which rehearses a whole outage in a scratch folder."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _EXPECTED = {"records": 1, "applied": 1, "conflicts": 1}
 
 
 def drill(say: Callable[[str], None]) -> dict[str, Any]:
+    """Run the drill, narrate it through `say`, and return its counts. Raise if they are wrong."""
     with (
         tempfile.TemporaryDirectory(prefix="agentbus-drill-") as folder,
         LocalServers(Path(folder)) as servers,
@@ -36,6 +37,7 @@ def drill(say: Callable[[str], None]) -> dict[str, Any]:
 def _simulate_outage(
     servers: LocalServers, http: httpx.Client, say: Callable[[str], None]
 ) -> dict[str, int]:
+    """Write through the relay during an outage, restart both servers, and count the results."""
     hub, relay = servers.hub.url, servers.relay.url
     servers.hub.start()
     servers.relay.start()

@@ -1,4 +1,7 @@
-"""The relay's thread on the bus. The relay works just as well while that cannot be reached."""
+"""Send the relay's heartbeats, counts and notices to the bus from a background thread.
+
+The relay goes on working while the bus is unreachable.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,8 @@ _REPORT_SECONDS = 1.0
 
 
 class _Reporter:
+    """A reporter keeps the bus up to date on one relay."""
+
     def __init__(self, owner: Session, name: str, replayer: Replayer) -> None:
         self._outbox = owner.for_another_thread()
         self._bus: Session | None = None
@@ -27,6 +32,7 @@ class _Reporter:
         self._failing = False
 
     def run(self, stop: threading.Event) -> None:
+        """Report every second until `stop` is set, and then close the sessions."""
         self.report()
         while not stop.wait(_REPORT_SECONDS):
             self.report()
@@ -37,6 +43,7 @@ class _Reporter:
             self._bus.close()
 
     def report(self) -> None:
+        """Forward the waiting notices, and write a heartbeat if one is due or a count changed."""
         try:
             self._bus = self._bus or notices.open_bus(self._outbox)
             counts = views.open_counts(self._outbox.store)
@@ -55,6 +62,7 @@ class _Reporter:
 
 @contextmanager
 def sending_heartbeats(owner: Session, name: str, replayer: Replayer) -> Iterator[None]:
+    """Report to the bus as the agent `name` while the block runs."""
     stop, reporter = threading.Event(), _Reporter(owner, name, replayer)
     if not owner.is_local_outbox:
         reporter.report()  # so that it is listed as soon as it listens

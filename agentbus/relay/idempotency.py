@@ -1,4 +1,4 @@
-"""The hub's half of landing a write once."""
+"""Provide the middleware with which an upstream applies a repeated write only once."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ from agentbus.workspace import StrPath
 
 
 class IdempotencyMiddleware:
-    """ASGI middleware that runs each `Idempotency-Key` once, and repeats its response.
+    """This ASGI middleware runs each `Idempotency-Key` once, and repeats the first response.
 
-    `routes` are patterns such as `"PATCH /tasks/{id}"`; by default, State Hub's queueable ones.
-    `path` is a SQLite file that the service's processes share. A duplicate of a request that is
-    still running waits up to `wait` for its response.
+    `routes` are patterns such as `"PATCH /tasks/{id}"`, and default to State Hub's queueable
+    routes. `path` is a SQLite file that the service's processes share. A key is remembered for
+    `lifetime`. A duplicate of a request that is still running waits up to `wait` for its response.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class IdempotencyMiddleware:
 
     @cached_property
     def _keys(self) -> IdempotencyKeys:
+        """Open the database at the first request, which comes after a server has forked."""
         return IdempotencyKeys(*self._storage)  # at the first request, so after a server's fork
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -98,6 +99,7 @@ class IdempotencyMiddleware:
         return any(each.match(scope["method"], path) is not None for each in self._patterns)
 
     async def _begin(self, request: KeyedRequest) -> StoredResponse | KeyState:
+        """Look up the request's key, and wait for a while if an identical request is running."""
         deadline = time.monotonic() + self._wait
         while (state := await run_sync(self._keys.begin, request)) == KeyState.RUNNING:
             if time.monotonic() >= deadline:
@@ -106,7 +108,7 @@ class IdempotencyMiddleware:
         return state
 
     async def _run(self, key: str, scope: Scope, receive: Receive, send: Send) -> None:
-        """The response is stored before the client hears any of it."""
+        """Run the application, and store its response before the caller receives any of it."""
         start: Message = {}
         body, finished = bytearray(), False
 
@@ -131,19 +133,23 @@ class IdempotencyMiddleware:
                 await self._finish(key, None)
 
     async def _finish(self, key: str, response: StoredResponse | None) -> None:
+        """Store the response or free the key, even if the request is being cancelled."""
         with anyio.CancelScope(shield=True):
             await run_sync(self._keys.finish, key, response)
 
 
 def _storable(response: StoredResponse) -> StoredResponse | None:
-    """Not what a client is right to try again under the same key, and never its cookies."""
+    """Return the response without its cookies, or None if a retry should run the request again."""
     if classify(response.status).is_temporary:
         return None
     return replace(response, headers=[h for h in response.headers if h[0].lower() != "set-cookie"])
 
 
 def _receive_from(body: bytes) -> Receive:
-    """The app never hears of a disconnect: its response is wanted for the retry."""
+    """Return an ASGI `receive` that gives the application the body that was already read.
+
+    It never reports a disconnect, because the response is needed for the caller's retry.
+    """
     unread = [body]
 
     async def receive() -> Message:

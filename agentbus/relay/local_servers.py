@@ -1,4 +1,4 @@
-"""A practice hub and a relay as real processes on loopback, which can be killed and started."""
+"""Run a practice hub and a relay as processes on loopback, which can be killed and restarted."""
 
 from __future__ import annotations
 
@@ -15,7 +15,11 @@ from agentbus.errors import AgentBusError
 
 
 class Server:
-    """It keeps its port while it is down, so that connections are refused and nobody takes it."""
+    """A server is a Python module that runs as a child process, with a port as its last argument.
+
+    The port stays reserved while the server is down, so that connections are refused and no other
+    program takes it.
+    """
 
     def __init__(self, stack: ExitStack, arguments: list[str], env: Mapping[str, str]) -> None:
         placeholder = stack.enter_context(socket.socket())
@@ -30,6 +34,7 @@ class Server:
         stack.callback(self.kill)
 
     def start(self) -> None:
+        """Start the process, and wait for the line that it prints once it listens."""
         self.process = subprocess.Popen(
             self._argv, env=self._env, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
         )
@@ -38,6 +43,7 @@ class Server:
             raise AgentBusError(f"{self._argv[2]} did not start", "See its error above.")
 
     def kill(self) -> None:
+        """Kill the process if it is running, and wait until it has ended."""
         if self.process:
             with self.process:
                 self.process.kill()
@@ -45,7 +51,10 @@ class Server:
 
 
 class LocalServers(ExitStack):
-    """Neither server is started yet. Nothing of the user's bus, hub or tokens reaches them."""
+    """This pairs a practice hub with a relay in front of it. The caller starts each of them.
+
+    They get none of the environment variables that name the user's bus, upstream or tokens.
+    """
 
     def __init__(self, folder: Path) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
-"""A small stand-in for State Hub: `python -m agentbus.relay.practice_hub FOLDER [PORT]`.
+"""Serve a small stand-in for State Hub: `python -m agentbus.relay.practice_hub FOLDER [PORT]`.
 
-Like the real one, it does not enforce revisions. Any task exists, as `todo`, until it is changed.
+Like State Hub, it does not enforce revisions. Every task exists, with the status `todo`, until a
+write changes it.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ _NEVER_CHANGED = {"status": "todo", "updated_at": "2026-01-01T00:00:00+00:00"}
 
 
 class PracticeHub:
-    """Its whole state is one file with a line for each write."""
+    """The practice hub keeps its whole state in one file, which has a line for each write."""
 
     def __init__(self, folder: Path) -> None:
         self._journal = folder / "writes.jsonl"
@@ -67,6 +68,7 @@ class PracticeHub:
         return JSONResponse(self._write(request, id, task | fields | now))
 
     def _write(self, request: Request, task: str | None, record: Entity) -> Entity:
+        """Store and apply a write, and return its record. A repeated key returns the first one."""
         # The key is stored with the record, which covers a crash before the middleware's commit.
         key = request.headers.get("idempotency-key")
         if key in self._by_key:
@@ -86,6 +88,7 @@ class PracticeHub:
 
 
 def main(folder: str, port: str = "0") -> None:
+    """Print the practice hub's URL, and serve until the process is stopped."""
     hub = PracticeHub(Path(folder))
     # Shared, so that whoever restarts it can hold on to its port meanwhile.
     with web.listen("127.0.0.1", int(port), share_port=True) as listener:

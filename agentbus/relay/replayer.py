@@ -1,4 +1,4 @@
-"""What a relay does between requests: probe the hub, replay, and report a recovery."""
+"""Run the relay's background loop, which probes the upstream, replays and reports recoveries."""
 
 from __future__ import annotations
 
@@ -24,8 +24,10 @@ _MIN_PAUSE_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy 
 
 
 class Replayer:
+    """A replayer sends the queued writes whenever the upstream is reachable."""
+
     def __init__(self, sender: Sender, source: Source | None) -> None:
-        """Without a `source`, no recovery is reported."""
+        """Use `source` as the author of recovery reports. If it is None, send no reports."""
         self.sender = sender
         self.counts = OutboxStatus(
             pending=0,
@@ -43,6 +45,7 @@ class Replayer:
         self._replay_lock = asyncio.Lock()
 
     def upstream_status(self) -> Fields:
+        """Return the upstream's state, as /edge/health and /edge/status show it."""
         upstream = self.sender.upstream
         return {
             "upstream": "reachable" if upstream.reachable else "unreachable",
@@ -53,6 +56,7 @@ class Replayer:
         }
 
     async def run(self) -> NoReturn:
+        """Check the queue regularly, and soon after each wake-up, until the task is cancelled."""
         wakeup, ticks_since_probe, last_warning = (
             self.sender.upstream.wakeup,
             _TICKS_PER_PROBE,
@@ -74,11 +78,12 @@ class Replayer:
                 )
 
     async def replay_now(self) -> Replayed:
+        """Replay every pending write at once, whatever its backoff."""
         done = await self._replay(ReplayRun(self.sender, manual=True))
         return Replayed.of(done, self.counts)
 
     async def _tick(self, probe_is_due: bool) -> bool:
-        """Return whether the hub was probed."""
+        """Probe the upstream and replay as needed, and return whether there was a probe."""
         sender, upstream = self.sender, self.sender.upstream
         await sender.in_store_thread(self._count)
         if not (probe_is_due or self.counts.pending or not upstream.reachable):
@@ -97,6 +102,7 @@ class Replayer:
         return True
 
     async def _replay(self, replay: ReplayRun) -> ReplayRun:
+        """Carry out a run after any other has ended, and add its counts to the totals."""
         async with self._replay_lock:
             if self.sender.upstream.outages > max(self._outages, 0) and self._since_outage is None:
                 self._since_outage = Counter()
@@ -111,11 +117,15 @@ class Replayer:
         return replay
 
     def _count(self, session: Session) -> None:
+        """Reload the settings, and count the open envelopes."""
         self.sender.reload_config(session)
         self.counts = views.open_counts(session.store)
 
     def _report_recovery(self, session: Session) -> None:
-        """Once all that can go has gone. The report is an envelope like any other."""
+        """Queue a report of the replays since an outage, once nothing more can be sent.
+
+        The report is an ordinary envelope.
+        """
         counts_by_status, config = self._since_outage, self.sender.config
         if counts_by_status is None or self._source is None:
             return
@@ -140,7 +150,6 @@ class Replayer:
         request = Request(
             method="POST",
             path=config.policy.recovery_report,
-            query="",
             headers=json,
             body=jsonio.dumps(event),
         )

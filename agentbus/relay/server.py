@@ -1,4 +1,4 @@
-"""Running a relay until it is stopped."""
+"""Start a relay, and run it until it is stopped."""
 
 from __future__ import annotations
 
@@ -32,7 +32,12 @@ def serve(
     *,
     on_ready: Callable[[str, str], object] = lambda url, upstream: None,
 ) -> None:
-    """It beats as `relay-HOST`. The outbox's own agent is told of writes that name no author."""
+    """Run a relay for `outbox` until the process is told to stop.
+
+    `upstream` defaults to the setting of that name. Once the relay listens, `on_ready` is called
+    with the relay's URL and the upstream's. The relay sends heartbeats as `relay-HOST`. If a write
+    names no author, messages about it go to the agent that `outbox` acts as.
+    """
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     if not token and not web.is_loopback(host):
         raise InputError(
@@ -65,6 +70,7 @@ def serve(
 
 
 def _require_no_loop(sender: Sender, listener: socket.socket) -> None:
+    """Refuse an upstream that is the relay itself."""
     url = sender.upstream.url
     if web.is_loopback(url.host) and url.port == listener.getsockname()[1]:
         raise InputError(

@@ -1,4 +1,7 @@
-"""The middleware's memory of keys and their responses, shared by a service's processes."""
+"""Store the idempotency keys and the responses of `IdempotencyMiddleware`.
+
+They are in a SQLite file that a service's processes share. The file is not part of any bus.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +33,8 @@ class KeyState(Enum):
 
 
 class KeyedRequest(Record):
+    """This identifies a request that has an idempotency key. The fields are in column order."""
+
     key: str
     method: str
     path: str
@@ -38,12 +43,16 @@ class KeyedRequest(Record):
 
 
 class StoredResponse(Record):
+    """This response is given again to each repeat of its request."""
+
     status: int
     headers: list[tuple[str, str]]
     body: bytes
 
 
 class IdempotencyKeys:
+    """This is one process's connection to the file. Several threads may use it."""
+
     def __init__(self, path: str, lifetime: float, clock: Clock) -> None:
         self._lifetime_ms = round(lifetime * 1000)
         self._clock = clock
@@ -58,7 +67,10 @@ class IdempotencyKeys:
             self._db.executescript(Path(schema_path("idempotency.sql")).read_text())
 
     def begin(self, request: KeyedRequest) -> StoredResponse | KeyState:
-        """After "run", the caller must call `finish`."""
+        """Return the response that is stored for the request, or else the state of its key.
+
+        A key whose request was running in a process that has died counts as free.
+        """
         now, key = self._clock.now_ms(), request.key
         with self._lock:
             self._db.execute("PRAGMA synchronous = NORMAL")  # a runner dies with its machine anyway
@@ -70,16 +82,15 @@ class IdempotencyKeys:
                     "response_body FROM idempotency_keys WHERE key = ?",
                     (key,),
                 ).fetchone()
-                if earlier and earlier[0] != request.request_hash:
-                    return KeyState.REUSED
-                if earlier and earlier[2] is not None:
-                    return StoredResponse(
-                        status=earlier[2],
-                        headers=list(map(tuple, jsonio.loads(earlier[3]))),
-                        body=earlier[4],
-                    )
-                if earlier and self._is_running(key, earlier[1]):
-                    return KeyState.RUNNING
+                if earlier:
+                    request_hash, runner, status, headers, body = earlier
+                    if request_hash != request.request_hash:
+                        return KeyState.REUSED
+                    if status is not None:
+                        pairs = [(name, value) for name, value in jsonio.loads(headers)]
+                        return StoredResponse(status=status, headers=pairs, body=body)
+                    if self._is_running(key, runner):
+                        return KeyState.RUNNING
                 db.execute(
                     "INSERT INTO idempotency_keys (key, method, path, request_hash, source, "
                     "runner, first_seen_ms, last_seen_ms, expires_ms) "
@@ -91,7 +102,7 @@ class IdempotencyKeys:
         return KeyState.ACQUIRED
 
     def finish(self, key: str, response: StoredResponse | None) -> None:
-        """None forgets the key, so that the request can run again."""
+        """Store the key's response. None forgets the key, so that the request can run again."""
         with self._lock:
             self._running.discard(key)
             self._db.execute("PRAGMA synchronous = FULL")

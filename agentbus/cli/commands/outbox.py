@@ -1,3 +1,5 @@
+"""Define `relay` and the `outbox` commands."""
+
 from __future__ import annotations
 
 import os
