@@ -12,6 +12,14 @@ from tests.support import PROJECT, commit, finish, git
 pytestmark = pytest.mark.engine("sqlite")
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("d*/*.md"))]
+MANUAL = [page for page in PAGES if page.parent != PROJECT / "design"]
+HAND_WRITTEN = [page for page in MANUAL if not page.read_text().startswith("<!-- Generated")]
+SYNONYMS = {
+    "message": "mail",
+    "heartbeat": "beats?|beaten|beating",
+    "merged, or delivered": "lands?|landed|landing",
+    "expired": "lapses?|lapsed",
+}
 
 
 def blocks(text, language):
@@ -75,6 +83,13 @@ def test_every_page_is_listed_and_its_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", linked.read_text().lower())
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("page", HAND_WRITTEN, ids=lambda page: page.name)
+def test_the_prose_uses_the_glossarys_words(page):
+    prose = re.sub(r"```.*?```|`[^`]*`|\]\([^)]*\)", "", page.read_text(), flags=re.S)
+    for word, synonyms in SYNONYMS.items():
+        assert re.findall(rf"(?i)\b(?:{synonyms})\b", prose) == [], f"write {word}"
 
 
 def test_the_example_folder_is_what_a_run_makes_today(tmp_path):
