@@ -39,9 +39,9 @@ class Usage(PublicRecord):
     @classmethod
     def of(cls, fields: object) -> Usage:
         """Read the form that `to_dict` writes."""
-        return (
-            cls.checked(*map(fields.get, field_names(cls))) if isinstance(fields, dict) else cls()
-        )
+        if not isinstance(fields, dict):
+            return cls()
+        return cls.checked(*map(fields.get, field_names(cls)))
 
     def since(self, earlier: Usage) -> Usage:
         """The part of a running total that came after `earlier`."""

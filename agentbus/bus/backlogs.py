@@ -63,11 +63,9 @@ def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
         parts += [waiting(name, after)] if name in addressed else []
         parts += [(1, seq) for seq in requeued.get(name, ()) if seq <= after]
         firsts = [first for _, first in parts if first is not None]
-        return (
-            Backlog(unacked=sum(count for count, _ in parts), oldest_age_s=age(min(firsts)))
-            if firsts
-            else NONE
-        )
+        if not firsts:
+            return NONE
+        return Backlog(unacked=sum(count for count, _ in parts), oldest_age_s=age(min(firsts)))
 
     return {name: backlog(name, after) for name, after in cursors.items()}
 

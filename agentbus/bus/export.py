@@ -52,9 +52,7 @@ class Export:
         self._lock: FairLock | None = None
         self._file = -1
         self._inode = -1
-        self._mark_trusted = (
-            False  # the last update succeeded, so the mark belongs to this database
-        )
+        self._mark_trusted = False  # the last update succeeded
         self._warned = self.is_behind = False
         self._unrecorded = 0  # a seq that is exported, but not yet in export_state
 
@@ -138,10 +136,8 @@ class Export:
 
     def _record_for_host(self, seq: int, timeout: float | None) -> None:
         store, place = self._store, (host_name(), self._workspace.folder)
-        if (
-            store.value("SELECT last_seq FROM bus_exports WHERE host = ? AND folder = ?", place)
-            != seq
-        ):
+        select = "SELECT last_seq FROM bus_exports WHERE host = ? AND folder = ?"
+        if store.value(select, place) != seq:
             with store.transaction(timeout):
                 store.execute(
                     "INSERT INTO bus_exports (host, folder, last_seq, updated_at_ms) "
@@ -224,9 +220,8 @@ class Export:
     def _line_ends_at(self, offset: int, seq: int) -> bool:
         expected = self._message_after(seq - 1)
         if expected is None or expected.seq != seq:  # unless it was pruned, this is another bus
-            return bool(seq and removals(self._store)) and seq <= self._store.counter(
-                "messages", "seq"
-            )
+            may_be_pruned = bool(seq and removals(self._store))
+            return may_be_pruned and seq <= self._store.counter("messages", "seq")
         line = expected.to_line()
         return offset >= len(line) and os.pread(self._file, len(line), offset - len(line)) == line
 

@@ -76,12 +76,11 @@ def is_stale(age_s: float) -> bool:
 
 def write(store: Store, agent: str, report: Report) -> Beat:
     """Beat, within the open transaction."""
-    before = last(store, agent) or Beat(
-        agent=agent, status="idle", task=None, progress=None, age_s=0
-    )
-    if report.status == "idle" or report.task not in (None, before.task):
-        # Another piece of work: the earlier task and its progress no longer apply.
-        before = Beat(agent=agent, status="working", task=None, progress=None, age_s=0)
+    before = last(store, agent)
+    if before is None or report.status == "idle" or report.task not in (None, before.task):
+        # Nothing carries over, because the agent is new, is idle or has turned to another task.
+        status = "working" if report.task else "idle"
+        before = Beat(agent=agent, status=status, task=None, progress=None, age_s=0)
     beat = Beat(
         agent=agent,
         status=report.status or before.status,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from agentbus import record
 from agentbus.bus import blobs
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError, BusyError, InputError, UnreachableError
@@ -93,19 +94,21 @@ def from_row(row: Row) -> Message:
     """Leaves a blob unread. Never fails, since any program may have written the row."""
     seq, id_, ts_ms, sender, to, type_, correlation_id, in_reply_to, stored, ref = row
     payload, error = (None, None) if stored is None else _decode(stored)
-    return Message(
-        seq=seq,
-        id=as_text(id_),
-        ts_ms=as_integer(ts_ms),
-        sender=as_text(sender),
-        to=None if to is None else as_text(to),
-        type=as_text(type_),
-        correlation_id=None if correlation_id is None else as_text(correlation_id),
-        in_reply_to=None if in_reply_to is None else as_text(in_reply_to),
-        payload=payload,
-        payload_ref=as_text(ref) if ref is not None and stored is None else None,
-        payload_error=error,
+    # The values follow the order of the fields. Keywords would slow a large poll by a sixth.
+    values = (
+        seq,
+        as_text(id_),
+        as_integer(ts_ms),
+        as_text(sender),
+        None if to is None else as_text(to),
+        as_text(type_),
+        None if correlation_id is None else as_text(correlation_id),
+        None if in_reply_to is None else as_text(in_reply_to),
+        payload,
+        as_text(ref) if ref is not None and stored is None else None,
+        error,
     )
+    return record.from_row(Message, values)
 
 
 def load(store: Store, row: Row) -> Message:

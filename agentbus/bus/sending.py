@@ -13,7 +13,7 @@ from agentbus.bus import blobs, message, roster
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
-from agentbus.record import Record, from_row, replace
+from agentbus.record import PublicRecord, from_row, replace
 from agentbus.settings import MAX_BACKLOG
 from agentbus.store.base import Row, Store
 from agentbus.system import jsonio
@@ -31,7 +31,7 @@ _FIELDS = ("type", "to", "payload", "text", "id", "correlation_id", "in_reply_to
 _ACCEPTED = frozenset((*_FIELDS, "seq", "ts", "payload_ref"))
 
 
-class Draft(Record):
+class Draft(PublicRecord):
     """A message that is checked, and ready to store."""
 
     id: str | None
@@ -64,16 +64,9 @@ def draft(
         _require_valid_header.__wrapped__(to, type, correlation_id, in_reply_to)
     if id is not None:
         validate.label(id, "message id")
-    return Draft(
-        id=id,
-        sender=sender,
-        to=to,
-        type=type,
-        correlation_id=correlation_id,
-        in_reply_to=in_reply_to,
-        payload=payload,
-        encoded=encoded,
-    )
+    # The values follow the order of the fields. Keywords would slow `send_many`.
+    values = (id, sender, to, type, correlation_id, in_reply_to, payload, encoded, None)
+    return from_row(Draft, values)
 
 
 @lru_cache(maxsize=256)
