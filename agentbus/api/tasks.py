@@ -108,13 +108,13 @@ class Tasks(Leases):
 
     def retry(self, task: str | None = None, *, to: str | None = None) -> Task:
         """Assign or queue a failed or cancelled task again, with its work so far."""
-        from agentbus.tasks.lifecycle.spawn import retry
+        from agentbus.tasks.lifecycle.retry import retry
 
         return retry(self.session, task, to)
 
     def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Retry each FAILED task as it is iterated. One that could not be has its error."""
-        from agentbus.tasks.lifecycle.spawn import retry_all
+        from agentbus.tasks.lifecycle.retry import retry_all
 
         return retry_all(self.session)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from agentbus import validate
 from agentbus.api.handle import optional
 from agentbus.api.leases import Leases
 from agentbus.clock import Duration, positive_seconds, seconds
@@ -13,10 +12,9 @@ from agentbus.clock import Duration, positive_seconds, seconds
 if TYPE_CHECKING:
     from agentbus.tasks.lifecycle.pause import Requested
     from agentbus.tasks.queue.client_holds import ClientHold
-    from agentbus.tasks.task import Task
-    from agentbus.workers.job import Budget, Job
+    from agentbus.tasks.task import Task, TaskDefaults, TaskOptions
+    from agentbus.workers.job import Budget, Job, OnTask
     from agentbus.workers.steps import Step
-    from agentbus.workers.work import OnTask
 
 
 class Workers(Leases):
@@ -25,46 +23,46 @@ class Workers(Leases):
         task: str,
         description: str = "",
         *,
-        priority: int = 0,
         after: Sequence[str] = (),
-        key: str | None = None,
-        max_attempts: int | None = None,
         into: str | None = None,
         worktree: bool = True,
         review: bool = True,
+        **options: Unpack[TaskOptions],
     ) -> Task:
         """Queue a task."""
-        from agentbus.tasks.queue.add import TaskSpec, add
+        from agentbus.tasks.queue.add import add, checked_spec
 
-        order = TaskSpec(
-            task=task,
-            description=description,
-            priority=priority,
-            after=after,
-            key=key,
-            max_attempts=max_attempts,
-            into=into,
-            worktree=worktree,
-            review=review,
+        spec = checked_spec(
+            task, description, after=after, into=into, worktree=worktree, review=review, **options
         )
-        return add(self.session, [order.checked()])[0]
+        return add(self.session, [spec])[0]
 
     def add_many(self, tasks: Iterable[Mapping[str, Any]], **defaults: Any) -> list[Task]:
         """Queue all or none. Each is a dict of `add`'s arguments, over `defaults`."""
-        return self._add_numbered(enumerate(tasks, 1), "task", defaults)
+        from agentbus.tasks.queue.add import add, checked_specs
+
+        return add(self.session, checked_specs(enumerate(tasks, 1), "task", defaults))
+
+    def add_lines(self, text: str, source: str = "the batch", /, **defaults: Any) -> list[Task]:
+        """Queue JSON Lines of task objects, all or none. An error names `source` and the line."""
+        from agentbus.system.jsonio import parse_lines
+        from agentbus.tasks.queue.add import add, checked_specs
+
+        lines = list(parse_lines(text, source))
+        return add(self.session, checked_specs(lines, f"{source}, line", defaults))
 
     def next(
         self,
         wait: Duration | None = 0,
         *,
         lease: Duration | None = None,
-        max_attempts: int | None = None,
+        **defaults: Unpack[TaskDefaults],
     ) -> Task | None:
         """Take and start the best ready task. None if there is none; `wait=None` is for ever."""
         from agentbus.tasks.queue.take import next_task
 
-        length, limit = optional(positive_seconds, lease), _limit(max_attempts)
-        task = next_task(self.session, optional(seconds, wait), length, limit)
+        length = optional(positive_seconds, lease)
+        task = next_task(self.session, optional(seconds, wait), length, _checked(defaults))
         self._reschedule_heartbeats()
         return task
 
@@ -77,8 +75,8 @@ class Workers(Leases):
         lease: Duration = 60,
         timeout: Duration | None = None,
         idle_timeout: Duration | None = None,
-        max_attempts: int | None = None,
         on_task: OnTask | None = None,
+        **options: Unpack[TaskDefaults],
     ) -> Task | None:
         """Supervise a command or a client on one task, or the best ready one, until that ends."""
         from agentbus.tasks import task_rows
@@ -86,8 +84,8 @@ class Workers(Leases):
 
         session = self.session
         worktree = task_rows.load(session, task).worktree if task or session.caller.task else None
-        job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, worktree)
-        return run(session, task, job, on_task)
+        job = self._job(command, client, lease, timeout, idle_timeout, options, on_task, worktree)
+        return run(session, task, job)
 
     def work(
         self,
@@ -99,10 +97,10 @@ class Workers(Leases):
         lease: Duration = 60,
         timeout: Duration | None = None,
         idle_timeout: Duration | None = None,
-        max_attempts: int | None = None,
         max_tokens: int | None = None,
         max_cost: float | None = None,
         on_task: OnTask | None = None,
+        **defaults: Unpack[TaskDefaults],
     ) -> None:
         """Supervise a command or a client on task after task. `on_task` hears of each attempt."""
         from agentbus.upkeep import retention
@@ -110,9 +108,11 @@ class Workers(Leases):
         from agentbus.workers.work import work
 
         budget = Budget(max_tokens, max_cost)
-        job = self._job(command, client, lease, timeout, idle_timeout, max_attempts, None, budget)
+        job = self._job(
+            command, client, lease, timeout, idle_timeout, defaults, on_task, None, budget
+        )
         with retention.in_background(self.session):
-            work(self.session, job, concurrency, drain, on_task)
+            work(self.session, job, concurrency, drain)
 
     def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
         """The lines that the task's command has printed on this host, or an account of a client."""
@@ -183,13 +183,6 @@ class Workers(Leases):
 
         return steps.of_command(self.session, task, key, command)
 
-    def _add_numbered(
-        self, numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
-    ) -> list[Task]:
-        from agentbus.tasks.queue.add import add, orders
-
-        return add(self.session, orders(numbered, unit, defaults))
-
     def _job(
         self,
         command: Sequence[str] | None,
@@ -197,7 +190,8 @@ class Workers(Leases):
         lease: Duration,
         timeout: Duration | None,
         idle_timeout: Duration | None,
-        max_attempts: int | None,
+        defaults: TaskDefaults,
+        on_task: OnTask | None,
         worktree: str | None,
         budget: Budget | None = None,
     ) -> Job:
@@ -213,7 +207,8 @@ class Workers(Leases):
             lease=positive_seconds(lease),
             timeout=optional(positive_seconds, timeout),
             idle_timeout=optional(positive_seconds, idle_timeout),
-            max_attempts=_limit(max_attempts),
+            task_defaults=_checked(defaults),
+            on_task=on_task,
             budget=budget,
         )
         budget.require_measurable(known)
@@ -226,5 +221,7 @@ class Workers(Leases):
         return request(self.session, desired, target, agent, all)
 
 
-def _limit(max_attempts: int | None) -> int | None:
-    return None if max_attempts is None else validate.count(max_attempts, "number of attempts", 1)
+def _checked(defaults: TaskDefaults) -> TaskDefaults:
+    from agentbus.tasks.task import DEFAULTS, checked_options
+
+    return checked_options(defaults, DEFAULTS)

@@ -13,7 +13,7 @@ from agentbus.bus.session import Session
 from agentbus.record import PublicRecord
 from agentbus.store.base import batches, placeholders
 from agentbus.tasks import transitions
-from agentbus.tasks.task import ADDRESS, Task
+from agentbus.tasks.task import LOG_ONLY, Task
 from agentbus.usage import Usage
 
 TYPE = "task_usage"
@@ -31,11 +31,11 @@ class AttemptUsage(PublicRecord):
 def record(session: Session, task: Task, client: str, used: Usage) -> None:
     """Within the open transaction."""
     payload = AttemptUsage(attempt=task.attempts, client=client, usage=used).to_dict()
-    transitions.send(session, task, TYPE, ADDRESS, payload)
+    transitions.send(session, task, TYPE, LOG_ONLY, payload)
 
 
 def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
-    payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, ADDRESS))
+    payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, LOG_ONLY))
     return [
         AttemptUsage(
             attempt=each.get("attempt", 0), client=str(each.get("client")), usage=Usage.of(each)

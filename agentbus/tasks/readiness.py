@@ -46,7 +46,7 @@ class Wait(PublicRecord):
     """When a client's hold ends, in ISO 8601."""
 
 
-def reconsider(store: Store, condition: str, params: Params) -> None:
+def update(store: Store, condition: str, params: Params) -> None:
     """Within the open transaction."""
     # `|| ''` keeps the planner off the index of states, where it would visit the whole queue.
     store.execute(
@@ -63,16 +63,16 @@ def wake_workers(store: Store) -> None:
 
 def after_move(store: Store, task: Task) -> None:
     if task.state == TaskState.QUEUED:
-        reconsider(store, "task_id = ?", (task.name,))
+        update(store, "task_id = ?", (task.name,))
     if task.state == TaskState.COMPLETED:
         dependents = "SELECT task_id FROM bus_dependencies WHERE after_id = ?"
-        reconsider(store, f"task_id IN ({dependents})", (task.name,))
+        update(store, f"task_id IN ({dependents})", (task.name,))
     if task.key is not None:
         # The first in line, and the one that was first before a task came back.
         front = (
             f"SELECT number FROM bus_tasks WHERE serial_key = ? AND state = '{TaskState.QUEUED}'"
         )
-        reconsider(store, f"number IN ({front} ORDER BY number LIMIT 2)", (task.key,))
+        update(store, f"number IN ({front} ORDER BY number LIMIT 2)", (task.key,))
     if task.from_queue and task.state not in (TaskState.ASSIGNED, TaskState.WORKING):
         wake_workers(store)  # one that drains may be done now
 

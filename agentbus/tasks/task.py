@@ -1,68 +1,88 @@
-"""A task."""
+"""Define a task, and the options with which one is added.
+
+A new option needs a field of `Task`, a key of `TaskOptions`, a rule in `_CHECKS` and a column of
+the same name in the schema. `add`, its batches and the library then accept, check and store it.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict, TypeVar, cast
 
+from agentbus import validate
 from agentbus.bus.session import ORCHESTRATOR
 from agentbus.clock import iso
-from agentbus.record import PublicRecord
+from agentbus.errors import InputError
+from agentbus.record import PublicRecord, as_row, from_row, replace
 from agentbus.tasks.states import TaskState
 
-ADDRESS = "@tasks"
-"""For news that nobody need act on: it is in the log, and in no inbox."""
+LOG_ONLY = "@tasks"
+"""A message to this address is in the log, and in no inbox. Nobody needs to act on it."""
 BLOCKED_NOTE = "blocked: "
+_MAX_PRIORITY = 10**9
 
 
 class Task(PublicRecord):
+    """A task is one piece of work. A task that has a git branch is a `BranchTask`."""
+
     name: str
     state: TaskState
     description: str
     owner: str
+    """This agent has created the task."""
     worker: str | None
     needs_review: bool
     last_command: str
+    """This command led to the present state. It lets us recognise a repeat of that command."""
     created_at_ms: int
     updated_at_ms: int
     branch: str | None = None
     target: str | None = None
+    """The task's branch is merged into this one."""
     worktree: str | None = None
-    """An absolute path."""
+    """The branch is checked out at this absolute path. A queued task may have no worktree yet."""
     token: int | None = None
+    """This is the fencing token of the worker's lease."""
     commit: str | None = None
+    """The worker has handed in this commit, and an approval applies to it alone."""
     merge_commit: str | None = None
     reason: str | None = None
+    """This says why the task is in its present state."""
     from_queue: bool = False
+    """The task was made by `add`, so it returns to the queue if its worker goes away."""
     priority: int = 0
     key: str | None = None
+    """Tasks that share a key run one at a time, in the order in which they were added."""
     attempts: int = 0
     max_attempts: int | None = None
     not_before_ms: int = 0
+    """The backoff after a failed attempt lasts until this time."""
     feedback: str | None = None
-    """What a reviewer or a failed merge wants put right."""
+    """This is what a reviewer or a failed merge wants put right."""
     note: str | None = None
-    """What its worker last reported, in this attempt."""
+    """This is the worker's latest report in the present attempt."""
     blocked: str | None = None
-    """What its worker waits for. It stays until the worker reports progress or finishes."""
+    """This is what the worker waits for. It stays until the worker reports progress or hands in."""
     failure: str | None = None
-    """Why its last attempt failed."""
+    """This says why the last attempt failed."""
 
     @property
     def reviewer(self) -> str:
-        """Who hears of its progress. Nobody may approve their own work."""
+        """Return the agent that is told of the task's progress. It is never the task's worker."""
         return ORCHESTRATOR if self.owner == self.worker else self.owner
 
     @property
     def just_blocked(self) -> bool:
-        """Its worker's last report in this attempt was `blocked`."""
+        """Return whether the worker's latest report in this attempt was `blocked`."""
         return self.blocked is not None and self.note == BLOCKED_NOTE + self.blocked
 
     @property
     def inbox(self) -> str:
-        """Where mail for its worker goes."""
-        return self.worker or ADDRESS
+        """Return the address for messages to the task's worker."""
+        return self.worker or LOG_ONLY
 
     def other_party(self, actor: str) -> str:
+        """Return who must be told of what `actor` has done: the reviewer, or else the worker."""
         return self.reviewer if actor == self.worker else self.inbox
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,10 +105,74 @@ class Task(PublicRecord):
             "blocked": self.blocked,
             "failure": self.failure,
             "from_queue": self.from_queue,
-            "priority": self.priority,
-            "key": self.key,
             "attempts": self.attempts,
-            "max_attempts": self.max_attempts,
+            **{name: getattr(self, name) for name in OPTIONS},
             "created_at": iso(self.created_at_ms),
             "updated_at": iso(self.updated_at_ms),
         }
+
+
+class BranchTask(Task):
+    """This task lives in a git repository, so it has a branch and a target for its whole life."""
+
+    __slots__ = ()
+
+    branch: str
+    target: str
+
+
+AnyTask = TypeVar("AnyTask", bound=Task)
+
+
+def with_branch(task: Task, branch: str, target: str) -> BranchTask:
+    """Return the task with a branch, which is to be merged into `target`."""
+    return from_row(BranchTask, as_row(replace(task, branch=branch, target=target)))
+
+
+class TaskDefaults(TypedDict, total=False):
+    """`next`, `work` and `run` take these options too, for a task that was added without them."""
+
+    max_attempts: int | None
+
+
+class TaskOptions(TaskDefaults, total=False):
+    """`add` takes these options, and stores each in the task's field of the same name."""
+
+    priority: int
+    key: str | None
+
+
+def _check_priority(value: object) -> None:
+    if type(value) is not int or abs(value) > _MAX_PRIORITY:
+        raise InputError(
+            f"{value!r} is not a priority",
+            f"Give a whole number within {_MAX_PRIORITY:,} of 0. Higher goes first.",
+        )
+
+
+_CHECKS: dict[str, Callable[[object], object]] = {
+    "priority": _check_priority,
+    "key": lambda value: validate.label(value, "key"),
+    "max_attempts": lambda value: validate.count(value, "number of attempts", least=1),
+}
+OPTIONS = tuple(_CHECKS)
+DEFAULTS = tuple(TaskDefaults.__annotations__)
+
+
+def checked_options(given: Mapping[str, object], known: tuple[str, ...] = OPTIONS) -> TaskOptions:
+    """Return the options that have a value, or raise an InputError for the first bad value.
+
+    A name that is not `known` is a TypeError, as it is for any Python function.
+    """
+    for name, value in given.items():
+        if name not in known:
+            raise TypeError(f"unexpected keyword argument {name!r}")
+        if value is not None:
+            _CHECKS[name](value)
+    return cast(TaskOptions, {name: value for name, value in given.items() if value is not None})
+
+
+def with_defaults(task: Task, defaults: TaskDefaults) -> Task:
+    """Return the task with `defaults` in those of its options that have no value."""
+    missing = {name: value for name, value in defaults.items() if getattr(task, name) is None}
+    return replace(task, **cast(TaskDefaults, missing))

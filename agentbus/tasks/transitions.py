@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 
 from agentbus.bus import heartbeats, leases, roster, sending
 from agentbus.bus.session import Session
-from agentbus.errors import AgentBusError, RefusedError
+from agentbus.errors import (
+    AgentBusError,
+    CheckFailedError,
+    ConflictError,
+    GitError,
+    NotFoundError,
+    RefusedError,
+)
 from agentbus.record import replace
 from agentbus.system import jsonio
 from agentbus.system.files import write_atomically
 from agentbus.tasks import controls, readiness, states, task_rows
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import ADDRESS, Task
+from agentbus.tasks.task import LOG_ONLY, AnyTask, Task
 
 _LOCK_SECONDS = 120
 
@@ -32,13 +39,13 @@ def require_state(task: Task, verb: str, *allowed: TaskState) -> None:
 
 def move(
     session: Session,
-    task: Task,
+    task: AnyTask,
     state: TaskState,
     command: str,
     *,
     reason: str | None = None,
-    tell: str = ADDRESS,
-) -> Task:
+    tell: str = LOG_ONLY,
+) -> AnyTask:
     """Save `task` in a new state, within the open transaction. `tell` gets the state_change."""
     if state not in states.TRANSITIONS[task.state]:
         raise illegal(task, f"`{command}`")
@@ -50,6 +57,20 @@ def move(
     sending.publish(session, [state_change(session, moved, task.state, tell)])
     follow_up(session, moved)
     return moved
+
+
+def for_each(
+    session: Session, state: TaskState, command: Callable[[str], Task]
+) -> Iterator[tuple[Task, AgentBusError | None]]:
+    """Apply a command to each task that is in `state`, oldest first, and yield the results.
+
+    A task for which the command fails comes with its error, and does not hold up the others.
+    """
+    for task in task_rows.select(session, "state = ?", (state,)):
+        try:
+            yield command(task.name), None
+        except (CheckFailedError, ConflictError, GitError, NotFoundError, RefusedError) as error:
+            yield task_rows.reload(session, task), error
 
 
 def follow_up(session: Session, task: Task) -> None:
@@ -67,7 +88,7 @@ def follow_up(session: Session, task: Task) -> None:
 
 
 def state_change(
-    session: Session, task: Task, earlier: TaskState | None, to: str = ADDRESS
+    session: Session, task: Task, earlier: TaskState | None, to: str = LOG_ONLY
 ) -> sending.Draft:
     change = {"from": earlier and earlier.value, "to": task.state.value} | (
         {"reason": task.reason} if task.reason else {}
@@ -86,7 +107,7 @@ def _inbox(session: Session, task: Task, to: str) -> str:
     if to != task.worker or to == task.reviewer:
         return to
     supervised = "SELECT 1 FROM bus_supervisors WHERE agent_id = ? AND client IS NOT NULL"
-    return ADDRESS if session.store.row(supervised, (to,)) else to
+    return LOG_ONLY if session.store.row(supervised, (to,)) else to
 
 
 def request_review(session: Session, task: Task) -> None:

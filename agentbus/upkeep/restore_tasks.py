@@ -148,7 +148,7 @@ def _stop_unattended_work(session: Session, task: Task, later: str) -> str | Non
             scope=controls.TASK, name=task.name, desired=controls.PAUSED, requested_by=session.agent
         )
         controls.put(session.store, pause)
-        readiness.reconsider(session.store, "task_id = ?", (task.name,))
+        readiness.update(session.store, "task_id = ?", (task.name,))
         return _PAUSED
     if task.state == TaskState.APPROVED and later != TaskState.COMPLETED:
         reason = f"it was {later} after the backup"

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 
 from agentbus import usage, validate
@@ -19,11 +19,15 @@ from agentbus.errors import InputError, UnavailableError
 from agentbus.record import Record
 from agentbus.system.git import environment
 from agentbus.tasks.git import worktrees
+from agentbus.tasks.task import Task, TaskDefaults
 from agentbus.usage import Usage
 from agentbus.workers import command as commands
 from agentbus.workspace import current_folder
 
 CLIENT_IDLE_SECONDS = 15 * 60
+
+OnTask = Callable[[Task], object]
+"""This is called with the task after each attempt, on the thread of its supervisor."""
 
 
 class Budget:
@@ -73,8 +77,9 @@ class Job(Record):
     lease: float
     timeout: float | None
     idle_timeout: float | None
-    max_attempts: int | None
+    task_defaults: TaskDefaults
     budget: Budget
+    on_task: OnTask | None
 
     @property
     def client_name(self) -> str | None:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from agentbus.errors import some_of
 from agentbus.tasks.task import Task
-
-NOT_HANDED_IN = "the work could not be handed in: "
+from agentbus.workers.outcomes import HAND_IN_FAILED
 
 _FINISH_WITH_BRANCH = """\
 - Make the change, run the project's tests, and end with a short summary. agentbus then commits \
@@ -59,4 +58,4 @@ def _to_put_right(task: Task, conflicts: list[str]) -> list[str]:
 
 def _hand_in_failure(task: Task) -> str | None:
     failure = task.failure or ""
-    return f"T{failure[1:]}." if failure.startswith(NOT_HANDED_IN) else None
+    return f"T{failure[1:]}." if failure.startswith(HAND_IN_FAILED) else None

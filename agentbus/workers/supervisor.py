@@ -1,11 +1,12 @@
-"""A supervisor's place on the bus: its row, its heartbeat, and the orders that reach it."""
+"""Keep a supervisor on the bus: its row, its heartbeat, and the pauses and kills that reach it."""
 
 from __future__ import annotations
 
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from typing import TypeVarTuple
 
 from agentbus.bus import clock_jumps, heartbeats, leases, roster, watch_pid
 from agentbus.bus.heartbeats import Beat, Report
@@ -17,116 +18,123 @@ from agentbus.system.alive_lock import AliveLock
 from agentbus.tasks import controls, supervisor_rows
 from agentbus.tasks.controls import Control
 from agentbus.tasks.git.remote import RemoteAwayError
+from agentbus.workers.job import Job
 from agentbus.workspace import host_name
 
+Args = TypeVarTuple("Args")
+
 _RETRY_SECONDS = 0.5
-_REMOTE_SECONDS = 5.0
-_FOR_GOOD = ("database_gone", "schema_too_new", "corrupt")
+_REMOTE_RETRY_SECONDS = 5.0
+_PERMANENT_ERRORS = ("database_gone", "schema_too_new", "corrupt")
 
 
 class Supervisor:
-    """For one thread's use."""
+    """A supervisor runs a job's command on one task at a time. Each has a thread of its own."""
 
-    def __init__(
-        self, session: Session, id: str, stop: threading.Event, client: str | None
-    ) -> None:
+    def __init__(self, session: Session, id: str, job: Job, stop: threading.Event) -> None:
         self.session = session
         self.id = id
+        self.job = job
         self.stop = stop
-        self.client = client
+        """This is set when all supervisors of the process must stop."""
         self.merge_refused_at: dict[str, int] = {}
-        self._reached = controls.RUNNING
+        """For each task whose merge was refused, this has the time of the last try."""
+        self._state = controls.RUNNING
 
     def control(self, task: str | None = None) -> Control | None:
+        """Return the pause or kill that applies to this supervisor or to `task`, if any does."""
         return controls.in_force(self.session.store, task, self.session.agent, self.id)
 
-    def reach(self, state: str) -> bool:
-        """Whether that is a change."""
-        if state == self._reached:
+    def report_state(self, state: str) -> bool:
+        """Record that the supervisor is running or paused, and return whether that is a change."""
+        if state == self._state:
             return False
         with self.session.store.transaction():
             self.record(reached=state)
-        self._reached = state
+        self._state = state
         return True
 
-    def record(self, **fields: object) -> None:
-        """Within the open transaction."""
-        self._appear(self.session)
-        supervisor_rows.update(self.session.store, self.id, **fields)
+    def record(self, **columns: object) -> None:
+        """Update the supervisor's row, in the open transaction."""
+        self._ensure_row(self.session)
+        supervisor_rows.update(self.session.store, self.id, **columns)
 
-    def retry_through_outage(self, work: Callable[[], T]) -> T:
-        """Outwait a database or a remote that is away. Nobody is there to start us again."""
-        session, trouble = self.session, None
+    def retry_through_outage(self, function: Callable[[*Args], T], *args: *Args) -> T:
+        """Call `function`, and call it again for as long as the database or the remote is away.
+
+        A supervisor runs unattended, so nobody would start it again if it gave up.
+        """
+        session, outage = self.session, None
         while True:
             try:
-                if isinstance(trouble, UnavailableError):  # others could not renew either
+                if isinstance(outage, UnavailableError):  # Other workers could not renew either.
                     with session.store.transaction():
                         clock_jumps.notice(session, stalled=True)
-                return work()
+                return function(*args)
             except (UnavailableError, RemoteAwayError) as error:
-                if error.code in _FOR_GOOD or self.stop.is_set():
+                if error.code in _PERMANENT_ERRORS or self.stop.is_set():
                     raise
-                if trouble is None:
+                if outage is None:
                     session.warn(f"{error.message}. Still trying.")
-                trouble = error
-            self.stop.wait(
-                _REMOTE_SECONDS if isinstance(trouble, RemoteAwayError) else _RETRY_SECONDS
-            )
+                outage = error
+            remote = isinstance(outage, RemoteAwayError)
+            self.stop.wait(_REMOTE_RETRY_SECONDS if remote else _RETRY_SECONDS)
 
-    def beat(self, session: Session, report: Report) -> Beat:
-        """Unlike an agent's beat, it adopts no task of an earlier process with the same name."""
-        self._appear(session)
+    def write_heartbeat(self, session: Session, report: Report) -> Beat:
+        """Write the supervisor's heartbeat, through the session of the thread that calls this.
+
+        Unlike an agent's heartbeat, it takes on no task of an earlier process with the same name.
+        """
+        self._ensure_row(session)
         leases.renew_reservations(session.store, session.agent)
         return heartbeats.write(session.store, session.agent, report)
 
-    def _appear(self, session: Session) -> None:
-        """Again and again, since one that slept for long has been swept off the list."""
+    def _ensure_row(self, session: Session) -> None:
+        """Insert or refresh the row. Others delete the row of a supervisor that sleeps for long."""
         entry = supervisor_rows.Entry(
             id=self.id,
             agent_id=session.agent,
             host=host_name(),
             folder=session.workspace.folder,
             pid=os.getpid(),
-            reached=self._reached,
+            reached=self._state,
             seen_at_ms=session.store.now(),
-            client=self.client,
+            client=self.job.client_name,
         )
         supervisor_rows.insert(session.store, entry)
 
 
 @contextmanager
-def taken(
-    session: Session, stop: threading.Event, lease: float, client: str | None
-) -> Iterator[Supervisor]:
-    session.store.reconnect_seconds = 0  # `retry_through_outage` tries again, and can be stopped
-    alive = AliveLock(session.workspace.alive_locks)
-    post = Supervisor(session, alive.name, stop, client)
-
-    def arrive() -> Beat:
-        with session.store.transaction():
-            clock_jumps.notice(session)
-            supervisor_rows.sweep(session)
-            roster.register_worker(session.store, session.agent)
-            watch_pid.announce(session, "agent_started", os.getpid())
-            return post.beat(session, Report())
-
-    def leave() -> None:
-        with session.store.transaction():
-            watch_pid.stopped(session, os.getpid())
-            for entry in supervisor_rows.select(
-                session.store, "id = ? AND task_id IS NULL", (post.id,)
-            ):
-                supervisor_rows.remove(session, entry)
-
-    try:
-        first = post.retry_through_outage(arrive)
+def registered(session: Session, job: Job, stop: threading.Event) -> Iterator[Supervisor]:
+    """Put a supervisor on the bus, and keep up its heartbeat and its leases inside the block."""
+    session.store.reconnect_seconds = 0  # `retry_through_outage` retries, and can be interrupted.
+    with closing(AliveLock(session.workspace.alive_locks)) as alive:
+        supervisor = Supervisor(session, alive.name, job, stop)
+        first = supervisor.retry_through_outage(_register, supervisor)
         try:
-            every = leases.renewal_interval(lease)
-            # Whoever runs the command looks at its lease more often than this thread does.
-            with Heartbeat(lambda: session, post.beat, first, every, on_lost=lambda key: None):
-                yield post
+            write, every = supervisor.write_heartbeat, leases.renewal_interval(job.lease)
+            # The attempt notices a lost lease sooner than the heartbeat's thread does.
+            with Heartbeat(lambda: session, write, first, every, on_lost=lambda key: None):
+                yield supervisor
         finally:
-            with suppress(UnavailableError):  # the next supervisor sweeps up
-                leave()
-    finally:
-        alive.close()
+            with suppress(UnavailableError):  # The next supervisor deletes the row then.
+                _unregister(supervisor)
+
+
+def _register(supervisor: Supervisor) -> Beat:
+    session = supervisor.session
+    with session.store.transaction():
+        clock_jumps.notice(session)
+        supervisor_rows.sweep(session)
+        roster.register_worker(session.store, session.agent)
+        watch_pid.announce(session, "agent_started", os.getpid())
+        return supervisor.write_heartbeat(session, Report())
+
+
+def _unregister(supervisor: Supervisor) -> None:
+    """Delete the supervisor's row, unless it still names a task that somebody must recover."""
+    session, idle = supervisor.session, "id = ? AND task_id IS NULL"
+    with session.store.transaction():
+        watch_pid.stopped(session, os.getpid())
+        for entry in supervisor_rows.select(session.store, idle, (supervisor.id,)):
+            supervisor_rows.remove(session, entry)

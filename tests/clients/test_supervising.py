@@ -6,6 +6,7 @@ import pytest
 from agentbus import Bus, InputError, UnavailableError
 from agentbus.clients.reports import ClientProblem
 from agentbus.tasks.queue import client_holds
+from agentbus.tasks.queue.take import has_ready_task, take_best
 from tests.clients.replaying import recorded
 from tests.support import eventually, finish
 
@@ -48,7 +49,10 @@ def test_without_a_reset_time_one_worker_probes_and_the_wait_doubles(site, clock
     one, two = (site.open(name).session for name in ("one", "two"))
 
     def take(session, client="claude"):
-        return take.take(session, 60, None, client=client)
+        if not has_ready_task(session, client):
+            return None
+        with session.store.transaction():
+            return take_best(session, 60, {}, client)
 
     def hit_limit(session):
         with session.store.transaction():

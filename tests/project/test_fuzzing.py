@@ -21,7 +21,7 @@ WORDS = sorted(
     {word for each in COMMANDS for word in each.name.split()}
     | {flag for each in COMMANDS for known in each.parameters.values() for flag in known.flags}
 )
-FIELDS = [*add.TaskSpec._fields, "id", "seq", "ts", "ts_ms", "from", "from_agent", "to", "type"]
+FIELDS = [*add.FIELDS, "id", "seq", "ts", "ts_ms", "from", "from_agent", "to", "type"]
 FIELDS += ["payload", "payload_ref", "text", "correlation_id", "no_review"]
 
 any_text = st.text(st.characters(exclude_categories=()), max_size=12)

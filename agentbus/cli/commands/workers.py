@@ -13,7 +13,6 @@ from agentbus.cli.commands.tasks import TASK, perform
 from agentbus.cli.spec import argument, flag, integer, number, option, repeated, signed, trailing
 from agentbus.clock import positive_seconds, seconds
 from agentbus.errors import CommandFailedError, InputError, LeaseLostError, WaitTimeoutError
-from agentbus.system import jsonio
 from agentbus.system.files import read_text, source_name
 from agentbus.tasks import states
 from agentbus.tasks.states import TaskState
@@ -89,9 +88,8 @@ def add(
         given = {name: value for name, value in fields.items() if value is not None}
         perform(call, lambda: call.bus.add(task or "", **given))  # type: ignore[arg-type]
         return
-    source = source_name(batch)
-    lines = list(jsonio.parse_lines(read_text(batch, _MAX_BATCH_BYTES), source))
-    added = call.bus._add_numbered(lines, f"{source}, line", fields)
+    text = read_text(batch, _MAX_BATCH_BYTES)
+    added = call.bus.add_lines(text, source_name(batch), **fields)
     if call.as_json:
         for each in added:
             call.json(each.to_dict())

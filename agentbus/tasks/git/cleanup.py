@@ -14,7 +14,7 @@ from agentbus.system.git import Git
 from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.git import remote
 from agentbus.tasks.git.worktrees import discard, registry_lock, repository, target_tip
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 
 SCRATCH_PREFIX = "@merge-"  # no task can have this name
 
@@ -45,7 +45,7 @@ def sweep_scratch(session: Session, git: Git) -> None:
 def clean_up(session: Session, task: Task) -> Task:
     """Remove a merged task's worktrees and branch, except what holds unmerged work."""
     shutil.rmtree(session.workspace.attempts_of(task.name), ignore_errors=True)
-    if task.branch is None:
+    if not isinstance(task, BranchTask):
         return task
     git = repository(session, task)
     landed = target_tip(session, git, task)
@@ -74,11 +74,11 @@ def unmerged_work(session: Session, git: Git, landed: str, name: str) -> str | N
         return None
     if files := there.uncommitted():
         return f"it has uncommitted files ({some_of(files)})"
-    head = there.commit_of("HEAD") or ""
+    head = there.commit_of("HEAD")
     carried = session.store.value(
         "SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,)
     )
-    if head != carried and not git.contains(landed, head):
+    if head is None or (head != carried and not git.contains(landed, head)):
         return "it has commits that are not merged"
     return None
 

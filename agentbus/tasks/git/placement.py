@@ -5,7 +5,6 @@ from __future__ import annotations
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.record import Record
 from agentbus.system.git import Git
-from agentbus.tasks.task import Task
 from agentbus.workspace import current_folder, main_checkout_of
 
 
@@ -23,18 +22,18 @@ def callers_checkout(git: Git) -> Git:
     return Git(here) if here and main_checkout_of(here) == git.path else git
 
 
-def target(git: Git, task: Task, placement: Placement) -> str:
-    target = placement.target or callers_checkout(git).current_branch()
+def checked_target(git: Git, branch: str, wanted: str | None) -> str:
+    target = wanted or callers_checkout(git).current_branch()
     if target is None:
         raise InputError("no branch is checked out", "Name the one to merge into with --into.")
-    for branch in (target, task.branch or ""):
-        malformed = not git.attempt("check-ref-format", f"refs/heads/{branch}").ok
-        if malformed or branch.startswith("-") or branch in ("HEAD", "@"):
-            raise InputError(f"{branch!r} is not a branch name", "Use one like feat/login.")
-    if target == task.branch:
+    for name in (target, branch):
+        malformed = not git.attempt("check-ref-format", f"refs/heads/{name}").ok
+        if malformed or name.startswith("-") or name in ("HEAD", "@"):
+            raise InputError(f"{name!r} is not a branch name", "Use one like feat/login.")
+    if target == branch:
         raise InputError(f"{target} cannot be merged into itself", "Change --branch or --into.")
     if git.tip(target):
         return target
-    if placement.target:
+    if wanted:
         raise NotFoundError(f"there is no local branch {target}", "`git branch` lists them.")
     raise RefusedError(f"{target} has no commits yet", "Make a first commit, then try again.")

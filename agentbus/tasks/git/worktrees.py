@@ -14,7 +14,7 @@ from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
 from agentbus.tasks.git import client_files, remote
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, main_checkout_of
 
 _LOCK_SECONDS = 600
@@ -40,10 +40,15 @@ def require_can_make_worktree(session: Session, task: Task) -> None:
         git.require_writable(f"making a worktree for {task.name}")
 
 
-def target_tip(session: Session, git: Git, task: Task) -> str:
+def checkout(task: BranchTask) -> Git | None:
+    """Return git in the task's worktree, or None if the task has no worktree at present."""
+    return Git(task.worktree) if task.worktree else None
+
+
+def target_tip(session: Session, git: Git, task: BranchTask) -> str:
     """The remote's, unless ours has all of that."""
-    tip, there = git.tip(task.target or ""), remote.of(session, git)
-    theirs = there and there.tip(task.target or "")
+    tip, there = git.tip(task.target), remote.of(session, git)
+    theirs = there and there.tip(task.target)
     if theirs and not (tip and git.contains(tip, theirs)):
         return theirs
     if tip is None:
@@ -67,17 +72,17 @@ def in_use(session: Session, path: str) -> AbstractContextManager[object]:
 
 def check_out(git: Git, path: str, branch: str) -> bool:
     """Have `branch` checked out at `path`, under the registry lock. True if it was made now."""
-    for checkout in git.checkouts():
-        if checkout.path != os.path.realpath(path):
-            if checkout.branch == branch:
+    for each in git.checkouts():
+        if each.path != os.path.realpath(path):
+            if each.branch == branch:
                 raise RefusedError(
-                    f"the branch {branch} is checked out in {checkout.path}",
+                    f"the branch {branch} is checked out in {each.path}",
                     "Switch that checkout to another branch, or choose another with --branch.",
                     code="branch_in_use",
                 )
-        elif checkout.half_made or not os.path.exists(path):
+        elif each.half_made or not os.path.exists(path):
             discard(git, path)
-        elif checkout.branch == branch:
+        elif each.branch == branch:
             return False
     if os.path.exists(path) and not (os.path.isdir(path) and not os.listdir(path)):
         raise RefusedError(
@@ -119,10 +124,10 @@ def set_up(session: Session, task: Task, path: str) -> None:
         )
 
 
-def record(session: Session, task: Task, *, ready: bool) -> None:
+def record(session: Session, task: Task, path: str, *, ready: bool) -> None:
     session.store.execute(
         "INSERT INTO bus_worktrees (name, task_id, worker, ready) VALUES (?, ?, ?, ?)",
-        (os.path.basename(task.worktree or ""), task.name, task.worker, int(ready)),
+        (os.path.basename(path), task.name, task.worker, int(ready)),
     )
 
 
@@ -146,16 +151,17 @@ def assign(session: Session, task: Task, worker: str) -> Task:
     elif task.branch:
         earlier = store.value("SELECT COUNT(*) FROM bus_worktrees WHERE task_id = ?", (task.name,))
         name = f"{task.name}@{earlier + 1}" if earlier else task.name
-        task = replace(task, worktree=os.path.join(session.workspace.worktrees, name))
-        record(session, task, ready=False)
+        path = os.path.join(session.workspace.worktrees, name)
+        task = replace(task, worktree=path)
+        record(session, task, path, ready=False)
     return task
 
 
 def ensure_worktree(session: Session, task: Task) -> None:
     """Make the task's worktree if it was only named so far, or was deleted by hand."""
-    path, branch, store = task.worktree, task.branch, session.store
-    if path is None or branch is None:
+    if not (isinstance(task, BranchTask) and task.worktree):
         return
+    path, branch, store = task.worktree, task.branch, session.store
     name = os.path.basename(path)
 
     def ready() -> bool:
@@ -187,9 +193,9 @@ def ensure_worktree(session: Session, task: Task) -> None:
         _mark(session, name, "ready", 1)
 
 
-def _gather_work(session: Session, git: Git, task: Task, *, had_branch: bool) -> None:
+def _gather_work(session: Session, git: Git, task: BranchTask, *, had_branch: bool) -> None:
     """Leave the branch free to check out, with the work so far: this host's, or the remote's."""
-    branch, folder = task.branch or "", session.workspace.worktrees
+    branch, folder = task.branch, session.workspace.worktrees
     earlier = session.store.query(
         "SELECT name, carried_commit FROM bus_worktrees "
         "WHERE task_id = ? AND stale_token IS NOT NULL ORDER BY stale_token",
@@ -218,9 +224,10 @@ def _gather_work(session: Session, git: Git, task: Task, *, had_branch: bool) ->
 
 def share_work_so_far(session: Session, task: Task) -> None:
     """Push it, uncommitted files too, for whichever host goes on. Nothing here changes."""
-    if not (task.worktree and task.branch and os.path.exists(os.path.join(task.worktree, ".git"))):
+    if not (isinstance(task, BranchTask) and (git := checkout(task))):
         return
-    git = Git(task.worktree)
+    if not os.path.exists(os.path.join(git.path, ".git")):
+        return
     if (there := remote.of(session, git)) and (tip := git.tip(task.branch)):
         whole = git.current_branch() == task.branch and not git.conflicted()
         there.publish(task.branch, _commit_edits(git, tip) if whole else tip)
@@ -255,9 +262,9 @@ def _carry(git: Git, path: str, branch: str) -> str:
 def _cut_loose(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
     """A rebase whose worker was killed can end, or half end, with HEAD back on the branch."""
     old_paths = set(map(os.path.realpath, old_paths))
-    for checkout in git.checkouts():
-        if checkout.branch == branch and checkout.path in old_paths:
-            Git(checkout.path).run("update-ref", "--no-deref", "HEAD", tip)
+    for each in git.checkouts():
+        if each.branch == branch and each.path in old_paths:
+            Git(each.path).run("update-ref", "--no-deref", "HEAD", tip)
 
 
 def _commit_edits(git: Git, parent: str) -> str:

@@ -15,10 +15,10 @@ from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import WITH_WORKER, TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 
-_SUBMITTED = (TaskState.IN_REVIEW, TaskState.APPROVED)
-_STARTED = (TaskState.WORKING, TaskState.CONFLICTED, *_SUBMITTED)
+_HANDED_IN = (TaskState.IN_REVIEW, TaskState.APPROVED)
+_STARTED = (TaskState.WORKING, TaskState.CONFLICTED, *_HANDED_IN)
 
 
 def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
@@ -53,7 +53,7 @@ def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> 
     if task.state != TaskState.COMPLETED:
         worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
-            task = _submit(session, task, rebase)
+            task = _hand_in(session, task, rebase)
     return task if task.needs_review else merge_unreviewed(session, task)
 
 
@@ -62,22 +62,11 @@ def merge_unreviewed(session: Session, task: Task) -> Task:
     return merge.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
 
 
-def _submit(session: Session, task: Task, rebase: bool) -> Task:
-    commit, conflicts = None, []
-    if task.worktree:
-        git = Git(task.worktree)
-        there, branch = remote.of(session, git), task.branch or ""
-        if git.read_only_part() and (there or not _is_ready_as_it_is(session, git, task, rebase)):
-            git.require_writable(f"handing in {task.name}")
-        if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
-            there.take_in(branch, theirs)  # now, since the rebase will hide that we have it
-        conflicts = _bring_up_to_date(session, git, task, rebase)
-        if not conflicts and rebase and task.state == TaskState.CONFLICTED:
-            conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
-        commit = git.commit_of("HEAD")
-        if there and commit and not conflicts:
-            fencing.require_worker(session, task_rows.load(session, task.name), task.token)
-            there.publish(branch, commit)
+def _hand_in(session: Session, task: Task, rebase: bool) -> Task:
+    """Get the branch ready for review, and then record either its commit or its conflicts."""
+    commit, conflicts, git = None, list[str](), None
+    if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
+        commit, conflicts = _prepare_branch(session, git, task, rebase)
     with transitions.task_lock(session, task.name), session.store.transaction():
         # git took time, in which the task may have been taken over or cancelled.
         token, task = task.token, task_rows.load(session, task.name)
@@ -86,13 +75,12 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
         leases.require_held(session, task.name, token)
         if conflicts:
             task = _mark_conflicted(session, task, conflicts)
-        elif task.state not in _SUBMITTED or task.commit != commit:
+        elif task.state not in _HANDED_IN or task.commit != commit:
             task = _ask_for_review(session, replace(_dealt_with(task), commit=commit))
         if task.state == TaskState.IN_REVIEW and not task.needs_review:
             task = transitions.move(session, task, TaskState.APPROVED, "done")
-    if conflicts:
-        rebasing = Git(task.worktree or "").rebasing()
-        then = "`git add` them (a rebase is in progress)" if rebasing else "commit them"
+    if git and conflicts:
+        then = "`git add` them (a rebase is in progress)" if git.rebasing() else "commit them"
         raise ConflictError(
             f"{task.name} conflicts with {task.target} in {some_of(conflicts)}",
             f"Resolve the <<<<<<< markers in {task.worktree}, {then}, and run `done` again.",
@@ -102,7 +90,26 @@ def _submit(session: Session, task: Task, rebase: bool) -> Task:
     return task
 
 
-def _is_ready_as_it_is(session: Session, git: Git, task: Task, rebase: bool) -> bool:
+def _prepare_branch(
+    session: Session, git: Git, task: BranchTask, rebase: bool
+) -> tuple[str | None, list[str]]:
+    """Rebase the branch and push it to any remote. Return its commit, and the conflicted files."""
+    there, branch = remote.of(session, git), task.branch
+    if git.read_only_part() and (there or not _is_ready_as_it_is(session, git, task, rebase)):
+        git.require_writable(f"handing in {task.name}")
+    if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
+        there.take_in(branch, theirs)  # After the rebase, nothing would show that we have it.
+    conflicts = _bring_up_to_date(session, git, task, rebase)
+    if not conflicts and rebase and task.state == TaskState.CONFLICTED:
+        conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
+    commit = git.commit_of("HEAD")
+    if there and commit and not conflicts:
+        fencing.require_worker(session, task_rows.reload(session, task), task.token)
+        there.publish(branch, commit)
+    return commit, conflicts
+
+
+def _is_ready_as_it_is(session: Session, git: Git, task: BranchTask, rebase: bool) -> bool:
     if git.rebasing() or git.uncommitted():
         return False
     return not rebase or git.contains("HEAD", worktrees.target_tip(session, git, task))
@@ -114,7 +121,7 @@ def _dealt_with(task: Task) -> Task:
     return task if task.just_blocked else replace(task, feedback=None, blocked=None)
 
 
-def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> list[str]:
+def _bring_up_to_date(session: Session, git: Git, task: BranchTask, rebase: bool) -> list[str]:
     """Leave the branch ready for review, or return the files on which its rebase has stopped."""
     if _is_mid_rebase(git, task) and (conflicts := _resume_rebase(git)):
         return conflicts
@@ -131,7 +138,7 @@ def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> l
             code="uncommitted",
             files=files,
         )
-    if task.state in _SUBMITTED and git.commit_of("HEAD") == task.commit:
+    if task.state in _HANDED_IN and git.commit_of("HEAD") == task.commit:
         return []  # a repeat: rebasing now would change the commit under its reviewer
     target = worktrees.target_tip(session, git, task)
     if rebase and not git.contains("HEAD", target) and (conflicts := _rebase(git, target)):
@@ -141,9 +148,8 @@ def _bring_up_to_date(session: Session, git: Git, task: Task, rebase: bool) -> l
     return []
 
 
-def reopen_conflicts(session: Session, task: Task) -> list[str]:
+def reopen_conflicts(session: Session, git: Git, task: BranchTask) -> list[str]:
     """Before more work on a task that came back: the files in which a rebase has stopped."""
-    git = Git(task.worktree or "")
     if _is_mid_rebase(git, task):
         return git.conflicted() or _with_markers(git, "--cached")
     target = worktrees.target_tip(session, git, task)
@@ -152,7 +158,7 @@ def reopen_conflicts(session: Session, task: Task) -> list[str]:
     return _rebase(git, target)
 
 
-def _is_mid_rebase(git: Git, task: Task) -> bool:
+def _is_mid_rebase(git: Git, task: BranchTask) -> bool:
     """Clears away one that was killed in its last step, which git would refuse to continue."""
     if git.rebasing() != task.branch:
         return False

@@ -11,7 +11,6 @@ from agentbus.errors import (
     BusyError,
     CheckFailedError,
     ConflictError,
-    GitError,
     InputError,
     NotFoundError,
     RefusedError,
@@ -26,7 +25,7 @@ from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import cleanup, remote, worktrees
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import checkout_of
 
 SUBJECT = "Merge task "
@@ -40,22 +39,27 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
     task = task_rows.load(session, name)
     fencing.require_current_worktree(session, task)
     with _one_at_a_time(session):
-        task = task_rows.load(session, task.name)
+        task = task_rows.reload(session, task)
         transitions.require_state(task, "merge", TaskState.APPROVED, TaskState.COMPLETED)
-        if task.state == TaskState.APPROVED and task.branch:
-            task = _land(session, task, check)
+        if task.state == TaskState.APPROVED and isinstance(task, BranchTask):
+            task = _merge_branch(session, task, check)
         elif task.state == TaskState.APPROVED:
             with _still_approved(session, task):
                 task = _complete(session, task, None, check and "no branch, so no check ran")
-        try:
+        with warning_on_failure(session, task):
             task = _clean_up(session, task)
             if session.settings.get(HISTORY_ON_MERGE):
                 _record_history(session, task)
-        except AgentBusError as error:
-            session.warn(
-                f"{task.name} is merged, but {error.message}. Run `merge` again to finish."
-            )
     return task
+
+
+@contextmanager
+def warning_on_failure(session: Session, merged: Task) -> Iterator[None]:
+    """Turn an error in the clean-up after a merge into a warning, since the merge has happened."""
+    try:
+        yield
+    except AgentBusError as error:
+        session.warn(f"{merged.name} is merged, but {error.message}. Run `merge` again to finish.")
 
 
 def _clean_up(session: Session, task: Task) -> Task:
@@ -71,11 +75,9 @@ def _clean_up(session: Session, task: Task) -> Task:
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Oldest first. A task that does not land comes with its error, and holds up no other."""
     _check_command(session, check)
-    for approved in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
-        try:
-            yield merge(session, approved.name, check), None
-        except (CheckFailedError, ConflictError, RefusedError, GitError, NotFoundError) as error:
-            yield task_rows.load(session, approved.name), error
+    yield from transitions.for_each(
+        session, TaskState.APPROVED, lambda name: merge(session, name, check)
+    )
 
 
 def _check_command(session: Session, given: str | None) -> str:
@@ -119,22 +121,21 @@ def _still_approved(session: Session, approved: Task) -> Iterator[None]:
         yield
 
 
-def _land(session: Session, task: Task, check: str) -> Task:
+def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
     git = worktrees.repository(session, task)
-    commit = task.commit or ""
     git.require_writable(f"merging {task.name}")
     for _ in range(_BUILDS):
         with _still_approved(session, task):
-            _require_nothing_unreviewed(session, git, task)
+            commit = _approved_commit(session, git, task)
             base = _base(session, git, task)
             if git.contains(base, commit):  # by a merge that was killed, or by hand
                 if remote.of(session, git) and not _publish(session, git, task, base):
                     continue
                 how = f"{task.target} had its work already, so no check ran"
                 return _complete(session, task, _merge_of(git, commit, base), how)
-        merged = _build(session, git, task, base, check)
+        merged = _build(session, git, task, base, commit, check)
         with _still_approved(session, task):
-            _require_nothing_unreviewed(session, git, task)
+            _approved_commit(session, git, task)
             shared = remote.of(session, git)
             if (
                 _publish(session, git, task, merged)
@@ -150,8 +151,8 @@ def _land(session: Session, task: Task, check: str) -> Task:
     )
 
 
-def _base(session: Session, git: Git, task: Task) -> str:
-    base, ours = worktrees.target_tip(session, git, task), git.tip(task.target or "")
+def _base(session: Session, git: Git, task: BranchTask) -> str:
+    base, ours = worktrees.target_tip(session, git, task), git.tip(task.target)
     if ours and not git.contains(base, ours):
         raise RefusedError(
             f"{task.target} has diverged from the remote's",
@@ -161,36 +162,36 @@ def _base(session: Session, git: Git, task: Task) -> str:
     return base
 
 
-def _publish(session: Session, git: Git, task: Task, merged: str) -> bool:
+def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
     """The remote's target is the one that counts. Ours follows if it can."""
-    target, there = task.target or "", remote.of(session, git)
+    target, there = task.target, remote.of(session, git)
     if not (there and there.advance(target, merged)):
         return False
     try:
         ours = git.tip(target)
-        if ours not in (None, merged) and git.contains(merged, ours or ""):
-            _advance(session, git, task, ours or "", merged)
+        if ours and ours != merged and git.contains(merged, ours):
+            _advance(session, git, task, ours, merged)
     except AgentBusError as error:
         session.warn(f"{task.name} is pushed, but this clone needs a `git pull`: {error.message}.")
     return True
 
 
-def _require_nothing_unreviewed(session: Session, git: Git, task: Task) -> None:
-    tip = git.tip(task.branch or "")
+def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
+    tip = git.tip(task.branch)
     if there := remote.of(session, git):
-        theirs = there.tip(task.branch or "")
+        theirs = there.tip(task.branch)
         # Ours may be left from before another host took over.
         if theirs and not (tip and git.contains(tip, theirs)):
             tip = theirs
-    if git.commit_of(task.commit or "") is None:
+    if task.commit is None or git.commit_of(task.commit) is None:
         raise NotFoundError(
             f"the approved commit of {task.name} is not in this clone",
             "Merge on the host where it was made, or set git.remote and run `done` there again.",
         )
     if tip in (None, task.commit):
-        return
+        return task.commit
     with session.store.transaction():
-        task = replace(task_rows.load(session, task.name), commit=tip)
+        task = replace(task_rows.reload(session, task), commit=tip)
         task = transitions.move(session, task, TaskState.IN_REVIEW, "merge", reason="new commits")
         transitions.request_review(session, task)
     raise RefusedError(
@@ -209,11 +210,11 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
     return None
 
 
-def _build(session: Session, git: Git, task: Task, base: str, check: str) -> str:
+def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str, check: str) -> str:
     with cleanup.scratch(session, git, base) as aside:
         text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
         result = aside.attempt(
-            "merge", "--no-ff", "--no-edit", "-m", text, task.commit or "", env=git.identity
+            "merge", "--no-ff", "--no-edit", "-m", text, commit, env=git.identity
         )
         if not result.ok:
             files = aside.conflicted()
@@ -244,7 +245,7 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
             session,
-            task_rows.load(session, task.name),
+            task_rows.reload(session, task),
             TaskState.CONFLICTED,
             "merge",
             reason=reason,
@@ -264,7 +265,7 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
 def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckFailedError:
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
-            session, task_rows.load(session, task.name), TaskState.WORKING, "merge", reason=reason
+            session, task_rows.reload(session, task), TaskState.WORKING, "merge", reason=reason
         )
         verdict = {"approved": False, "commit": task.commit, "text": reason, "output": output}
         transitions.send(session, task, "review_result", task.inbox, verdict)
@@ -283,9 +284,9 @@ def _sent_on(task: Task, what_its_worker_does: str) -> str:
     return f"{task.target} is unchanged. {rest}."
 
 
-def _advance(session: Session, git: Git, task: Task, base: str, merged: str) -> bool:
+def _advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
     """Move the target from `base` to `merged`. False if it is no longer at `base`."""
-    target = task.target or ""
+    target = task.target
     if git.tip(target) != base:
         return False
     there = _checkout_on(session, git, target)
@@ -327,7 +328,7 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
 
 def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:
     with session.store.transaction():
-        task = replace(task_rows.load(session, task.name), merge_commit=merge_commit)
+        task = replace(task_rows.reload(session, task), merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
         return transitions.move(
             session, task, TaskState.COMPLETED, "merge", reason=how or None, tell=other_party

@@ -13,7 +13,7 @@ from agentbus.tasks import controls, readiness, states, supervisor_rows, task_ro
 from agentbus.tasks.controls import AGENT, ALL, KILLED, PAUSED, RUNNING, SUPERVISOR, TASK, Control
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import ADDRESS
+from agentbus.tasks.task import LOG_ONLY
 
 _VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
 
@@ -55,7 +55,7 @@ def request(
         done = Requested(scope=scope, name=name or None, requested=desired, supervisors=len(owners))
         thread = name if scope == TASK else None
         sending.publish(
-            session, [sending.notice(session, "control", done.to_dict(), ADDRESS, thread)]
+            session, [sending.notice(session, "control", done.to_dict(), LOG_ONLY, thread)]
         )
         readiness.wake_workers(store)
     return done
@@ -101,7 +101,7 @@ def _steer_task(session: Session, control: Control, *, supervised: bool) -> None
         requeue.give_up(session, task, reason)
         return
     controls.put(store, control)
-    readiness.reconsider(store, "task_id = ?", (task.name,))
+    readiness.update(store, "task_id = ?", (task.name,))
     if task.worker and not supervised:
         session.warn(f"no supervisor runs {task.name}, so its worker is only asked to pause.")
         asked = {"text": f"{session.agent} has asked for {task.name} to be paused."}
@@ -116,7 +116,7 @@ def _resume(session: Session, scope: str, name: str) -> None:
         if scope == ALL or (each.scope, each.name) == (scope, name):
             controls.clear(store, each.scope, each.name)
             if each.scope == TASK:
-                readiness.reconsider(store, "task_id = ?", (each.name,))
+                readiness.update(store, "task_id = ?", (each.name,))
     worker = task_rows.load(session, name).worker if scope == TASK else None
     if wider := controls.in_force(store, None, worker):
         session.warn(f"{name} stays paused until `agentbus resume {wider.name or '--all'}`.")

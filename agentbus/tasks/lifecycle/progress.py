@@ -9,7 +9,7 @@ from agentbus.errors import InputError
 from agentbus.record import replace
 from agentbus.tasks import fencing, heartbeat, task_rows, transitions
 from agentbus.tasks.states import WITH_WORKER
-from agentbus.tasks.task import ADDRESS, BLOCKED_NOTE, Task
+from agentbus.tasks.task import BLOCKED_NOTE, LOG_ONLY, Task
 
 
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
@@ -23,7 +23,7 @@ def progress(session: Session, name: str | None, fraction: float, text: str | No
             None,
         )
         payload = {"progress": fraction, "text": text}
-        transitions.send(session, task, "task_progress", ADDRESS, payload)
+        transitions.send(session, task, "task_progress", LOG_ONLY, payload)
     return task
 
 

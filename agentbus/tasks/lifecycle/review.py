@@ -39,7 +39,7 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
                 code="own_task",
             )
         if commit is not None and not (
-            len(commit) >= _SHORTEST_COMMIT_ID and (task.commit or "").startswith(commit)
+            len(commit) >= _SHORTEST_COMMIT_ID and task.commit and task.commit.startswith(commit)
         ):
             raise RefusedError(
                 f"the commit under review is {task.commit}, not {commit}",
@@ -50,8 +50,8 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
             task = transitions.move(session, task, TaskState.APPROVED, "approve")
             verdict = {"approved": True, "commit": task.commit}
             transitions.send(session, task, "review_result", task.inbox, verdict)
-    git = worktrees.find_repository(session, task.worktree) if task.branch else None
-    if git and git.tip(task.branch or "") not in (None, task.commit):
+    git = worktrees.find_repository(session, task.worktree)
+    if git and task.branch and git.tip(task.branch) not in (None, task.commit):
         session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
     return task
 

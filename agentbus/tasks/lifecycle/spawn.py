@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import (
-    AgentBusError,
-    CheckFailedError,
-    GitError,
     InputError,
     NotFoundError,
     RefusedError,
 )
 from agentbus.record import replace
 from agentbus.system.git import Git
-from agentbus.tasks import fencing, readiness, task_rows, transitions
+from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.git import remote, same_project, worktrees
-from agentbus.tasks.git.placement import Placement, callers_checkout, target
+from agentbus.tasks.git.placement import Placement, callers_checkout, checked_target
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task, with_branch
 
 
 def spawn(
@@ -59,15 +56,18 @@ def spawn(
     if git:
         git.require_writable("`spawn`")
         same_project.require_same_project(session, record=True)
-        path = os.path.join(session.workspace.worktrees, name)
-        task = replace(task, branch=placement.branch or f"feat/{name}", worktree=path)
+    branch = (placement.branch or f"feat/{name}") if git else None
     roster.register(session)
     with transitions.task_lock(session, name):
         if existing := task_rows.find(session, name):
-            return _repeat(existing, task, placement)
-        if git:
-            task = replace(task, target=target(git, task, placement))
-        with _worktree(session, git, task, placement) if git else nullcontext():
+            return _repeat(existing, replace(task, branch=branch), placement)
+        if not (git and branch):
+            _create(session, task, worker)
+            return task
+        path = os.path.join(session.workspace.worktrees, name)
+        target = checked_target(git, branch, placement.target)
+        task = with_branch(replace(task, worktree=path), branch, target)
+        with _new_worktree(session, git, task, path, placement):
             _create(session, task, worker)
     return task
 
@@ -76,11 +76,11 @@ def _create(session: Session, task: Task, worker: str) -> None:
     with session.store.transaction():
         task_rows.insert(session, [task])
         if task.worktree:
-            worktrees.record(session, task, ready=True)
+            worktrees.record(session, task, task.worktree, ready=True)
         roster.register_worker(session.store, worker)
         sending.publish(session, [transitions.state_change(session, task, None)])
         transitions.refresh_worker_file(session, task.worker)
-        _send_assignment(session, task)
+        send_assignment(session, task)
 
 
 def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
@@ -89,13 +89,15 @@ def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
         getattr(existing, field) == getattr(wanted, field) for field in same
     ):
         return existing
-    raise task_rows.taken(existing)
+    raise task_rows.name_taken(existing)
 
 
 @contextmanager
-def _worktree(session: Session, git: Git, task: Task, placement: Placement) -> Iterator[None]:
+def _new_worktree(
+    session: Session, git: Git, task: BranchTask, path: str, placement: Placement
+) -> Iterator[None]:
     """Make the branch and worktree, or adopt a killed spawn's. On failure, undo what was made."""
-    path, branch = task.worktree or "", task.branch or ""
+    branch = task.branch
     start = callers_checkout(git).commit_of(
         placement.start or worktrees.target_tip(session, git, task)
     )
@@ -142,51 +144,7 @@ def _adopt_empty_branch(git: Git, branch: str, tip: str, start: str) -> None:
     git.attempt("branch", "--force", "--no-track", branch, start)  # check_out explains a refusal
 
 
-def retry(session: Session, name: str | None, worker: str | None) -> Task:
-    """A task from the queue goes back there, unless a worker is named."""
-    with session.store.transaction():
-        task = task_rows.load(session, name)
-        fencing.require_current_worktree(session, task)
-        if worker is not None:
-            validate.worker(worker)
-        elif not task.from_queue:
-            worker = task.worker
-        state = TaskState.QUEUED if worker is None else TaskState.ASSIGNED
-        if (task.state, task.last_command, task.worker) != (state, "retry", worker):
-            task = _start_over(session, task, worker)
-    worktrees.ensure_worktree(session, task)
-    return task
-
-
-def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
-    """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
-    for failed in task_rows.select(session, "state = ?", (TaskState.FAILED,)):
-        try:
-            yield retry(session, failed.name, None), None
-        except (CheckFailedError, GitError, NotFoundError, RefusedError) as error:
-            yield task_rows.load(session, failed.name), error
-
-
-def _start_over(session: Session, task: Task, worker: str | None) -> Task:
-    transitions.require_state(task, "retry", TaskState.FAILED, TaskState.CANCELLED)
-    transitions.refresh_worker_file(session, task.worker)
-    if task.from_queue or worker != task.worker:
-        task = worktrees.supersede(session, task)
-    task = replace(task, worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
-    if worker is None:
-        return transitions.move(session, task, TaskState.QUEUED, "retry")
-    readiness.require_ready(session.store, task)
-    if task.worktree is None:
-        worktrees.require_can_make_worktree(session, task)
-    roster.register_worker(session.store, worker)
-    task = transitions.move(
-        session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "retry"
-    )
-    _send_assignment(session, task)
-    return task
-
-
-def _send_assignment(session: Session, task: Task) -> None:
+def send_assignment(session: Session, task: Task) -> None:
     # A relative path, because messages end up in the committed history.
     worktree = task.worktree and os.path.relpath(
         task.worktree, os.path.dirname(session.workspace.folder)

@@ -13,7 +13,7 @@ from agentbus.tasks import fencing, readiness, supervisor_rows, task_rows, trans
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.queue import requeue, take
 from agentbus.tasks.states import WITH_WORKER, TaskState
-from agentbus.tasks.task import ADDRESS, Task
+from agentbus.tasks.task import LOG_ONLY, Task
 
 
 def start(
@@ -77,9 +77,9 @@ def reassign(session: Session, task: Task) -> Task:
     worker = validate.worker(session.agent)
     worktrees.require_can_make_worktree(session, task)
     reason = f"taken over by {worker}"
-    tell = ADDRESS if task.worker == worker else task.inbox
+    tell = LOG_ONLY if task.worker == worker else task.inbox
     supervisor_rows.detach(session, task.name, reason)
-    task = requeue.requeue(session, task, reason, fresh=True, tell=tell)
+    task = requeue.requeue(session, task, reason, new_worktree=True, tell=tell)
     roster.reinstate(session.store, worker)
     session.caller.superseded.pop(task.name, None)
     return transitions.move(

@@ -1,4 +1,4 @@
-"""`add`: putting tasks in the queue, all or none."""
+"""Carry out `add`, which puts tasks in the queue: all of them, or none."""
 
 from __future__ import annotations
 
@@ -10,121 +10,129 @@ from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
-from agentbus.record import Record, field_names, replace
+from agentbus.record import Record
 from agentbus.store.base import batches
 from agentbus.tasks import readiness, task_rows, transitions
 from agentbus.tasks.git import placement, same_project, worktrees
-from agentbus.tasks.git.placement import Placement
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import DEFAULTS, OPTIONS, Task, TaskOptions, checked_options, with_branch
 
-_MAX_PRIORITY = 10**9
 _SWITCHES = ("worktree", "review")
+FIELDS = ("task", "description", "after", "into", *_SWITCHES, *OPTIONS)
+"""A line of `add --batch` may have these fields."""
 
 
 class TaskSpec(Record):
-    """A task as it is asked for. These are also the fields of a line of `add --batch`."""
+    """A spec is a task as it was asked for, after its values have been checked."""
 
     task: str
-    description: str = ""
-    priority: int = 0
-    after: Sequence[str] = ()
-    key: str | None = None
-    max_attempts: int | None = None
-    into: str | None = None
-    worktree: bool = True
-    review: bool = True
-
-    def checked(self) -> TaskSpec:
-        validate.task(self.task)
-        validate.text(self.description, "description")
-        if type(self.priority) is not int or abs(self.priority) > _MAX_PRIORITY:
-            raise InputError(
-                f"{self.priority!r} is not a priority",
-                f"Give a whole number within {_MAX_PRIORITY:,} of 0. Higher goes first.",
-            )
-        if self.key is not None:
-            validate.label(self.key, "key")
-        if self.into is not None:
-            validate.label(self.into, "branch name")
-        if self.max_attempts is not None:
-            validate.count(self.max_attempts, "number of attempts", least=1)
-        for switch in _SWITCHES:
-            if not isinstance(getattr(self, switch), bool):
-                raise InputError(f"{switch} is not a boolean", "Write true or false.")
-        after = self.after if isinstance(self.after, list | tuple) else [self.after]
-        return replace(self, after=list(dict.fromkeys(map(validate.task, after))))
+    description: str
+    after: Sequence[str]
+    into: str | None
+    worktree: bool
+    review: bool
+    options: TaskOptions
 
 
-def orders(
+def checked_spec(
+    task: str,
+    description: str = "",
+    *,
+    after: object = (),
+    into: str | None = None,
+    worktree: bool = True,
+    review: bool = True,
+    **options: object,
+) -> TaskSpec:
+    """Check the arguments of `add`, and return them as a spec."""
+    for name, switch in zip(_SWITCHES, (worktree, review), strict=True):
+        if not isinstance(switch, bool):
+            raise InputError(f"{name} is not a boolean", "Write true or false.")
+    awaited = after if isinstance(after, list | tuple) else [after]
+    return TaskSpec(
+        task=validate.task(task),
+        description=validate.text(description, "description"),
+        after=list(dict.fromkeys(map(validate.task, awaited))),
+        into=None if into is None else validate.label(into, "branch name"),
+        worktree=worktree,
+        review=review,
+        options=checked_options(options),
+    )
+
+
+def checked_specs(
     numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
 ) -> list[TaskSpec]:
-    """Check task objects. An error says which one, as `unit` and its number."""
-    checked = []
+    """Check the task objects of a batch. An error names the bad one by `unit` and its number."""
+    specs = []
     for number, fields in numbered:
         try:
-            checked.append(TaskSpec(**_known(fields, defaults)).checked())
+            specs.append(checked_spec(**_arguments(fields, defaults)))
         except AgentBusError as error:
             raise InputError(
                 f"{unit} {number}: {error.message}", f"{error.hint} Nothing was added."
             ) from None
-    return checked
+    return specs
 
 
-def _known(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
+def _arguments(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that one task object gives, on top of the batch's defaults."""
     if not isinstance(fields, Mapping):
         raise InputError("not a task object", 'Write it like {"task": "auth", "priority": 1}.')
-    known = {
+    given = {
         name: value for name, value in (*defaults.items(), *fields.items()) if value is not None
     }
-    for switch in _SWITCHES:  # as the flags spell them
-        if (off := known.pop(f"no_{switch}", None)) is not None:
-            known[switch] = not off if isinstance(off, bool) else off
-    for unknown in known.keys() - set(field_names(TaskSpec)):
+    for switch in _SWITCHES:  # A batch may also spell these as the flags do.
+        if (off := given.pop(f"no_{switch}", None)) is not None:
+            given[switch] = not off if isinstance(off, bool) else off
+    for unknown in given.keys() - set(FIELDS):
         raise InputError(
             f"a task has no field {unknown!r}",
-            f"{suggestion(str(unknown), field_names(TaskSpec))}"
-            f"Its fields are {', '.join(field_names(TaskSpec))}.",
+            f"{suggestion(str(unknown), FIELDS)}Its fields are {', '.join(FIELDS)}.",
         )
-    if "task" not in known:
+    if "task" not in given:
         raise InputError("the task has no name", 'Give it one, like "task": "auth".')
-    return known
+    return given
 
 
-def add(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
-    """A task that exists just as it is asked for is returned as it stands."""
+def add(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
+    """Queue the tasks, and return them.
+
+    A task that already exists just as it is asked for is returned as it stands, so that a script
+    can be run again. One that exists with other values is refused.
+    """
     store = session.store
-    _require_no_cycle(wanted)
-    tasks = _placed(session, wanted)
+    _require_no_cycle(specs)
+    tasks = _new_tasks(session, specs)
     roster.register(session)
     with store.transaction():
-        known = task_rows.find_many(session, [order.task for order in wanted])
-        found = [known.get(order.task) for order in wanted]
-        fresh = []
-        for order, task, existing in zip(wanted, tasks, found, strict=True):
+        known = task_rows.find_many(session, [spec.task for spec in specs])
+        found = [known.get(spec.task) for spec in specs]
+        new = []
+        for spec, task, existing in zip(specs, tasks, found, strict=True):
             if existing:
-                _require_same(session, order, task, existing)
+                _require_same(session, spec, task, existing)
             else:
-                fresh.append((order, task))
-        if fresh:
-            _insert(session, fresh)
+                new.append((spec, task))
+        if new:
+            _insert(session, new)
     if past := [each for each in found if each and each.state != TaskState.QUEUED]:
         more = f", and {len(past) - 1} more were too" if len(past) > 1 else ""
         session.warn(f"{past[0].name} was added before{more}. Nothing is queued twice.")
     return [existing or task for task, existing in zip(tasks, found, strict=True)]
 
 
-def _require_no_cycle(wanted: Sequence[TaskSpec]) -> None:
-    """Tasks that exist cannot wait for new ones, so only the new can form a cycle."""
+def _require_no_cycle(specs: Sequence[TaskSpec]) -> None:
+    """Refuse tasks that wait for each other. An older task cannot wait for one of these."""
     graph: dict[str, list[str]] = {}
     last_of_key: dict[str | None, str] = {}
-    for order in wanted:
-        if order.task in graph:
-            raise InputError(f"{order.task} is named twice", "Keep one. Nothing was added.")
-        graph[order.task] = list(order.after)
-        if order.key is not None and order.key in last_of_key:
-            graph[order.task].append(last_of_key[order.key])
-        last_of_key[order.key] = order.task
+    for spec in specs:
+        if spec.task in graph:
+            raise InputError(f"{spec.task} is named twice", "Keep one. Nothing was added.")
+        graph[spec.task], key = list(spec.after), spec.options.get("key")
+        if key is not None and key in last_of_key:
+            graph[spec.task].append(last_of_key[key])
+        last_of_key[key] = spec.task
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
@@ -135,41 +143,42 @@ def _require_no_cycle(wanted: Sequence[TaskSpec]) -> None:
         ) from None
 
 
-def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
-    """The branch and the worktree are made when it is taken, from the target as it is then."""
-    git = worktrees.find_repository(session) if any(each.worktree for each in wanted) else None
+def _new_tasks(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
+    """Return the tasks as they are to be stored, with the names of their branches and targets.
+
+    A branch is only made when its task is taken, so that it starts from the target as it is then.
+    """
+    git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
     if git:
         same_project.require_same_project(session, record=True)
     branches = set(git.branches()) if git else set()
     now, targets, tasks = session.store.now(), dict[str | None, str](), []
-    for order in wanted:
+    for spec in specs:
         task = Task(
-            name=order.task,
+            name=spec.task,
             state=TaskState.QUEUED,
-            description=order.description,
+            description=spec.description,
             owner=session.agent,
             worker=None,
-            needs_review=order.review,
+            needs_review=spec.review,
             last_command="add",
             created_at_ms=now,
             updated_at_ms=now,
             from_queue=True,
-            priority=order.priority,
-            key=order.key,
-            max_attempts=order.max_attempts,
+            **spec.options,
         )
-        if git and order.worktree:
-            task = replace(task, branch=f"feat/{task.name}")
-            if order.into not in targets:
-                targets[order.into] = placement.target(git, task, Placement(target=order.into))
-            if task.branch in branches and not task_rows.find(session, task.name):
+        if git and spec.worktree:
+            branch = f"feat/{task.name}"
+            if spec.into not in targets:
+                targets[spec.into] = placement.checked_target(git, branch, spec.into)
+            if branch in branches and not task_rows.find(session, task.name):
                 raise RefusedError(
-                    f"the branch {task.branch} already exists",
+                    f"the branch {branch} already exists",
                     "Choose another name, or rename that branch. Nothing was added.",
                     code="branch_in_use",
                 )
-            task = replace(task, target=targets[order.into])
-        elif order.into is not None:
+            task = with_branch(task, branch, targets[spec.into])
+        elif spec.into is not None:
             raise InputError(
                 "--into needs a worktree",
                 "Leave it out, or add inside a git repository and without --no-worktree.",
@@ -178,41 +187,43 @@ def _placed(session: Session, wanted: Sequence[TaskSpec]) -> list[Task]:
     return tasks
 
 
-def _require_same(session: Session, order: TaskSpec, task: Task, existing: Task) -> None:
+def _require_same(session: Session, spec: TaskSpec, task: Task, existing: Task) -> None:
+    """Refuse a task whose name is taken, unless the existing task is what was asked for."""
     if not existing.from_queue:
-        raise task_rows.taken(existing)
+        raise task_rows.name_taken(existing)
     after = {name for name, _ in readiness.dependencies(session.store, task.name)}
+    # A worker may have filled in a default since, which makes no difference.
+    compared = [name for name in OPTIONS if name in spec.options or name not in DEFAULTS]
     same = {
         "description": existing.description == task.description,
-        "priority": existing.priority == task.priority,
-        "after": after == set(order.after),
-        "key": existing.key == task.key,
-        "max_attempts": order.max_attempts in (None, existing.max_attempts),
-        "into": order.into in (None, existing.target),
+        **{name: getattr(existing, name) == getattr(task, name) for name in compared},
+        "after": after == set(spec.after),
+        "into": spec.into in (None, existing.target),
         "worktree": existing.branch == task.branch,
         "review": existing.needs_review == task.needs_review
         or _review_was_forced(session, existing),
     }
     if different := [field for field, agrees in same.items() if not agrees]:
-        raise task_rows.taken(existing, different)
+        raise task_rows.name_taken(existing, different)
 
 
 def _review_was_forced(session: Session, task: Task) -> bool:
-    """A run that ends blocked gets a review that nobody had asked for."""
-    from agentbus.history.archive import all_messages  # rarely needed
+    """Return whether the task may need a review only because an attempt ended blocked."""
+    from agentbus.history.archive import all_messages  # It is slow to load, and seldom needed.
 
     blocked = ("correlation_id = ? AND type = 'task_blocked'", (task.name,))
     return task.needs_review and any(all_messages(session, 0, *blocked, resolve=False))
 
 
-def _insert(session: Session, fresh: list[tuple[TaskSpec, Task]]) -> None:
-    store, tasks = session.store, [task for _, task in fresh]
+def _insert(session: Session, new: list[tuple[TaskSpec, Task]]) -> None:
+    """Store the tasks, their dependencies and their first messages, in the open transaction."""
+    store, tasks = session.store, [task for _, task in new]
     numbers = task_rows.insert(session, tasks)
-    links = [(task, name) for order, task in fresh for name in order.after]
+    links = [(task, name) for spec, task in new for name in spec.after]
     awaited = task_rows.find_many(session, list({name for _, name in links}))
     for task, name in links:
         if name not in awaited:
-            raise task_rows.missing(session, name)
+            raise task_rows.not_found(session, name)
         earlier = awaited[name]
         if earlier.target and task.target not in (None, earlier.target, earlier.branch):
             session.warn(
@@ -225,5 +236,5 @@ def _insert(session: Session, fresh: list[tuple[TaskSpec, Task]]) -> None:
             f"INSERT INTO bus_dependencies (task_id, after_id) VALUES {values}",
             [each for task, name in batch for each in (task.name, name)],
         )
-    readiness.reconsider(store, "number >= ?", (numbers[0],))
+    readiness.update(store, "number >= ?", (numbers[0],))
     sending.publish(session, [transitions.state_change(session, task, None) for task in tasks])

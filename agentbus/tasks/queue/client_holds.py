@@ -19,7 +19,7 @@ from agentbus.errors import UnavailableError
 from agentbus.record import PublicRecord
 from agentbus.settings import TASK_LIMIT_BACKOFF
 from agentbus.tasks import readiness
-from agentbus.tasks.task import ADDRESS
+from agentbus.tasks.task import LOG_ONLY
 
 _PREFIX = "@client/"
 _NOBODY = "@held"
@@ -161,7 +161,7 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
     )
     is_news = kind == ProblemKind.ACCOUNT and not (earlier and earlier.kind == ProblemKind.ACCOUNT)
     payload = hold.to_dict() | {"failed_probes": failed_probes}
-    to = owner if is_news else ADDRESS
+    to = owner if is_news else LOG_ONLY
     sending.publish(session, [sending.notice(session, _TYPE, payload, to, key)])
     readiness.wake_workers(store)
 

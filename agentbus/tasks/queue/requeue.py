@@ -11,7 +11,7 @@ from agentbus.store.base import Params
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import ADDRESS, Task
+from agentbus.tasks.task import LOG_ONLY, Task
 
 _LONGEST_BACKOFF_SECONDS = 3600
 _BEATS_OF_GRACE = 2
@@ -25,15 +25,15 @@ _HAS_LEASE = (
 
 
 def requeue(
-    session: Session, task: Task, reason: str | None, *, fresh: bool, tell: str = ADDRESS
+    session: Session, task: Task, reason: str | None, *, new_worktree: bool, tell: str = LOG_ONLY
 ) -> Task:
-    """With `fresh`, the holder may still be running, so the next one gets another worktree."""
+    """Put a task back in the queue."""
     earlier = task.worker
     if kill := controls.kill_of(session.store, task.name):  # it came too late for its supervisor
         return give_up(session, task, f"killed by {kill.requested_by}")
     if task.state == TaskState.CONFLICTED:
         task = transitions.move(session, task, TaskState.WORKING, "requeue")
-    if fresh:
+    if new_worktree:
         task = worktrees.supersede(session, task)
     task = replace(task, worker=None, token=None)
     task = transitions.move(session, task, TaskState.QUEUED, "requeue", reason=reason, tell=tell)
@@ -50,11 +50,11 @@ def attempt_failed(
     task: Task,
     cause: str,
     *,
-    fresh: bool = False,
-    stay: bool = False,
+    new_worktree: bool = False,
+    keep: bool = False,
     at_once: bool = False,
 ) -> Task:
-    """FAILED after the last attempt; else back in the queue, or with `stay` kept by its worker."""
+    """FAILED after the last attempt; else back in the queue, or with `keep` kept by its worker."""
     limit, task = limit_of(session, task), replace(task, failure=cause)
     reason = f"attempt {task.attempts} of {limit}: {cause}"
     reason += f"; blocked: {task.blocked}" if task.blocked else ""
@@ -64,8 +64,8 @@ def attempt_failed(
         session.settings.get(TASK_BACKOFF), task.attempts, _LONGEST_BACKOFF_SECONDS
     )
     task = replace(task, not_before_ms=0 if at_once else session.store.now() + round(pause * 1000))
-    if not stay:
-        return requeue(session, task, reason, fresh=fresh)
+    if not keep:
+        return requeue(session, task, reason, new_worktree=new_worktree)
     task = replace(task, reason=reason, note=None)
     transitions.save(session, task)
     return task
@@ -89,10 +89,10 @@ def sent_back(session: Session, task: Task, feedback: str) -> Task:
     if attended and not readiness.key_is_busy(session.store, task):
         return task
     supervisor_rows.detach(session, task.name, "its task was sent back")
-    return requeue(session, task, task.reason, fresh=lease is not None)
+    return requeue(session, task, task.reason, new_worktree=lease is not None)
 
 
-def lapsed(
+def without_lease(
     session: Session, which: str = "state IN ('WORKING', 'CONFLICTED')", params: Params = ()
 ) -> list[Task]:
     """Tasks from the queue whose lease has run out, or was given up."""
@@ -108,11 +108,11 @@ def had_time_to_renew(session: Session, key: str) -> bool:
 
 
 def reclaim(session: Session) -> None:
-    if not lapsed(session):
+    if not without_lease(session):
         return
     with session.store.transaction():
         clock_jumps.notice(session)
-        for task in lapsed(session):
+        for task in without_lease(session):
             if had_time_to_renew(session, task.name):
                 take_back(session, task, f"{task.worker} lost its lease")
 
@@ -123,5 +123,5 @@ def take_back(session: Session, task: Task, cause: str) -> Task:
     supervisor_rows.sweep(session)
     if not fencing.holds_lease(session, task):
         task = replace(task, attempts=max(0, task.attempts - 1))
-        return requeue(session, task, f"{task.worker} released it", fresh=True)
-    return attempt_failed(session, task, cause, fresh=True)
+        return requeue(session, task, f"{task.worker} released it", new_worktree=True)
+    return attempt_failed(session, task, cause, new_worktree=True)

@@ -1,8 +1,6 @@
-"""Taking from the queue."""
+"""Take the best ready task from the queue. `next`, `work` and `run` all come through here."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 from agentbus import validate
 from agentbus.bus import clock_jumps, roster
@@ -14,8 +12,10 @@ from agentbus.tasks import controls, fencing, readiness, task_rows, transitions
 from agentbus.tasks.git import same_project, worktrees
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import Task, TaskDefaults, with_defaults
 
+# A ready task waits for nothing, is past its backoff, and has no lease on its name. If the clock
+# has stepped back to before the backoff began, the backoff is over too.
 _READY = (
     "state = 'QUEUED' AND held = 0 AND (not_before_ms <= ? OR updated_at_ms > ?) AND NOT EXISTS "
     "(SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND lease_until_ms > ?)"
@@ -28,12 +28,16 @@ _AWAITED = (
     "EXISTS (SELECT 1 FROM bus_dependencies AS link JOIN bus_tasks AS other USING (task_id) "
     "WHERE link.after_id = bus_tasks.task_id AND other.state = 'QUEUED')"
 )
-_UNDER_WAY = " UNION ALL ".join(
+_STILL_TO_COME = " UNION ALL ".join(
     f"SELECT 1 FROM bus_tasks WHERE {each}"
     for each in (
+        # A queued task is ready, or waits only for its backoff.
         "state = 'QUEUED' AND held = 0",
+        # A task is running, and may return to the queue.
         f"state IN ('WORKING', 'CONFLICTED') AND from_queue = 1 AND {_UNPAUSED}",
+        # A task is being merged, and returns to the queue if its check fails.
         f"state = 'APPROVED' AND from_queue = 1 AND needs_review = 0 AND {_LEASED.format('TRUE')}",
+        # A spawned task is on its way to be merged, and a queued task waits for it.
         "state IN ('WORKING', 'APPROVED') AND from_queue = 0 AND needs_review = 0 "
         f"AND {_LEASED.format('lease_until_ms > ?')} AND {_AWAITED}",
     )
@@ -41,51 +45,72 @@ _UNDER_WAY = " UNION ALL ".join(
 
 
 def next_task(
-    session: Session, wait: float | None, lease: float | None, max_attempts: int | None
+    session: Session, wait: float | None, lease: float | None, defaults: TaskDefaults
 ) -> Task | None:
+    """Carry out `next`: wait for a ready task, start it, and make its worktree."""
     seconds = lease or session.settings.get(TASK_LEASE)
     validate.worker(session.agent)
     same_project.require_same_project(session)
     roster.register(session)
-    task = take(session, seconds, max_attempts)
+
+    def take() -> Task | None:
+        if not has_ready_task(session):
+            return None
+        with session.store.transaction():
+            return take_best(session, seconds, defaults)
+
+    task = take()
     if task is None and wait != 0:
-        task = session.store.wait(
-            readiness.ADDRESS, lambda: take(session, seconds, max_attempts), wait
-        )
+        task = session.store.wait(readiness.ADDRESS, take, wait)
     if task:
-        provide_or_give_back(session, task)
+        _make_worktree_or_give_back(session, task)
     return task
 
 
-def take(
-    session: Session,
-    seconds: float,
-    max_attempts: int | None,
-    then: Callable[[Task], None] | None = None,
-    client: str | None = None,
-) -> Task | None:
-    """Start the best ready task, unless `client` is held. With none to start, it only reads.
+def has_ready_task(session: Session, client: str | None = None) -> bool:
+    """Return whether `take_best` is worth a try, so that an idle worker takes no write lock.
 
-    `then` joins the transaction.
+    This first queues again the tasks whose leases have expired.
     """
-    store = session.store
     requeue.reclaim(session)
     task = _best(session, "")
-    if task is None or controls.in_force(store, None, session.agent):
-        return None
+    if task is None or controls.in_force(session.store, None, session.agent):
+        return False
     if client and client_holds.in_the_way(session, client):
-        return None
+        return False
     worktrees.require_can_make_worktree(session, task)
-    with store.transaction():
-        task = _best(session, store.skip_locked)
-        if task is None or controls.in_force(store, None, session.agent):
-            return None
-        if client and not client_holds.admit(session, client, seconds):
-            return None
-        task = begin(session, task, seconds, max_attempts)
-        if then:
-            then(task)
-    return task
+    return True
+
+
+def take_best(
+    session: Session, seconds: float, defaults: TaskDefaults, client: str | None = None
+) -> Task | None:
+    """Start the best ready task, in the open transaction.
+
+    Return None if no task is ready, if the caller is paused, or if there is a hold on `client`.
+    """
+    task = _best(session, session.store.skip_locked)
+    if task is None or controls.in_force(session.store, None, session.agent):
+        return None
+    if client and not client_holds.admit(session, client, seconds):
+        return None
+    return begin(session, with_defaults(task, defaults), seconds)
+
+
+def begin(session: Session, task: Task, seconds: float) -> Task:
+    """Assign a QUEUED task to the caller and start it, in the open transaction."""
+    clock_jumps.notice(session)
+    task = worktrees.assign(session, task, validate.worker(session.agent))
+    task = replace(task, attempts=task.attempts + 1)
+    session.caller.superseded.pop(task.name, None)
+    task = transitions.move(session, task, TaskState.ASSIGNED, "start")
+    return fencing.begin(session, task, seconds)
+
+
+def is_drained(session: Session) -> bool:
+    """Return whether no task is running, and none can become ready without a person."""
+    store = session.store
+    return not store.row(f"{_STILL_TO_COME} LIMIT 1", (controls.PAUSED, store.now()))
 
 
 def _best(session: Session, locking: str) -> Task | None:
@@ -93,35 +118,15 @@ def _best(session: Session, locking: str) -> Task | None:
     return found[0] if found else None
 
 
-def begin(session: Session, task: Task, seconds: float, max_attempts: int | None = None) -> Task:
-    """Take a QUEUED task, within the open transaction."""
-    clock_jumps.notice(session)
-    task = replace(
-        worktrees.assign(session, task, validate.worker(session.agent)),
-        attempts=task.attempts + 1,
-        max_attempts=task.max_attempts or max_attempts,
-    )
-    session.caller.superseded.pop(task.name, None)
-    return fencing.begin(
-        session, transitions.move(session, task, TaskState.ASSIGNED, "start"), seconds
-    )
-
-
-def provide_or_give_back(session: Session, task: Task) -> None:
-    """A caller who gets an error does not know that it holds a task."""
+def _make_worktree_or_give_back(session: Session, task: Task) -> None:
+    """Make the worktree, or fail the attempt. After an error, a caller expects to have no task."""
     try:
         worktrees.ensure_worktree(session, task)
     except (LeaseLostError, UnavailableError):
         raise
     except AgentBusError as error:
         with session.store.transaction():
-            current = task_rows.load(session, task.name)
+            current = task_rows.reload(session, task)
             if (current.token, current.state) == (task.token, task.state):
                 requeue.attempt_failed(session, current, error.message)
         raise
-
-
-def is_drained(session: Session) -> bool:
-    """No task is running, or can become ready, without a person."""
-    store = session.store
-    return not store.row(f"{_UNDER_WAY} LIMIT 1", (controls.PAUSED, store.now()))

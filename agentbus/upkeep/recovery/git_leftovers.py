@@ -14,7 +14,7 @@ from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.tasks.git import cleanup, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
@@ -51,10 +51,15 @@ def find(session: Session) -> Iterator[Finding]:
 def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
     """Yield a finding for an approved task that is in its target already, or needs no review."""
     kind, lease = "unfinished_merge", leases.current(session.store, task.name)
-    if git and task.commit and git.contains(f"refs/heads/{task.target}", task.commit):
+    if (
+        git
+        and task.branch
+        and task.commit
+        and git.contains(f"refs/heads/{task.target}", task.commit)
+    ):
         problem = f"{task.target} has its commit, but it is still APPROVED"
         record = partial(merge.merge, session, task.name, None)
-        if git.tip(task.branch or "") in (None, task.commit):
+        if git.tip(task.branch) in (None, task.commit):
             yield repairable(kind, task.name, problem, "Record the merge.", record)
             return
     if not task.needs_review and (lease is None or lease.expired):
@@ -97,8 +102,8 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
                 problem=f"{path} belongs to no task",
                 remedy=remedy,
             )
-    elif task and task.state == TaskState.COMPLETED and _is_free(session, "merge"):
-        if supervisor_rows.running(session, task.name):
+    elif isinstance(task, BranchTask) and task.state == TaskState.COMPLETED:
+        if not _is_free(session, "merge") or supervisor_rows.running(session, task.name):
             return
         kind, problem = "stray_worktree", f"{path} is left over from {task.name}, which is merged"
         target_tip = worktrees.target_tip(session, git, task)

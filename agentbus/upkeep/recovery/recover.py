@@ -65,7 +65,7 @@ def _abandonment(session: Session, task: Task) -> str | None:
     if supervisor and supervisor_rows.is_gone(session, supervisor):
         return f"its supervisor, {task.worker}, is gone"
     if supervisor is None and task.from_queue:
-        expired = requeue.lapsed(session, "task_id = ? AND token IS NOT NULL", (task.name,))
+        expired = requeue.without_lease(session, "task_id = ? AND token IS NOT NULL", (task.name,))
         if expired and requeue.had_time_to_renew(session, task.name):
             return f"{task.worker} lost its lease"
     return None

@@ -1,46 +1,82 @@
-"""What the end of an attempt means for its task, its turn and its client. One transaction."""
+"""After the last stage: store what an attempt's outcome means for its task, turn and client."""
 
 from __future__ import annotations
 
 from agentbus.bus import heartbeats, leases
 from agentbus.bus.session import Session
-from agentbus.clients.reports import ProblemKind
+from agentbus.clients.reports import ClientProblem, ProblemKind
+from agentbus.errors import AgentBusError
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import TurnState
 from agentbus.record import replace
-from agentbus.tasks import attempt_usage, controls, fencing, readiness, task_rows, transitions
+from agentbus.tasks import attempt_usage, controls, readiness, task_rows, transitions
+from agentbus.tasks.git import cleanup, worktrees
+from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
-from agentbus.workers.attempt import Attempt
-from agentbus.workers.outcomes import FAILED, FINISHED, KILLED, LOST, Outcome
-from agentbus.workers.prompts import NOT_HANDED_IN
-from agentbus.workers.supervisor import Supervisor
+from agentbus.workers.client_run import ClientRun
+from agentbus.workers.job import cannot_work
+from agentbus.workers.outcomes import Ended, Outcome
+from agentbus.workers.stages.context import Attempt
 
 
-def settle(post: Supervisor, attempt: Attempt, taken: Task, ending: Outcome, *, stay: bool) -> Task:
-    """With `stay`, a task that has attempts left keeps its lease."""
-    session = post.session
+def finish(attempt: Attempt, outcome: Outcome) -> Task:
+    """Store the outcome, clean up after a merge, tell the caller, and return the task."""
+    session, supervisor, job = attempt.session, attempt.supervisor, attempt.job
+    attempt.log(outcome.text or "handed in")
+    if attempt.client_run:
+        job.budget.add(attempt.client_run.used)
+    if outcome.ended != Ended.HANDED_IN:
+        _share_work(attempt)
+    task = supervisor.retry_through_outage(_store, attempt, outcome)
+    if task.state == TaskState.APPROVED:
+        supervisor.merge_refused_at[task.name] = session.clock.awake_ms()
+    elif task.state == TaskState.COMPLETED:
+        # The merge has left the worktree in place, since the command may have been running in it.
+        with merge.warning_on_failure(session, task):
+            task = cleanup.clean_up(session, task)
+    if outcome.ended == Ended.LOST and task.token != attempt.task.token:
+        session.warn(f"{session.agent} has lost {task.name}, and has stopped working on it.")
+    elif job.on_task:
+        job.on_task(task)
+    if outcome.problem and job.client:
+        _report_problem(attempt, job.client.name, outcome.problem)
+    return task
+
+
+def _share_work(attempt: Attempt) -> None:
+    """Push the unfinished work to `git.remote`, since the next attempt may be on another host."""
+    session, task = attempt.session, attempt.task
+    try:
+        if attempt.holds_lease():
+            worktrees.share_work_so_far(session, task)
+    except AgentBusError as error:
+        session.warn(f"the work so far on {task.name} stays on this host: {error.message}.")
+
+
+def _store(attempt: Attempt, outcome: Outcome) -> Task:
+    """Update the turn, the client's hold, the task and the supervisor's row in one transaction."""
+    session, taken = attempt.session, attempt.task
     with session.store.transaction():
-        _end_turn(session, attempt, ending)
-        if post.client:
-            _report_on_client(session, post.client, attempt, taken, ending)
-        task = task_rows.load(session, taken.name)
-        if fencing.holds_lease(session, taken):
-            task = _apply(session, task, ending, stay=stay)
-        elif (task.token, task.state) == (
-            taken.token,
-            TaskState.COMPLETED,
-        ) and ending.kind == FINISHED:
-            task = _noted(session, task, ending.reason)
-        post.record(turn_id=None)
-        if not fencing.holds_lease(session, taken):
-            post.record(task_id=None)
+        _end_turn(attempt, outcome)
+        if attempt.client_run:
+            _update_client(attempt, attempt.client_run, outcome.problem)
+        task = task_rows.reload(session, taken)
+        completed_here = (task.token, task.state) == (taken.token, TaskState.COMPLETED)
+        if attempt.holds_lease():
+            task = _update_task(session, task, outcome, keep=attempt.keeps_task)
+        elif completed_here and outcome.ended == Ended.HANDED_IN:
+            task = _with_reason(session, task, outcome.reason)
+        attempt.supervisor.record(turn_id=None)
+        if not attempt.holds_lease():
+            attempt.supervisor.record(task_id=None)
             session.caller.held.pop(task.name, None)
     return task
 
 
-def _end_turn(session: Session, attempt: Attempt, ending: Outcome) -> None:
+def _end_turn(attempt: Attempt, outcome: Outcome) -> None:
+    session = attempt.session
     turn = turns.find(session.store, attempt.turn)
     if turn is None or turn.ended:
         return
@@ -48,43 +84,42 @@ def _end_turn(session: Session, attempt: Attempt, ending: Outcome) -> None:
         recording.mark(session, turn.id, TurnState.ASSISTANT_STARTED)
         recording.mark(session, turn.id, TurnState.COMPLETED)
     else:
-        recording.mark(session, turn.id, TurnState.INTERRUPTED, ending.reason)
+        recording.mark(session, turn.id, TurnState.INTERRUPTED, outcome.text or None)
 
 
-def _report_on_client(
-    session: Session, client: str, attempt: Attempt, task: Task, ending: Outcome
-) -> None:
-    if attempt.used.tokens or attempt.used.cost_usd:
-        attempt_usage.record(session, task, client, attempt.used)
-    if (trouble := ending.trouble) and trouble.kind != ProblemKind.UNUSABLE:
-        client_holds.impose(session, client, trouble, task.reviewer)
-    client_holds.end_probe(session, client, passed=attempt.model_answered)
+def _update_client(attempt: Attempt, client: ClientRun, problem: ClientProblem | None) -> None:
+    """Record what the client has used, and start or end a hold on it."""
+    session, task = attempt.session, attempt.task
+    if client.used.tokens or client.used.cost_usd:
+        attempt_usage.record(session, task, client.name, client.used)
+    if problem and problem.kind != ProblemKind.UNUSABLE:
+        client_holds.impose(session, client.name, problem, task.reviewer)
+    client_holds.end_probe(session, client.name, passed=client.reader.answered)
 
 
-def _apply(session: Session, task: Task, ending: Outcome, *, stay: bool) -> Task:
-    if task.state not in WITH_WORKER:  # handed in, so that the next move is somebody else's
-        if controls.kill_of(session.store, task.name):  # nothing is left to stop
+def _update_task(session: Session, task: Task, outcome: Outcome, *, keep: bool) -> Task:
+    """Move a task whose lease we hold. With `keep`, we hold on to one that has attempts left."""
+    if task.state not in WITH_WORKER:  # It is handed in, so the next step is somebody else's.
+        if controls.kill_of(session.store, task.name):  # No command is left to stop.
             controls.clear(session.store, controls.TASK, task.name)
-        reason = (ending.reason or "").removeprefix(NOT_HANDED_IN)
-        return _release(session, _noted(session, task, reason))
-    if ending.kind == FINISHED:  # and sent back already
-        task = _release(session, task)
-        return requeue.sent_back(session, task, task.feedback or "")
-    if ending.kind == KILLED:
-        return requeue.give_up(session, task, ending.reason or "")
-    if ending.kind in (FAILED, LOST):
-        cause = ending.reason or ""
-        return requeue.attempt_failed(session, task, cause, stay=stay, at_once=ending.at_once)
-    task = replace(task, attempts=max(0, task.attempts - 1))
-    if stay and ending.trouble and ending.trouble.kind == ProblemKind.LIMIT:
-        return _noted(session, task, ending.reason)
-    reason = f"handed back: {ending.reason}"
+        return _release(session, _with_reason(session, task, outcome.reason))
+    if outcome.ended == Ended.HANDED_IN:  # A reviewer has sent it back already.
+        return requeue.sent_back(session, _release(session, task), task.feedback or "")
+    if outcome.ended == Ended.KILLED:
+        return requeue.give_up(session, task, outcome.text)
+    if outcome.ended in (Ended.FAILED, Ended.LOST):
+        at_once = outcome.retry_at_once
+        return requeue.attempt_failed(session, task, outcome.text, keep=keep, at_once=at_once)
+    task = replace(task, attempts=max(0, task.attempts - 1))  # A stopped attempt does not count.
+    if keep and outcome.problem and outcome.problem.kind == ProblemKind.LIMIT:
+        return _with_reason(session, task, outcome.text)
+    reason = f"handed back: {outcome.text}"
     if task.from_queue:
-        return requeue.requeue(session, task, reason, fresh=False)
-    return _release(session, _noted(session, task, reason))
+        return requeue.requeue(session, task, reason, new_worktree=False)
+    return _release(session, _with_reason(session, task, reason))
 
 
-def _noted(session: Session, task: Task, reason: str | None) -> Task:
+def _with_reason(session: Session, task: Task, reason: str) -> Task:
     if reason:
         task = replace(task, reason=reason)
         transitions.save(session, task)
@@ -96,3 +131,13 @@ def _release(session: Session, task: Task) -> Task:
     heartbeats.leave_task(session.store, task.name)
     readiness.wake_workers(session.store)
     return task
+
+
+def _report_problem(attempt: Attempt, client: str, problem: ClientProblem) -> None:
+    """End the supervisor if its client cannot work at all, or else warn of the client's hold."""
+    if problem.kind == ProblemKind.UNUSABLE:
+        raise cannot_work(client, problem)
+    session = attempt.session
+    hold = attempt.supervisor.retry_through_outage(client_holds.in_the_way, session, client)
+    if hold and not attempt.keeps_task:  # `run` warns later, when it begins to wait.
+        session.warn(hold.text)

@@ -1,88 +1,194 @@
-"""How a supervisor comes by a task that it did not take from the queue."""
+"""Stage 1: take a task and its lease. `work` and `run` differ only in their source of tasks."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from math import inf
 
 from agentbus.bus import clock_jumps, leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.record import replace
-from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
+from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.lifecycle import start
-from agentbus.tasks.queue import requeue
+from agentbus.tasks.queue import client_holds, requeue, take
+from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
-from agentbus.workers.job import Job
 from agentbus.workers.supervisor import Supervisor
 
-_MERGE_AGAIN_MS = 600_000  # each try runs the check
+_MERGE_AGAIN_MS = 600_000  # The pause is long, because each try runs the check.
 
 
-def named(post: Supervisor, job: Job, name: str) -> Task:
-    """Start it, or go on where its worker, or a supervisor that is gone, left off."""
-    session = post.session
-    with session.store.transaction():
-        task = task_rows.load(session, name)
-        transitions.require_state(task, "run", TaskState.QUEUED, *WITH_WORKER)
-        if task.state == TaskState.QUEUED:
-            task = start.start_queued(session, task, job.lease)
+class Source(ABC):
+    """A source gives a supervisor the task for each of its attempts."""
+
+    keeps_task: bool
+    """After a failed attempt, the supervisor keeps the task instead of queueing it again."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
+        self._session = supervisor.session
+        self._job = supervisor.job
+
+    @abstractmethod
+    def take(self) -> Task | None:
+        """Return a task whose lease the supervisor now holds, or None if its work is over."""
+
+    def hold_that_needs_a_person(self) -> ClientHold | None:
+        """Return the hold on the job's client, if only a person can end it."""
+        client = self._job.client_name
+        hold = client_holds.in_the_way(self._session, client) if client else None
+        return hold if hold and hold.needs_person else None
+
+    def _take_best(self, unless_held: str | None) -> Task | None:
+        """Take the best ready task, unless there is a hold on the client `unless_held`."""
+        session, job = self._session, self._job
+        if not take.has_ready_task(session, unless_held):
+            return None
+        with session.store.transaction():
+            if task := take.take_best(session, job.lease, job.task_defaults, unless_held):
+                self._attach(task)
+        return task
+
+    def _attach(self, task: Task) -> None:
+        """Record, in the open transaction, that this supervisor and no other runs the task."""
+        supervisor_rows.detach(self._session, task.name, "another supervisor took over")
+        self._supervisor.record(task_id=task.name)
+
+
+class Queue(Source):
+    """`work` takes one queued task after another, and waits while none is ready."""
+
+    keeps_task = False
+
+    def __init__(self, supervisor: Supervisor, *, drain: bool) -> None:
+        super().__init__(supervisor)
+        self._drain = drain
+        self.stopped_by: ClientHold | None = None
+        """A drain has ended early because of this hold."""
+
+    def take(self) -> Task | None:
+        found = self._session.store.wait(readiness.ADDRESS, self._look, None)
+        return found if isinstance(found, Task) else None
+
+    def _look(self) -> Task | bool:
+        """Return a task, or True if the supervisor should exit, or False if it should wait."""
+        supervisor, control = self._supervisor, self._supervisor.control()
+        killed = control is not None and control.desired == controls.KILLED
+        if killed or supervisor.stop.is_set() or self._job.budget.reached:
+            return True
+        if supervisor.report_state(controls.PAUSED if control else controls.RUNNING) and control:
+            self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
+        if not control and (task := self._unmerged() or self._take_best(self._job.client_name)):
+            return task
+        if not self._drain or take.is_drained(self._session):
+            return self._drain
+        self.stopped_by = self.hold_that_needs_a_person()
+        return self.stopped_by is not None
+
+    def _unmerged(self) -> Task | None:
+        """Take a task that needs no review, and whose merge was cut short or refused."""
+        session = self._session
+        if not self._abandoned_merges():
+            return None
+        with session.store.transaction():
+            clock_jumps.notice(session)
+            for task in self._abandoned_merges():
+                if requeue.had_time_to_renew(session, task.name):
+                    lease = leases.take(session.store, task.name, session.agent, self._job.lease)
+                    session.caller.held[task.name] = lease.token
+                    transitions.refresh_worker_file(session, task.worker)
+                    task = replace(task, worker=session.agent, token=lease.token)
+                    transitions.save(session, task)
+                    self._attach(task)
+                    return task
+        return None
+
+    def _abandoned_merges(self) -> list[Task]:
+        session, now = self._session, self._session.clock.awake_ms()
+
+        def is_due_again(task: Task) -> bool:
+            refused_at = self._supervisor.merge_refused_at.get(task.name, -inf)
+            free = leases.current(session.store, task.name) is None
+            return free and now - refused_at >= _MERGE_AGAIN_MS
+
+        tasks = requeue.without_lease(session, "state = 'APPROVED' AND needs_review = 0")
+        return [task for task in tasks if fencing.holds_lease(session, task) or is_due_again(task)]
+
+
+class OneTask(Source):
+    """`run` takes one task, and takes it again for each further attempt."""
+
+    keeps_task = True
+
+    def __init__(self, supervisor: Supervisor, name: str | None) -> None:
+        """Prepare to take the task `name`, or the best ready task if that is None."""
+        super().__init__(supervisor)
+        self._name = name
+        self._taken: Task | None = None
+        self.lost: Task | None = None
+        """This is the task as it was found, if it changed hands between two attempts."""
+
+    def take(self) -> Task | None:
+        if self._taken:
+            task = self._take_again(self._taken)
         else:
-            task = _resumed(session, task, job.lease)
+            task = self._take_named(self._name) if self._name else self._take_best(None)
+        self._taken = task
+        return task
+
+    def _take_named(self, name: str) -> Task:
+        """Start the task, or go on where its worker or a dead supervisor has left off."""
+        session, job = self._session, self._job
+        with session.store.transaction():
+            task = task_rows.load(session, name)
+            transitions.require_state(task, "run", TaskState.QUEUED, *WITH_WORKER)
+            if task.state == TaskState.QUEUED:
+                task = start.start_queued(session, task, job.lease)
+            else:
+                task = _resume(session, task, job.lease)
+                task = replace(task, attempts=task.attempts + 1)
+            # The options of `run TASK` outrank the task's own.
+            task = replace(task, reason=None, **job.task_defaults)
+            transitions.save(session, task)
+            self._attach(task)
+        return task
+
+    def _take_again(self, taken: Task) -> Task | None:
+        """Wait for the task's backoff, and begin its next attempt if we still hold its lease."""
+        session = self._session
+        if not fencing.holds_lease(session, taken):
+            return None
+        backoff = readiness.backoff_left(task_rows.reload(session, taken), session.store.now())
+        self._supervisor.stop.wait(backoff)
+        with session.store.transaction():
+            task = task_rows.reload(session, taken)
+            if not fencing.holds_lease(session, taken):
+                self._supervisor.record(task_id=None, turn_id=None)
+                self.lost = task
+                return None
             task = replace(task, attempts=task.attempts + 1)
-        task = replace(task, max_attempts=job.max_attempts or task.max_attempts, reason=None)
-        transitions.save(session, task)
-        attach(post, task)
-    return task
+            transitions.save(session, task)
+            if task.state == TaskState.CONFLICTED:
+                return transitions.move(session, task, TaskState.WORKING, "start")
+            return task
 
 
-def attach(post: Supervisor, task: Task) -> None:
-    supervisor_rows.detach(post.session, task.name, "another supervisor took over")
-    post.record(task_id=task.name)
-
-
-def _resumed(session: Session, task: Task, seconds: float) -> Task:
+def _resume(session: Session, task: Task, seconds: float) -> Task:
+    """Take the lease of a task that has a worker, unless a living supervisor runs that task."""
     earlier = supervisor_rows.of_task(session.store, task.name)
     if earlier is None:
         fencing.require_worker(session, task, None)
-    else:
-        lease = leases.current(session.store, task.name)
-        if lease and not lease.expired and not supervisor_rows.is_dead(session, earlier):
-            raise RefusedError(
-                f"{task.name} is already run by process {earlier.pid} on {earlier.host}",
-                f"Follow it with `agentbus logs {task.name} -f`, or stop it with `kill`.",
-                code="claim_held",
-                holder=earlier.agent_id,
-            )
-        return fencing.begin(session, start.reassign(session, task), seconds)
-    task = start.start_own(session, task, None, seconds)
-    leases.renew(session, task.name, task.token, seconds)
-    return task
-
-
-def unmerged(post: Supervisor, job: Job) -> Task | None:
-    """A task that needs no review, whose worker went away during its merge or was refused."""
-    session, now = post.session, post.session.clock.awake_ms()
-
-    def due(task: Task) -> bool:
-        free = leases.current(session.store, task.name) is None
-        return free and now - post.merge_refused_at.get(task.name, -inf) >= _MERGE_AGAIN_MS
-
-    def abandoned() -> list[Task]:
-        tasks = requeue.lapsed(session, f"state = '{TaskState.APPROVED}' AND needs_review = 0")
-        return [task for task in tasks if fencing.holds_lease(session, task) or due(task)]
-
-    if not abandoned():
-        return None
-    with session.store.transaction():
-        clock_jumps.notice(session)
-        for task in abandoned():
-            if requeue.had_time_to_renew(session, task.name):
-                lease = leases.take(session.store, task.name, session.agent, job.lease)
-                session.caller.held[task.name] = lease.token
-                transitions.refresh_worker_file(session, task.worker)
-                task = replace(task, worker=session.agent, token=lease.token)
-                transitions.save(session, task)
-                attach(post, task)
-                return task
-    return None
+        task = start.start_own(session, task, None, seconds)
+        leases.renew(session, task.name, task.token, seconds)
+        return task
+    lease = leases.current(session.store, task.name)
+    if lease and not lease.expired and not supervisor_rows.is_dead(session, earlier):
+        raise RefusedError(
+            f"{task.name} is already run by process {earlier.pid} on {earlier.host}",
+            f"Follow it with `agentbus logs {task.name} -f`, or stop it with `kill`.",
+            code="claim_held",
+            holder=earlier.agent_id,
+        )
+    return fencing.begin(session, start.reassign(session, task), seconds)

@@ -1,0 +1,58 @@
+"""Carry out `retry`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from agentbus import validate
+from agentbus.bus import roster
+from agentbus.bus.session import Session
+from agentbus.errors import (
+    AgentBusError,
+)
+from agentbus.record import replace
+from agentbus.tasks import fencing, readiness, task_rows, transitions
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle.spawn import send_assignment
+from agentbus.tasks.states import TaskState
+from agentbus.tasks.task import Task
+
+
+def retry(session: Session, name: str | None, worker: str | None) -> Task:
+    """A task from the queue goes back there, unless a worker is named."""
+    with session.store.transaction():
+        task = task_rows.load(session, name)
+        fencing.require_current_worktree(session, task)
+        if worker is not None:
+            validate.worker(worker)
+        elif not task.from_queue:
+            worker = task.worker
+        state = TaskState.QUEUED if worker is None else TaskState.ASSIGNED
+        if (task.state, task.last_command, task.worker) != (state, "retry", worker):
+            task = _start_over(session, task, worker)
+    worktrees.ensure_worktree(session, task)
+    return task
+
+
+def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
+    """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
+    return transitions.for_each(session, TaskState.FAILED, lambda name: retry(session, name, None))
+
+
+def _start_over(session: Session, task: Task, worker: str | None) -> Task:
+    transitions.require_state(task, "retry", TaskState.FAILED, TaskState.CANCELLED)
+    transitions.refresh_worker_file(session, task.worker)
+    if task.from_queue or worker != task.worker:
+        task = worktrees.supersede(session, task)
+    task = replace(task, worker=None, token=None, commit=None, attempts=0, not_before_ms=0)
+    if worker is None:
+        return transitions.move(session, task, TaskState.QUEUED, "retry")
+    readiness.require_ready(session.store, task)
+    if task.worktree is None:
+        worktrees.require_can_make_worktree(session, task)
+    roster.register_worker(session.store, worker)
+    task = transitions.move(
+        session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "retry"
+    )
+    send_assignment(session, task)
+    return task

@@ -1,0 +1,74 @@
+"""Stage 2: get the worktree and the prompt ready, and wait until the command may start."""
+
+from __future__ import annotations
+
+from agentbus.journal import recording
+from agentbus.journal.turns import Submission, TurnOrigin, TurnState
+from agentbus.tasks import controls
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle import done
+from agentbus.tasks.queue import client_holds
+from agentbus.tasks.task import BranchTask
+from agentbus.workers import leftovers, prompts
+from agentbus.workers.launch import Briefing
+from agentbus.workers.outcomes import AttemptEnded, stopped
+from agentbus.workers.stages.context import TICK_SECONDS, Attempt
+
+
+def wait_for_client(attempt: Attempt) -> None:
+    """Wait while there is a hold on the job's client.
+
+    This is where `run` waits, since it keeps its task. `work` takes no task during a hold, so it
+    waits here only for a hold that began a moment ago.
+    """
+    session, client, warned = attempt.session, attempt.job.client_name, False
+    while client:
+        hold = client_holds.in_the_way(session, client)
+        if hold is None and client_holds.admit(session, client, attempt.job.lease):
+            return
+        if outcome := attempt.reason_to_stop():
+            raise AttemptEnded(outcome)
+        if hold and hold.needs_person:
+            raise AttemptEnded(stopped(f"{client} is {hold.state}"))
+        if hold and not warned:
+            session.warn(f"{attempt.task.name} waits: {hold.text}")
+            warned = True
+        attempt.supervisor.stop.wait(TICK_SECONDS)
+
+
+def worktree_and_prompt(attempt: Attempt) -> Briefing:
+    """Make the worktree, store the prompt in the journal, and return what the command is told."""
+    session, task, client = attempt.session, attempt.task, attempt.job.client
+    worktrees.ensure_worktree(session, task)
+    conflicts: list[str] = []
+    if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
+        if task.attempts > 1 or task.commit:
+            conflicts = done.reopen_conflicts(session, git, task)
+        attempt.start = leftovers.starting_point(
+            session, git, task, conflicts, for_client=client is not None
+        )
+    description = prompts.description(task, conflicts)
+    prompt = prompts.framed(task, conflicts) if client and client.from_table else description
+    submission = Submission(
+        prompt=prompt,
+        agent=session.agent,
+        origin=TurnOrigin.SUPERVISED,
+        workspace=task.worktree,
+        task=task.name,
+    )
+    recording.submit(session, submission, attempt.turn)
+    with session.store.transaction():
+        attempt.supervisor.record(turn_id=attempt.turn)
+        recording.mark(session, attempt.turn, TurnState.WORKER_STARTED)
+    return Briefing(turn=attempt.turn, description=description, prompt=prompt)
+
+
+def wait_while_paused(attempt: Attempt) -> None:
+    """Wait for `resume` if the task or its supervisor is paused."""
+    while not (outcome := attempt.reason_to_stop()):
+        if not attempt.is_paused():
+            return
+        if attempt.supervisor.report_state(controls.PAUSED):
+            attempt.session.warn(f"{attempt.task.name} is paused, and waits for `agentbus resume`.")
+        attempt.supervisor.stop.wait(TICK_SECONDS)
+    raise AttemptEnded(outcome)
