@@ -24,8 +24,7 @@ class Outbox(Handle):
     _ON_THIS_HOST = True
 
     def close(self) -> None:
-        """Close the outbox. If the bus is shared and reachable, first copy waiting notices to it.
-        """
+        """Close the outbox. If the bus is shared and reachable, first copy waiting notices to it."""
         try:
             if not self._closed and self._first.is_local_outbox:
                 from agentbus.outbox.notices import forward_now

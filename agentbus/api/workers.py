@@ -151,19 +151,19 @@ class Workers(Leases):
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
         """Ask for a task, an agent or everything to be paused."""
-        return self._steer("paused", target, agent, all)
+        return self._request("paused", target, agent, all)
 
     def resume(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
         """Lift a pause; with `all`, every pause and every wait for a client."""
-        return self._steer("running", target, agent, all)
+        return self._request("running", target, agent, all)
 
     def kill(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
         """Stop a task's command and fail it; or have supervisors hand back their tasks and exit."""
-        return self._steer("killed", target, agent, all)
+        return self._request("killed", target, agent, all)
 
     def paused(self) -> list[str]:
         """The tasks and agents that are asked to pause; `--all` stands for everything."""
@@ -215,7 +215,7 @@ class Workers(Leases):
         job.require_working(session, known)
         return chosen
 
-    def _steer(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
+    def _request(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
         from agentbus.tasks.lifecycle.pause import request
 
         return request(self.session, desired, target, agent, all)

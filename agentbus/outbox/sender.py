@@ -151,6 +151,7 @@ class Sender:
     @asynccontextmanager
     async def renewing(self, attempt: Attempt) -> AsyncIterator[None]:
         """Keep renewing the attempt's lease while the block runs."""
+
         async def renew_forever() -> None:
             while True:
                 await asyncio.sleep(self.config.lease / 3)

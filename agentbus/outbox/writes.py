@@ -101,6 +101,7 @@ class Write(PublicRecord):
 
     def same_request(self, other: Write) -> bool:
         """Return whether two writes have the same method, path, query and JSON body."""
+
         def content(write: Write) -> tuple[object, ...]:
             body = jsonio.dumps(write.parsed_body, sort_keys=True)
             return write.method, write.path, write.query, body

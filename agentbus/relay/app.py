@@ -78,6 +78,7 @@ class RelayApp:
 
     def _source_of(self, request: Request) -> Source:
         """Return the source that the request's X-Agentbus-* headers name."""
+
         def given(name: str) -> str | None:
             value = request.header(HEADER_PREFIX + name)
             text = value and value.encode("latin-1").decode(errors="replace")
@@ -131,6 +132,7 @@ def _sample(value: float | None) -> float:
 
 def _response(answer: Answer) -> Response:
     """Turn an answer into a response, which is streamed if the answer has a remainder."""
+
     async def whole() -> AsyncIterator[bytes]:
         assert answer.rest
         async with aclosing(answer.rest) as rest:

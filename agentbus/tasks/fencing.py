@@ -39,7 +39,7 @@ def require_current_token(session: Session, task: Task, token: int | None) -> No
 def require_worker(session: Session, task: Task, token: int | None) -> None:
     require_current_token(session, task, token)
     if task.worker is None:
-        raise transitions.illegal(task, "a worker's command")
+        raise transitions.illegal_transition(task, "a worker's command")
     if session.agent != task.worker:
         raise RefusedError(
             f"{task.name} belongs to {task.worker}, not to {session.agent}",

@@ -34,7 +34,7 @@ def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
 
 def require_state(task: Task, verb: str, *allowed: TaskState) -> None:
     if task.state not in allowed:
-        raise illegal(task, f"`{verb}`")
+        raise illegal_transition(task, f"`{verb}`")
 
 
 def move(
@@ -48,7 +48,7 @@ def move(
 ) -> AnyTask:
     """Save `task` in a new state, within the open transaction. `tell` gets the state_change."""
     if state not in states.TRANSITIONS[task.state]:
-        raise illegal(task, f"`{command}`")
+        raise illegal_transition(task, f"`{command}`")
     now = session.store.now()
     moved = replace(
         task, state=state, last_command=command, reason=reason, note=None, updated_at_ms=now
@@ -76,7 +76,7 @@ def for_each(
 def follow_up(session: Session, task: Task) -> None:
     """What a task's new state means for its worker and for other tasks."""
     if task.state in states.ENDED:
-        let_go(session, task, task.worker)
+        release_worker(session, task, task.worker)
         controls.clear(session.store, controls.TASK, task.name)
     readiness.after_move(session.store, task)
     if task.state == TaskState.COMPLETED:
@@ -120,7 +120,7 @@ def save(session: Session, task: Task) -> None:
     refresh_worker_file(session, task.worker)
 
 
-def let_go(session: Session, task: Task, worker: str | None) -> None:
+def release_worker(session: Session, task: Task, worker: str | None) -> None:
     """End `worker`'s hold on a task that has ended or changed hands."""
     leases.discard(session.store, task.name)
     reserved = "SELECT lease_key FROM bus_reservations WHERE task_id = ?"
@@ -162,7 +162,7 @@ def _worker_file(session: Session, worker: str) -> bytes:
     )
 
 
-def illegal(task: Task, what: str) -> RefusedError:
+def illegal_transition(task: Task, what: str) -> RefusedError:
     return RefusedError(
         f"{task.name} is {task.state}, where {what} does not apply",
         states.NEXT_STEP[task.state].format(task=task.name),

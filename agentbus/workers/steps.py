@@ -83,13 +83,13 @@ def _once(
     with _entered(session, lock, key), _alone(session, lock, key):
         if earlier := _stored(session, task, key):
             return earlier
-        _require_standing(session, task)
+        _require_open_and_ours(session, task)
         data = work()
         ref = blobs.put(store, data)
         with store.synced_transaction():
             if earlier := _stored(session, task, key):
                 return replace(earlier, ran=True)
-            _require_standing(session, task)
+            _require_open_and_ours(session, task)
             blobs.ensure_stored(store, ref, data)
             store.execute(
                 "INSERT INTO bus_steps (task_id, step_key, result_ref, is_json, finished_at_ms) "
@@ -145,7 +145,7 @@ def _stored(session: Session, task: Task, key: str) -> Step | None:
     )
 
 
-def _require_standing(session: Session, task: Task) -> None:
+def _require_open_and_ours(session: Session, task: Task) -> None:
     task = task_rows.load(session, task.name)
     fencing.require_current_token(session, task, None)
     transitions.require_state(task, "step", *OPEN)

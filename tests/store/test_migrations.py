@@ -66,7 +66,7 @@ def test_a_newer_database_is_refused_untouched(foreign):
 
 
 def test_a_failed_upgrade_changes_nothing(foreign):
-    foreign.sql("CREATE TABLE bus_worktrees (in_the_way TEXT)")
+    foreign.sql("CREATE TABLE bus_worktrees (blocking TEXT)")
     with pytest.raises(UnavailableError):
         foreign.open()
     assert version(foreign) == 1

@@ -252,7 +252,7 @@ def pause(
     $ agentbus pause auth
     $ agentbus pause --all
     """
-    _steer(call, call.bus.pause, target, agent, all)
+    _request(call, call.bus.pause, target, agent, all)
 
 
 def resume(
@@ -262,7 +262,7 @@ def resume(
 
     $ agentbus resume --all
     """
-    _steer(call, call.bus.resume, target, agent, all)
+    _request(call, call.bus.resume, target, agent, all)
 
 
 def kill(
@@ -275,10 +275,10 @@ def kill(
     $ agentbus kill auth
     $ agentbus kill --all
     """
-    _steer(call, call.bus.kill, target, agent, all)
+    _request(call, call.bus.kill, target, agent, all)
 
 
-def _steer(
+def _request(
     call: Call, ask: Callable[..., Requested], target: str | None, agent: str | None, all: bool
 ) -> None:
     asked = ask(target, agent=agent, all=all)

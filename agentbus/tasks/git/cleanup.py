@@ -48,17 +48,17 @@ def clean_up(session: Session, task: Task) -> Task:
     if not isinstance(task, BranchTask):
         return task
     git = repository(session, task)
-    landed = target_tip(session, git, task)
+    target = target_tip(session, git, task)
     with registry_lock(session):
         for (name,) in session.store.query(
             "SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,)
         ):
             path = os.path.join(session.workspace.worktrees, name)
-            if unmerged := unmerged_work(session, git, landed, name) or _remove(git, path):
+            if unmerged := unmerged_work(session, git, target, name) or _remove(git, path):
                 session.warn(f"{path} is kept: {unmerged}. `git worktree remove` it when done.")
-        _delete_branch_if_merged(session, git, task.branch, landed)
-    if there := remote.of(session, git):
-        there.delete_if_merged(task.branch, landed)
+        _delete_branch_if_merged(session, git, task.branch, target)
+    if origin := remote.of(session, git):
+        origin.delete_if_merged(task.branch, target)
     if task.worktree is None or os.path.exists(task.worktree):
         return task
     with session.store.transaction():
@@ -67,18 +67,18 @@ def clean_up(session: Session, task: Task) -> Task:
     return task
 
 
-def unmerged_work(session: Session, git: Git, landed: str, name: str) -> str | None:
+def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | None:
     """What would be lost with one of the task's worktrees."""
-    there = Git(os.path.join(session.workspace.worktrees, name))
-    if not os.path.exists(os.path.join(there.path, ".git")):
+    worktree = Git(os.path.join(session.workspace.worktrees, name))
+    if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
-    if files := there.uncommitted():
+    if files := worktree.uncommitted():
         return f"it has uncommitted files ({some_of(files)})"
-    head = there.commit_of("HEAD")
+    head = worktree.commit_of("HEAD")
     carried = session.store.value(
         "SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,)
     )
-    if head is None or (head != carried and not git.contains(landed, head)):
+    if head is None or (head != carried and not git.contains(target, head)):
         return "it has commits that are not merged"
     return None
 
@@ -89,11 +89,11 @@ def _remove(git: Git, path: str) -> str | None:
     return removed.error_text if os.path.exists(path) else None
 
 
-def _delete_branch_if_merged(session: Session, git: Git, branch: str, landed: str) -> None:
+def _delete_branch_if_merged(session: Session, git: Git, branch: str, target: str) -> None:
     tip = git.tip(branch)
     if tip is None or any(checkout.branch == branch for checkout in git.checkouts()):
         return
-    if git.contains(landed, tip):
+    if git.contains(target, tip):
         git.run("update-ref", "-d", f"refs/heads/{branch}", tip)
     else:
         session.warn(f"the branch {branch} is kept: it has commits that are not merged.")

@@ -35,20 +35,20 @@ class Remote:
             )
         raise GitError(f"{branch} keeps moving on {self.name}", "Run the same command again.")
 
-    def has_news(self, branch: str, theirs: str) -> bool:
+    def has_unseen_commits(self, branch: str, theirs: str) -> bool:
         """Whether another host has pushed this since we last took the branch in."""
         git = self._git
-        known = theirs == git.commit_of(_taken_in(branch))
+        known = theirs == git.commit_of(_seen_ref(branch))
         return not (known or git.contains(f"refs/heads/{branch}", theirs))
 
-    def take_in(self, branch: str, commit: str) -> None:
+    def mark_seen(self, branch: str, commit: str) -> None:
         """Note that our work builds on this version of the branch, and so may replace it."""
-        self._git.run("update-ref", _taken_in(branch), commit)
+        self._git.run("update-ref", _seen_ref(branch), commit)
 
     def publish(self, branch: str, commit: str) -> None:
         """Push a task's branch, which a rebase rewrites, but only over what we have seen."""
         git, theirs = self._git, self.tip(branch)
-        if theirs and theirs != commit and self.has_news(branch, theirs):
+        if theirs and theirs != commit and self.has_unseen_commits(branch, theirs):
             raise RefusedError(
                 f"{branch} has commits on {self.name} that this worktree lacks",
                 f"Bring them in with `git pull --no-rebase {self.name} {branch}`, and try again.",
@@ -59,7 +59,7 @@ class Remote:
             pushed = git.attempt("push", "-q", lease, self.name, f"{commit}:refs/heads/{branch}")
             if not pushed.ok and self.tip(branch) != commit:
                 raise git.failure("push", pushed)
-        self.take_in(branch, commit)
+        self.mark_seen(branch, commit)
 
     def advance(self, target: str, merged: str) -> bool:
         """Push without force. False if somebody else's push came first."""
@@ -71,12 +71,12 @@ class Remote:
             raise self._git.failure("push", result)
         return False
 
-    def delete_if_merged(self, branch: str, landed: str) -> None:
+    def delete_if_merged(self, branch: str, target: str) -> None:
         theirs = self.tip(branch)
-        if theirs and self._git.contains(landed, theirs):
+        if theirs and self._git.contains(target, theirs):
             lease = f"--force-with-lease=refs/heads/{branch}:{theirs}"
             self._git.run("push", "-q", lease, self.name, f":refs/heads/{branch}")
-        self._git.attempt("update-ref", "-d", _taken_in(branch))
+        self._git.attempt("update-ref", "-d", _seen_ref(branch))
 
 
 def of(session: Session, git: Git) -> Remote | None:
@@ -84,5 +84,5 @@ def of(session: Session, git: Git) -> Remote | None:
     return Remote(git, name) if name else None
 
 
-def _taken_in(branch: str) -> str:
+def _seen_ref(branch: str) -> str:
     return f"refs/agentbus/remote/{branch}"

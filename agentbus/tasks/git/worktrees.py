@@ -47,8 +47,8 @@ def checkout(task: BranchTask) -> Git | None:
 
 def target_tip(session: Session, git: Git, task: BranchTask) -> str:
     """The remote's, unless ours has all of that."""
-    tip, there = git.tip(task.target), remote.of(session, git)
-    theirs = there and there.tip(task.target)
+    tip, origin = git.tip(task.target), remote.of(session, git)
+    theirs = origin and origin.tip(task.target)
     if theirs and not (tip and git.contains(tip, theirs)):
         return theirs
     if tip is None:
@@ -187,13 +187,13 @@ def ensure_worktree(session: Session, task: Task) -> None:
                 raise leases.stale_token_error(
                     task.name, task.token or 0, leases.current(store, task.name)
                 )
-            _gather_work(session, git, task, had_branch=bool(had_branch))
+            _prepare_branch(session, git, task, had_branch=bool(had_branch))
             check_out(git, path, branch)
         set_up(session, task, path)
         _mark(session, name, "ready", 1)
 
 
-def _gather_work(session: Session, git: Git, task: BranchTask, *, had_branch: bool) -> None:
+def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch: bool) -> None:
     """Leave the branch free to check out, with the work so far: this host's, or the remote's."""
     branch, folder = task.branch, session.workspace.worktrees
     earlier = session.store.query(
@@ -201,20 +201,20 @@ def _gather_work(session: Session, git: Git, task: BranchTask, *, had_branch: bo
         "WHERE task_id = ? AND stale_token IS NOT NULL ORDER BY stale_token",
         (task.name,),
     )
-    there = remote.of(session, git)
-    theirs = there and there.tip(branch)
-    ours_is_older = bool(there and theirs and there.has_news(branch, theirs))
+    origin = remote.of(session, git)
+    theirs = origin and origin.tip(branch)
+    ours_is_older = bool(origin and theirs and origin.has_unseen_commits(branch, theirs))
     for name, carried in earlier:
         path = os.path.join(folder, name)
         if carried is None and (os.path.exists(path) or not session.store.shared):
-            carried = _carry(git, path, branch)
+            carried = _save_old_worktree(git, path, branch)
             _mark(session, name, "carried_commit", "" if ours_is_older else carried)
     tip = git.tip(branch)
     if tip and earlier:
-        _cut_loose(git, {os.path.join(folder, name) for name, _ in earlier}, branch, tip)
-    if there and theirs and (tip is None or ours_is_older):
+        _detach_old_worktrees(git, {os.path.join(folder, name) for name, _ in earlier}, branch, tip)
+    if origin and theirs and (tip is None or ours_is_older):
         git.run("update-ref", f"refs/heads/{branch}", theirs)
-        there.take_in(branch, theirs)
+        origin.mark_seen(branch, theirs)
     elif tip is None:
         if had_branch:
             why = "is on no remote (git.remote)" if session.store.shared else "was deleted"
@@ -228,9 +228,9 @@ def share_work_so_far(session: Session, task: Task) -> None:
         return
     if not os.path.exists(os.path.join(git.path, ".git")):
         return
-    if (there := remote.of(session, git)) and (tip := git.tip(task.branch)):
+    if (origin := remote.of(session, git)) and (tip := git.tip(task.branch)):
         whole = git.current_branch() == task.branch and not git.conflicted()
-        there.publish(task.branch, _commit_edits(git, tip) if whole else tip)
+        origin.publish(task.branch, _commit_edits(git, tip) if whole else tip)
 
 
 def _mark(session: Session, name: str, column: str, value: object) -> None:
@@ -240,7 +240,7 @@ def _mark(session: Session, name: str, column: str, value: object) -> None:
         )
 
 
-def _carry(git: Git, path: str, branch: str) -> str:
+def _save_old_worktree(git: Git, path: str, branch: str) -> str:
     """Commit an old worktree's edits to the branch, and cut it loose. No file is touched."""
     if any(each.half_made and each.path == os.path.realpath(path) for each in git.checkouts()):
         discard(git, path)  # the files that it lacks are not anybody's deletions
@@ -259,7 +259,7 @@ def _carry(git: Git, path: str, branch: str) -> str:
     return git.tip(branch) or ""
 
 
-def _cut_loose(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
+def _detach_old_worktrees(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
     """A rebase whose worker was killed can end, or half end, with HEAD back on the branch."""
     old_paths = set(map(os.path.realpath, old_paths))
     for each in git.checkouts():

@@ -76,7 +76,7 @@ def _hand_in(session: Session, task: Task, rebase: bool) -> Task:
         if conflicts:
             task = _mark_conflicted(session, task, conflicts)
         elif task.state not in _HANDED_IN or task.commit != commit:
-            task = _ask_for_review(session, replace(_dealt_with(task), commit=commit))
+            task = _ask_for_review(session, replace(_without_resolved_notes(task), commit=commit))
         if task.state == TaskState.IN_REVIEW and not task.needs_review:
             task = transitions.move(session, task, TaskState.APPROVED, "done")
     if git and conflicts:
@@ -94,18 +94,18 @@ def _prepare_branch(
     session: Session, git: Git, task: BranchTask, rebase: bool
 ) -> tuple[str | None, list[str]]:
     """Rebase the branch and push it to any remote. Return its commit, and the conflicted files."""
-    there, branch = remote.of(session, git), task.branch
-    if git.read_only_part() and (there or not _is_ready_as_it_is(session, git, task, rebase)):
+    origin, branch = remote.of(session, git), task.branch
+    if git.read_only_part() and (origin or not _is_ready_as_it_is(session, git, task, rebase)):
         git.require_writable(f"handing in {task.name}")
-    if there and (theirs := there.tip(branch)) and git.contains(branch, theirs):
-        there.take_in(branch, theirs)  # After the rebase, nothing would show that we have it.
+    if origin and (theirs := origin.tip(branch)) and git.contains(branch, theirs):
+        origin.mark_seen(branch, theirs)  # After the rebase, nothing would show that we have it.
     conflicts = _bring_up_to_date(session, git, task, rebase)
     if not conflicts and rebase and task.state == TaskState.CONFLICTED:
         conflicts = _with_markers(git, f"{worktrees.target_tip(session, git, task)}...HEAD")
     commit = git.commit_of("HEAD")
-    if there and commit and not conflicts:
+    if origin and commit and not conflicts:
         fencing.require_worker(session, task_rows.reload(session, task), task.token)
-        there.publish(branch, commit)
+        origin.publish(branch, commit)
     return commit, conflicts
 
 
@@ -115,7 +115,7 @@ def _is_ready_as_it_is(session: Session, git: Git, task: BranchTask, rebase: boo
     return not rebase or git.contains("HEAD", worktrees.target_tip(session, git, task))
 
 
-def _dealt_with(task: Task) -> Task:
+def _without_resolved_notes(task: Task) -> Task:
     """A worker that hands in while it is blocked still owes what it was asked for."""
     task = replace(task, failure=None)
     return task if task.just_blocked else replace(task, feedback=None, blocked=None)

@@ -164,8 +164,8 @@ def _base(session: Session, git: Git, task: BranchTask) -> str:
 
 def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
     """The remote's target is the one that counts. Ours follows if it can."""
-    target, there = task.target, remote.of(session, git)
-    if not (there and there.advance(target, merged)):
+    target, origin = task.target, remote.of(session, git)
+    if not (origin and origin.advance(target, merged)):
         return False
     try:
         ours = git.tip(target)
@@ -178,8 +178,8 @@ def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
 
 def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
     tip = git.tip(task.branch)
-    if there := remote.of(session, git):
-        theirs = there.tip(task.branch)
+    if origin := remote.of(session, git):
+        theirs = origin.tip(task.branch)
         # Ours may be left from before another host took over.
         if theirs and not (tip and git.contains(tip, theirs)):
             tip = theirs
@@ -211,19 +211,19 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
 
 
 def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str, check: str) -> str:
-    with cleanup.scratch(session, git, base) as aside:
+    with cleanup.scratch(session, git, base) as scratch:
         text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
-        result = aside.attempt(
+        result = scratch.attempt(
             "merge", "--no-ff", "--no-edit", "-m", text, commit, env=git.identity
         )
         if not result.ok:
-            files = aside.conflicted()
+            files = scratch.conflicted()
             raise _conflicted(session, task, files) if files else git.failure("merge", result)
-        merged = aside.run("rev-parse", "HEAD")  # before the check, which could commit
+        merged = scratch.run("rev-parse", "HEAD")  # before the check, which could commit
         if check:
-            worktrees.set_up(session, task, aside.path)
+            worktrees.set_up(session, task, scratch.path)
             timeout = session.settings.get(MERGE_TIMEOUT)
-            outcome = worktrees.run_in(session, task, aside.path, check, timeout)
+            outcome = worktrees.run_in(session, task, scratch.path, check, timeout)
             if outcome.failure and (program := shell.missing_from_path(check, outcome)):
                 raise CheckFailedError(  # which is not the worker's to fix
                     f"{task.name} was not merged: the check needs {program}, which is not on PATH",
@@ -232,7 +232,7 @@ def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str,
             if outcome.failure:
                 reason = f"the check (`{check}`) {outcome.failure}"
                 raise _sent_back(session, task, reason, outcome.output)
-            if edited := aside.paths("diff", "--name-only", "-z", merged, "--"):
+            if edited := scratch.paths("diff", "--name-only", "-z", merged, "--"):
                 session.warn(
                     f"the check or spawn.setup edited {some_of(edited)}, and passed with those "
                     "edits. They are not merged."
@@ -256,7 +256,7 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
         task = requeue.sent_back(session, task, f"The merge failed: it {reason}.")
     return ConflictError(
         f"{task.name} {reason}",
-        _sent_on(task, "is told to run `agentbus done` and resolve it"),
+        _remedy(task, "is told to run `agentbus done` and resolve it"),
         files=files,
         task=task.to_dict(),
     )
@@ -273,13 +273,13 @@ def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckF
         task = requeue.sent_back(session, task, feedback)
     return CheckFailedError(
         f"{task.name} was not merged: {reason}",
-        _sent_on(task, "has the output, and runs `done` after a fix"),
+        _remedy(task, "has the output, and runs `done` after a fix"),
         output=output,
         task=task.to_dict(),
     )
 
 
-def _sent_on(task: Task, what_its_worker_does: str) -> str:
+def _remedy(task: Task, what_its_worker_does: str) -> str:
     rest = f"{task.worker} {what_its_worker_does}" if task.worker else "The task is queued again"
     return f"{task.target} is unchanged. {rest}."
 
@@ -289,26 +289,26 @@ def _advance(session: Session, git: Git, task: BranchTask, base: str, merged: st
     target = task.target
     if git.tip(target) != base:
         return False
-    there = _checkout_on(session, git, target)
-    if there:
-        there.require_writable(f"merging {task.name}", files=True)
+    checkout = _checkout_on(session, git, target)
+    if checkout:
+        checkout.require_writable(f"merging {task.name}", files=True)
         # Moving only the ref would leave the merged files staged as deletions in that checkout.
         safely = ("--ff-only", "--no-squash", "--no-autostash", "--no-overwrite-ignore")
-        result = there.attempt("merge", "--quiet", *safely, merged, env=git.identity)
+        result = checkout.attempt("merge", "--quiet", *safely, merged, env=git.identity)
     else:
         note = f"agentbus: merge {task.name}"
         result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
     if result.ok or git.tip(target) != base:
         return result.ok
     files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
-    if there and files:
+    if checkout and files:
         raise RefusedError(
-            f"merging {task.name} would overwrite edits in {there.path}: {some_of(files)}",
+            f"merging {task.name} would overwrite edits in {checkout.path}: {some_of(files)}",
             "Commit, stash or move them, then merge again. The task is still APPROVED.",
             code="would_overwrite",
             files=files,
         )
-    raise (there or git).failure("merge", result)
+    raise (checkout or git).failure("merge", result)
 
 
 def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:

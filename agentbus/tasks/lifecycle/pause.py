@@ -43,7 +43,7 @@ def request(
         if desired == RUNNING:
             _resume(session, scope, name)
         elif scope == TASK:
-            _steer_task(session, control, supervised=bool(owners))
+            _request_for_task(session, control, supervised=bool(owners))
         elif desired == PAUSED:
             controls.put(store, control)
         else:
@@ -82,7 +82,7 @@ def _resolve(
     )
 
 
-def _steer_task(session: Session, control: Control, *, supervised: bool) -> None:
+def _request_for_task(session: Session, control: Control, *, supervised: bool) -> None:
     store, verb, task = (
         session.store,
         _VERBS[control.desired],
@@ -111,7 +111,7 @@ def _steer_task(session: Session, control: Control, *, supervised: bool) -> None
 def _resume(session: Session, scope: str, name: str) -> None:
     store = session.store
     if scope == ALL:
-        client_holds.lift_all(session)
+        client_holds.end_all(session)
     for each in controls.pauses(store):
         if scope == ALL or (each.scope, each.name) == (scope, name):
             controls.clear(store, each.scope, each.name)

@@ -116,8 +116,8 @@ def _new_worktree(
                 _adopt_empty_branch(git, branch, tip, start)
             made_worktree = worktrees.check_out(git, path, branch)
         worktrees.set_up(session, task, path)
-        if there := remote.of(session, git):  # its worker may be on another host
-            there.publish(branch, git.tip(branch) or start)
+        if origin := remote.of(session, git):  # its worker may be on another host
+            origin.publish(branch, git.tip(branch) or start)
         yield
     except BaseException:
         if task_rows.find(session, task.name) is None:  # an interrupt may come after the commit

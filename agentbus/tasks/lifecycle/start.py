@@ -26,7 +26,7 @@ def start(
         if task.state == TaskState.QUEUED:
             fencing.require_current_token(session, task, token)
             task = start_queued(session, task, seconds)
-        elif take_over and _changes_hands(session, task):
+        elif take_over and _must_reassign(session, task):
             task = fencing.begin(session, reassign(session, task), seconds)
         else:
             fencing.require_worker(session, task, token)
@@ -56,7 +56,7 @@ def start_own(session: Session, task: Task, token: int | None, seconds: float) -
     )
 
 
-def _changes_hands(session: Session, task: Task) -> bool:
+def _must_reassign(session: Session, task: Task) -> bool:
     """False when the caller holds the task already."""
     transitions.require_state(task, "start --take-over", *WITH_WORKER)
     lease = leases.current(session.store, task.name)

@@ -84,7 +84,7 @@ def listed(session: Session) -> list[ClientHold]:
     return [each for each in holds if each.remaining_s > 0 or each.kind == ProblemKind.ACCOUNT]
 
 
-def in_the_way(session: Session, client: str) -> ClientHold | None:
+def blocking(session: Session, client: str) -> ClientHold | None:
     """The hold that keeps the caller from running the client now. It only reads."""
     lease = leases.current(session.store, _PREFIX + client)
     if lease is None or lease.expired or _is_ours(session, lease):
@@ -159,23 +159,25 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
         prober=None,
         failed_probes=failed_probes,
     )
-    is_news = kind == ProblemKind.ACCOUNT and not (earlier and earlier.kind == ProblemKind.ACCOUNT)
+    first_time = kind == ProblemKind.ACCOUNT and not (
+        earlier and earlier.kind == ProblemKind.ACCOUNT
+    )
     payload = hold.to_dict() | {"failed_probes": failed_probes}
-    to = owner if is_news else LOG_ONLY
+    to = owner if first_time else LOG_ONLY
     sending.publish(session, [sending.notice(session, _TYPE, payload, to, key)])
     readiness.wake_workers(store)
 
 
 def probe_account_now(session: Session, client: str) -> None:
     """A worker that is started anew has probably been logged in since."""
-    if in_the_way(session, client):
+    if blocking(session, client):
         with session.store.transaction():
-            hold = in_the_way(session, client)
+            hold = blocking(session, client)
             if hold and hold.needs_person:
                 leases.take(session.store, _PREFIX + client, _NOBODY, 0)
 
 
-def lift_all(session: Session) -> None:
+def end_all(session: Session) -> None:
     """Within the open transaction."""
     for key in _keys(session):
         leases.discard(session.store, key)
@@ -194,14 +196,14 @@ def _is_ours(session: Session, lease: Lease) -> bool:
 
 def _hold(session: Session, lease: Lease) -> ClientHold:
     latest = log.latest(session.store, log.Filter(correlation_id=lease.key), 1)
-    told = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
+    payload = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
     return ClientHold(
         client=lease.key.removeprefix(_PREFIX),
-        kind=told.get("kind", ProblemKind.LIMIT.value),
-        message=told.get("message", "its message has been pruned"),
-        remedy=told.get("remedy", ""),
+        kind=payload.get("kind", ProblemKind.LIMIT.value),
+        message=payload.get("message", "its message has been pruned"),
+        remedy=payload.get("remedy", ""),
         until_ms=lease.lease_until_ms,
         remaining_s=lease.remaining_s,
         prober=None if lease.holder == _NOBODY or lease.expired else lease.holder,
-        failed_probes=told.get("failed_probes", 0),
+        failed_probes=payload.get("failed_probes", 0),
     )

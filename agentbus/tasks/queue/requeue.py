@@ -14,7 +14,7 @@ from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import LOG_ONLY, Task
 
 _LONGEST_BACKOFF_SECONDS = 3600
-_BEATS_OF_GRACE = 2
+_HEARTBEATS_OF_GRACE = 2
 
 # A lease that ends further off than its length dates from before the clock stepped back.
 _HAS_LEASE = (
@@ -37,7 +37,7 @@ def requeue(
         task = worktrees.supersede(session, task)
     task = replace(task, worker=None, token=None)
     task = transitions.move(session, task, TaskState.QUEUED, "requeue", reason=reason, tell=tell)
-    transitions.let_go(session, task, earlier)
+    transitions.release_worker(session, task, earlier)
     return task
 
 
@@ -103,7 +103,7 @@ def without_lease(
 
 def had_time_to_renew(session: Session, key: str) -> bool:
     lease = leases.current(session.store, key)
-    grace = _BEATS_OF_GRACE * leases.renewal_interval(lease.lease_ms / 1000) if lease else 0
+    grace = _HEARTBEATS_OF_GRACE * leases.renewal_interval(lease.lease_ms / 1000) if lease else 0
     return clock_jumps.seconds_since_jump(session) >= grace
 
 

@@ -76,7 +76,7 @@ def has_ready_task(session: Session, client: str | None = None) -> bool:
     task = _best(session, "")
     if task is None or controls.in_force(session.store, None, session.agent):
         return False
-    if client and client_holds.in_the_way(session, client):
+    if client and client_holds.blocking(session, client):
         return False
     worktrees.require_can_make_worktree(session, task)
     return True

@@ -136,27 +136,27 @@ def status(
     wanted = {"state": state and TaskState.parse(state), "worker": worker, "serial_key": key}
     condition, params = matching(wanted)
     if not stale:
-        return _look(session, _statuses, condition, params, f"number {page.sql}")
+        return _in_snapshot(session, _statuses, condition, params, f"number {page.sql}")
     turn = states.WITH_WORKER
     condition += f" AND state IN ({placeholders(turn)})"
-    rows = _look(session, _statuses, condition, (*params, *turn))
+    rows = _in_snapshot(session, _statuses, condition, (*params, *turn))
     return [row for row in rows if row.stale][page.offset :][: page.limit or None]
 
 
 def board(session: Session) -> Board:
-    return _look(session, _board)
+    return _in_snapshot(session, _board)
 
 
 def show(session: Session, name: str | None) -> TaskDetail:
-    return _look(session, _detail, name)
+    return _in_snapshot(session, _detail, name)
 
 
 def mailboxes(session: Session) -> list[Mailbox]:
     """Those with unread mail or dead letters, the longest wait first."""
-    return _look(session, _mailboxes)
+    return _in_snapshot(session, _mailboxes)
 
 
-def _look(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
+def _in_snapshot(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
     """Or a commit between two queries would show a state that never was."""
     return backlogs.read_in_snapshot(session.store, lambda: read(session, *args))
 

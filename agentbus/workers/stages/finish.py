@@ -138,6 +138,6 @@ def _report_problem(attempt: Attempt, client: str, problem: ClientProblem) -> No
     if problem.kind == ProblemKind.UNUSABLE:
         raise cannot_work(client, problem)
     session = attempt.session
-    hold = attempt.supervisor.retry_through_outage(client_holds.in_the_way, session, client)
+    hold = attempt.supervisor.retry_through_outage(client_holds.blocking, session, client)
     if hold and not attempt.keeps_task:  # `run` warns later, when it begins to wait.
         session.warn(hold.text)

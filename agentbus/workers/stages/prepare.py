@@ -23,7 +23,7 @@ def wait_for_client(attempt: Attempt) -> None:
     """
     session, client, warned = attempt.session, attempt.job.client_name, False
     while client:
-        hold = client_holds.in_the_way(session, client)
+        hold = client_holds.blocking(session, client)
         if hold is None and client_holds.admit(session, client, attempt.job.lease):
             return
         if outcome := attempt.reason_to_stop():

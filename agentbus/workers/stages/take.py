@@ -38,7 +38,7 @@ class Source(ABC):
     def hold_that_needs_a_person(self) -> ClientHold | None:
         """Return the hold on the job's client, if only a person can end it."""
         client = self._job.client_name
-        hold = client_holds.in_the_way(self._session, client) if client else None
+        hold = client_holds.blocking(self._session, client) if client else None
         return hold if hold and hold.needs_person else None
 
     def _take_best(self, unless_held: str | None) -> Task | None:
