@@ -112,7 +112,8 @@ def _confirmed_merges(
     """
 
     def is_in_target(task: Task) -> bool:
-        commit = git and git.commit_of(later[task.name].commit or task.commit or "")
+        handed_in = later[task.name].commit or task.commit
+        commit = git.commit_of(handed_in) if git and handed_in else None
         return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
 
     merged_in_log = [

@@ -76,7 +76,7 @@ def _is_running(session: Session, turn: Turn) -> bool | None:
     """
     store, submission = session.store, turn.submission
     if submission.origin == TurnOrigin.SUPERVISED:
-        supervisor = supervisor_rows.of_task(store, submission.task or "")
+        supervisor = supervisor_rows.of_task(store, submission.task) if submission.task else None
         ours = (
             supervisor
             and supervisor.agent_id == submission.agent
