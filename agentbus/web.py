@@ -41,7 +41,7 @@ def listen(host: str, port: int, *, share_port: bool = False) -> socket.socket:
             "Stop what is using it, or choose another with --port.",
             code="port_in_use",
         ) from None
-    # Connections inherit it. Without it, a body waits 40 ms behind its headers.
+    # Connections inherit this option. Without it, a body waits 40 ms behind its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
@@ -62,7 +62,7 @@ def server(app: ASGIApp, warn: Callable[[str], None], *, grace: int = 1) -> uvic
     class ToWarn(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             cause = record.exc_info[0] if record.exc_info else None
-            if cause is None or issubclass(cause, Exception):  # not a cancellation at shutdown
+            if cause is None or issubclass(cause, Exception):  # Skip cancellations at shutdown.
                 warn(record.getMessage().strip() + (f": {cause.__name__}" if cause else ""))
 
     logger = logging.getLogger("uvicorn")

@@ -24,7 +24,7 @@ class Outbox(Handle):
     _ON_THIS_HOST = True
 
     def close(self) -> None:
-        """Close the outbox. If the bus is shared and reachable, first copy waiting notices to it."""
+        """Copy any waiting notices to a shared bus, if it is reachable, and close the outbox."""
         try:
             if not self._closed and self._first.is_local_outbox:
                 from agentbus.outbox.notices import forward_now
@@ -127,7 +127,7 @@ class Outbox(Handle):
         return admin.prune(self.session, seconds(older_than))
 
     def export(self, status: str | None = None) -> Iterator[dict[str, Any]]:
-        """Iterate over the envelopes as dicts. `import_lines` reads them, one to a JSON line."""
+        """Iterate over the envelopes as dicts, which `import_lines` reads as JSON Lines."""
         return transfer.export(self.session, status)
 
     def import_lines(self, text: str, source: str = "the input") -> transfer.ImportedEnvelopes:

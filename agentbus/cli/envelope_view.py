@@ -34,17 +34,18 @@ def envelope_text(envelope: Envelope) -> str:
         "attempts": shown["attempts"],
         "next retry": shown["next_retry_at"],
         "note": shown["last_error"],
-        "in doubt": shown["may_have_landed"] and "an attempt got no answer, and may have landed",
+        "in doubt": shown["may_have_landed"]
+        and "an attempt got no answer, and may have been delivered",
         "response": response and f"{response.get('status')} {_json(response.get('body'), 400)}",
-        "hub's id": response.get("id"),
+        "upstream's id": response.get("id"),
     }
     parts = [fields_text(f"{envelope.id} is {envelope.status}", fields)]
     if versions := shown["hub_versions"]:
         parts.append(_side_by_side(envelope, versions))
     if envelope.status == EnvelopeStatus.CONFLICT:
         parts.append(
-            f"To keep the hub's version: agentbus outbox cancel {envelope.id}\n"
-            f"To send ours anyway:       agentbus outbox retry {envelope.id} --force"
+            f"To keep the upstream's version: agentbus outbox cancel {envelope.id}\n"
+            f"To send this write anyway:      agentbus outbox retry {envelope.id} --force"
         )
     return "\n\n".join(parts)
 
@@ -60,7 +61,7 @@ def _side_by_side(envelope: Envelope, versions: dict[str, dict[str, object] | No
                 (entity, name, *(_json(side[name], 40) if name in side else None for side in sides))
                 for name in target.wanted | target.observed
             ]
-    return table(("ENTITY", "FIELD", "WE READ", "WE WANT", "THE HUB HAS"), rows)
+    return table(("ENTITY", "FIELD", "AUTHOR READ", "AUTHOR WANTS", "UPSTREAM HAS"), rows)
 
 
 def _json(value: object, longest: int | None = None) -> str:

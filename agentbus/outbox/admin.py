@@ -25,15 +25,15 @@ def retry(session: Session, policy: Policy, id: str, *, force: bool) -> Envelope
         row, write = envelope.delivery, envelope.write
         if write.route_class in (RouteClass.TRANSIENT, RouteClass.UNREADABLE):
             raise RefusedError(
-                f"{id} is {write.route_class}, and cannot be replayed", "Send it anew."
+                f"{id} is {write.route_class}, and cannot be replayed", "Send it as a new write."
             )
         if row.reserved_key is None:
             raise RefusedError(
-                f"the caller of {id} saw it fail, and may have sent it again since",
-                "Look at the hub. If the write is still wanted, send it anew.",
+                f"the caller of {id} was told that it failed, and may have sent it again since",
+                "Look at the upstream. If the write is still wanted, send it as a new write.",
             )
         if row.sent and row.unknown_since_ms is None and row.status != EnvelopeStatus.QUEUED:
-            # It did not land, and under its old key the hub would only repeat its refusal.
+            # The write was refused, and under its old key the upstream would only repeat that.
             envelope = envelope.changed(wire_key=policy.new_key(), wire_revisions=None, sent=0)
         leases.discard(store, row.lease_key)
         store.notify([ADDRESS])
@@ -64,8 +64,8 @@ def give_up(session: Session, id: str, status: EnvelopeStatus, reason: str | Non
         if envelope.status == status:
             return envelope
         if envelope.delivery.unknown_since_ms is not None:
-            session.warn(f"an earlier attempt at {id} may have landed. Check the hub.")
-        store.notify([ADDRESS])  # later writes may go now
+            session.warn(f"an earlier attempt at {id} may have been delivered. Check the upstream.")
+        store.notify([ADDRESS])  # Later writes to its entities may be sent now.
         suffix = f": {validate.text(reason, 'reason')}" if reason else ""
         by_author = envelope.write.source.agent == session.agent
         return envelopes.finish(
@@ -81,9 +81,11 @@ def _undelivered(session: Session, id: str) -> Envelope:
     """Load an envelope, and refuse it if it is delivered, combined with others or in flight."""
     envelope = envelopes.load(session.store, id)
     if envelope.status == EnvelopeStatus.ACKED:
-        raise RefusedError(f"{id} has already landed", "Send a new write to change the hub again.")
+        raise RefusedError(
+            f"{id} is already delivered", "Send a new write to change the upstream again."
+        )
     if successor := envelope.delivery.superseded_by:
-        raise RefusedError(f"{id} was merged into {successor}", "Act on that one.")
+        raise RefusedError(f"{id} was combined into {successor}", f"Act on {successor}.")
     if attempts.in_flight(session, envelope.delivery):
         raise RefusedError(f"{id} is being sent right now", "Try again in a moment.")
     return envelope

@@ -32,7 +32,9 @@ def coalesce(session: Session, policy: Policy, first: Envelope) -> Envelope:
         changes = follower.write.targets[0].wanted
         nested = any(isinstance(changes[name], dict) for name in changes.keys() & wanted.keys())
         if nested or len(jsonio.dumps(wanted | changes)) > MAX_BODY_BYTES - 1024:
-            break  # whether the hub merges or replaces a nested object is not ours to guess
+            # The result could be too long, or could depend on whether the upstream merges or
+            # replaces a nested object.
+            break
         group.append(follower)
         wanted = wanted | changes
         states.append(changes)
@@ -59,7 +61,8 @@ def _builds_on(policy: Policy, first: Write, follower: Write, states: list[Field
     ):
         return False
     if follower.source.agent != first.source.agent:
-        return False  # they would share one fate, and one could undo the other unseen
+        # Two authors' patches would fail together, and one could silently undo the other.
+        return False
     if names_revision(policy, follower) and not names_revision(policy, first):
         return False
     for name, value in follower.targets[0].observed.items():

@@ -41,7 +41,7 @@ def compare_with_upstream(
         return Comparison.UNCHANGED
     wanted = target.wanted
     if row.unknown_since_ms is not None:
-        # It may be our own write that we see, with fields that the hub does not show.
+        # An unanswered attempt may have set fields that the upstream does not show.
         wanted = {name: value for name, value in wanted.items() if name in current}
     as_wanted = bool(wanted) and has_values(policy, current, wanted)
     if as_wanted and row.unknown_since_ms is not None:
@@ -49,7 +49,8 @@ def compare_with_upstream(
     chain = upstream_cache.get(store, upstream_cache.Kind.OWN_WRITES, target.entity)[0]
     if (
         chain
-        and chain["position"] < row.position  # an older write must not undo a newer one of ours
+        # An older write must not undo a newer write from this outbox.
+        and chain["position"] < row.position
         and has_values(policy, current, chain["revisions"][-1])
         and any(
             has_values(policy, revision, target.observed)
@@ -70,7 +71,7 @@ def _acceptable_revisions(policy: Policy, write: Write, chain: Fields) -> list[F
     """Return the revisions in the chain on which the write may be based without a conflict."""
     revisions: list[Fields] = chain["revisions"]
     if not names_revision(policy, write):
-        return revisions  # online, too, it would have followed whatever came before it
+        return revisions  # Sent live, it would also have followed any earlier write.
     return revisions[-1 - _streak(write, chain) :]
 
 
@@ -103,7 +104,7 @@ def record_own_write(
         start = earlier if has_values(policy, earlier, target.observed) else target.observed
         if any(has_values(policy, revision, target.observed) for revision in chain):
             start = chain[-1]
-        # A state that moved without our writing it shows somebody else's hand.
+        # If a state field has changed that this write did not set, somebody else has written.
         untouched = {
             k: v for k, v in start.items() if k in policy.aliases and k not in target.wanted
         }
@@ -168,4 +169,4 @@ def _normalized(policy: Policy, name: str, value: object) -> object:
     """Return a form of the value in which equivalent spellings compare as equal."""
     if isinstance(value, str):
         return parse_timestamp(value) or policy.aliases.get(name, {}).get(value, value)
-    return value, isinstance(value, bool)  # or 1 would equal true
+    return value, isinstance(value, bool)  # Without the flag, 1 would equal True.

@@ -44,9 +44,9 @@ from agentbus.store.base import Store, T
 from agentbus.system import jsonio
 
 MAX_BODY_BYTES = 64 << 10
-_MAX_BODY_DEPTH = jsonio.MAX_DEPTH - 10  # it is stored inside an envelope
+_MAX_BODY_DEPTH = jsonio.MAX_DEPTH - 10  # The envelope around the body adds levels.
 _KEPT_HEADERS = ("content-type", "accept", "if-match", "if-unmodified-since")
-_WHEN_ONLINE = "Send it while the hub is reachable."
+_WHEN_ONLINE = "Send it while the upstream is reachable."
 
 
 class NotQueueableError(InputError):
@@ -66,7 +66,7 @@ def enqueue(session: Session, write: Write) -> Envelope:
     if write.route_class == RouteClass.TRANSIENT:
         raise NotQueueableError(
             f"{write.method} {write.path} is transient, and is never replayed",
-            "Send it through the relay while the hub is reachable.",
+            "Send it through the relay while the upstream is reachable.",
         )
     return store_once(session, write, lambda envelope: envelope)
 

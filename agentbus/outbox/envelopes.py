@@ -54,7 +54,8 @@ class HoldReason(StrEnum):
 PENDING = (EnvelopeStatus.QUEUED, EnvelopeStatus.SENDING)
 OPEN = (*PENDING, EnvelopeStatus.CONFLICT)
 """An open envelope has not ended. It holds back later writes to the same entities."""
-IS_OPEN = "status IN ('queued', 'sending', 'conflict')"  # spelled as in the partial index
+# SQLite uses the partial index only if the condition is spelled as it is there.
+IS_OPEN = "status IN ('queued', 'sending', 'conflict')"
 
 
 class Delivery(PublicRecord):
@@ -284,7 +285,7 @@ def store_blob(store: Store, write: Write, id: str | None = None) -> Draft:
     Call this before the transaction, so that other processes do not wait for the disk.
     """
     id = id or sending.new_id()
-    # With the id in it, no two envelopes share a blob, so each can take its own when pruned.
+    # The id makes each blob unique, so pruning one envelope cannot delete another's blob.
     payload = {"id": id, **write.to_payload()}
     draft = sending.draft(write.source.agent, "outbox_write", payload, id=id, correlation_id=id)
     return sending.in_blob(store, replace(draft, to=ADDRESS))

@@ -113,7 +113,7 @@ async def _write(sender: Sender, request: Request, source: Source) -> Reply:
     stored = await sender.in_store_thread(_store_write, sender, request, source, online)
     if isinstance(stored, Reply):
         if online:
-            sender.upstream.wakeup.set()  # what it waits behind may go now
+            sender.upstream.wakeup.set()  # The writes ahead of this one may be sendable now.
         return stored
     if isinstance(stored, InputError):
         return await _forward_only(sender, request, stored, online)
@@ -127,11 +127,12 @@ async def _send_live(sender: Sender, attempt: Attempt, request: Request) -> Repl
     envelope = attempt.envelope
     result = AttemptResult(attempt=attempt, outcome=outcome, before={}, after=after)
     recording = sender.in_store_thread(_record_or_warn, sender, result)
-    # A success need not wait: whatever comes next is stored after it.
+    # A success need not wait to be recorded, because the store's thread works in order.
     final = result.delivered or await recording == EnvelopeStatus.DEAD
     transient = envelope.write.route_class == RouteClass.TRANSIENT
     if isinstance(outcome, Answer) and (outcome.status < 500 or transient):
-        # A rejection that is not on the disk will be replayed, so it must not pass for the end.
+        # If a rejection could not be recorded, the write will be replayed. Its caller must then get
+        # a receipt, and not an error.
         if final or transient:
             return upstream_reply(outcome, envelope.id)
         return _receipt(envelope, "backlogged")
@@ -159,7 +160,11 @@ def _store_write(
         )
         if blocker:
             reason = f"{error.message}, and it would overtake the queued write {blocker.id}."
-            return refusal(503, "not_queueable", f"{reason} Try again once that is settled.")
+            return refusal(
+                503,
+                "not_queueable",
+                f"{reason} Try again once that write is delivered or cancelled.",
+            )
         return error
 
     def begin_or_queue(envelope: Envelope) -> Attempt | Reply:
@@ -173,7 +178,7 @@ def _store_write(
         if write.route_class != RouteClass.TRANSIENT:
             return _receipt(envelope, wait)
         _fail_for_good(session, envelope, f"the hub was {wait}")
-        return refusal(503, "not_queueable", f"it is transient, and the hub is {wait}.")
+        return refusal(503, "not_queueable", f"it is transient, and the upstream is {wait}.")
 
     decision = enqueue.store_once(session, write, begin_or_queue)
     if isinstance(decision, Envelope):
@@ -200,7 +205,7 @@ def _record(session: Session, sender: Sender, result: AttemptResult) -> Envelope
     transient = attempt.envelope.write.route_class == RouteClass.TRANSIENT
     with session.store.transaction():
         if isinstance(outcome, Answer) and outcome.ok:
-            if not result.after:  # a new entity's first revision
+            if not result.after:  # The answer may show a new entity's first revision.
                 upstream_cache.record_revisions(
                     session.store, sender.config.policy, attempt.previous.path, outcome.json()
                 )
@@ -229,7 +234,7 @@ def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Repl
         return refusal(409, envelope.status.value, reason, outbox_id=envelope.id)
     summary = envelope.response or {}
     if not 200 <= summary.get("status", 0) < 300:
-        summary = {"status": 200}  # it was acked because the hub was already as wanted
+        summary = {"status": 200}  # The upstream already had the wanted values.
     body = summary.get("body") or {"id": summary.get("id")}
     answer = json_answer(summary["status"], body, idempotent_replayed="true")
     return upstream_reply(replace(answer, body=b"") if answer.status == 204 else answer, first.id)
@@ -252,7 +257,7 @@ def _receipt(envelope: Envelope, upstream: str) -> Reply:
 def _not_queued(why: str, failure: NoAnswer | None) -> Reply:
     """Build the 503 for a write that got no answer from the upstream and cannot be queued."""
     sent = failure is not None and failure.sent
-    reason = f"The hub is unreachable, and the request cannot be queued: {why}"
+    reason = f"The upstream is unreachable, and the request cannot be queued: {why}"
     if sent:
         reason += " The request was sent, so it may have been delivered."
     return refusal(503, "not_queueable", reason, may_have_landed=sent)
@@ -287,7 +292,7 @@ async def _read(sender: Sender, request: Request) -> Reply:
             return Reply(answer=stale, kind=ReplyKind.REFUSED)
     if isinstance(outcome, Answer):
         return upstream_reply(outcome)
-    return refusal(503, "upstream_unreachable", f"The hub is unreachable: {upstream.problem}.")
+    return refusal(503, "upstream_unreachable", f"The upstream is unreachable: {upstream.problem}.")
 
 
 def _cache_key(sender: Sender, request: Request) -> str | None:
@@ -321,5 +326,5 @@ async def _cache_answer(sender: Sender, request: Request, answer: Answer) -> Non
 
     try:
         await sender.in_store_thread(save)
-    except AgentBusError as error:  # the caller still gets the hub's answer
-        sender.warn(f"an answer of the hub was not remembered: {error.message}.")
+    except AgentBusError as error:  # The caller still gets the upstream's answer.
+        sender.warn(f"the upstream's answer was not cached: {error.message}.")

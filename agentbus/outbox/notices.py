@@ -50,7 +50,7 @@ def unforwarded(outbox: Session) -> list[Message]:
         return []
     store = outbox.store
     after = max(inbox.cursor(store, _CURSOR), migrated_through(store))
-    # Named, so that the index of types finds them among any number of writes.
+    # Naming the types lets the query use their index, however many writes the log has.
     notices = "type IN ('outbox_conflict', 'outbox_dead') AND to_agent NOT LIKE '@%'"
     return [message.load(store, row) for row in next(message.pages(store, after, notices), [])]
 
@@ -79,4 +79,6 @@ def forward_now(outbox: Session) -> None:
             with closing(open_bus(outbox)) as bus:
                 forward(outbox, bus)
     except AgentBusError as error:
-        outbox.warn(f"notices for the authors of failed writes wait here: {error.message}.")
+        outbox.warn(
+            f"notices about failed writes have not reached the shared bus yet: {error.message}."
+        )

@@ -40,7 +40,7 @@ class ReplayRun:
         self._skip_backoff = skip_backoff or manual
         self._manual = manual
         self._wait_seconds = _WAIT_FOR_OTHER_SENDERS_SECONDS if manual else 0
-        self._blocked: set[str] = set()  # entities whose later writes must wait
+        self._blocked: set[str] = set()  # Later writes to these entities must wait.
         self._queue: Iterator[Delivery] = iter(())
 
     async def run(self, on_finished: Callable[[], object] = lambda: None) -> Counts:
@@ -71,7 +71,7 @@ class ReplayRun:
     async def _attempt(self, taken: Attempt | Envelope | None) -> AttemptResult | Envelope | None:
         if not isinstance(taken, Attempt):
             return taken
-        # While the hub fails its own health check, its errors are not the write's fault.
+        # While the upstream fails its health check, its errors are not the write's fault.
         counted = self._manual or self.sender.upstream.reachable
         return await self.sender.replay(taken, counted=counted)
 

@@ -115,7 +115,7 @@ class Sender:
         outcome = await self.upstream.exchange(request, self.config, self.config.timeout)
         write = attempt.envelope.write
         if isinstance(outcome, Answer) and outcome.is_receipt:
-            # Asked again under the same key, that relay will tell what came of it.
+            # A retry under the same key gets the real answer, once that relay has it.
             reason = "the upstream is a relay, which has only queued it"
             return NoAnswer(reason=reason, sent=True), {}
         if write.route_class == RouteClass.REPLACE and isinstance(outcome, Answer) and outcome.ok:
@@ -134,7 +134,8 @@ class Sender:
             found = after.get(target.entity) or {}
             visible = {name: value for name, value in target.wanted.items() if name in found}
             if not conflicts.has_values(policy, found, visible):
-                after.pop(target.entity, None)  # somebody was quicker than our read
+                # Somebody changed it between the write and the read.
+                after.pop(target.entity, None)
         return after
 
     def record(self, session: Session, result: AttemptResult) -> Envelope:
@@ -155,7 +156,8 @@ class Sender:
         async def renew_forever() -> None:
             while True:
                 await asyncio.sleep(self.config.lease / 3)
-                with suppress(AgentBusError):  # recording the outcome will say what went wrong
+                # A failure of the store is reported when the outcome is recorded.
+                with suppress(AgentBusError):
                     await self.in_store_thread(attempts.renew, attempt)
 
         renewal = asyncio.create_task(renew_forever())

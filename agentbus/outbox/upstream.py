@@ -46,7 +46,8 @@ def parse_url(text: str) -> httpx.URL:
         plain = not (url.userinfo or url.query or url.fragment) and (url.port or 0) < 65536
         if url.scheme in ("http", "https") and url.host and plain:
             return url
-    raise InputError(  # without the text, which may hold a password
+    # The error does not quote the URL, which may hold a password.
+    raise InputError(
         "the upstream is not a plain HTTP URL",
         f"Write it like http://127.0.0.1:8000. A token goes in {TOKEN_VARIABLE}.",
     )
@@ -63,7 +64,8 @@ class Upstream:
         self.wakeup = asyncio.Event()
         """This event is set when the relay's background loop should check the queue at once."""
         self._refusing = False
-        # A transport, not a client: no redirects, no proxies, no cookies kept between callers.
+        # Unlike a client, a bare transport follows no redirects, uses no proxies, and keeps no
+        # cookies between callers.
         self._transport = httpx.AsyncHTTPTransport(
             verify=ssl.create_default_context() if self.url.scheme == "https" else False,
             limits=httpx.Limits(max_connections=None, keepalive_expiry=2),
@@ -120,14 +122,14 @@ class Upstream:
             return self._mark_unreachable(cause, sent=False, refusing=refused)
         except (TimeoutError, httpx.TimeoutException):
             return self._mark_unreachable(f"no answer within {timeout_seconds:g}s")
-        except httpx.LocalProtocolError:  # its text would quote the header
+        except httpx.LocalProtocolError:  # The error's own text would quote the header.
             return NoAnswer(
                 reason=f"a header, or {TOKEN_VARIABLE}, is not valid in HTTP", sent=False
             )
         except (httpx.HTTPError, OSError):
             return self._mark_unreachable("the connection was dropped")
         if answer.status in GATEWAY_ERRORS:
-            self.wakeup.set()  # one route's trouble, or the hub's: a probe will tell
+            self.wakeup.set()  # A probe will tell whether the whole upstream is down.
         elif not self.reachable and answer.status < 500:
             self.reachable, self.problem = True, None
             self.wakeup.set()
@@ -188,7 +190,7 @@ async def _read(response: httpx.Response) -> Answer:
             else:
                 return Answer(status=response.status_code, headers=headers, body=bytes(body))
         rest = _remainder(response, chunks)
-        await anext(rest)  # a generator that never began would not close the response
+        await anext(rest)  # Closing a generator that has not started would not close the response.
     except BaseException:
         await response.aclose()
         raise

@@ -81,7 +81,7 @@ def _entities(policy: Policy, path: str, answer: object) -> Iterator[tuple[str, 
     if isinstance(answer, dict) and policy.is_entity(path):
         yield path, answer
         return
-    # A collection's list, or the one member that was just added to it.
+    # The answer may list a collection, or show the member that was just added to it.
     member = path.rstrip("/") + "/{id}"
     if policy.is_entity(member):
         for each in answer if isinstance(answer, list) else [answer]:

@@ -22,9 +22,14 @@ from agentbus.relay.replayer import Replayer
 
 # Each metric has a name, a type, the field of /edge/status that it shows, and a help text.
 _METRICS = (
-    ("upstream_reachable", "gauge", "reachable", "Whether the hub answers."),
-    ("outbox_pending", "gauge", "pending", "Writes not yet sent."),
-    ("outbox_oldest_pending_age_seconds", "gauge", "oldest_pending_age_s", "Age of the oldest."),
+    ("upstream_reachable", "gauge", "reachable", "Whether the upstream answers."),
+    ("outbox_pending", "gauge", "pending", "Writes not yet delivered."),
+    (
+        "outbox_oldest_pending_age_seconds",
+        "gauge",
+        "oldest_pending_age_s",
+        "Age of the oldest pending write.",
+    ),
     ("outbox_conflicts", "gauge", "conflicts", "Writes that wait for a person."),
     ("outbox_dead", "gauge", "dead", "Writes that were given up."),
     ("outbox_replay_failures_total", "counter", "replay_failures", "Failed replay attempts."),

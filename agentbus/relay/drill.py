@@ -45,7 +45,7 @@ def _simulate_outage(
     read = {name: http.get(f"{relay}/tasks/{name}").json() for name in ("docs", "login")}
 
     servers.hub.kill()
-    say("The hub stops. An agent goes on writing:")
+    say("The practice hub stops. An agent goes on writing:")
     event = {"summary": "Drill", "event_type": "note", "author": "drill"}
     writes = [("POST", "/progress/", event)] + [
         ("PATCH", f"/tasks/{name}", {"status": "done", "expected_updated_at": task["updated_at"]})
@@ -61,7 +61,7 @@ def _simulate_outage(
     servers.hub.start()
     http.patch(f"{hub}/tasks/login", json={"status": "cancel"})
     servers.relay.start()
-    say("The relay is killed. Someone else cancels the task `login`. Hub and relay come back:")
+    say("The relay is killed. Someone else cancels the task `login`. Both servers restart:")
     deadline = time.monotonic() + _TIMEOUT_SECONDS
     while http.get(f"{relay}/edge/status").json()["pending"] and time.monotonic() < deadline:
         time.sleep(0.05)

@@ -37,7 +37,7 @@ class _Reporter:
         while not stop.wait(_REPORT_SECONDS):
             self.report()
         if not self._failing:
-            self.report()  # so that the counts that stay on the bus are the last
+            self.report()  # This leaves the final counts on the bus.
         self._outbox.close()
         if self._bus:
             self._bus.close()
@@ -65,7 +65,7 @@ def sending_heartbeats(owner: Session, name: str, replayer: Replayer) -> Iterato
     """Report to the bus as the agent `name` while the block runs."""
     stop, reporter = threading.Event(), _Reporter(owner, name, replayer)
     if not owner.is_local_outbox:
-        reporter.report()  # so that it is listed as soon as it listens
+        reporter.report()  # The relay is then listed as soon as it listens.
     thread = threading.Thread(target=reporter.run, args=(stop,), name="agentbus-beat", daemon=True)
     thread.start()
     try:

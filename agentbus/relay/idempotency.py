@@ -55,7 +55,7 @@ class IdempotencyMiddleware:
     @cached_property
     def _keys(self) -> IdempotencyKeys:
         """Open the database at the first request, which comes after a server has forked."""
-        return IdempotencyKeys(*self._storage)  # at the first request, so after a server's fork
+        return IdempotencyKeys(*self._storage)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive) if scope["type"] == "http" else None

@@ -90,7 +90,7 @@ class PracticeHub:
 def main(folder: str, port: str = "0") -> None:
     """Print the practice hub's URL, and serve until the process is stopped."""
     hub = PracticeHub(Path(folder))
-    # Shared, so that whoever restarts it can hold on to its port meanwhile.
+    # The port is shared, so that a parent process can keep it reserved across a restart.
     with web.listen("127.0.0.1", int(port), share_port=True) as listener:
         print(web.url_of(listener), flush=True)
         web.server(web.Guard(hub.app), lambda text: print(text, file=sys.stderr)).run([listener])

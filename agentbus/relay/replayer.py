@@ -19,8 +19,8 @@ from agentbus.outbox.writes import Fields, Request, Source
 from agentbus.system import jsonio
 
 _TICK_SECONDS = 1.0
-_TICKS_PER_PROBE = 5  # while the hub is up and nothing waits
-_MIN_PAUSE_SECONDS = 0.02  # so that a burst of news makes one pass, not a busy loop
+_TICKS_PER_PROBE = 5  # This applies while the upstream is up and nothing is pending.
+_MIN_PAUSE_SECONDS = 0.02  # This makes a burst of wake-ups cause one replay, not a busy loop.
 
 
 class Replayer:
@@ -40,7 +40,7 @@ class Replayer:
         )
         self._source = source
         self._failures = 0
-        self._outages = -1  # so that the first look counts as a recovery
+        self._outages = -1  # This makes the first probe count as a recovery.
         self._since_outage: Counts | None = None
         self._replay_lock = asyncio.Lock()
 
@@ -89,7 +89,8 @@ class Replayer:
         if not (probe_is_due or self.counts.pending or not upstream.reachable):
             await sender.in_store_thread(self._report_recovery)
             return False
-        # Without this, each look would leave one more write in doubt in a half-open tunnel.
+        # Probe before sending. If connections open but get no answer, as in a broken tunnel, each
+        # tick would otherwise leave one more write in doubt.
         if isinstance(await upstream.probe(sender.config), NoAnswer):
             return True
         recovered = upstream.reachable and upstream.outages != self._outages

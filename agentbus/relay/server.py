@@ -52,7 +52,7 @@ def serve(
         server = web.server(web.Guard(app, token), sender.warn, grace=5)
         with web.listen(host, port) as listener, sending_heartbeats(outbox.session, name, replayer):
             _require_no_loop(sender, listener)
-            with suppress(OSError):  # it only spares `outbox status` a warning
+            with suppress(OSError):  # Without the mark, `outbox status` only prints a warning.
                 Path(outbox.session.workspace.relay_mark).touch()
             on_ready(web.url_of(listener), str(sender.upstream.url))
             background = asyncio.create_task(replayer.run())
@@ -60,7 +60,9 @@ def serve(
             try:
                 await server.serve([listener])
                 if background.done():
-                    background.result()  # a relay that no longer replays must not look well
+                    # Raise its error, so that a relay that has stopped replaying does not look
+                    # healthy.
+                    background.result()
             finally:
                 background.cancel()
 
@@ -75,5 +77,5 @@ def _require_no_loop(sender: Sender, listener: socket.socket) -> None:
     if web.is_loopback(url.host) and url.port == listener.getsockname()[1]:
         raise InputError(
             "the upstream is the relay's own address",
-            "Point --upstream at the hub, and API_BASE at the relay.",
+            "Point --upstream at the service itself, and API_BASE at the relay.",
         )

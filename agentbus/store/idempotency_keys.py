@@ -60,7 +60,7 @@ class IdempotencyKeys:
         self._alive_lock = AliveLock(self._alive_locks)
         self._running: set[str] = set()
         self._lock = threading.Lock()
-        with FileLock(f"{path}-setup"):  # the switch to WAL ignores the busy timeout
+        with FileLock(f"{path}-setup"):  # The switch to WAL ignores the busy timeout.
             self._db = sqlite3.connect(path, timeout=5, check_same_thread=False)
             os.chmod(path, PRIVATE)
             self._db.execute("PRAGMA journal_mode = WAL")
@@ -73,7 +73,8 @@ class IdempotencyKeys:
         """
         now, key = self._clock.now_ms(), request.key
         with self._lock:
-            self._db.execute("PRAGMA synchronous = NORMAL")  # a runner dies with its machine anyway
+            # This row need not survive a power cut, which also ends the running request.
+            self._db.execute("PRAGMA synchronous = NORMAL")
             with self._db as db:
                 db.execute("DELETE FROM idempotency_keys WHERE expires_ms <= ?", (now,))
                 db.execute("UPDATE idempotency_keys SET last_seen_ms = ? WHERE key = ?", (now, key))

@@ -150,7 +150,7 @@ def test_a_write_that_was_refused_for_certain_is_retried_under_a_new_key(hub, ou
     outbox.retry(id)
     assert outbox.replay().sent == 1
     assert hub.writes[0].key != hub.writes[1].key
-    with pytest.raises(RefusedError, match="already landed"):
+    with pytest.raises(RefusedError, match="already delivered"):
         outbox.retry(id)
 
 

@@ -17,40 +17,53 @@ from agentbus.system.files import read_text, source_name, write_atomically
 from agentbus.workspace import Workspace
 
 _MAX_IMPORT_BYTES = 64 << 20
-_SOME_DIED = "some writes will not land. See `agentbus outbox list --status dead`."
+_SOME_DIED = "some writes will not be delivered. See `agentbus outbox list --status dead`."
 _SEE_CONFLICTS = "See `agentbus outbox list --status conflict`."
 
 _ID = argument("ID", "The envelope's id, which its receipt calls `outbox_id`.")
-_UPSTREAM = option("--upstream", "URL", "The hub. By default, the `upstream` setting.")
+_UPSTREAM = option("--upstream", "URL", "The upstream's URL. By default, the `upstream` setting.")
 _STATUS = option(
     "--status",
     "STATUS",
-    "Only `queued`, `sending`, `pending` (both), `acked`, `conflict`, `dead` or `cancelled`.",
+    "Include only envelopes with this status: `queued`, `sending`, `pending` (either of those), "
+    "`acked`, `conflict`, `dead` or `cancelled`.",
 )
-_SESSION = option("--session", "ID", "Only what this session wrote.")
-_TURN = option("--turn", "ID", "Only what this turn wrote.")
-_REASON = option("--message -m", "REASON", "Why.")
+_SESSION = option("--session", "ID", "Include only the writes of this session.")
+_TURN = option("--turn", "ID", "Include only the writes of this turn.")
+_REASON = option("--message -m", "REASON", "The reason, which is recorded with the envelope.")
 
 
 def relay(
     call: Call,
     *,
     upstream: str | None = _UPSTREAM,
-    port: int = option("--port", "N", "0 takes any free one.", default="18080", parse=integer),
+    port: int = option(
+        "--port",
+        "N",
+        "The port to listen on. 0 takes any free port.",
+        default="18080",
+        parse=integer,
+    ),
     host: str = option(
-        "--host", "ADDRESS", "Any but loopback needs `AGENTBUS_RELAY_TOKEN`.", default="127.0.0.1"
+        "--host",
+        "ADDRESS",
+        "The address to listen on. Any address but loopback needs `AGENTBUS_RELAY_TOKEN`.",
+        default="127.0.0.1",
     ),
 ) -> None:
-    """Forward requests to State Hub, and queue writes while it is down.
+    """Proxy a REST service, and queue writes while it is down.
 
-    Point the hub's clients at it with `API_BASE`. It replays the queue when the hub returns.
+    The service is called the upstream, and the built-in route policy is for State Hub. Give the
+    relay's URL to the programs that call the upstream. Those of State Hub read it from
+    `API_BASE`. The relay replays the queued writes when the upstream returns.
 
     $ agentbus relay --upstream http://127.0.0.1:18000
     """
     from agentbus.relay.server import serve
 
-    def ready(url: str, hub: str) -> None:
-        call.result({"url": url, "upstream": hub}, f"Relaying to {hub}. Use API_BASE={url}")
+    def ready(url: str, upstream_url: str) -> None:
+        text = f"Relaying to {upstream_url}. Use API_BASE={url}"
+        call.result({"url": url, "upstream": upstream_url}, text)
 
     with until_stopped():
         serve(call.outbox, upstream, host, port, on_ready=ready)
@@ -59,14 +72,22 @@ def relay(
 def outbox_enqueue(
     call: Call,
     *,
-    method: str = argument("METHOD", "Such as `POST` or `PATCH`."),
-    path: str = argument("PATH", "Such as `/progress/`, with any query."),
-    body: str | None = option("--body", "JSON", "The body; `-` is stdin."),
-    key: str | None = option("--key", "KEY", "An idempotency key, so that a repeat is harmless."),
-    session: str | None = option("--session", "ID", "By default, `AGENTBUS_SESSION`."),
-    turn: str | None = option("--turn", "ID", "By default, `AGENTBUS_TURN`."),
+    method: str = argument("METHOD", "The HTTP method, such as `POST` or `PATCH`."),
+    path: str = argument("PATH", "The path, such as `/progress/`. It may include a query."),
+    body: str | None = option("--body", "JSON", "The request's body. `-` reads it from stdin."),
+    key: str | None = option(
+        "--key", "KEY", "An idempotency key. Repeating it queues no second write."
+    ),
+    session: str | None = option(
+        "--session", "ID", "The session that the write belongs to. By default, `AGENTBUS_SESSION`."
+    ),
+    turn: str | None = option(
+        "--turn", "ID", "The turn that the write belongs to. By default, `AGENTBUS_TURN`."
+    ),
 ) -> None:
-    """Queue a write. A running relay, or `outbox replay`, sends it.
+    """Queue a write without sending it.
+
+    A running relay sends it, and so does `outbox replay`.
 
     $ agentbus outbox enqueue POST /progress/ --body '{"summary": "Built", "author": "ci"}'
     """
@@ -82,7 +103,7 @@ def outbox_status(
     *,
     session: str | None = _SESSION,
     turn: str | None = _TURN,
-    check: bool = flag("--check", "Exit 1 while anything is unsent or in conflict."),
+    check: bool = flag("--check", "Exit 1 if any write is pending or in conflict."),
 ) -> None:
     """Count the writes that are pending, in conflict or dead.
 
@@ -99,8 +120,8 @@ def outbox_status(
         call.warn(_SOME_DIED)
     if check and not counts.settled:
         raise AgentBusError(
-            f"not all has landed: {counts.pending} pending, {counts.conflicts} in conflict",
-            _SEE_CONFLICTS if counts.conflicts else "Send with `agentbus outbox replay`.",
+            f"undelivered writes remain: {counts.pending} pending, {counts.conflicts} in conflict",
+            _SEE_CONFLICTS if counts.conflicts else "Send them with `agentbus outbox replay`.",
             code="unsettled",
         )
 
@@ -112,7 +133,7 @@ def outbox_list(
     session: str | None = _SESSION,
     turn: str | None = _TURN,
 ) -> None:
-    """List envelopes, oldest first.
+    """List the writes in the outbox, oldest first.
 
     $ agentbus outbox list --status conflict
     """
@@ -133,7 +154,9 @@ def outbox_list(
 
 
 def outbox_show(call: Call, *, id: str = _ID) -> None:
-    """Show one envelope, and for a conflict both versions.
+    """Show one write, and the state of its delivery.
+
+    For a conflict, it also compares the write's values with the upstream's.
 
     $ agentbus outbox show "$id"
     """
@@ -141,9 +164,9 @@ def outbox_show(call: Call, *, id: str = _ID) -> None:
 
 
 def outbox_replay(call: Call, *, upstream: str | None = _UPSTREAM) -> None:
-    """Send what is pending now, whatever its backoff.
+    """Send the pending writes now, without waiting for their backoff.
 
-    It exits 5 if some is still pending, else 6 if any write is in conflict.
+    The command exits 5 if any write is still pending. Otherwise it exits 6 if any is in conflict.
 
     $ agentbus outbox replay --upstream http://127.0.0.1:18000
     """
@@ -172,7 +195,7 @@ def outbox_retry(
     call: Call,
     *,
     id: str = _ID,
-    force: bool = flag("--force", "Send it without the check, over whatever the hub holds."),
+    force: bool = flag("--force", "Send the write even if it overwrites a change in the upstream."),
 ) -> None:
     """Queue a conflicting, dead or cancelled write again.
 
@@ -182,15 +205,19 @@ def outbox_retry(
 
 
 def outbox_cancel(call: Call, *, id: str = _ID, reason: str | None = _REASON) -> None:
-    """Withdraw a write, so that later ones to its entity can go.
+    """Withdraw a write that is no longer wanted.
 
-    $ agentbus outbox cancel "$id" -m "The hub's version is right"
+    Later writes to the same entity no longer wait for it.
+
+    $ agentbus outbox cancel "$id" -m "The upstream's version is right"
     """
     _print(call, call.outbox.cancel(id, reason))
 
 
 def outbox_dead(call: Call, *, id: str = _ID, reason: str | None = _REASON) -> None:
-    """Give up on a write, keep it listed as failed, and tell its author.
+    """Give up on a write, and keep it listed as failed.
+
+    The write's author gets a message, unless you are the author.
 
     $ agentbus outbox dead "$id"
     """
@@ -201,10 +228,14 @@ def outbox_prune(
     call: Call,
     *,
     older_than: float = option(
-        "--older-than", "DUR", "Since it was settled.", default="14d", parse=seconds
+        "--older-than",
+        "DUR",
+        "Delete only the envelopes that ended at least this long ago.",
+        default="14d",
+        parse=seconds,
     ),
 ) -> None:
-    """Drop acked, dead and cancelled envelopes, with their bodies.
+    """Delete old acked, dead and cancelled writes, with their bodies.
 
     $ agentbus outbox prune
     """
@@ -215,7 +246,9 @@ def outbox_prune(
 def outbox_export(
     call: Call,
     *,
-    path: str | None = argument("PATH", "A new file. By default, stdout.", required=False),
+    path: str | None = argument(
+        "PATH", "The file to create. By default, the output goes to stdout.", required=False
+    ),
     status: str | None = _STATUS,
 ) -> None:
     """Write the envelopes as JSON Lines, for `outbox import`.
@@ -234,8 +267,14 @@ def outbox_export(
     call.result({"path": path}, f"Wrote {path}")
 
 
-def outbox_import(call: Call, *, path: str = argument("PATH", "The file; `-` is stdin.")) -> None:
-    """Add exported envelopes, all or none. Policy and secrets are checked again.
+def outbox_import(
+    call: Call,
+    *,
+    path: str = argument("PATH", "A file that `outbox export` wrote. `-` reads stdin."),
+) -> None:
+    """Add the envelopes that `outbox export` wrote.
+
+    Each is checked again against the route policy, and for secrets. If any fails, none is added.
 
     $ agentbus outbox import unsent.jsonl
     """
@@ -246,7 +285,10 @@ def outbox_import(call: Call, *, path: str = argument("PATH", "The file; `-` is 
 
 
 def outbox_drill(call: Call) -> None:
-    """Rehearse an outage with a practice hub, in a scratch folder.
+    """Rehearse an outage, to check that the relay works here.
+
+    The drill runs its own relay and a stand-in for State Hub in a scratch folder. It does not touch
+    your bus or your upstream.
 
     $ agentbus outbox drill
     """
