@@ -9,6 +9,7 @@ from scripts import postgres
 
 pytest.register_assert_rewrite("tests.support")
 
+from tests.fork_server import ForkServer  # noqa: E402
 from tests.hub import Hub  # noqa: E402
 from tests.support import PATIENCE, FakeClock, Site  # noqa: E402
 
@@ -49,9 +50,23 @@ def _isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _fork_server(pytestconfig):
+    env = {name: value for name, value in os.environ.items() if not name.startswith(_NOT_INHERITED)}
+    with ForkServer(env) as server:
+        Site.fork_server = None if pytestconfig.getoption("cold") else server
+        yield
+
+
 @pytest.fixture
 def clock():
     return FakeClock()
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--cold", action="store_true", help="Start a new interpreter for every command."
+    )
 
 
 def pytest_sessionstart():

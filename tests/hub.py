@@ -159,12 +159,12 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Relay(httpx.Client):
-    """A client of a relay process that it has started."""
+    """A client of a relay process that it has started. Ask for a cold one to signal it."""
 
-    def __init__(self, site, hub, *options, env=None):
+    def __init__(self, site, hub, *options, env=None, cold=False):
         quiet = {"AGENTBUS_OUTBOX_REPORT_RECOVERY": "false", "AGENTBUS_OUTBOX_BACKOFF": "50ms"}
         arguments = ["relay", "--json", "--port", "0", "--upstream", hub.url, *options]
-        self.process = site.start(*arguments, env=quiet | (env or {}))
+        self.process = site.fork("-m", "agentbus", *arguments, env=quiet | (env or {}), cold=cold)
         url = json.loads(self.process.stdout.readline())["url"]
         super().__init__(base_url=url, trust_env=False, timeout=PATIENCE)
         site.callback(self.close)

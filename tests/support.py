@@ -14,6 +14,7 @@ from typing import NamedTuple
 import psycopg
 
 from agentbus import Bus, BusyError, Clock, settings
+from tests.fork_server import Forked
 
 PROJECT = Path(__file__).parent.parent
 AGENTBUS = [sys.executable, "-m", "agentbus"]
@@ -109,6 +110,8 @@ def commit(cwd, name, content, subject="Work"):
 class Site(ExitStack):
     """A folder for a bus. Whatever is opened or started through it ends with the test."""
 
+    fork_server = None  # A fixture sets it. Without it, every process is cold.
+
     def __init__(self, root, clock):
         super().__init__()
         root.mkdir(parents=True, exist_ok=True)
@@ -147,7 +150,7 @@ class Site(ExitStack):
     def launch(self, argv, *, cwd=None, env=None, **options):
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         process = subprocess.Popen(
-            [os.fspath(word) if isinstance(word, Path) else str(word) for word in argv],
+            list(map(str, argv)),
             cwd=cwd or self.root,
             env=os.environ | (env or {}),
             **pipes | options,
@@ -162,9 +165,24 @@ class Site(ExitStack):
     def python(self, source, *args, **options):
         return self.launch([sys.executable, "-c", source, *args], **options)
 
+    def fork(self, *arguments, cwd=None, env=None, cold=False, **options):
+        """Start Python with these arguments, sparing it the imports where that is possible.
+
+        The process is cold if the caller asks for that, passes options for Popen, or sets a
+        variable that may affect start-up. See tests/fork_server.py for the difference.
+        """
+        server, env = self.fork_server, os.environ | (env or {})
+        if cold or options or server is None or not server.suits(env):
+            options = {"bufsize": 0, **options}
+            return self.launch([sys.executable, *arguments], cwd=cwd, env=env, **options)
+        process = Forked(server, list(map(str, arguments)), cwd or self.root, env)
+        self.enter_context(process)
+        self.callback(process.kill)
+        return process
+
     def run(self, *args, stdin=b"", code=0, **options):
-        """Run a command to its end, and require its exit code."""
-        result = finish(self.start(*args, **options), stdin)
+        """Run a command to its end, and require its exit code. The options are those of `fork`."""
+        result = finish(self.fork("-m", "agentbus", *args, **options), stdin)
         assert result.code == code, result
         assert "Traceback" not in result.err
         return result
@@ -187,10 +205,9 @@ class Site(ExitStack):
     def together(self, commands):
         """Load the program in every process first, so that the commands really race."""
         gate = (
-            "import sys, agentbus.cli.main as cli; "
-            "print(flush=True); sys.stdin.read(); sys.exit(cli.main(sys.argv[1:]))"
+            "import sys, agentbus.cli.main as cli; print(flush=True); sys.stdin.read(); cli.run()"
         )
-        processes = [self.python(gate, *command, bufsize=0) for command in commands]
+        processes = [self.fork("-c", gate, *command) for command in commands]
         for process in processes:
             process.stdout.read(1)
         for process in processes:

@@ -56,7 +56,8 @@ def test_the_inbox_waits_stays_under_its_cap_and_nothing_unseen_is_acked(site):
     async def script(call):
         me = (await call("status"))["you"]
         assert me not in ("orchestrator", "other")
-        assert site.json("prime").one["agent"] == me  # this process is the client of both
+        # This process is the parent of both, and so their client.
+        assert site.json("prime", cold=True).one["agent"] == me
         waiting = asyncio.create_task(call("inbox", wait=50))
         await call("send", text="ready", to="other")
         first = other.send("note", {"text": "a" * 1_000_000 + "end"}, to=me)

@@ -35,7 +35,7 @@ def test_a_message_is_in_the_file_when_its_send_returns(site):
 def test_any_command_mends_what_a_killed_writer_left(site, written):
     site.run("send", "before")
     inode = site.export.stat().st_ino
-    assert finish(site.python(KILLED_WRITER, written)).code == -9
+    assert finish(site.fork("-c", KILLED_WRITER, written)).code == -9
     site.run("agents")
     assert len(site.exported()) == 4
     site.assert_export_equals_table()

@@ -123,7 +123,7 @@ with Bus.open(agent=sys.argv[1]) as bus:
         bus.ack(bus.send("note", n).seq)
         bus.claim(f"{bus.agent}-{n}")
 """
-    processes = [site.python(worker, f"a{n}") for n in range(32)]
+    processes = [site.fork("-c", worker, f"a{n}") for n in range(32)]
     for process in processes:
         process.stdin.close()
         process.stdin = None

@@ -25,7 +25,7 @@ with Bus.open() as bus:
 
 def test_a_following_reader_loses_none_of_10000_messages_across_a_crash(empty, server):
     reader, seen, crashed = empty.open(), [], False
-    writers = [empty.python(WRITER, name) for name in range(8)]
+    writers = [empty.fork("-c", WRITER, name) for name in range(8)]
     while len(seen) < 10_000:
         found = reader.poll(500, wait=60)
         seen += [each.id for each in found]
@@ -78,7 +78,7 @@ def test_a_look_that_a_crash_cuts_short_starts_over(empty, server):
 def test_a_relay_queues_while_postgres_is_down_and_reports_later(empty, server, hub):
     server.crash()
     hub.stop()
-    relay = Relay(empty, hub)
+    relay = Relay(empty, hub, cold=True)
     for _ in range(2):
         assert relay.post("/progress/", json={"author": "ada"}).json()["queued"]
     id = empty.json("outbox", "list").lines[0]["id"]

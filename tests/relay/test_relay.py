@@ -42,7 +42,7 @@ def test_online_the_caller_gets_the_hubs_own_answer(site, hub, relay):
 
 
 def test_offline_a_write_gets_a_receipt_and_lands_after_the_outage(site, hub):
-    relay = Relay(site, hub, env={"AGENTBUS_OUTBOX_REPORT_RECOVERY": "true"})
+    relay = Relay(site, hub, env={"AGENTBUS_OUTBOX_REPORT_RECOVERY": "true"}, cold=True)
     hub.stop()
     headers = {"Idempotency-Key": "mine", "X-Agentbus-Session": "s"}
     answer = relay.post("/progress/", json={"author": "ada"}, headers=headers)
@@ -78,7 +78,8 @@ def test_a_failed_attempt_is_queued_and_lands_once(hub, relay, trouble):
     assert len({(each.key, each.body) for each in hub.writes}) == len(hub.records) == 1
 
 
-def test_secrets_are_forwarded_online_refused_offline_and_stored_nowhere(site, hub, relay):
+def test_secrets_are_forwarded_online_refused_offline_and_stored_nowhere(site, hub):
+    relay = Relay(site, hub, cold=True)
     requests = [
         {"json": {"a": {"b": [{"api_key": SECRET}]}}},
         {"json": {}, "headers": {"Authorization": f"Basic {SECRET}"}},

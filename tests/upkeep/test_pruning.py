@@ -140,7 +140,7 @@ def test_prune_and_backup_killed_beside_live_writers_lose_nothing(site, tmp_path
             writers.append(site.python(WRITER, f"w{name}", stdout=told))
     eventually(lambda: len(live(site)) > 200 + len(writers))
     for job, whole_rounds in [("prune", 0), ("prune", 1), ("backup", 0)] * 5:
-        victim = site.python(UPKEEP, job)
+        victim = site.fork("-c", UPKEEP, job)
         for _ in range(1 + whole_rounds):
             victim.stdout.readline()
         time.sleep(chance.random() / 4)  # to fall at any point of it

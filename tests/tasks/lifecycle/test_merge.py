@@ -136,7 +136,7 @@ Bus.open().merge("job", check="true")
 @pytest.mark.parametrize("before", ["run_in", "_advance", "_complete", "clean_up"])
 def test_a_killed_merge_is_finished_by_a_second_one(repo, before):
     repo.approved("job")
-    assert finish(repo.python(KILLED_MERGE, before)).code == -9
+    assert finish(repo.fork("-c", KILLED_MERGE, before)).code == -9
     task = repo.open().merge("job")
     assert (task.state, task.merge_commit) == ("COMPLETED", repo.git("rev-parse", "main"))
     assert merges(repo) == ["Merge task job"]
