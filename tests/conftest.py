@@ -1,4 +1,5 @@
 import os
+import signal
 
 import psycopg
 import pytest
@@ -67,6 +68,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--cold", action="store_true", help="Start a new interpreter for every command."
     )
+
+
+def pytest_configure():
+    # A shell's `&` makes us ignore SIGINT. Processes that tests interrupt must not inherit that.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_sessionstart():
