@@ -1,5 +1,7 @@
 import os
 import signal
+import sys
+import tempfile
 
 import psycopg
 import pytest
@@ -24,6 +26,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
+# No test cuts the power, so none needs to wait for a disk.
+_MEMORY_FOLDER = "/dev/shm"
 _NOT_INHERITED = (
     "AGENTBUS_",
     "API_BASE",
@@ -71,9 +75,19 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
+    if "TMPDIR" not in os.environ and _can_hold_the_tests(_MEMORY_FOLDER):
+        os.environ["TMPDIR"] = tempfile.tempdir = _MEMORY_FOLDER
     # A shell's `&` makes us ignore SIGINT. Processes that tests interrupt must not inherit that.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _can_hold_the_tests(folder):
+    """Return whether the folder has room and runs scripts. In a container it often does neither."""
+    if sys.platform != "linux" or not os.access(folder, os.W_OK):
+        return False
+    found = os.statvfs(folder)
+    return found.f_bavail * found.f_frsize > 2 << 30 and not found.f_flag & os.ST_NOEXEC
 
 
 def pytest_sessionstart():

@@ -9,5 +9,5 @@ done
 path=$1:$(dirname "$(command -v node)"):/usr/sbin:/usr/bin:/bin
 shift
 as_root=$([ "$(id -u)" = 0 ] || echo --map-root-user)
-exec unshare --net $as_root env -i PATH="$path" LANG=C.UTF-8 \
+exec unshare --net $as_root env -i PATH="$path" LANG=C.UTF-8 TMPDIR=/tmp \
     sh -c 'ip link set lo up && exec "$@"' sh "$@"
