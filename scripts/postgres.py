@@ -11,7 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -54,7 +54,7 @@ def _stand_in(folder: Path) -> Path:
 class Postgres:
     """It listens on a Unix socket only."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, settings: Mapping[str, str]) -> None:
         self.uri = f"postgresql://postgres@/postgres?host={quote(str(folder))}"
         self._folder = folder
         self._programs = installed() or _stand_in(folder)
@@ -64,8 +64,9 @@ class Postgres:
             os.chown(folder, nobody.pw_uid, nobody.pw_gid)
             self._user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
         self.run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync")
-        with (folder / "data" / "postgresql.conf").open("a") as settings:
-            settings.write(f"listen_addresses = ''\nunix_socket_directories = '{folder}'\n")
+        with (folder / "data" / "postgresql.conf").open("a") as file:
+            chosen = {"listen_addresses": "", "unix_socket_directories": folder, **settings}
+            file.writelines(f"{name} = '{value}'\n" for name, value in chosen.items())
 
     def start(self) -> None:
         if not self._is_running():
@@ -118,9 +119,10 @@ def _scratch_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def running() -> Iterator[Postgres]:
+def running(**settings: str) -> Iterator[Postgres]:
+    """Start a server with these settings in its postgresql.conf, and remove it afterwards."""
     with _scratch_folder() as folder:
-        postgres = Postgres(folder)
+        postgres = Postgres(folder, settings)
         try:
             postgres.start()
             yield postgres

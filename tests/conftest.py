@@ -120,18 +120,19 @@ def database_uri():
     if _GIVEN_URI:
         yield _GIVEN_URI
     else:
-        with postgres.running() as server:
+        with postgres.running(fsync="off", autovacuum="off") as server:
             yield f"{server.uri}&connect_timeout={PATIENCE}"
 
 
 @pytest.fixture
 def schema(database_uri, monkeypatch):
-    """One of the test's own, dropped at its end."""
+    """Name a schema for this test alone. A scratch server's schemas go when the server does."""
     name = f"test_{os.urandom(6).hex()}"
     monkeypatch.setenv("AGENTBUS_DB_SCHEMA", name)
     yield name
-    with psycopg.connect(database_uri, autocommit=True) as connection:
-        connection.execute(f"DROP SCHEMA IF EXISTS {name} CASCADE")
+    if _GIVEN_URI:
+        with psycopg.connect(database_uri, autocommit=True) as connection:
+            connection.execute(f"DROP SCHEMA IF EXISTS {name} CASCADE")
 
 
 @pytest.fixture
