@@ -12,8 +12,11 @@ ISOLATED := tests/real_clients/isolated.sh \
 demo: $(VENV)/.with-product
 	$(BIN)/agentbus demo
 
+# Compiling first spares each of pytest's processes that work. They take tests one at a time, so
+# that none is left with a long queue.
 test: $(VENV)/.with-dev postgres
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	@$(BIN)/python -m compileall -q agentbus scripts
+	$(BIN)/python -m pytest -n auto --maxschedchunk 1 $(ARGS)
 
 test-clients: $(VENV)/.with-dev $(CLIENTS)/package.json
 	$(ISOLATED) -m pytest -n auto --timeout 600 tests/real_clients $(ARGS)

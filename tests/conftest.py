@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -28,6 +29,14 @@ settings.load_profile("seeded")
 _GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
 # No test cuts the power, so none needs to wait for a disk.
 _MEMORY_FOLDER = "/dev/shm"
+_GIT_CONFIG = """
+[user]
+name = test
+email = test@example.invalid
+# Otherwise every commit and merge starts one more process, which finds nothing to do.
+[maintenance]
+auto = false
+"""
 _NOT_INHERITED = (
     "AGENTBUS_",
     "API_BASE",
@@ -47,7 +56,7 @@ def _isolated(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(_NOT_INHERITED)]:
         monkeypatch.delenv(name)
     config = tmp_path / "gitconfig"
-    config.write_text("[user]\nname = test\nemail = test@example.invalid\n")
+    config.write_text(_GIT_CONFIG)
     monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(config))
     monkeypatch.setenv("GIT_CONFIG_NOSYSTEM", "1")
     for name in ("CLAUDE_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"):
@@ -105,6 +114,22 @@ def pytest_sessionstart():
 def pytest_xdist_auto_num_workers():
     """Tests often wait for a process, so one more than the cores. Each starts a PostgreSQL."""
     return min((os.cpu_count() or 1) + 1, 8)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from searching the imported modules again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no core is idle while the last one ends."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
 
 
 def pytest_generate_tests(metafunc):

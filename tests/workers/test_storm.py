@@ -12,6 +12,7 @@ TASKS = 200
 SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > "$AGENTBUS_TASK"'
 
 
+@pytest.mark.long
 @pytest.mark.timeout(280)
 def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
     chance, tasks = random.Random(4), []
