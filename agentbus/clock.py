@@ -1,4 +1,4 @@
-"""Time: the clock that tests replace, timestamps and durations."""
+"""Provide the clock that tests can replace, and parse and format times and durations."""
 
 from __future__ import annotations
 
@@ -10,29 +10,33 @@ from functools import lru_cache
 from agentbus.errors import InputError
 
 Duration = float | str
-"""Seconds, or text such as `30s`."""
+"""A duration is a number of seconds, or text such as `30s`."""
 
 Progress = Callable[[int, int], object]
-"""Told how much of a long job is done, and how much there is."""
+"""A long job calls this function with the amount that is done and the total amount."""
 
 _UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _MAX_SECONDS = 100 * 365 * 86400
-_LAST_TIMESTAMP_MS = 253_402_300_799_999  # the end of the year 9999
+_LAST_TIMESTAMP_MS = 253_402_300_799_999  # This is the end of the year 9999.
 
 
 class Clock:
-    """The wall clock. Subclass it to control time."""
+    """A Clock tells the time and sleeps. Subclass it to control time in a test."""
 
     def now_ms(self) -> int:
+        """Return the wall-clock time in epoch milliseconds."""
         return time.time_ns() // 1_000_000
 
     @property
     def is_real(self) -> bool:
-        """A real clock gives way to the database's, which all hosts share."""
+        """Return whether `now_ms` is the system's time, and has not been overridden.
+
+        On PostgreSQL, the server's clock is used instead of a real one, since all hosts share it.
+        """
         return type(self).now_ms is Clock.now_ms
 
     def awake_ms(self) -> int:
-        """Never jumps, and stands still while the machine sleeps."""
+        """Return a time in milliseconds that never jumps, and stops while the machine sleeps."""
         return time.monotonic_ns() // 1_000_000
 
     def sleep(self, seconds: float) -> None:
@@ -41,7 +45,7 @@ class Clock:
 
 @lru_cache(maxsize=1)
 def iso(ms: int) -> str:
-    """Format epoch milliseconds in UTC, clamped to what ISO 8601 can say."""
+    """Format epoch milliseconds as ISO 8601 in UTC, clamped to the years 1970 to 9999."""
     if not 0 <= ms <= _LAST_TIMESTAMP_MS:
         ms = 0 if ms < 0 else _LAST_TIMESTAMP_MS
     return f"{_iso_second(ms // 1000)}.{ms % 1000:03d}Z"
@@ -53,6 +57,7 @@ def _iso_second(second: int) -> str:
 
 
 def seconds(duration: Duration) -> float:
+    """Return a duration in seconds. Raise InputError if it is not a valid duration."""
     value = _parse_duration(duration) if isinstance(duration, str) else duration
     if not isinstance(value, int | float) or not 0 <= value <= _MAX_SECONDS:
         raise InputError(
@@ -63,6 +68,7 @@ def seconds(duration: Duration) -> float:
 
 
 def positive_seconds(duration: Duration) -> float:
+    """Return a duration in seconds. Raise InputError unless it is at least a millisecond."""
     value = seconds(duration)
     if value < 0.001:
         raise InputError(f"the duration {duration!r} is too short", "Give 1ms or more.")
@@ -79,7 +85,10 @@ def _parse_duration(text: str) -> float | None:
 
 
 def moment_ms(since: Duration, now_ms: int) -> int:
-    """Read a duration as that long ago, or an ISO 8601 time (local, unless it has a zone)."""
+    """Return the time that `since` names, in epoch milliseconds.
+
+    A duration means that long ago. An ISO 8601 time is local time, unless it has a zone.
+    """
     if not isinstance(since, str) or _parse_duration(since) is not None:
         return now_ms - round(seconds(since) * 1000)
     try:
@@ -92,11 +101,15 @@ def moment_ms(since: Duration, now_ms: int) -> int:
 
 
 def exponential_backoff(first: float, attempts: int, longest: float) -> float:
-    """The pause after that many failed attempts. A `first` past `longest` is kept."""
+    """Return the seconds to wait after `attempts` failed attempts.
+
+    The wait starts at `first`, and doubles up to `longest`. If `first` is the greater of the two,
+    every wait is `first`.
+    """
     return min(first * 2.0 ** min(attempts - 1, 30), max(first, longest))
 
 
 def brief(elapsed: float) -> str:
-    """A duration in its largest unit, for people."""
+    """Format seconds for people, rounded down to the largest unit that fits, such as "3h"."""
     unit = next((unit for unit in "dhm" if elapsed >= _UNIT_SECONDS[unit]), "s")
     return f"{max(0, int(elapsed // _UNIT_SECONDS[unit]))}{unit}"

@@ -1,4 +1,4 @@
-"""Every error names its cause and its remedy, and maps to one exit code."""
+"""Define the errors of agentbus. Each gives a cause and a remedy, and maps to one exit code."""
 
 from __future__ import annotations
 
@@ -6,7 +6,11 @@ from collections.abc import Iterable
 
 
 class AgentBusError(Exception):
-    """The base of every error that agentbus raises."""
+    """Every error that agentbus raises derives from this class.
+
+    `message` gives the cause, `hint` gives the remedy, and `code` is for programs to match on.
+    `details` holds any further fields of the error's JSON form.
+    """
 
     exit_code = 1
     code = "internal"
@@ -26,14 +30,14 @@ class AgentBusError(Exception):
 
 
 class InputError(AgentBusError):
-    """Bad usage or bad input."""
+    """The usage or the input is wrong."""
 
     exit_code = 2
     code = "bad_input"
 
 
 class RefusedError(AgentBusError):
-    """The current state does not allow it."""
+    """The current state does not allow the operation."""
 
     exit_code = 3
     code = "refused"
@@ -46,7 +50,7 @@ class LeaseLostError(RefusedError):
 
 
 class GitError(AgentBusError):
-    """git failed."""
+    """A git command failed."""
 
     exit_code = 4
     code = "git_failed"
@@ -73,21 +77,21 @@ class BusyError(UnavailableError):
 
 
 class ConflictError(AgentBusError):
-    """A rebase or a merge met a conflict."""
+    """A rebase or a merge stopped at a conflict."""
 
     exit_code = 6
     code = "conflict"
 
 
 class NotFoundError(AgentBusError):
-    """No such bus, message, task, claim or blob."""
+    """The bus, message, task, lease or blob does not exist."""
 
     exit_code = 7
     code = "not_found"
 
 
 class WaitTimeoutError(AgentBusError):
-    """Nothing came in time."""
+    """The time ran out before the awaited answer or event came."""
 
     exit_code = 8
     code = "timeout"
@@ -106,7 +110,7 @@ class UnreachableError(UnavailableError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known name, or nothing."""
+    """Return "Did you mean ...? " with the known name closest to `name`, or "" if none is close."""
     from difflib import get_close_matches
 
     by_folded = {each.casefold(): each for each in known}
@@ -118,5 +122,6 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def some_of(items: list[str], most: int = 10) -> str:
+    """Join the first `most` items with commas, and say how many more there are."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more

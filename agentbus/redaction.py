@@ -1,4 +1,4 @@
-"""Finding secrets, by the name of their field and by well-known shapes of value."""
+"""Find and remove secrets, by the names of their fields and by well-known formats of value."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _SECRET_WORDS = frozenset(
 )
 _BEFORE_KEY = frozenset(("api", "private", "access", "signing", "ssh", "encryption", "master"))
 _BEFORE_TOKENS = frozenset(("api", "access", "refresh", "auth"))
-# `secret_name` and `token_count` speak about a secret without being one.
+# A name like `secret_name` or `token_count` describes a secret, but does not hold one.
 _ABOUT = frozenset(("id", "ids", "name", "names", "count", "type", "path", "file", "at", "length"))
 _SHAPES = re.compile(
     r"""-----BEGIN[A-Z ]{0,30}PRIVATE\ KEY(?s:.*?)(?:-----END[A-Z -]{0,50}|\Z)
@@ -34,6 +34,7 @@ _SHAPES = re.compile(
 
 @lru_cache(maxsize=1024)
 def is_secret_name(name: str) -> bool:
+    """Return whether a field's name suggests that it holds a secret, as `apiKey` does."""
     words = re.findall("[a-z]+", re.sub("(?<=[a-z0-9])(?=[A-Z])", "_", name[:200]).lower())
     if words[-1:] == ["value"]:
         words.pop()
@@ -49,15 +50,17 @@ def is_secret_name(name: str) -> bool:
 
 
 def looks_secret(text: str) -> bool:
+    """Return whether a text contains something in a known format of key, token or password."""
     return _SHAPES.search(text) is not None
 
 
 def scrub_text(text: str) -> str:
+    """Return a text with everything that looks like a secret replaced by `REDACTED`."""
     return _SHAPES.sub(REDACTED, text)
 
 
 def scrub(value: Any) -> tuple[Any, list[str]]:
-    """A JSON value without its secrets, and the fields that held them."""
+    """Return a copy of a JSON value without its secrets, and the paths at which they were found."""
     found: list[str] = []
     return _scrub(value, "", found), found
 

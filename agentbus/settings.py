@@ -1,4 +1,7 @@
-"""Settings: the environment, else config.toml, else the default. Flags are the caller's part."""
+"""Define the settings, and read each from the environment, else config.toml, else its default.
+
+A command-line flag takes precedence over all three, but the caller applies it.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,12 @@ _SERVICE, _CLIENTS = _TABLES = "service", "clients"
 
 
 class Setting(Generic[T]):
+    """A setting has a key in config.toml, a default, a parser and environment variables.
+
+    `about` is the help text for docs/settings.md and the template of config.toml. `alias` is a
+    second environment variable.
+    """
+
     def __init__(
         self, key: str, default: object, parse: Callable[[Any], T], about: str, alias: str = ""
     ) -> None:
@@ -32,6 +41,7 @@ class Setting(Generic[T]):
 
     @property
     def default_toml(self) -> str:
+        """Return the default as it would be written in config.toml."""
         import tomlkit
 
         default: Any = self.default
@@ -73,6 +83,8 @@ def _boolean(value: object) -> bool:
 
 
 def one_of(*choices: str) -> Callable[[object], str]:
+    """Return a parser that accepts only these words, in any letter case."""
+
     def parse(value: object) -> str:
         word = str(value).lower()
         if word not in choices:
@@ -99,7 +111,7 @@ BACKEND = Setting(
     one_of(SQLITE, POSTGRES),
     '`init` and `migrate` write "postgres", so that a process without AGENTBUS_DB_URI stops.',
 )
-BACKEND.variables = ()  # or a stray variable could revive the old bus.db
+BACKEND.variables = ()  # A leftover variable must not bring the old bus.db back into use.
 DB_SCHEMA = Setting("db_schema", "agentbus", _schema, "The PostgreSQL schema that holds this bus.")
 DB_POOL_SIZE = Setting(
     "db_pool_size", 8, _count, "The most pooled connections of one process.", "STATE_DB_POOL_SIZE"
@@ -206,13 +218,13 @@ PASSED_TO_MCP = (
     *("AGENTBUS_SESSION", "AGENTBUS_TURN", "AGENTBUS_UPSTREAM_TOKEN", *URI_VARIABLES),
     *(name for each in (UPSTREAM, DB_SCHEMA) for name in each.variables),
 )
-"""The variables that a coding client must pass on to `agentbus mcp`."""
+"""A client must pass these variables on to `agentbus mcp`."""
 
 _KEYS = {*_TABLES, *(setting.key for setting in ALL)}
 
 
 class Settings:
-    """Reads config.toml at each look-up, so that a running process sees an edit."""
+    """This class reads config.toml at each look-up, so that a running process sees an edit."""
 
     def __init__(self, path: str, warn: Callable[[str], None]) -> None:
         self.path = path
@@ -221,13 +233,14 @@ class Settings:
         self._recent: dict[str, tuple[float, object]] = {}
 
     def get(self, setting: Setting[T]) -> T:
+        """Return a setting's current value. Raise InputError if it is invalid."""
         return self._resolve(setting, self._text())
 
     def get_quickly(self, setting: Setting[T]) -> T:
-        """Like `get`, but skips a file that does not mention the setting.
+        """Return a setting's value like `get`, but parse the file only if it mentions the key.
 
-        Importing tomllib would add a sixth to every `send`. As a side effect, a mistake in
-        some other setting does not stop the mail.
+        Importing tomllib would make every `send` a sixth slower. Skipping the file also means that
+        a mistake in another setting does not stop messages.
         """
         text = self._text()
         word = setting.key.rpartition(".")[2]
@@ -236,7 +249,7 @@ class Settings:
         return self._resolve(setting, text if mentioned else "")
 
     def recent(self, setting: Setting[T]) -> T:
-        """For what is asked at every send. An edit shows within a second."""
+        """Return a setting's value, cached for one second. This suits what every send reads."""
         now = time.monotonic()
         until, value = self._recent.get(setting.key, (0.0, None))
         if now >= until:
@@ -245,25 +258,27 @@ class Settings:
         return value  # type: ignore[return-value]
 
     def in_file(self, setting: Setting[T]) -> T:
-        """Whatever the environment says."""
+        """Return a setting's value from config.toml or its default, ignoring the environment."""
         return setting.parse(self._values(self._text()).get(setting.key, setting.default))
 
     def source(self, setting: Setting[T]) -> str:
+        """Return the variable that sets a setting, or else a text that names its key and file."""
         return next(filter(os.environ.get, setting.variables), f"{setting.key} in {self.path}")
 
     def unknown_keys(self) -> set[str]:
+        """Return the keys in config.toml that are not settings."""
         return self._values(self._text()).keys() - _KEYS
 
     def revision(self) -> str:
-        """Differs once the file has been edited."""
+        """Return a value that changes whenever the file's content changes."""
         return self._text()
 
     def service(self) -> dict[str, Any]:
-        """The `[service]` table, which the outbox's route policy reads."""
+        """Return the `[service]` table, which holds the outbox's route policy."""
         return self._table(_SERVICE, "[service]")
 
     def clients(self) -> dict[str, Any]:
-        """The `[clients.NAME]` tables, by name."""
+        """Return the `[clients.NAME]` tables, by name."""
         return self._table(_CLIENTS, "[clients.NAME]")
 
     def record(self, setting: Setting[str], value: str, scratch: str) -> None:
@@ -285,6 +300,7 @@ class Settings:
         write_atomically(self.path, [(mark + text).encode()], scratch=scratch, mode=0o666)
 
     def check(self) -> None:
+        """Raise InputError if any setting has an invalid value."""
         for setting in ALL:
             self.get(setting)
 
@@ -339,18 +355,21 @@ def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, obj
 
 
 def database_uri() -> str | None:
-    """From the environment only, since it may hold a password."""
+    """Return the PostgreSQL URI or None. It may hold a password, so config.toml cannot set it."""
     return next(filter(None, (os.environ.get(name, "").strip() for name in URI_VARIABLES)), None)
 
 
 def forget_environment() -> None:
-    """For a process that plays in a scratch folder, and must reach nothing of the user's."""
+    """Remove agentbus's variables from this process's environment.
+
+    A process that works in a scratch folder then cannot reach the user's bus or upstream.
+    """
     for name in [name for name in os.environ if name.startswith(("AGENTBUS_", "STATE"))]:
         del os.environ[name]
 
 
 def template() -> str:
-    """A config.toml with every default commented out."""
+    """Return the text of a new config.toml, which lists every default as a comment."""
     header = "# agentbus settings, shown with their defaults. Commit this file; keep secrets out.\n"
     return header + "".join(
         f"\n# {setting.about}\n# {setting.key} = {setting.default_toml}\n" for setting in ALL

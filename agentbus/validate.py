@@ -1,4 +1,8 @@
-"""What a name may be, checked before git, the file system or the database sees it."""
+"""Check names, text and counts before they reach git, the file system or the database.
+
+Each function returns the value if it is valid, and otherwise raises InputError. The argument `what`
+names the value in that error.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ MAX_INTEGER = 2**63 - 1
 
 
 def label(value: object, what: str) -> str:
-    """A message's id, type or correlation, or a claim's key."""
+    """Check a short, printable text, such as a message's id or type, or the key of a lease."""
     if isinstance(value, str) and 0 < len(value) <= MAX_LABEL and value.isprintable():
         return value
     raise InputError(
@@ -24,6 +28,7 @@ def label(value: object, what: str) -> str:
 
 
 def agent(value: object) -> str:
+    """Check an agent's name."""
     name = label(value, "agent name")
     if name[0] == "@" or name != name.strip():
         raise InputError(
@@ -34,10 +39,12 @@ def agent(value: object) -> str:
 
 
 def task(value: object) -> str:
+    """Check a task's name, which must be safe in a file name and in a git branch name."""
     return _file_and_ref_safe(value, "task name", MAX_TASK)
 
 
 def worker(value: object) -> str:
+    """Check a worker's name, which must be safe in a file name and in a git branch name."""
     return _file_and_ref_safe(value, "worker name", MAX_WORKER)
 
 
@@ -58,7 +65,7 @@ def _file_and_ref_safe(value: object, what: str, longest: int) -> str:
 
 
 def text(value: object, what: str) -> str:
-    """Free text, such as a description or a reason."""
+    """Check free text, such as a description or a reason."""
     if (
         isinstance(value, str)
         and len(value) <= MAX_TEXT
@@ -72,6 +79,7 @@ def text(value: object, what: str) -> str:
 
 
 def count(value: object, what: str, least: int = 0) -> int:
+    """Check a whole number that is at least `least` and fits in a database column."""
     if isinstance(value, int) and not isinstance(value, bool) and least <= value <= MAX_INTEGER:
         return value
     raise InputError(

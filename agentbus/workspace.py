@@ -1,7 +1,7 @@
-"""Where the state folder is, and what lies in it.
+"""Find the state folder, and name the files in it.
 
-Every command starts here, so git's own files are read directly: starting git would cost more
-than the rest of a `send`.
+Every command starts here. The module reads git's own files directly, because starting git would
+take longer than the rest of a `send`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ StrPath = str | os.PathLike[str]
 
 
 class Workspace:
-    """The paths of one state folder."""
+    """A Workspace holds the paths of one state folder."""
 
     def __init__(self, folder: StrPath) -> None:
         self.folder = realpath(folder)
@@ -34,21 +34,26 @@ class Workspace:
         self.workers = join(self.folder, "workers")
         self.worktrees = join(self.folder, "worktrees")
         self.logs = join(self.folder, "logs")
-        self.run = join(self.folder, "run")  # locks, wake-up pipes and temporary files
+        self.run = join(self.folder, "run")  # It holds locks, wake-up pipes and temporary files.
         self.clients = join(self.run, "clients")
         self.token_floor = join(self.run, "token-floor")
-        self.relay_mark = join(self.run, "relay")  # there once a relay has used this folder
+        self.relay_mark = join(self.run, "relay")  # It exists once a relay has used this folder.
         self.alive_locks = join(self.run, "vitals")
 
     @classmethod
     def find(cls, folder: StrPath | None = None) -> Workspace:
-        """The bus that a command run here should use."""
+        """Return the state folder that a command should use, or raise NotFoundError.
+
+        Precedence: `folder`, then AGENTBUS_DIR, then a search from the current folder.
+        """
         workspace = cls(_named(folder) or _discover(creating=False))
-        if isfile(workspace.database) or isfile(workspace.config):  # a clone has only the second
+        # A fresh clone has config.toml, but no database yet.
+        if isfile(workspace.database) or isfile(workspace.config):
             return workspace
         raise workspace.no_bus()
 
     def no_bus(self) -> NotFoundError:
+        """Return the error that says that this folder holds no bus."""
         hint = "Run `agentbus init` to create one, or name another with --dir."
         if isfile(join(self.folder, FOLDER_NAME, "bus.db")):
             hint = f"Name the state folder itself: --dir {join(self.folder, FOLDER_NAME)}"
@@ -56,19 +61,24 @@ class Workspace:
 
     @classmethod
     def for_init(cls, folder: StrPath | None = None) -> Workspace:
+        """Return the state folder that `init` should create or complete. It need not exist."""
         return cls(_named(folder) or _discover(creating=True))
 
     def drop_search_index(self) -> None:
+        """Delete the search index. The next search builds it again."""
         for suffix in ("", "-wal", "-shm"):
             if exists(self.search_index + suffix):
                 os.unlink(self.search_index + suffix)
 
     def attempts_of(self, task: str) -> str:
-        """The folder for what the task's attempts need on this host, until it is merged."""
+        """Return the folder for the files that a task's attempts need here until it is merged."""
         return join(self.run, "attempts", task)
 
     def was_emptied(self) -> bool:
-        """SQLite takes an empty file for a new database."""
+        """Return whether bus.db is empty although the bus has been used.
+
+        SQLite would take such a file for a new database.
+        """
         try:
             return os.path.getsize(self.database) == 0 and (
                 exists(self.token_floor) or os.path.getsize(self.export) > 0
@@ -77,7 +87,7 @@ class Workspace:
             return False
 
     def new_set_aside_folder(self, why: str) -> str:
-        """A folder for what is being replaced."""
+        """Create and return a folder for replaced files, named after `why` and the time."""
         from tempfile import mkdtemp
 
         return mkdtemp(
@@ -85,7 +95,7 @@ class Workspace:
         )
 
     def worktree_here(self) -> str | None:
-        """The name of the task worktree that the process stands in."""
+        """Return the name of the task worktree that contains the current folder, or None."""
         here = current_folder()
         if here is None or not here.startswith(self.worktrees + os.sep):
             return None
@@ -93,13 +103,14 @@ class Workspace:
 
 
 def host_name() -> str:
+    """Return this host's name on the bus: AGENTBUS_HOST, or else the machine's name."""
     return os.fsencode(os.environ.get("AGENTBUS_HOST") or os.uname().nodename).decode(
         errors="replace"
     )
 
 
 def current_folder() -> str | None:
-    """None once the folder is gone, as a worktree is after its merge."""
+    """Return the current folder, or None if it was deleted, as a worktree is after its merge."""
     try:
         return os.getcwd()
     except FileNotFoundError:
@@ -107,35 +118,42 @@ def current_folder() -> str | None:
 
 
 def checkout_of(start: str) -> str | None:
-    """The top of the git working tree that holds `start`."""
+    """Return the top folder of the git working tree that contains `start`, or None."""
     return next((each for each in _upwards(start) if is_checkout(each)), None)
 
 
 def is_checkout(folder: str) -> bool:
-    """Codex's sandbox puts an empty .git into each folder that it may write to. That is none."""
+    """Return whether a folder is the top of a git working tree.
+
+    An empty .git folder does not count. Codex's sandbox puts one into each writable folder.
+    """
     return isfile(join(folder, ".git")) or exists(join(folder, ".git", "HEAD"))
 
 
 def main_checkout_of(start: str) -> str | None:
-    """The folder that all worktrees of the repository around `start` agree on."""
+    """Return the main checkout of the repository that contains `start`, or None outside git.
+
+    All worktrees of a repository give the same answer. Those of a bare repository give its folder.
+    """
     checkout = checkout_of(start)
     if checkout is None or isdir(join(checkout, ".git")):
         return checkout
     private = join(checkout, _read(join(checkout, ".git")).removeprefix("gitdir:").strip())
     relative = _read(join(private, "commondir"))
     if not relative:
-        return checkout  # not a linked worktree: a submodule, or --separate-git-dir
+        return checkout  # This is a submodule or uses --separate-git-dir, not a linked worktree.
     common = realpath(join(private, relative))
     if basename(common) == ".git":
         return dirname(common)
     for line in _read(join(common, "config")).splitlines():
         key, _, value = line.partition("=")
-        if key.strip() == "worktree":  # a submodule says where it is checked out
+        if key.strip() == "worktree":  # A submodule records where it is checked out.
             return realpath(join(common, value.strip()))
-    return common  # a bare repository
+    return common  # The repository is bare.
 
 
 def _named(folder: StrPath | None) -> str | None:
+    """Return the absolute path that `folder` or else AGENTBUS_DIR names, or None."""
     named = os.fspath(folder) if folder else os.environ.get("AGENTBUS_DIR")
     if not named:
         return None
@@ -144,6 +162,12 @@ def _named(folder: StrPath | None) -> str | None:
 
 
 def _discover(*, creating: bool) -> str:
+    """Return the state folder for the current folder.
+
+    A task's worktree uses the state folder that contains it. A repository uses the one in its main
+    checkout, if that exists or is being created. Otherwise the nearest state folder in use is
+    chosen, looking upwards.
+    """
     here = _require_current_folder()
     for each in _upwards(here):
         if basename(each) == "worktrees" and _is_in_use(dirname(each)):

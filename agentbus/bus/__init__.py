@@ -1,1 +1,1 @@
-"""The three primitives: a log, leases and heartbeats."""
+"""Implement the three primitives of the bus: a log of messages, leases and heartbeats."""

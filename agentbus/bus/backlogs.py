@@ -1,6 +1,8 @@
-"""How much mail waits, at a cost that does not grow with it.
+"""Count each agent's unacked messages, without scanning them all.
 
-Whoever counts first stores a tally for each full span of seqs, so that senders pay nothing.
+The log is divided into spans of `SPAN` seqs. For each full span, the table bus_tallies stores how
+many messages went to each address. The first process that needs a tally stores it, so senders do no
+extra work.
 """
 
 from __future__ import annotations
@@ -17,10 +19,12 @@ from agentbus.store.base import Store, T, batches, placeholders
 
 SPAN = 2048
 _BROADCASTS = ""
-_ALL = "@"  # its last row says how far the tallies go
+_ALL = "@"  # The highest span under this address is the last one that has been tallied.
 
 
 class Backlog(PublicRecord):
+    """A backlog gives the number of an agent's unacked messages, and the age of the oldest."""
+
     unacked: int
     oldest_age_s: float | None
 
@@ -29,10 +33,12 @@ NONE = Backlog(unacked=0, oldest_age_s=None)
 
 
 def of(store: Store, agent: str) -> Backlog:
+    """Return the backlog of one agent."""
     return of_each(store, [agent])[agent]
 
 
 def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
+    """Return the backlog of each agent, including broadcasts and requeued dead letters."""
     names, now, tallied = list(agents), store.now(), _tally(store)
     cursors = dict.fromkeys(names, 0)
     for batch in batches(names):
@@ -71,13 +77,19 @@ def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
 
 
 def read_in_snapshot(store: Store, read: Callable[[], T]) -> T:
-    """For a read that counts mail. The tallies come first, since nothing is stored within it."""
+    """Call `read`, which counts backlogs, in one snapshot of the database.
+
+    The tallies are brought up to date first, because nothing can be stored inside a snapshot.
+    """
     _tally(store)
     return store.read_in_snapshot(read)
 
 
 def forget(store: Store) -> None:
-    """Within the transaction that removes messages."""
+    """Discard the tallies, and count one more removal of messages.
+
+    Call this in the transaction that removes the messages.
+    """
     store.execute("DELETE FROM bus_tallies")
     store.execute(
         "INSERT INTO meta (key, value) VALUES ('removals', ?) "
@@ -87,7 +99,11 @@ def forget(store: Store) -> None:
 
 
 def _waiting(store: Store, address: str, after: int, tallied: int) -> tuple[int, int | None]:
-    """How many, and the first: the rest of the cursor's span, whole spans, and what is newer."""
+    """Return how many messages to `address` follow the seq `after`, and the seq of the first.
+
+    The count has three parts: the rest of the span that contains `after`, the tallied spans that
+    follow it, and the messages that are newer than the last tally.
+    """
     to, whose = ("to_agent = ?", [address]) if address else ("to_agent IS NULL", [])
     edge = min(after // SPAN + 1, tallied)
     count, first = store.query(
@@ -107,7 +123,10 @@ def _waiting(store: Store, address: str, after: int, tallied: int) -> tuple[int,
 
 
 def _tally(store: Store) -> int:
-    """Return how many spans are tallied. If that cannot be stored, counting is only slower."""
+    """Tally the full spans that have no tally yet, and return how many spans are tallied.
+
+    A failure to store the tallies is ignored, since it only makes counting slower.
+    """
     done = _tallied(store)
     full = newest_seq(store) // SPAN
     if done >= full or store.in_snapshot:

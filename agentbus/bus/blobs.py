@@ -1,4 +1,4 @@
-"""Bytes named by their SHA-256, and verified whenever they are read."""
+"""Store blobs under their SHA-256, and verify them on every read."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ NAME = "sha256-[0-9a-f]{64}"
 
 
 def name_of(data: bytes) -> str:
-    from hashlib import sha256  # slow to import, and most sends need no blob
+    """Return the name under which these bytes are stored."""
+    from hashlib import sha256  # It is slow to import, and most sends need no blob.
 
     return f"sha256-{sha256(data).hexdigest()}"
 
 
 def require_fits(data: bytes) -> None:
+    """Raise InputError if the bytes are too large for one blob."""
     if len(data) > MAX_BYTES:
         raise InputError(
             f"{len(data):,} bytes is over the limit of {MAX_BYTES >> 20} MiB",
@@ -28,19 +30,25 @@ def require_fits(data: bytes) -> None:
 
 
 def put(store: Store, data: bytes) -> str:
+    """Store bytes as a blob, and return its name."""
     require_fits(data)
     name = name_of(data)
-    store.write_blob(name, data)  # even if it exists: that mends a damaged copy
+    store.write_blob(name, data)  # Writing an existing blob again repairs a damaged copy.
     return name
 
 
 def ensure_stored(store: Store, name: str, data: bytes) -> None:
-    """In the transaction that names it, since `prune` collects what no row names yet."""
+    """Store a blob again if it has disappeared since `put`.
+
+    Call this in the transaction that writes the reference to the blob. Until that commits, `prune`
+    may delete the blob as unused.
+    """
     if not store.has_blob(name):
         store.write_blob(name, data)
 
 
 def get(store: Store, ref: str) -> bytes:
+    """Return a blob's bytes. Raise an error if the blob is missing or does not match its name."""
     if not re.fullmatch(NAME, ref):
         raise InputError(
             f"{ref!r} is not a blob name", "Give the ref whole: sha256- and 64 hex digits."

@@ -1,7 +1,9 @@
-"""Noticing that the machine slept, the clock jumped, or the server restarted.
+"""Detect that the machine slept, that the clock jumped, or that the database server restarted.
 
-Each makes every lease look expired and every agent dead. The first two change the distance between
-the bus's clock and the time that this machine has been awake, which is kept for each host.
+After any of these "jumps", every lease can look expired and every agent dead, so callers wait a
+while before they act on that. For each host, the table bus_clocks stores the offset between the
+bus's clock and the time that the host has been awake. Sleep and a clock change both alter the
+offset. For the server, the table stores its start time instead.
 """
 
 from __future__ import annotations
@@ -17,7 +19,10 @@ _SERVER = "@server"
 
 
 def seconds_since_jump(session: Session) -> float:
-    """How long ago the last jump was noticed; 0 if one is still to be. Only reads."""
+    """Return the seconds since the last recorded jump, without writing anything.
+
+    The result is 0 if a jump has happened that `notice` has not recorded yet.
+    """
     now, since_jump = session.store.now(), float("inf")
     for _, offset, stored in _readings(session):
         if stored:
@@ -27,7 +32,10 @@ def seconds_since_jump(session: Session) -> float:
 
 
 def notice(session: Session, *, stalled: bool = False) -> None:
-    """Within the open transaction. `stalled` says that we could not write for a while."""
+    """Record any jump that has happened, in the open transaction.
+
+    Pass `stalled` if this process could not write for a while. That counts as a jump of its host.
+    """
     for name, offset, stored in _readings(session):
         jumped = stalled and name != _SERVER
         if stored is None or jumped or abs(offset - stored[0]) > SLACK_MS:
@@ -40,6 +48,7 @@ def notice(session: Session, *, stalled: bool = False) -> None:
 
 
 def _readings(session: Session) -> Iterator[tuple[str, int, Row | None]]:
+    """Yield the name, the current offset and the stored row of this host, then of any server."""
     store, host = session.store, host_name()
     rows = store.query(
         "SELECT host, offset_ms, jumped_at_ms FROM bus_clocks WHERE host IN (?, ?)", (host, _SERVER)

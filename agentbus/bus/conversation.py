@@ -1,4 +1,4 @@
-"""Questions and their answers."""
+"""Ask another agent a question, and answer a message."""
 
 from __future__ import annotations
 
@@ -9,7 +9,11 @@ from agentbus.errors import WaitTimeoutError
 
 
 def ask(session: Session, text: str, to: str, wait: float, id: str | None = None) -> Message:
-    """Return the answer, which stays in the inbox too. Asking under the same id only waits."""
+    """Send a question, and return the first reply that arrives within `wait` seconds.
+
+    The reply also stays in the asker's inbox. Asking again under the same id sends nothing new, and
+    only waits.
+    """
     id = sending.new_id() if id is None else id
     asking = sending.draft(session.agent, "question", {"text": text}, to, id, correlation_id=id)
     (question,) = sending.send(session, [asking])
@@ -33,6 +37,7 @@ def ask(session: Session, text: str, to: str, wait: float, id: str | None = None
 
 
 def reply(session: Session, id_or_seq: str | int, text: str) -> Message:
+    """Send an answer to the sender of a message, in that message's thread."""
     original = log.find(session.store, id_or_seq)
     answer = sending.draft(
         session.agent,

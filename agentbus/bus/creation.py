@@ -1,4 +1,4 @@
-"""`init`: making a state folder, or completing one that came with a clone."""
+"""Implement `init`: create a state folder, or complete one that came with a git clone."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _READABLE = 0o666
 
 
 def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
-    """Safe to repeat, and to run in many processes at once. Keeps whatever is there."""
+    """Create the missing parts of the state folder and its database, and keep what exists.
+
+    It is safe to repeat this, and to run it in many processes at once.
+    """
     if is_checkout(workspace.folder):
         raise InputError(
             f"{workspace.folder} is a git checkout, not a state folder",
@@ -54,6 +57,10 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
 
 
 def _join_shared_bus(session: Session) -> None:
+    """Record that this state folder uses PostgreSQL, unless config.toml already says so.
+
+    Warn if the schema already holds a bus, or if messages stay behind in bus.db.
+    """
     workspace = session.workspace
     with closing(Session(workspace, Caller(), Clock(), session.warn, local=True)) as local:
         if local.settings.in_file(settings.BACKEND) == settings.POSTGRES:
@@ -74,7 +81,10 @@ def _join_shared_bus(session: Session) -> None:
 
 
 def record_move(local: Session) -> None:
-    """Within a transaction on bus.db. From here on, no process takes that for the bus."""
+    """Record that the bus has moved to PostgreSQL, so that no process uses bus.db as the bus.
+
+    Call this in a transaction on bus.db.
+    """
     config, scratch = local.settings, local.workspace.run
     config.record(settings.DB_SCHEMA, config.get(settings.DB_SCHEMA), scratch)
     config.record(settings.BACKEND, settings.POSTGRES, scratch)
@@ -88,7 +98,11 @@ def record_move(local: Session) -> None:
 
 
 def _exclude_on_every_branch(workspace: Workspace, warn: Callable[[str], None]) -> None:
-    """A switch or a stash can take .gitignore away, and the next `git stash -u` the database."""
+    """Copy the state folder's ignore rules into git's info/exclude, which applies on every branch.
+
+    A `git switch` or a stash can remove the folder's .gitignore. Without these rules, the next `git
+    stash -u` would then remove the database.
+    """
     checkout = checkout_of(workspace.folder)
     if checkout is None:
         return

@@ -1,4 +1,8 @@
-"""Messages on which a handler has failed: counted, set aside, and put back."""
+"""Count a handler's failures on a message, and manage the messages that are set aside.
+
+A row of bus_failed_deliveries is "retrying" while attempts remain, "dead" once the message has been
+set aside, and "requeued" once `retry` has put the message back in the inbox.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,8 @@ _ONE = "agent_id = ? AND seq = ?"
 
 
 class DeadLetter(PublicRecord):
+    """A dead letter is a message that was set aside because an agent's handler kept failing."""
+
     agent: str
     message: Message
     attempts: int
@@ -32,7 +38,11 @@ class DeadLetter(PublicRecord):
 
 
 def record_failure(session: Session, seq: int, error: str, max_attempts: int) -> int:
-    """Count an attempt, across restarts. The last one sets the message aside and acks it."""
+    """Record a failed attempt on a message, and return how many attempts have failed.
+
+    The count is stored, so it survives a restart. At `max_attempts`, the message is acked and
+    becomes a dead letter.
+    """
     store, key = session.store, (session.agent, seq)
     with store.transaction():
         earlier = store.row(f"SELECT status, attempts FROM bus_failed_deliveries WHERE {_ONE}", key)
@@ -51,6 +61,7 @@ def record_failure(session: Session, seq: int, error: str, max_attempts: int) ->
 
 
 def record_success(session: Session, seq: int) -> None:
+    """Ack a handled message, and forget the failed attempts on it and on earlier messages."""
     with session.store.transaction():
         inbox.ack(session, seq)
         session.store.execute(
@@ -61,6 +72,7 @@ def record_success(session: Session, seq: int) -> None:
 
 
 def listed(session: Session, agent: str | None = None) -> list[DeadLetter]:
+    """Return the dead letters of one agent or of all agents, oldest first."""
     rows = session.store.query(
         "SELECT agent_id, seq, attempts, error, failed_at_ms FROM bus_failed_deliveries "
         "WHERE status = 'dead' AND agent_id = COALESCE(?, agent_id) ORDER BY seq, agent_id",
@@ -79,6 +91,7 @@ def listed(session: Session, agent: str | None = None) -> list[DeadLetter]:
 
 
 def counts(session: Session) -> dict[str, int]:
+    """Return the number of dead letters of each agent that has any."""
     return dict(
         session.store.query(
             "SELECT agent_id, COUNT(*) FROM bus_failed_deliveries WHERE status = 'dead' "
@@ -88,7 +101,7 @@ def counts(session: Session) -> dict[str, int]:
 
 
 def retry(session: Session, id_or_seq: str | int) -> DeadLetter:
-    """Put it back in its agent's inbox, under the same id and seq."""
+    """Put a dead letter back in its agent's inbox, under the same id and seq."""
     store = session.store
     with store.transaction():
         letter = _find(session, id_or_seq)
@@ -101,6 +114,7 @@ def retry(session: Session, id_or_seq: str | int) -> DeadLetter:
 
 
 def drop(session: Session, id_or_seq: str | int) -> DeadLetter:
+    """Remove a message from the dead letters. It stays in the log."""
     with session.store.transaction():
         letter = _find(session, id_or_seq)
         session.store.execute(
@@ -110,7 +124,10 @@ def drop(session: Session, id_or_seq: str | int) -> DeadLetter:
 
 
 def _find(session: Session, id_or_seq: str | int) -> DeadLetter:
-    """The caller's own, or else the only one: a broadcast can die in several inboxes."""
+    """Return the caller's own dead letter for a message, or else the message's only one.
+
+    A broadcast can be a dead letter of several agents.
+    """
     failed = log.find(session.store, id_or_seq)
     rows = session.store.query(
         "SELECT agent_id, attempts, error, failed_at_ms FROM bus_failed_deliveries "

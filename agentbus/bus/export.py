@@ -1,9 +1,10 @@
-"""bus.jsonl: every message once, in order, kept up to date by whoever writes.
+"""Keep bus.jsonl up to date, so that it holds every message once and in order.
 
-The file is appended to after the commit, under a lock of its own. The lock file holds a mark: how
-the export looked when it was last known to be right, and through which seq. While file and mark
-agree, new lines are just appended. When they do not (a crash, an edit, another file in its place),
-the file is compared with the table and mended. The mark is a shortcut; losing it costs one scan.
+Each writer appends to the file after its commit, under a separate lock. The lock file stores a
+"mark": the export's inode, size and modification time when it was last known to be correct, and the
+last seq in it. While the file matches the mark, new lines are simply appended. After a crash, an
+edit or a replacement of the file it does not match, so it is compared with the table and repaired.
+The mark is only a shortcut, and losing it costs one scan.
 """
 
 from __future__ import annotations
@@ -25,11 +26,13 @@ from agentbus.workspace import Workspace, host_name
 LOCK_SECONDS = 2.0
 _QUICK_GAP = 50
 
-_MARK = struct.Struct("<QQqq")  # inode, size, modification time, seq
+_MARK = struct.Struct("<QQqq")  # It packs the inode, size, modification time and seq.
 _NO_MARK = (0, 0, 0, 0)
 
 
 class Export:
+    """An Export appends one session's committed messages to the file, and repairs the file."""
+
     def __init__(
         self,
         store: Store,
@@ -39,7 +42,11 @@ class Export:
         live: bool,
         is_local_outbox: bool,
     ) -> None:
-        """`is_local_outbox` is for the events of a local outbox, which have a file of their own."""
+        """Prepare the export, without opening any file yet.
+
+        `live` is the live_export setting. With `is_local_outbox`, the file is outbox.jsonl, which
+        holds the events of this host's outbox while the bus is on PostgreSQL.
+        """
         self._store = store
         self._workspace = workspace
         self._path = workspace.outbox_export if is_local_outbox else workspace.export
@@ -52,14 +59,16 @@ class Export:
         self._lock: FairLock | None = None
         self._file = -1
         self._inode = -1
-        self._mark_trusted = False  # the last update succeeded
+        # A successful update shows that the mark belongs to this database.
+        self._mark_trusted = False
         self._warned = self.is_behind = False
-        self._unrecorded = 0  # a seq that is exported, but not yet in export_state
+        self._unrecorded = 0  # This seq is in the file, but the database does not say so yet.
 
     def add(self, committed: Sequence[Message], timeout: float = LOCK_SECONDS) -> None:
-        """Never fails: the messages have committed, and the next writer catches up.
+        """Append committed messages to the file, waiting up to `timeout` seconds for its lock.
 
-        With no `timeout` it does only what is quick, and `is_behind` says if more is needed.
+        A failure is at most a warning, because the messages are safe and the next writer catches
+        up. A `timeout` of 0 skips any slow work, and `is_behind` then says whether to call again.
         """
         self.is_behind = self._live and not (timeout or self._mark_trusted)
         try:
@@ -71,7 +80,7 @@ class Export:
                 self._warn_once(error)
 
     def repair(self) -> None:
-        """Finish what a crashed writer left undone, unless a live one is at work."""
+        """Finish what a crashed writer left undone, unless another writer holds the lock."""
         try:
             if self._live:
                 self._update((), 0)
@@ -81,13 +90,16 @@ class Export:
             self._warn_once(error)
 
     def catch_up(self) -> int:
-        """Return the last seq in the file."""
+        """Bring the file up to date, even without live_export, and return the last seq in it."""
         seq = self._update((), 30 * LOCK_SECONDS)
         self._record(seq, None)
         return seq
 
     def trim(self, kept: Callable[[Iterator[bytes]], Iterator[bytes]]) -> None:
-        """Drop lines. Writers wait only while what they have added meanwhile is copied."""
+        """Rewrite the file with only the lines that the filter `kept` yields.
+
+        The filter runs without the lock. Writers wait only while their newest lines are copied.
+        """
         self.catch_up()
         assert self._lock
         lock = self._lock
@@ -110,7 +122,8 @@ class Export:
             self._write_mark(lock.descriptor, seqs[0])
 
     def close(self) -> None:
-        # Recording with each send would double its cost, and only other programs read the row.
+        """Record how far the file is exported, and close it."""
+        # Recording after each send would double its cost, and only other programs read the row.
         if self._unrecorded:
             with suppress(AgentBusError), self._store.reconnecting(0):
                 self._record(self._unrecorded, 0.1)
@@ -120,6 +133,7 @@ class Export:
             self._lock = None
 
     def _record(self, seq: int, timeout: float | None) -> None:
+        """Store the last exported seq in the database, for other programs to read."""
         self._unrecorded = 0
         if self._store.shared:
             self._record_for_host(seq, timeout)
@@ -152,6 +166,7 @@ class Export:
         self._warned = True
 
     def _update(self, committed: Sequence[Message], timeout: float) -> int:
+        """Take the lock, bring the file up to date, and return the last seq in it."""
         was_trusted, self._mark_trusted = self._mark_trusted, False
         try:
             if self._lock is None:
@@ -178,13 +193,17 @@ class Export:
     def _bring_up_to_date(
         self, mark_file: int, committed: Sequence[Message], trust_mark: bool, quick: bool = False
     ) -> int:
+        """Add the missing lines and return the last seq. The caller holds the lock.
+
+        With `quick`, raise BusyError instead of repairing the file or filling a large gap.
+        """
         found = self._open_file()
         stored = os.pread(mark_file, _MARK.size, 0)
         inode, size, modified, seq = _MARK.unpack(stored) if len(stored) == _MARK.size else _NO_MARK
         untouched = (inode, size, modified) == (found.st_ino, found.st_size, found.st_mtime_ns)
         if trust_mark and untouched and committed:
             if committed[-1].seq <= seq:
-                return int(seq)  # a later writer was quicker
+                return int(seq)  # A later writer has already exported these messages.
             if committed[0].seq == seq + 1 == committed[-1].seq - len(committed) + 1:
                 self._append(lines_of(committed))
                 seq = committed[-1].seq
@@ -218,15 +237,17 @@ class Export:
         return seq
 
     def _line_ends_at(self, offset: int, seq: int) -> bool:
+        """Return whether the line of the message `seq` ends at `offset` in the file."""
         expected = self._message_after(seq - 1)
-        if expected is None or expected.seq != seq:  # unless it was pruned, this is another bus
+        # Unless the message was pruned, the mark belongs to another bus.
+        if expected is None or expected.seq != seq:
             may_be_pruned = bool(seq and removals(self._store))
             return may_be_pruned and seq <= self._store.counter("messages", "seq")
         line = expected.to_line()
         return offset >= len(line) and os.pread(self._file, len(line), offset - len(line)) == line
 
     def _reconcile(self, offset: int, seq: int) -> int:
-        """Check the lines from `offset`, which should follow `seq`. Return the last seq held."""
+        """Check that the lines from `offset` follow `seq`, and return the last seq in the file."""
         for line in self._lines(offset):
             expected = self._message_after(seq)
             if not line.endswith(b"\n"):
@@ -240,17 +261,22 @@ class Export:
         return seq
 
     def _repair_last_line(self, fragment: bytes, expected: Message | None) -> bytes:
+        """Complete or remove an unfinished last line, and return what is left of it."""
         whole = expected.to_line() if expected else b""
         if not whole.startswith(fragment):
             whole = fragment + b"\n" if _parse(fragment) is not None else b""
         if whole:
-            self._append(whole[len(fragment) :])  # unlike truncating, this leaves `tail -f` calm
+            # Unlike truncating, this does not disturb `tail -f`.
+            self._append(whole[len(fragment) :])
         else:
             os.ftruncate(self._file, os.fstat(self._file).st_size - len(fragment))
         return whole
 
     def _rewrite(self) -> int:
-        """Replace a file with gaps, repeats or edits: foreign lines first, then the table."""
+        """Replace a file that has gaps, repeats or edits, and return the last seq in it.
+
+        Lines that this database does not know are kept, and come first.
+        """
         newest = newest_seq(self._store)
 
         def lines() -> Iterator[bytes]:
@@ -271,7 +297,7 @@ class Export:
             for line in file:
                 yield line
                 if not line.endswith(b"\n"):
-                    return  # whatever follows now is our own mending
+                    return  # Any further bytes come from our own repair of this line.
 
     def _message_after(self, seq: int) -> Message | None:
         row = self._store.row(
@@ -280,7 +306,7 @@ class Export:
         return from_row(row) if row else None
 
     def _seq_of(self, line: bytes) -> int | None:
-        """None for a line that this database has never seen."""
+        """Return the seq of the message on a line, or None if this database does not know it."""
         fields = _parse(line)
         if not isinstance(fields, dict) or not isinstance(fields.get("id"), str):
             return None
@@ -290,7 +316,7 @@ class Export:
         return seq
 
     def _open_file(self) -> os.stat_result:
-        """Make sure that our descriptor is of the file that has the name now."""
+        """Open the file, or reopen it if it has been replaced, and return its status."""
         try:
             found = os.stat(self._path)
             if found.st_ino == self._inode:
@@ -314,7 +340,7 @@ class Export:
 
 
 def migrated_through(store: Store) -> int:
-    """In a bus.db whose bus has moved to PostgreSQL, the last seq from before that."""
+    """Return the last seq in bus.db from before the bus moved to PostgreSQL, or 0."""
     return int(store.value("SELECT value FROM meta WHERE key = 'migrated_through'") or 0)
 
 

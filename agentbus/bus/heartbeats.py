@@ -1,4 +1,4 @@
-"""The heartbeats table, and what its ages mean."""
+"""Write and read heartbeats, and rate an agent's liveness by the age of its last one."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ _COLUMNS = "agent_id, ts_ms, status, current_task, progress"
 
 
 class Report(Record):
-    """What an agent says of itself. None keeps what it said before."""
+    """A report is what an agent says in a heartbeat. A field that is None keeps its last value."""
 
     status: str | None = None
     task: str | None = None
     progress: float | None = None
 
     def checked(self) -> Report:
+        """Return this report, or raise InputError if a field is invalid."""
         if self.status not in (None, *STATUSES):
             raise InputError(f"{self.status!r} is not a status", f"Use {', '.join(STATUSES)}.")
         if self.task is not None:
@@ -37,6 +38,8 @@ class Report(Record):
 
 
 class Beat(PublicRecord):
+    """A Beat is an agent's last heartbeat, with its age in seconds when it was read."""
+
     agent: str
     status: str
     task: str | None
@@ -52,6 +55,8 @@ class Beat(PublicRecord):
 
 
 class Agent(PublicRecord):
+    """An Agent describes one agent: its last heartbeat, its unacked messages and its host."""
+
     agent: str
     liveness: str
     status: str
@@ -67,15 +72,17 @@ class Agent(PublicRecord):
 
 
 def liveness(age_s: float) -> str:
+    """Return OK, WARN, STALE or DEAD for a heartbeat of this age."""
     return next((name for name, since in _LIVENESS_THRESHOLDS if age_s >= since), "OK")
 
 
 def is_stale(age_s: float) -> bool:
+    """Return whether a heartbeat of this age is STALE or DEAD."""
     return liveness(age_s) in ("STALE", "DEAD")
 
 
 def write(store: Store, agent: str, report: Report) -> Beat:
-    """Beat, within the open transaction."""
+    """Store an agent's heartbeat in the open transaction, and return it."""
     before = last(store, agent)
     if before is None or report.status == "idle" or report.task not in (None, before.task):
         # Nothing carries over, because the agent is new, is idle or has turned to another task.
@@ -100,7 +107,10 @@ def write(store: Store, agent: str, report: Report) -> Beat:
 
 
 def leave_task(store: Store, task: str) -> None:
-    """Nobody works on it any more. This is no sign of life, so the times stay."""
+    """Mark every agent that reported this task as idle, in the open transaction.
+
+    The times of their heartbeats stay, because this is not a sign of life.
+    """
     store.execute(
         "UPDATE heartbeats SET status = 'idle', current_task = NULL, progress = NULL "
         "WHERE current_task = ?",
@@ -109,11 +119,13 @@ def leave_task(store: Store, task: str) -> None:
 
 
 def last(store: Store, agent: str) -> Beat | None:
+    """Return the agent's last heartbeat, or None if it has none."""
     row = store.row(f"SELECT {_COLUMNS} FROM heartbeats WHERE agent_id = ?", (agent,))
     return _from_row(row, store.now()) if row else None
 
 
 def liveness_sql(now: int) -> str:
+    """Return a SQL expression that gives the liveness of a row of `heartbeats`."""
     cases = (
         f"WHEN ts_ms <= {now - since * 1000} THEN '{name}'" for name, since in _LIVENESS_THRESHOLDS
     )
@@ -123,7 +135,8 @@ def liveness_sql(now: int) -> str:
 def agents(
     store: Store, liveness: str | None, status: str | None, host: str | None, page: Page
 ) -> list[Agent]:
-    from agentbus.bus import backlogs  # not needed for a beat
+    """Return one page of the agents that have a heartbeat and match the filters, by name."""
+    from agentbus.bus import backlogs  # Sending a heartbeat does not need this module.
 
     now = store.now()
     if liveness is not None and liveness.upper() not in LIVENESSES:

@@ -1,4 +1,8 @@
-"""An agent's unacked messages, and the cursor that only `ack` moves."""
+"""Read an agent's unacked messages, and ack them.
+
+An inbox consists of the direct messages and broadcasts after the agent's cursor, and its requeued
+dead letters. Reading never moves the cursor.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,8 @@ from agentbus.errors import InputError
 from agentbus.store.base import Row, Store
 
 _REQUEUED = "SELECT seq FROM bus_failed_deliveries WHERE agent_id = ? AND status = 'requeued'"
-# Index ranges, each cut short. `to_agent IS NULL OR ...` would sort the whole backlog.
+# Direct messages and broadcasts are read as two index ranges, each with its own limit. A single
+# condition, `to_agent IS NULL OR ...`, would sort the whole backlog.
 _FIRST = "SELECT seq FROM (SELECT seq FROM messages WHERE {} AND seq > ? ORDER BY seq LIMIT ?) AS s"
 _UNACKED = (
     f"SELECT {COLUMNS} FROM messages WHERE seq IN ({_FIRST.format('to_agent = ?')} "
@@ -26,13 +31,17 @@ _ADVANCE = (
 
 
 def cursor(store: Store, agent: str) -> int:
+    """Return the seq of the last message that the agent has acked, or 0."""
     return as_integer(
         store.value("SELECT last_acked_seq FROM cursors WHERE agent_id = ?", (agent,))
     )
 
 
 def poll(session: Session, limit: int, wait: float | None) -> list[Message]:
-    """`limit` 0 is all. `wait` None is for ever."""
+    """Return up to `limit` unacked messages, oldest first. A limit of 0 returns all of them.
+
+    If there are none, wait up to `wait` seconds for one, or for ever if `wait` is None.
+    """
     store, agent = session.store, session.agent
     limit = validate.count(limit, "limit") or validate.MAX_INTEGER
     roster.warn_if_mistyped(session)
@@ -50,15 +59,15 @@ def _unacked(store: Store, agent: str, limit: int) -> list[Row]:
 
 
 def ack(session: Session, seq: int) -> int:
-    """Return where the cursor now stands."""
+    """Ack every message up to `seq`, and return the cursor, which never moves back."""
     store, agent = session.store, session.agent
     if validate.count(seq, "seq") and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
         return seq
     with store.transaction():
         position = cursor(store, agent)
         if seq <= position:
-            # A requeued dead letter lies behind the cursor. Only its own seq clears it, so that
-            # acking an earlier poll cannot drop it unseen.
+            # A requeued dead letter lies behind the cursor. Only an ack of its own seq clears it,
+            # so that the ack of an earlier poll cannot drop it unseen.
             store.execute(
                 "DELETE FROM bus_failed_deliveries "
                 "WHERE agent_id = ? AND seq = ? AND status = 'requeued'",
@@ -76,6 +85,7 @@ def ack(session: Session, seq: int) -> int:
 
 
 def set_cursor(store: Store, agent: str, seq: int) -> None:
+    """Set an agent's cursor in the open transaction, even if that moves it back."""
     store.execute(
         "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) VALUES (?, ?, ?) "
         "ON CONFLICT (agent_id) DO UPDATE SET last_acked_seq = excluded.last_acked_seq, "
@@ -85,7 +95,7 @@ def set_cursor(store: Store, agent: str, seq: int) -> None:
 
 
 def from_others(store: Store, agent: str, after: int, limit: int) -> list[Row]:
-    """Its mail past `after`, without its own broadcasts."""
+    """Return the rows of the agent's messages after the seq `after`, except its own broadcasts."""
     broadcasts = _FIRST.format("to_agent IS NULL AND from_agent <> ?")
     firsts = f"{_FIRST.format('to_agent = ?')} UNION ALL {broadcasts}"
     select = f"SELECT {COLUMNS} FROM messages WHERE seq IN ({firsts}) ORDER BY seq LIMIT ?"
@@ -93,13 +103,16 @@ def from_others(store: Store, agent: str, after: int, limit: int) -> list[Row]:
 
 
 def first_requeued(store: Store, agent: str) -> list[Row]:
-    """One at a time, since each needs an ack of its own."""
+    """Return the row of the agent's oldest requeued dead letter, or an empty list.
+
+    They are returned one at a time, because each needs an ack of its own.
+    """
     select = f"SELECT {COLUMNS} FROM messages WHERE seq IN ({_REQUEUED}) ORDER BY seq LIMIT 1"
     return store.query(select, (agent,))
 
 
 def recipients(store: Store) -> set[str]:
-    """Every name that direct mail has gone to, at one index step a name."""
+    """Return every agent name that has direct messages, using one index look-up per name."""
     rows = store.query(
         "WITH RECURSIVE found (name) AS (SELECT MIN(to_agent) FROM messages UNION ALL "
         "SELECT (SELECT MIN(to_agent) FROM messages WHERE to_agent > name) FROM found "

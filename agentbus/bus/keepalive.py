@@ -1,4 +1,7 @@
-"""Heartbeats and claims as context managers, kept alive by a thread with its own connection."""
+"""Send heartbeats and renew leases in the background while a `with` block runs.
+
+The work is done by a thread that has its own database connection.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +19,16 @@ from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
 _RETRY_SECONDS = 1.0
 
 OnLost = Callable[[str], object]
-"""Called once with the key of each lost lease, on the keeper's thread."""
+"""This callback gets the key of each lost lease, once, on the background thread."""
 
 
 class _Keepalive:
-    """Ticks in a thread while its `with` block runs."""
+    """This base class calls `_tick` repeatedly in a thread while its `with` block runs."""
 
     def __init__(self, sessions: Callable[[], Session], on_lost: OnLost | None) -> None:
         self.lost = threading.Event()
-        """Set once a lease is lost."""
-        self._sessions = sessions  # gives each thread its own
+        """This event is set once a lease has been lost."""
+        self._sessions = sessions  # It returns the session of the calling thread.
         self._on_lost = on_lost
         self._lost_leases: set[tuple[str, int]] = set()
         self._wake_up = threading.Event()
@@ -48,15 +51,15 @@ class _Keepalive:
         self._thread = None
 
     def nudge(self) -> None:
-        """Tick now."""
+        """Make the thread do its next heartbeat or renewal at once."""
         self._wake_up.set()
 
     def _tick(self, session: Session) -> float:
-        """Return the seconds until the next tick."""
+        """Do one heartbeat or renewal, and return the seconds until the next."""
         raise NotImplementedError
 
     def _has_pending_reports(self) -> bool:
-        """Whether one more tick is owed before stopping."""
+        """Return whether the thread must tick once more before it stops."""
         return False
 
     def _run(self, owner: Session) -> None:
@@ -65,7 +68,8 @@ class _Keepalive:
             is_last_tick = self._stopping
             try:
                 session = session or owner.for_another_thread()
-                session.store.reconnect_seconds = 0  # this loop tries again, and can be stopped
+                # This loop does the retrying, because it can be stopped during an outage.
+                session.store.reconnect_seconds = 0
                 delay, failing = self._tick(session), False
             except AgentBusError as error:
                 if not failing:
@@ -80,12 +84,12 @@ class _Keepalive:
             session.close()
 
     def _renew(self, session: Session, tokens: dict[str, int]) -> float:
-        """Return the length of the shortest of these leases, in seconds."""
+        """Renew the leases that have these tokens, and return the shortest length in seconds."""
         shortest = float("inf")
         with session.store.transaction():
             for key, token in tokens.items():
                 if key not in session.caller.held or (key, token) in self._lost_leases:
-                    continue  # released on purpose, or already reported
+                    continue  # The lease was released on purpose, or its loss is already reported.
                 try:
                     shortest = min(shortest, leases.renew(session, key, token).lease_ms / 1000)
                 except LeaseLostError as error:
@@ -103,14 +107,18 @@ class _Keepalive:
                     self._on_lost(key)
                 else:
                     session.warn(f"{error.message}. {error.hint}")
-            except Exception as failure:  # the other leases still need this thread
+            except Exception as failure:  # The other leases still need this thread.
                 session.warn(f"on_lost failed for {key}: {failure!r}")
 
         session.store.after_commit(report_loss)
 
 
 class Heartbeat(_Keepalive):
-    """One beat when made. In a `with` block it goes on beating, and renews the bus's leases."""
+    """A Heartbeat stands for a heartbeat that has just been sent.
+
+    Used in a `with` block, it keeps sending heartbeats, and renews the leases that were taken
+    through the same `Bus`.
+    """
 
     def __init__(
         self,
@@ -129,7 +137,10 @@ class Heartbeat(_Keepalive):
     def update(
         self, status: str | None = None, task: str | None = None, progress: float | None = None
     ) -> None:
-        """Have the thread report this now, without waiting for it."""
+        """Send a heartbeat with a new status, task or progress.
+
+        Inside the `with` block the background thread sends it, and this call does not wait.
+        """
         self._reports.append(Report(status=status, task=task, progress=progress).checked())
         if self._thread:
             self.nudge()
@@ -148,12 +159,16 @@ class Heartbeat(_Keepalive):
             for report in reports or [Report()]:
                 self.last = self._write_heartbeat(session, report)
             shortest = self._renew(session, session.caller.held.copy())
-        del self._reports[: len(reports)]  # only now: a failed tick tries them again
+        # They stay until the commit, so a failed tick retries them.
+        del self._reports[: len(reports)]
         return leases.renewal_interval(shortest, self._every)
 
 
 class Claim(_Keepalive):
-    """A lease just taken. A `with` block renews it meanwhile, and releases it at the end."""
+    """A Claim stands for a lease that has just been taken.
+
+    Used in a `with` block, it renews the lease while the block runs, and releases it at the end.
+    """
 
     def __init__(
         self, sessions: Callable[[], Session], lease: Lease, on_lost: OnLost | None
@@ -164,7 +179,10 @@ class Claim(_Keepalive):
         self._released = False
 
     def __exit__(self, *exception: object) -> None:
-        """Raises LeaseLostError if it was lost: the block did not run alone."""
+        """Release the lease. Raise LeaseLostError if it was lost while the block ran.
+
+        An exception from the block itself takes precedence.
+        """
         super().__exit__()
         try:
             if not self._released:
@@ -174,12 +192,14 @@ class Claim(_Keepalive):
                 raise
 
     def renew(self, lease: Duration | None = None) -> Lease:
+        """Extend the lease from now, by `lease` or else by its current length."""
         seconds = None if lease is None else positive_seconds(lease)
         self.lease = leases.renew(self._sessions(), self.key, self.token, seconds)
         self.nudge()
         return self.lease
 
     def release(self) -> Lease:
+        """End the lease, so that another agent can take the key."""
         self.lease = leases.release(self._sessions(), self.key, self.token)
         self._released = True
         return self.lease

@@ -1,7 +1,7 @@
-"""Leases on keys, with fencing tokens.
+"""Take, renew and release leases on keys, and check their fencing tokens.
 
-An expired lease still belongs to its holder until someone else takes it. The tokens come from
-triggers on task_claims (see schema/), so claims made in plain SQL have them too.
+An expired lease still belongs to its holder until another agent takes it. Triggers on the table
+task_claims issue the tokens (see schema/), so a lease that is taken in plain SQL has one too.
 """
 
 from __future__ import annotations
@@ -18,17 +18,19 @@ from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Store
 
 HEARTBEAT_SECONDS = 10.0
-_RENEWALS_PER_LEASE = 3  # so that two may fail before it expires
+_RENEWALS_PER_LEASE = 3  # Two renewals can fail before the lease expires.
 
 
 class Lease(PublicRecord):
+    """A lease gives one agent a key until a deadline."""
+
     key: str
     holder: str
     token: int
     lease_until_ms: int
     lease_ms: int
     remaining_s: float
-    """When it was read. Zero or less is expired."""
+    """This many seconds were left when the lease was read. Zero or less means expired."""
 
     @property
     def expired(self) -> bool:
@@ -45,19 +47,22 @@ class Lease(PublicRecord):
 
 
 def renewal_interval(lease_seconds: float, longest: float = HEARTBEAT_SECONDS) -> float:
-    """How often a lease of this length is renewed."""
+    """Return the seconds between renewals of a lease of this length, at most `longest`."""
     return min(longest, max(0.01, lease_seconds / _RENEWALS_PER_LEASE))
 
 
 def listed(store: Store) -> list[Lease]:
+    """Return all leases, including expired ones, ordered by key."""
     return _select(store, "ORDER BY task_id", ())
 
 
 def current(store: Store, key: str) -> Lease | None:
+    """Return the lease on a key, even if it has expired, or None if there is none."""
     return next(iter(_select(store, "WHERE task_id = ?", (key,))), None)
 
 
 def with_token(store: Store, token: int) -> Lease | None:
+    """Return the lease that has this token, or None if that lease has ended."""
     return next(iter(_select(store, "WHERE token = ?", (token,))), None)
 
 
@@ -82,6 +87,7 @@ def _select(store: Store, clause: str, params: Params) -> list[Lease]:
 
 
 def claim(session: Session, key: str, seconds: float) -> Lease:
+    """Take a lease on a key for the caller. Raise RefusedError if it has an unexpired lease."""
     store = session.store
     validate.label(key, "key")
     roster.register(session)
@@ -101,7 +107,7 @@ def claim(session: Session, key: str, seconds: float) -> Lease:
 
 
 def take(store: Store, key: str, holder: str, seconds: float) -> Lease:
-    """Within the open transaction, and from whoever holds it."""
+    """Give `holder` a new lease on a key in the open transaction, replacing any current lease."""
     now = store.now()
     discard(store, key)
     store.execute(
@@ -116,7 +122,7 @@ def take(store: Store, key: str, holder: str, seconds: float) -> Lease:
 def renew(
     session: Session, key: str, token: int | None = None, seconds: float | None = None
 ) -> Lease:
-    """Extend from now, by `seconds` or else by as long as it was last taken for."""
+    """Extend the caller's lease from now, by `seconds` or else by the lease's current length."""
     store = session.store
     with store.transaction():
         lease = require_held(session, key, token)
@@ -129,7 +135,7 @@ def renew(
 
 
 def renew_reservations(store: Store, holder: str) -> None:
-    """Within the open transaction. Each by as long as it was taken for."""
+    """Extend each of an agent's reservations by its own length, in the open transaction."""
     store.execute(
         "UPDATE task_claims SET lease_until_ms = ? + "
         "(SELECT lease_ms FROM bus_tokens WHERE bus_tokens.task_id = task_claims.task_id) "
@@ -139,25 +145,32 @@ def renew_reservations(store: Store, holder: str) -> None:
 
 
 def end_reservation(store: Store, key: str) -> None:
+    """Delete a reservation and its lease, in the open transaction."""
     discard(store, key)
     store.execute("DELETE FROM bus_reservations WHERE lease_key = ?", (key,))
 
 
 def release(session: Session, key: str, token: int | None = None) -> Lease:
+    """End the caller's lease on a key, and return it with no time remaining."""
     with session.store.transaction():
         lease = require_held(session, key, token)
         discard(session.store, key)
-        session.caller.held.pop(key, None)  # under the lock, so no heartbeat thinks it lost
+        # This happens under the write lock, so that no heartbeat reports the lease as lost.
+        session.caller.held.pop(key, None)
     return replace(lease, remaining_s=0)
 
 
 def discard(store: Store, key: str) -> None:
-    """End a lease, whoever holds it."""
+    """End the lease on a key in the open transaction, whoever holds it."""
     store.execute("DELETE FROM task_claims WHERE task_id = ?", (key,))
 
 
 def require_held(session: Session, key: str, token: int | None = None) -> Lease:
-    """The fence. Call it in the transaction that does the guarded write."""
+    """Return the lease on a key, or raise an error unless the caller holds it.
+
+    This is the fencing check: a token that the caller has must be the current one. Call it in the
+    same transaction as the write that it guards.
+    """
     lease = current(session.store, validate.label(key, "key"))
     token = session.caller.token_for(key, token)
     if token is not None and (lease is None or lease.token != token):
@@ -176,6 +189,7 @@ def require_held(session: Session, key: str, token: int | None = None) -> Lease:
 
 
 def stale_token_error(key: str, token: int, lease: Lease | None) -> LeaseLostError:
+    """Return the error for a token that is not current. `lease` is the key's lease, if any."""
     now = f"{lease.holder} holds it under token {lease.token}" if lease else "that lease has ended"
     return LeaseLostError(
         f"token {token} for {key} is stale: {now}",

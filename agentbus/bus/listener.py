@@ -1,4 +1,7 @@
-"""Handing each message to a handler: ack on success, retry on failure, then set it aside."""
+"""Implement `listen`: pass each message to a handler, and ack it if the handler succeeds.
+
+A message on which the handler fails is retried, and in the end becomes a dead letter.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +23,20 @@ LONGEST_BACKOFF_SECONDS = 60.0
 _ERROR_CHARACTERS = 1000
 
 Handler = Callable[[Message], object]
-"""Fails by raising."""
+"""A handler is called with each message, and reports a failure by raising an exception."""
 
 
 class HandlerError(AgentBusError):
+    """A handler's shell command failed or timed out."""
+
     code = "handler_failed"
 
 
 def shell_handler(session: Session, command: str, timeout: float | None) -> Handler:
-    """A command that gets the message's JSON on stdin, and acts on this bus as this agent."""
+    """Return a handler that runs a shell command with the message's JSON on standard input.
+
+    The command's environment makes it act on this bus, as this agent.
+    """
     shell.require_runnable(command)
     env = {**os.environ, "AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_AGENT": session.agent}
 
@@ -43,7 +51,11 @@ def shell_handler(session: Session, command: str, timeout: float | None) -> Hand
 
 @contextmanager
 def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
-    """Gives a function that makes sure of it again, since a lock can go with its connection."""
+    """Hold the lock that allows one listener per agent, or raise RefusedError.
+
+    Yield a function that takes the lock again if it has been lost. On PostgreSQL, a lock is lost
+    when its connection breaks.
+    """
     with ExitStack() as stack:
         held: list[StillHeld] = []
 
@@ -72,7 +84,7 @@ def listen(
     idle: float | None,
     ensure_lock: Callable[[], None],
 ) -> None:
-    """Return once no message has come for `idle` seconds; None is never."""
+    """Handle messages in order until none has come for `idle` seconds. None means for ever."""
     validate.count(max_attempts, "number of attempts", least=1)
     with session.store.reconnecting():
         while waiting := inbox.poll(session, 1, idle):
@@ -83,6 +95,7 @@ def listen(
 def _deliver(
     session: Session, handler: Handler, message: Message, max_attempts: int, backoff: float
 ) -> None:
+    """Run the handler once and record the result. Before a retry, sleep for the backoff."""
     try:
         handler(message)
     except Exception as error:
@@ -105,7 +118,10 @@ def _deliver(
 
 
 def _retry_while_unavailable(session: Session, write: Callable[[], T]) -> T:
-    """Outwait a busy database: giving up here would run the handler a second time."""
+    """Call `write` until the database is neither busy nor unreachable.
+
+    Giving up would leave the result unrecorded, and the handler would run a second time.
+    """
     while True:
         try:
             return write()

@@ -1,4 +1,4 @@
-"""Reading and following the whole log. Nothing here touches a cursor."""
+"""Read and follow the whole log. Nothing in this module moves a cursor."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from agentbus.store.base import EVERYTHING, Params, Store, matching
 
 
 class Filter(Record):
+    """A filter selects the messages that match all of its fields that are not None."""
+
     type: str | None = None
     sender: str | None = None
     to: str | None = None
@@ -26,11 +28,13 @@ class Filter(Record):
 
 
 class Imported(Protocol):
-    """History from elsewhere, which is in the log and in no inbox."""
+    """A source of imported messages provides history that is shown in the log but in no inbox."""
 
-    def last_seqs(self, condition: str, params: Params, limit: int) -> list[int]: ...
+    def last_seqs(self, condition: str, params: Params, limit: int) -> list[int]:
+        """Return the seqs of the last `limit` imported messages that match a SQL condition."""
 
-    def in_log(self, after: int, condition: str, params: Params) -> Iterator[Message]: ...
+    def in_log(self, after: int, condition: str, params: Params) -> Iterator[Message]:
+        """Yield the matching imported messages after the seq `after`, in order."""
 
 
 def read(
@@ -41,7 +45,10 @@ def read(
     follow: bool = False,
     imported: Imported | None = None,
 ) -> Iterator[Message]:
-    """The last `limit` matches (0 is all), oldest first, then with `follow` each new one."""
+    """Return an iterator over the last `limit` matching messages, oldest first.
+
+    A limit of 0 gives all of them. With `follow`, the iterator then waits for each new match.
+    """
     store = session.store
     condition, params = sql(store, wanted)
     newest, after = message.newest_seq(store), 0
@@ -55,7 +62,8 @@ def read(
         for rows in message.pages(store, after, f"seq <= ? AND {condition}", (newest, *params)):
             yield from (message.load(store, row) for row in rows)
 
-    # A generator of its own, so that errors and the starting point do not wait for iteration.
+    # The generator is separate, so that bad input is refused and the starting point is fixed when
+    # `read` is called, not when the iteration begins.
     def matches(newest: int) -> Iterator[Message]:
         older = imported.in_log(after, condition, params) if imported else ()
         yield from heapq.merge(older, between(after, newest), key=lambda each: each.seq)
@@ -68,19 +76,20 @@ def read(
 
 
 def latest(store: Store, wanted: Filter, limit: int) -> list[Message]:
-    """Newest first, with their blobs left unread."""
+    """Return the last `limit` matching messages, newest first, without reading their blobs."""
     condition, params = sql(store, wanted)
     select = f"SELECT {message.COLUMNS} FROM messages WHERE {condition} ORDER BY seq DESC LIMIT ?"
     return list(map(message.from_row, store.query(select, (*params, limit))))
 
 
 def wait_past(store: Store, seq: int, timeout: float | None = None) -> int:
-    """The newest seq, once it is past `seq`; 0 if time runs out."""
+    """Wait for a message after `seq`, and return the newest seq, or 0 if the time runs out."""
     probe = partial(store.value, "SELECT MAX(seq) FROM messages WHERE seq > ?", (seq,))
     return int(store.wait(EVERYTHING, probe, timeout) or 0)
 
 
 def find(store: Store, id_or_seq: str | int) -> Message:
+    """Return the message that has this id or else this seq, or raise NotFoundError."""
     text = validate.label(str(id_or_seq), "message id")
     found = None if isinstance(id_or_seq, int) else message.select(store, "id = ?", (text,))
     if found is None and text.isascii() and text.isdigit() and int(text) <= validate.MAX_INTEGER:
@@ -94,6 +103,7 @@ def find(store: Store, id_or_seq: str | int) -> Message:
 
 
 def sql(store: Store, wanted: Filter) -> tuple[str, list[object]]:
+    """Return a filter as a SQL condition on the table `messages`, with its parameters."""
     columns = {
         "type": wanted.type,
         "from_agent": wanted.sender,

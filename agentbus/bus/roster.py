@@ -1,4 +1,9 @@
-"""Which agents exist."""
+"""Keep track of which agents exist, and warn about names that look mistyped.
+
+The table bus_agents has four flags for an agent. `polls` means that it reads its inbox, `spawned`
+that agentbus created it as a worker, `retired` that it is no longer expected, and `service` that it
+sends heartbeats but reads no messages.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +13,18 @@ from agentbus.errors import UnavailableError, suggestion
 from agentbus.store.base import Store
 from agentbus.workspace import host_name
 
-# A plain SQL program may do nothing but send. Senders have no index, so look only this far back.
+# A program that uses plain SQL may appear only as a sender. That column has no index, so only the
+# newest messages are searched.
 _RECENT_SENDERS = "SELECT from_agent FROM messages ORDER BY seq DESC LIMIT 1000"
 _TABLES = ("bus_agents", "heartbeats", "cursors")
 
 
 def register(session: Session, *, polls: bool = False) -> None:
-    """Note that the caller exists, or is back after `forget`. Only its first call ever writes."""
+    """Record that the caller exists and, with `polls`, that it reads its inbox.
+
+    This also brings back an agent after `forget`, unless it is a spawned worker. Once it has
+    succeeded for a `Caller`, repeating the call does not touch the database.
+    """
     store, caller = session.store, session.caller
     if caller.registered > polls:
         return
@@ -31,11 +41,14 @@ def register(session: Session, *, polls: bool = False) -> None:
                 (caller.agent, int(polls)),
             )
     except UnavailableError:
-        caller.registered = 0  # a later call will do, so it must not fail a read
+        caller.registered = 0  # A later call tries again, so a read need not fail.
 
 
 def forget(store: Store, agent: str) -> None:
-    """Within the open transaction. Its cursor stays, so that it repeats nothing if it returns."""
+    """Retire an agent, and delete its heartbeat and its dead letters, in the open transaction.
+
+    Its cursor stays, so that it gets no acked message again if it returns.
+    """
     store.execute(
         "INSERT INTO bus_agents (agent_id, retired) VALUES (?, 1) "
         "ON CONFLICT (agent_id) DO UPDATE SET retired = 1",
@@ -46,7 +59,7 @@ def forget(store: Store, agent: str) -> None:
 
 
 def readers(store: Store) -> set[str]:
-    """Those for whom a broadcast is kept. One that only ever sends is not among them."""
+    """Return the agents for which an unacked broadcast is kept. Pure senders are left out."""
     rows = store.query(
         "SELECT agent_id FROM cursors UNION SELECT agent_id FROM heartbeats "
         "UNION SELECT agent_id FROM bus_agents WHERE polls = 1 "
@@ -56,6 +69,7 @@ def readers(store: Store) -> set[str]:
 
 
 def exists(store: Store, agent: str) -> bool:
+    """Return whether an agent of this name has used the bus. The orchestrator always exists."""
     return (
         agent == ORCHESTRATOR
         or any(store.row(f"SELECT 1 FROM {each} WHERE agent_id = ?", (agent,)) for each in _TABLES)
@@ -64,11 +78,12 @@ def exists(store: Store, agent: str) -> bool:
 
 
 def retired(store: Store) -> set[str]:
+    """Return the names of the retired agents."""
     return {name for (name,) in store.query("SELECT agent_id FROM bus_agents WHERE retired = 1")}
 
 
 def active(store: Store) -> set[str]:
-    """Those who are expected to read their mail."""
+    """Return the agents that are expected to read their messages."""
     queries = [f"SELECT agent_id FROM {each}" for each in _TABLES] + [_RECENT_SENDERS]
     inactive = store.query("SELECT agent_id FROM bus_agents WHERE retired = 1 OR service = 1")
     return {
@@ -77,14 +92,14 @@ def active(store: Store) -> set[str]:
 
 
 def register_service(store: Store, name: str) -> None:
-    """One that beats but reads no mail, so that its backlog troubles nobody."""
+    """Register an agent that sends heartbeats but reads no messages, so its backlog is ignored."""
     store.execute(
         "INSERT INTO bus_agents (agent_id, service) VALUES (?, 1) ON CONFLICT DO NOTHING", (name,)
     )
 
 
 def warn_if_unread(session: Session, recipient: str) -> None:
-    """Say once when mail goes to a name that nobody answers to."""
+    """Warn, once per caller, if a recipient is retired or has never used the bus."""
     store, checked = session.store, session.caller.recipients_checked
     if recipient in checked:
         return
@@ -102,7 +117,10 @@ def warn_if_unread(session: Session, recipient: str) -> None:
 
 
 def warn_if_mistyped(session: Session) -> None:
-    """A slip in one's own name would mean waiting on the wrong inbox."""
+    """Warn if the caller is new, and its name is close to that of an agent that has messages.
+
+    An agent that mistypes its own name would wait on the wrong inbox.
+    """
     store, agent = session.store, session.agent
     if session.caller.registered or exists(store, agent):
         return
@@ -116,7 +134,11 @@ def warn_if_mistyped(session: Session) -> None:
 
 
 def register_worker(store: Store, worker: str) -> None:
-    """Make a worker that reads broadcasts from now on. One that exists keeps its cursor."""
+    """Register a worker in the open transaction. An agent that exists keeps its cursor.
+
+    A new worker skips earlier broadcasts. If direct messages already wait for it, its inbox starts
+    at the first of them.
+    """
     if exists(store, worker):
         reinstate(store, worker)
         return
@@ -129,7 +151,10 @@ def register_worker(store: Store, worker: str) -> None:
 
 
 def retire(store: Store, worker: str) -> None:
-    """Drop a worker that `register_worker` made from the lists, and keep its cursor."""
+    """Retire a worker that `register_worker` created, unless a supervisor still runs it.
+
+    Its heartbeat is deleted. Its cursor stays, in case it returns.
+    """
     if store.execute(
         "UPDATE bus_agents SET retired = 1 WHERE agent_id = ? AND spawned = 1 "
         "AND NOT EXISTS (SELECT 1 FROM bus_supervisors WHERE agent_id = bus_agents.agent_id)",
@@ -139,10 +164,12 @@ def retire(store: Store, worker: str) -> None:
 
 
 def reinstate(store: Store, agent: str) -> None:
+    """Undo an agent's retirement, in the open transaction."""
     store.execute("UPDATE bus_agents SET retired = 0 WHERE agent_id = ? AND retired = 1", (agent,))
 
 
 def record_host(store: Store, agent: str) -> None:
+    """Record that an agent is active on this host, in the open transaction."""
     store.execute(
         "INSERT INTO bus_agents (agent_id, host) VALUES (?, ?) ON CONFLICT (agent_id) DO UPDATE "
         "SET retired = 0, host = excluded.host "

@@ -1,4 +1,9 @@
-"""Appending to the log."""
+"""Check messages, and append them to the log.
+
+`draft` checks a message without writing anything. `send` stores the drafts of a user, and `publish`
+stores drafts as part of another operation's transaction. A payload of more than `INLINE_BYTES` is
+stored as a blob.
+"""
 
 from __future__ import annotations
 
@@ -21,18 +26,21 @@ from agentbus.system import jsonio
 INLINE_BYTES = 4096
 DEFAULT_TYPE = "note"
 
-# '' stands for NULL, since sqlite3 looks for an adapter each time that it binds None.
+# An empty string stands for NULL, because sqlite3 looks for an adapter each time it binds None.
 _INSERT = (
     "INSERT INTO messages (id, ts_ms, from_agent, to_agent, type, correlation_id, in_reply_to, "
     "payload, payload_ref) VALUES (?, ?, ?, ?, ?, NULLIF(?, ''), NULLIF(?, ''), ?, NULLIF(?, ''))"
 )
 _FIELDS = ("type", "to", "payload", "text", "id", "correlation_id", "in_reply_to", "from")
-# So that the output of `log --json` can be sent again.
+# The extra fields let the output of `log --json` be sent again.
 _ACCEPTED = frozenset((*_FIELDS, "seq", "ts", "payload_ref"))
 
 
 class Draft(PublicRecord):
-    """A message that is checked, and ready to store."""
+    """A draft is a message that has been checked and is ready to store.
+
+    It is a `PublicRecord` only because that kind is quicker to build.
+    """
 
     id: str | None
     sender: str
@@ -43,7 +51,7 @@ class Draft(PublicRecord):
     payload: Any
     encoded: bytes | None
     ref: str | None = None
-    """The blob that already holds the payload."""
+    """This names the blob that already holds the payload, if there is one."""
 
 
 def draft(
@@ -55,12 +63,14 @@ def draft(
     correlation_id: str | None = None,
     in_reply_to: str | None = None,
 ) -> Draft:
+    """Check a message's fields, encode its payload, and return the draft."""
     encoded = None if payload is None else jsonio.encode_payload(payload)
     if encoded and len(encoded) > INLINE_BYTES:
         blobs.require_fits(encoded)
     try:
         _require_valid_header(to, type, correlation_id, in_reply_to)
-    except TypeError:  # one of them cannot be a key of the cache, and so is no text either
+    # An unhashable value cannot be cached. It is not text either, so the check refuses it.
+    except TypeError:
         _require_valid_header.__wrapped__(to, type, correlation_id, in_reply_to)
     if id is not None:
         validate.label(id, "message id")
@@ -71,6 +81,7 @@ def draft(
 
 @lru_cache(maxsize=256)
 def _require_valid_header(to: object, type: object, correlation_id: object, parent: object) -> None:
+    """Check the fields that many messages share. The cache saves repeating that in a batch."""
     if to is not None:
         validate.agent(to)
     validate.label(type, "message type")
@@ -83,17 +94,23 @@ def _require_valid_header(to: object, type: object, correlation_id: object, pare
 def notice(
     session: Session, type: str, payload: object, to: str, correlation_id: str | None = None
 ) -> Draft:
-    """A message of agentbus's own, which may go to an @ address."""
+    """Return a draft of one of agentbus's own messages, which may go to an `@` address."""
     return replace(draft(session.agent, type, payload, correlation_id=correlation_id), to=to)
 
 
 def in_blob(store: Store, each: Draft) -> Draft:
-    """Keep the payload out of bus.jsonl and the history, however small it is."""
+    """Store a draft's payload as a blob, however small it is, and return the updated draft.
+
+    That keeps the payload out of bus.jsonl and the history.
+    """
     return replace(each, ref=blobs.put(store, each.encoded or b"null"))
 
 
 def drafts(session: Session, numbered: Iterable[tuple[int, object]], unit: str) -> list[Draft]:
-    """Check message objects. An error says which one, as `unit` and its number."""
+    """Turn numbered message objects into drafts.
+
+    An error names the faulty object by `unit` and its number, such as "line 3".
+    """
     checked = []
     for number, fields in numbered:
         try:
@@ -108,7 +125,7 @@ def drafts(session: Session, numbered: Iterable[tuple[int, object]], unit: str) 
 
 
 def _from_fields(session: Session, fields: object) -> Draft:
-    if not isinstance(fields, (dict, Mapping)):  # the first is the quicker test
+    if not isinstance(fields, (dict, Mapping)):  # Testing for dict first is quicker.
         raise InputError("not a message object", 'Write it like {"to": "tester", "payload": 1}.')
     if not _ACCEPTED.issuperset(fields):
         unknown = next(str(key) for key in fields if key not in _ACCEPTED)
@@ -136,7 +153,10 @@ def _from_fields(session: Session, fields: object) -> Draft:
 
 
 def send(session: Session, outgoing: Sequence[Draft], wait: float = 0) -> list[Message]:
-    """Publish a user's messages, and point out recipients that look wrong."""
+    """Store a user's messages, all or none, and warn about recipients that look wrong.
+
+    If a recipient's backlog would exceed max_backlog, wait up to `wait` seconds for room.
+    """
     roster.register(session)
     most = session.settings.recent(MAX_BACKLOG)
     if most:
@@ -150,17 +170,17 @@ def send(session: Session, outgoing: Sequence[Draft], wait: float = 0) -> list[M
             if recipient:
                 roster.warn_if_unread(session, recipient)
     except AgentBusError:
-        pass  # the send has committed, and an error would invite a second one
+        pass  # The send has committed, and an error would make the caller send again.
     return sent
 
 
 def _is_plain(each: Draft) -> bool:
-    """It needs no blob, and cannot be a repeat."""
+    """Return whether a draft needs no blob and has no id, so that it cannot be a repeat."""
     return each.id is None and each.ref is None and len(each.encoded or b"") <= INLINE_BYTES
 
 
 def _publish_plain(session: Session, each: Draft) -> list[Message]:
-    """The commonest send, in one statement."""
+    """Store one plain draft in a single statement. This is the most common kind of send."""
     store, sent = session.store, []
     id_, now = new_id(), store.now()
 
@@ -177,6 +197,7 @@ def _publish_plain(session: Session, each: Draft) -> list[Message]:
 def _publish_within_backlog_limit(
     session: Session, outgoing: Sequence[Draft], most: int, wait: float
 ) -> list[Message]:
+    """Store the drafts, unless a recipient would then have more than `most` unacked messages."""
     from agentbus.bus import backlogs
 
     store, refusals = session.store, list[RefusedError]()
@@ -207,12 +228,15 @@ def _publish_within_backlog_limit(
 
 
 def publish(session: Session, outgoing: Sequence[Draft]) -> list[Message]:
-    """Store all or none, within the caller's transaction if there is one."""
+    """Store all the drafts or none, in the caller's transaction if one is open.
+
+    A draft whose id is already stored gives the earlier message, if their contents are equal.
+    """
     store = session.store
     if all(map(_is_plain, outgoing)):
         with store.transaction():
             return _insert(session, new_ids(len(outgoing)), outgoing)
-    # Blobs are durable before any row names them, and written before the lock is taken.
+    # Blobs are written before the write lock is taken, and are durable before a row names them.
     outgoing = [
         in_blob(store, each) if len(each.encoded or b"") > INLINE_BYTES and not each.ref else each
         for each in outgoing
@@ -236,6 +260,7 @@ def publish(session: Session, outgoing: Sequence[Draft]) -> list[Message]:
 
 
 def _insert(session: Session, ids: list[str], fresh: Sequence[Draft]) -> list[Message]:
+    """Insert new messages. After the commit, wake their recipients and export them."""
     if not fresh:
         return []
     store, now = session.store, session.store.now()
@@ -263,6 +288,7 @@ def _message(each: Draft, seq: int, id_: str, now: int) -> Message:
 
 
 def _require_same(repeat: Draft, first: Draft | Message) -> None:
+    """Raise RefusedError if a repeated id comes with different content."""
     if _content(repeat) != _content(first):
         raise RefusedError(
             f"the id {repeat.id!r} is already used by a message with other content",
@@ -272,16 +298,20 @@ def _require_same(repeat: Draft, first: Draft | Message) -> None:
 
 
 def _content(each: Draft | Message) -> tuple[object, ...]:
-    payload = jsonio.dumps(each.payload, sort_keys=True)  # as text, or 1 would equal true
+    payload = jsonio.dumps(each.payload, sort_keys=True)  # As values, 1 would equal true.
     return each.sender, each.to, each.type, each.correlation_id, each.in_reply_to, payload
 
 
 def new_id() -> str:
+    """Return a new message id."""
     return new_ids(1)[0]
 
 
 def new_ids(count: int) -> list[str]:
-    """Version 7 UUIDs, in order, which keeps inserts at one end of the id index."""
+    """Return ascending version 7 UUIDs, which keep inserts at one end of the id index.
+
+    The standard library can make them only from Python 3.14, and one at a time.
+    """
     ms, random = f"{time.time_ns() // 1_000_000:012x}", os.urandom(9).hex()
     head, first = f"{ms[:8]}-{ms[8:]}-7{random[:3]}-8{random[3:6]}-", int(random[6:], 16) >> 1
     return [f"{head}{number:012x}" for number in range(first, first + count)]

@@ -1,4 +1,4 @@
-"""What every operation works with: who is calling, and one thread's connection."""
+"""Define the context of every operation: who is calling, and one thread's connection."""
 
 from __future__ import annotations
 
@@ -17,22 +17,31 @@ ORCHESTRATOR = "orchestrator"
 
 
 class Caller:
-    """An agent, and the tokens that it acts under. Its threads share one."""
+    """A caller is an agent with the tokens that it acts under. Its threads share one Caller."""
 
     def __init__(self, agent: str = ORCHESTRATOR) -> None:
         self.agent = agent
-        self.named = False  # by --as or the environment
-        self.client: str | None = None  # the name of the coding agent that it runs under
-        self.task: str | None = None  # the one meant when none is named
-        self.given_token: int | None = None  # AGENTBUS_TOKEN
-        self.given_for: str | None = None  # AGENTBUS_TASK: the only key that the token is for
-        self.superseded: dict[str, int] = {}  # the task and old token of the worktree it is in
-        self.held: dict[str, int] = {}  # leases taken through this object
-        self.registered = 0  # 1 as an agent, 2 as one that polls
+        self.named = False  # True means that --as or the environment gave the name.
+        # This is the name of the coding agent that the process runs under.
+        self.client: str | None = None
+        self.task: str | None = None  # A command acts on this task when it names none.
+        self.given_token: int | None = None  # This is the value of AGENTBUS_TOKEN.
+        # This is the value of AGENTBUS_TASK. If it is set, the given token is for that key only.
+        self.given_for: str | None = None
+        # If the process is in a worktree from before a takeover, this maps the task to its old
+        # token.
+        self.superseded: dict[str, int] = {}
+        # This maps the key of each lease that this caller took to its token.
+        self.held: dict[str, int] = {}
+        # This is 1 once it is registered, and 2 once it is registered as polling.
+        self.registered = 0
         self.recipients_checked: set[str] = set()
 
     def token_given(self, key: str, explicit: int | None = None) -> int | None:
-        """The token that the caller was handed for `key`, if any."""
+        """Return the token that the caller was given for `key`, or None.
+
+        Precedence: a superseded worktree's token, then `explicit`, then AGENTBUS_TOKEN.
+        """
         if key in self.superseded:
             return self.superseded[key]
         if explicit is None and self.given_for in (None, key):
@@ -40,14 +49,18 @@ class Caller:
         return explicit
 
     def token_for(self, key: str, explicit: int | None = None) -> int | None:
-        """The token to check: a lease that it took itself outranks one that it inherited."""
+        """Return the token to check when the caller acts on `key`, or None.
+
+        This is `token_given`, except that a lease which the caller took itself takes precedence
+        over AGENTBUS_TOKEN.
+        """
         if explicit is None and key in self.held and key not in self.superseded:
             return self.held[key]
         return self.token_given(key, explicit)
 
 
 class Session:
-    """For one thread's use."""
+    """A session joins a caller to a store, the settings and the export. One thread uses it."""
 
     _open = False
 
@@ -61,7 +74,10 @@ class Session:
         create: bool = False,
         local: bool = False,
     ) -> None:
-        """`local` is for the outbox, which stays in bus.db when the bus is on PostgreSQL."""
+        """Open the bus's database. With `create`, create it if it is missing.
+
+        With `local`, open bus.db even if the bus is on PostgreSQL. The outbox always stays there.
+        """
         self.workspace = workspace
         self.caller = caller
         self.clock = clock
@@ -70,7 +86,7 @@ class Session:
         self._local = local
         shared = opening.is_shared(config)
         self.is_local_outbox = local and shared
-        """This is a host's own outbox, beside a shared bus."""
+        """True means that the store is this host's outbox, and the bus is on PostgreSQL."""
         self.store: Store = (
             opening.shared(config, clock, settings.database_uri(), create=create)
             if shared and not local
@@ -90,12 +106,13 @@ class Session:
         return self.caller.agent
 
     def for_another_thread(self, caller: Caller | None = None) -> Session:
+        """Return a new session on the same database, for the same caller unless one is given."""
         return Session(
             self.workspace, caller or self.caller, self.clock, self.warn, local=self._local
         )
 
     def host_lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[object]:
-        """For what is on this machine's disk."""
+        """Return a lock for files on this machine. Unlike `Store.lock`, it never spans hosts."""
         from agentbus.store.host_locks import host_lock
 
         return host_lock(self.workspace, name, timeout, held_by)
@@ -107,4 +124,4 @@ class Session:
             self.store.close()
 
     def __del__(self) -> None:
-        self.close()  # a thread that ends takes its session with it
+        self.close()  # This closes the session of a thread that has ended.

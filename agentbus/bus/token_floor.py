@@ -1,4 +1,8 @@
-"""Where fencing tokens go on from, once the database that counted them is lost."""
+"""Keep fencing tokens growing after the database that counted them has been lost.
+
+A new database continues from a "floor" far above every known token. The last floor is stored
+outside the database, in run/token-floor.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,16 @@ from agentbus.store.diagnosis import explain
 from agentbus.system.files import write_atomically
 from agentbus.workspace import Workspace
 
-# A plain claim's token is in no file but the database, so we can only leave room for them.
+# Only the database records the tokens that `claim` issues, so we can only leave room for them.
 GAP = 1_000_000
 
 
 def replaces_lost_database(workspace: Workspace, store: Store, *, has_log: bool) -> bool:
-    """Within a transaction on a database with no message. True at most once for each."""
+    """Return whether this new database replaces one that may have issued tokens.
+
+    Call this in a transaction on a database that has no messages. It returns True at most once per
+    database. `has_log` says that a log from an earlier database exists.
+    """
     mark = "INSERT INTO meta (key, value) VALUES ('tokens_begun', '1') ON CONFLICT DO NOTHING"
     if not store.execute(mark) or store.counter("bus_tokens", "token"):
         return False
@@ -26,7 +34,7 @@ def replaces_lost_database(workspace: Workspace, store: Store, *, has_log: bool)
 
 
 def raise_floor(workspace: Workspace, highest_known: int) -> int:
-    """Far past `highest_known`, and past the leap before, which is noted outside the database."""
+    """Store and return a new floor, far above both `highest_known` and the previous floor."""
     earlier = 0
     with suppress(OSError, ValueError), open(workspace.token_floor, "rb") as file:
         earlier = int(file.read(15))

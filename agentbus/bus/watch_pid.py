@@ -1,4 +1,4 @@
-"""Standing in for a process that cannot beat for itself."""
+"""Watch a process for which `heartbeat --watch-pid` sends heartbeats, and log its start and end."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ _MAX_PID = 2**31 - 1
 
 @contextmanager
 def process(pid: int) -> Iterator[Callable[[], object]]:
-    """Give a function that returns when the process has ended."""
+    """Check that a process exists, and yield a function that blocks until it has ended."""
     if not 0 < pid <= _MAX_PID:
         raise InputError(f"{pid} is not a process id", "In a shell, pass $$ for the shell itself.")
     if not client_names.find_process(pid):
         raise NotFoundError(f"there is no process {pid}", "Give the id of a running process.")
     try:
-        # Unlike polling, this is not fooled by a reused id.
+        # Unlike polling, a pidfd cannot be confused by a reused process id.
         descriptor = os.pidfd_open(pid)
     except (AttributeError, OSError):
         yield lambda: _poll_until_gone(pid)
@@ -41,7 +41,7 @@ def process(pid: int) -> Iterator[Callable[[], object]]:
 
 @contextmanager
 def announced(session: Session, pid: int) -> Iterator[None]:
-    """Log that the agent has started, and at the end that it has stopped."""
+    """Log that the agent has started, and log at the end of the block that it has stopped."""
     announce(session, "agent_started", pid)
     try:
         yield
@@ -50,13 +50,15 @@ def announced(session: Session, pid: int) -> Iterator[None]:
 
 
 def stopped(session: Session, pid: int) -> None:
+    """Mark the agent as idle, and log that it has stopped."""
     with session.store.transaction():
-        if heartbeats.last(session.store, session.agent):  # unless it has been retired
+        if heartbeats.last(session.store, session.agent):  # A retired agent has none.
             heartbeats.write(session.store, session.agent, heartbeats.Report(status="idle"))
         announce(session, "agent_stopped", pid)
 
 
 def announce(session: Session, type: str, pid: int) -> None:
+    """Log an event about the agent's process, under an address that is in no inbox."""
     sending.publish(session, [sending.notice(session, type, {"pid": pid}, ADDRESS)])
 
 

@@ -1,1 +1,1 @@
-"""The seam between agentbus and its database: transactions, queries, waits, locks and blobs."""
+"""Hide the database engine behind one interface: transactions, queries, waits, locks and blobs."""

@@ -1,4 +1,4 @@
-"""What the rest of agentbus may ask of a database."""
+"""Define `Store`, the interface through which the rest of agentbus uses its database."""
 
 from __future__ import annotations
 
@@ -16,145 +16,183 @@ Row = tuple[Any, ...]
 Params = Sequence[object]
 Appended = Callable[[int], None]
 StillHeld = Callable[[], bool]
-"""A lock on a server is lost with its connection."""
+"""This function says whether a lock is still held. A server's lock ends with its connection."""
 
 EVERYTHING = "@"
-"""The address to wait on for any message at all."""
+"""Waiting on this address wakes the waiter for every message."""
 
 
 class Reader(Protocol):
+    """A reader is anything that can run a query, such as a store or the archive's file."""
+
     def query(self, sql: str, params: Params = ()) -> list[Row]: ...
 
 
 class Table(PublicRecord):
+    """A table is the result of a user's query: the names of its columns, and its rows."""
+
     columns: list[str]
     rows: list[Row]
 
 
 class Store(ABC):
-    """One connection, used by one thread. SQL is portable, with `?` placeholders."""
+    """A store is one thread's access to the database, on SQLite or on PostgreSQL.
+
+    Callers write SQL that both engines accept, with `?` placeholders. Only one transaction writes
+    at a time, so a check and a write in the same transaction are atomic.
+    """
 
     shared = False
-    """Whether other hosts may use it too."""
+    """True means that other hosts may use the database too."""
 
     reconnect_seconds = 10.0
-    """How long a call waits for a server that has gone away."""
+    """A call waits this long for a server that cannot be reached."""
 
     skip_locked = ""
-    """Ends a SELECT that locks its rows, and passes over those that others have locked."""
+    """Append this to a SELECT to lock its rows, and to skip rows that others have locked."""
 
     in_snapshot = False
-    """True within `read_in_snapshot`."""
+    """This is True while `read_in_snapshot` runs."""
 
     @abstractmethod
     def transaction(self, timeout: float | None = None) -> AbstractContextManager[None]:
-        """Hold the right to write, waiting `timeout` seconds for it. Joins an open one."""
+        """Hold the write lock for a block, and commit at its end unless it raises an exception.
+
+        Wait up to `timeout` seconds for the lock, or 5 by default. Inside an open transaction, the
+        block becomes part of that one.
+        """
 
     @abstractmethod
     def synced_transaction(self) -> AbstractContextManager[None]:
-        """A transaction that survives a power cut, whatever the `durability` setting."""
+        """Open a transaction that survives a power cut, whatever the `durability` setting is."""
 
     @abstractmethod
     def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
-        """Run `action` once the open transaction has committed and let go of its locks.
+        """Run `action` after the open transaction has committed and released its locks.
 
-        Of the actions that share a name in `once`, only one runs.
+        If several actions have the same name in `once`, only the last one runs.
         """
 
     @abstractmethod
     def query(self, sql: str, params: Params = ()) -> list[Row]:
-        """All rows at once, so that no reader holds a snapshot while it waits or prints."""
+        """Run a query and return all its rows.
+
+        They are fetched at once, so that no reader keeps a snapshot open while it waits or prints.
+        """
 
     @abstractmethod
     def read_in_snapshot(self, read: Callable[[], T]) -> T:
-        """Call `read`, all of whose queries see one state. It holds up no writer.
+        """Call `read` in one snapshot, so that its queries agree. No writer has to wait for it.
 
-        `read` must not write, wait or print, and is called again if the connection breaks.
+        `read` must not write, wait or print. It is called again if the connection breaks.
         """
 
     @abstractmethod
     def execute(self, sql: str, params: Params = ()) -> int:
-        """Write within the open transaction, and count the rows changed."""
+        """Run a statement in the open transaction, and return the number of rows changed."""
 
     @abstractmethod
     def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
-        """Insert within the open transaction, and return what the column `key` was given.
+        """Insert rows in the open transaction, and return their generated values of `key`.
 
-        `sql` ends with the VALUES of one row.
+        `sql` must end with the VALUES clause for one row.
         """
 
     @abstractmethod
     def now(self) -> int:
-        """Epoch milliseconds on the clock that leases and liveness go by."""
+        """Return the time in epoch milliseconds, on the clock that leases and liveness use."""
 
     @abstractmethod
     def notify(self, addresses: Collection[str | None]) -> None:
-        """Wake those who wait on these addresses, once what is open has committed. None is all."""
+        """Wake the waiters on these addresses. The address None wakes all waiters.
+
+        Inside a transaction, they are woken after the commit.
+        """
 
     @abstractmethod
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
-        """Call `probe` at each wake-up, until it finds something or time runs out."""
+        """Call `probe` until its result is true or the time runs out, and return the last result.
+
+        It is called at once, after each `notify` of `address`, and at intervals. A `timeout` of
+        None waits for ever.
+        """
 
     @abstractmethod
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
-        """Exclude other processes, on any host. A crash frees it. `held_by` says who they are."""
+        """Hold a named lock that excludes other processes on every host. A crash releases it.
+
+        Raise BusyError after `timeout` seconds. `held_by` describes the other holder in that error.
+        """
 
     @abstractmethod
     def write_blob(self, name: str, data: bytes) -> None:
-        """Store bytes durably."""
+        """Store a blob durably, replacing any earlier copy."""
 
     @abstractmethod
     def read_blob(self, name: str, limit: int) -> bytes | None:
-        """Up to `limit` bytes, or None if there is no such blob."""
+        """Return up to `limit` bytes of a blob, or None if there is no such blob."""
 
     @abstractmethod
-    def has_blob(self, name: str) -> bool: ...
+    def has_blob(self, name: str) -> bool:
+        """Return whether a blob exists, without verifying its content."""
 
     @abstractmethod
     def list_blobs(self) -> Iterator[tuple[str, int]]:
-        """Each name, with when it was last written."""
+        """Yield each blob's name, with the time of its last write in epoch milliseconds."""
 
     @abstractmethod
     def counter(self, table: str, column: str) -> int:
-        """The last number that was drawn for a key, whether or not its row is still there."""
+        """Return the last value generated for a key column, even if its row has been deleted."""
 
     @abstractmethod
     def set_counter(self, table: str, column: str, last: int) -> None:
-        """Within the open transaction."""
+        """Make a key column's generated values continue after `last`, in the open transaction."""
 
     @abstractmethod
     def read_only(self, sql: str, limit: int) -> Table:
-        """Up to `limit` rows of a user's statement, which can change nothing."""
+        """Run a user's statement without the right to write, and return up to `limit` rows."""
 
     @abstractmethod
     def vacuum(self) -> None:
-        """After rows were deleted."""
+        """Reclaim the space of deleted rows. Call this outside a transaction."""
 
     @abstractmethod
-    def delete_blob(self, name: str) -> None: ...
+    def delete_blob(self, name: str) -> None:
+        """Delete a blob, if it exists."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the store's connections and files."""
 
     def write(self, sql: str, params: Params) -> int:
-        """`execute` in a transaction of its own, which an engine may have a quicker way for."""
+        """Run one statement like `execute`, in its own transaction if none is open.
+
+        An engine can override this with a quicker way.
+        """
         with self.transaction():
             return self.execute(sql, params)
 
     def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
-        """Likewise for `append`, with a `notify`. `then` gets the key after the commit."""
+        """Insert one row in its own transaction, and notify the address `to`.
+
+        After the commit, call `then` with the row's generated value of `key`. An engine can
+        override this with a quicker way.
+        """
         with self.transaction():
             (new_key,) = self.append(sql, [row], key)
             self.notify([to])
         then(new_key)
 
     def started_at(self) -> int | None:
-        """When the server last started, if there is one."""
+        """Return when the server last started, in epoch milliseconds, or None without a server."""
         return None
 
     @contextmanager
     def reconnecting(self, seconds: float = float("inf")) -> Iterator[None]:
-        """For what runs unattended: outwait an outage of any length."""
+        """Make the calls in a block wait up to `seconds` for an unreachable server.
+
+        The default is to wait for ever, which suits work that runs unattended.
+        """
         before, self.reconnect_seconds = self.reconnect_seconds, seconds
         try:
             yield
@@ -162,35 +200,43 @@ class Store(ABC):
             self.reconnect_seconds = before
 
     def row(self, sql: str, params: Params = ()) -> Row | None:
+        """Return the first row of a query, or None if it has no rows."""
         rows = self.query(sql, params)
         return rows[0] if rows else None
 
     def value(self, sql: str, params: Params = ()) -> Any:
+        """Return the first column of a query's first row, or None if it has no rows."""
         rows = self.query(sql, params)
         return rows[0][0] if rows else None
 
 
 def placeholders(values: Collection[object]) -> str:
+    """Return one `?` for each value, separated by commas."""
     return ", ".join("?" * len(values))
 
 
 def batches(values: Sequence[T], size: int = 400) -> Iterator[Sequence[T]]:
-    """Few enough at a time for the parameters of one statement."""
+    """Split values into slices that are small enough for the parameters of one statement."""
     return (values[start : start + size] for start in range(0, len(values), size))
 
 
 def bad_query(cause: str) -> InputError:
+    """Return the error for a user's statement that has failed."""
     return InputError(
         f"the query failed: {cause}", "Give one SELECT. docs/storage.md lists the tables."
     )
 
 
 def still_running(held_by: str) -> BusyError:
+    """Return the error for a lock that `held_by` did not release in time."""
     return BusyError(f"{held_by} is still running", "Wait for it or end it, then try again.")
 
 
 def matching(wanted: Mapping[str, object]) -> tuple[str, list[object]]:
-    """A condition that each expression has its value. None is any value."""
+    """Return a SQL condition that each expression equals its value, with the parameters.
+
+    An expression whose value is None is left out.
+    """
     given = {
         sql: validate.label(value, "filter") for sql, value in wanted.items() if value is not None
     }
@@ -198,11 +244,14 @@ def matching(wanted: Mapping[str, object]) -> tuple[str, list[object]]:
 
 
 class Page(Record):
+    """A page selects part of a listing."""
+
     limit: int = 0
-    """0 is all."""
+    """A limit of 0 selects all rows."""
     offset: int = 0
 
     @property
     def sql(self) -> str:
+        """Return the LIMIT and OFFSET clauses."""
         limit, offset = validate.count(self.limit, "limit"), validate.count(self.offset, "offset")
         return f"LIMIT {limit or validate.MAX_INTEGER} OFFSET {offset}"

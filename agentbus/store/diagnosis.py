@@ -1,4 +1,4 @@
-"""Turning a storage failure into its cause and its remedy."""
+"""Turn a failure of SQLite or of the file system into an error with a cause and a remedy."""
 
 from __future__ import annotations
 
@@ -11,17 +11,18 @@ from contextlib import suppress
 from agentbus.errors import BusyError, UnavailableError
 from agentbus.workspace import Workspace
 
-# WAL needs memory that all its users share, which these cannot give.
+# WAL mode needs memory that all processes share, which these file systems cannot provide.
 _SHARED_FILE_SYSTEMS = (
     *("nfs", "nfs4", "cifs", "smb3", "smbfs", "afpfs", "afs", "ceph", "glusterfs", "lustre"),
     *("sshfs", "davfs", "webdav"),
     *("9p", "drvfs", "virtiofs", "vboxsf", "vmhgfs", "vmhgfs-fuse", "prl_fs"),
-    *("osxfs", "grpcfuse", "fakeowner"),  # Docker Desktop
+    *("osxfs", "grpcfuse", "fakeowner"),  # Docker Desktop uses these.
 )
 _NEARLY_FULL_BYTES = 1 << 16
 
 
 def explain(error: OSError | sqlite3.Error, workspace: Workspace) -> UnavailableError:
+    """Return the error to report for a failure in the state folder."""
     folder, database = workspace.folder, workspace.database
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     number = getattr(error, "errno", None)
@@ -57,6 +58,7 @@ def explain(error: OSError | sqlite3.Error, workspace: Workspace) -> Unavailable
 
 
 def busy(lock_path: str, database: str) -> BusyError:
+    """Return the error for a write lock that is held, naming the holder if it can be found."""
     pid = _write_lock_holder(lock_path)
     return BusyError(
         f"{f'process {pid}' if pid else 'another process'} holds the write lock on {database}",
@@ -65,6 +67,7 @@ def busy(lock_path: str, database: str) -> BusyError:
 
 
 def _write_lock_holder(path: str) -> str | None:
+    """Return the id of the process that has a write lock on a file. This works on Linux only."""
     with suppress(OSError), open("/proc/locks") as locks:
         held = re.search(
             rf"^\d+: \w+ +\w+ +WRITE (\d+) \w+:\w+:{os.stat(path).st_ino} ", locks.read(), re.M
@@ -81,6 +84,7 @@ def _is_full(folder: str) -> bool:
 
 
 def file_system_warning(folder: str) -> str | None:
+    """Return a warning if the folder's file system is unsafe for SQLite, and otherwise None."""
     import psutil  # It is slow to import, and explaining an error does not need it.
 
     mounts = {}

@@ -1,4 +1,4 @@
-"""Locks among the processes that use one state folder."""
+"""Provide named locks among the processes on this host that use one state folder."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from agentbus.workspace import Workspace
 
 @contextmanager
 def host_lock(workspace: Workspace, name: str, timeout: float, held_by: str) -> Iterator[None]:
-    digest = sha256(name.encode()).hexdigest()[:32]  # names are users' text
+    """Hold a named lock for a block. A crash releases it.
+
+    Raise BusyError after `timeout` seconds. `held_by` describes the other holder in that error.
+    """
+    digest = sha256(name.encode()).hexdigest()[:32]  # A user's text may not be a valid file name.
     lock = FileLock(os.path.join(workspace.run, "locks", digest))
     try:
         lock.acquire(timeout, poll_interval=0.02)

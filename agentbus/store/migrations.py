@@ -1,4 +1,7 @@
-"""The numbered SQL files of schema/, and how they are applied."""
+"""Find the numbered SQL files in schema/, and apply them to a database.
+
+The same code serves PostgreSQL, which the migrations of sqlite-utils cannot.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,8 @@ _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 
 
 def schema_path(name: str) -> str:
-    installed = os.path.join(_PACKAGE, "_schema", name)  # where the wheel puts it
+    """Return the path of a file or folder in schema/, in an installed package or a checkout."""
+    installed = os.path.join(_PACKAGE, "_schema", name)  # The wheel puts schema/ here.
     if os.path.exists(installed):
         return installed
     return os.path.join(os.path.dirname(_PACKAGE), "schema", name)
@@ -21,17 +25,24 @@ def schema_path(name: str) -> str:
 
 @cache
 def files(engine: str) -> list[str]:
-    """The migrations in order: the first makes version 1. Both engines have as many."""
+    """Return the paths of an engine's migrations, in order.
+
+    The first one creates version 1. Both engines have the same number of migrations.
+    """
     folder = schema_path(engine)
     return sorted(f"{folder}/{name}" for name in os.listdir(folder) if name.endswith(".sql"))
 
 
 def latest() -> int:
+    """Return the schema version that this agentbus writes."""
     return len(files("sqlite"))
 
 
 def version(store: Store) -> int:
-    """The version of a database that has the table `meta`. Refuses one that we do not know."""
+    """Return the schema version of a database that has the table `meta`.
+
+    Raise UnavailableError if this agentbus does not know that version.
+    """
     stored = str(store.value("SELECT value FROM meta WHERE key = 'schema_version'") or 0)
     if not stored.isdecimal() or int(stored) > latest():
         raise UnavailableError(
@@ -43,7 +54,7 @@ def version(store: Store) -> int:
 
 
 def upgrade(store: Store, engine: str, found: int, run_script: Callable[[str], object]) -> None:
-    """Apply all that is missing, within the transaction in which the version was found."""
+    """Apply the migrations after version `found`, in the transaction that read that version."""
     for path in files(engine)[found:]:
         with open(path, encoding="utf-8") as file:
             run_script(file.read())

@@ -1,4 +1,4 @@
-"""Which database a state folder's bus is in."""
+"""Decide whether a state folder's bus is in SQLite or in PostgreSQL, and open its store."""
 
 from __future__ import annotations
 
@@ -14,14 +14,17 @@ from agentbus.workspace import Workspace
 
 
 def is_shared(config: Settings) -> bool:
+    """Return whether the bus is on PostgreSQL, according to the environment or config.toml."""
     return bool(settings.database_uri()) or is_recorded(config)
 
 
 def is_recorded(config: Settings) -> bool:
+    """Return whether config.toml says that the bus is on PostgreSQL."""
     return config.get_quickly(BACKEND) == POSTGRES
 
 
 def shared(config: Settings, clock: Clock, uri: str | None, *, create: bool) -> Store:
+    """Open the store on PostgreSQL. With `create`, create its schema if that is missing."""
     if uri is None:
         raise UnavailableError(
             f"this bus is on PostgreSQL ({config.source(BACKEND)}), and AGENTBUS_DB_URI is not set",
@@ -41,6 +44,7 @@ def shared(config: Settings, clock: Clock, uri: str | None, *, create: bool) -> 
 
 
 def local(workspace: Workspace, config: Settings, clock: Clock, *, create: bool) -> SqliteStore:
+    """Open the store on bus.db. Without `create`, refuse a file that is missing or was emptied."""
     if not (create or os.path.isfile(workspace.database)):
         raise workspace.no_bus()
     if not create and workspace.was_emptied():

@@ -1,7 +1,7 @@
-"""The store on PostgreSQL.
+"""Implement the store on PostgreSQL.
 
-Writers take turns at one advisory lock, as they do at a file lock on SQLite. That makes seq order
-commit order, and lets every check-then-write above this module hold on both engines.
+Writers take turns at one advisory lock, as they do at a file lock on SQLite. Seqs are therefore in
+commit order, and code that checks and then writes in one transaction is correct on both engines.
 """
 
 from __future__ import annotations
@@ -31,6 +31,8 @@ _RETRY_SECONDS = 0.2
 
 
 class PostgresStore(Store):
+    """This store borrows a pooled connection for each transaction or single statement."""
+
     shared = True
     skip_locked = "FOR UPDATE SKIP LOCKED"
 
@@ -40,8 +42,9 @@ class PostgresStore(Store):
         self._server = Server.acquire(uri, schema, pool_size)
         self._session_connection = SessionConnection(self._server)
         self._clock = clock
-        self._time = (0, -_CLOCK_CACHE_SECONDS)  # the server's, and our own when it was read
-        self._connection: Connection | None = None  # set in a transaction
+        # This pairs the server's time in milliseconds with our monotonic time when it was read.
+        self._time = (0, -_CLOCK_CACHE_SECONDS)
+        self._connection: Connection | None = None  # It is set only during a transaction.
         self._on_commit: dict[object, Callable[[], None]] = {}
         self._to_wake: set[str] = set()
         self._lock_writers_sql = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
@@ -53,6 +56,7 @@ class PostgresStore(Store):
             raise
 
     def _prepare(self, create: bool) -> None:
+        """Apply any missing migrations. Without `create`, refuse a schema that holds no bus."""
         schema, found = self._server.schema, self._version()
         if not (found or create):
             raise NotFoundError(
@@ -84,7 +88,8 @@ class PostgresStore(Store):
         with self._pinned_connection(f"BEGIN; {limit}{self._lock_writers_sql}") as connection:
             yield
             self._commit(connection)
-        with self.reconnecting(0):  # the caller's work is done, so it need not wait for the rest
+        # The caller's work has committed, so these actions do not wait out an outage.
+        with self.reconnecting(0):
             for action in actions.values():
                 action()
 
@@ -97,7 +102,8 @@ class PostgresStore(Store):
                 self.in_snapshot = True
                 try:
                     found = read()
-                    self._run("COMMIT", None)  # psycopg forgets prepared statements at a ROLLBACK
+                    # A ROLLBACK would make psycopg forget its prepared statements.
+                    self._run("COMMIT", None)
                     return found
                 except UnreachableError:
                     disconnections += 1
@@ -108,7 +114,7 @@ class PostgresStore(Store):
 
     @contextmanager
     def _pinned_connection(self, begin: str) -> Iterator[Connection]:
-        """Within it, every statement goes to the connection that ran `begin`."""
+        """Run `begin`, and send every statement of the block to the connection that ran it."""
         connection, cursor = self._first_statement(f"{begin}; {_NOW}", None)
         self._connection = connection
         try:
@@ -126,7 +132,7 @@ class PostgresStore(Store):
 
     def _commit(self, connection: Connection) -> None:
         if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.INTRANS:
-            # COMMIT would roll back without a word.
+            # COMMIT would roll a failed transaction back, and report no error.
             raise UnavailableError("the transaction has failed", "Run the same command again.")
         try:
             connection.execute(f"{_notifications(self._to_wake)}COMMIT", prepare=False)
@@ -147,7 +153,11 @@ class PostgresStore(Store):
     def _first_statement(
         self, sql: str, params: Params | None
     ) -> tuple[Connection, psycopg.Cursor[Row]]:
-        """Nothing depends on it yet, so it is tried again when the server has gone away."""
+        """Borrow a connection, run a statement on it, and return the connection and the cursor.
+
+        No earlier statement is tied to the connection, so this can retry while the server is
+        unreachable, for up to `reconnect_seconds`.
+        """
         deadline = time.monotonic() + self.reconnect_seconds
         while True:
             try:
@@ -160,7 +170,9 @@ class PostgresStore(Store):
             try:
                 return connection, connection.execute(sql, params, prepare=_prepared(params))
             except BaseException as error:
-                stale = connection.broken  # from before a restart: the pool has only so many
+                # A broken connection probably dates from before a restart. The pool has a limited
+                # number of those, so the retries end.
+                stale = connection.broken
                 with suppress(psycopg.Error):
                     connection.rollback()
                 self._server.give_back(connection)
@@ -170,9 +182,10 @@ class PostgresStore(Store):
                     raise self._server.explain(error) from None
 
     def _run(self, sql: str, params: Params | None) -> psycopg.Cursor[Row]:
+        """Run a statement in the open transaction, or else on a borrowed connection."""
         if self._connection is None:
             connection, cursor = self._first_statement(sql, params)
-            self._server.give_back(connection)  # the cursor has all its rows
+            self._server.give_back(connection)  # The cursor has already fetched its rows.
             return cursor
         try:
             return self._connection.execute(sql, params, prepare=_prepared(params))
@@ -181,7 +194,7 @@ class PostgresStore(Store):
 
     @contextmanager
     def cursor(self) -> Iterator[psycopg.Cursor[Any]]:
-        """Of the open transaction, for what only PostgreSQL can do."""
+        """Yield a cursor of the open transaction, for features that only PostgreSQL has."""
         assert self._connection, "needs a transaction"
         try:
             yield self._connection.cursor()
@@ -204,6 +217,7 @@ class PostgresStore(Store):
             return [each.fetchall()[0][0] for each in cursor.results()]
 
     def now(self) -> int:
+        """Return the server's time, which all hosts share, unless a test has replaced the clock."""
         if not self._clock.is_real:
             return self._clock.now_ms()
         if self._connection is None and time.monotonic() - self._time[1] > _CLOCK_CACHE_SECONDS:
@@ -222,7 +236,7 @@ class PostgresStore(Store):
 
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
         def reconnecting_probe(left: float) -> T:
-            if not self.reconnect_seconds:  # the caller has its own way with an outage
+            if not self.reconnect_seconds:  # The caller handles an outage itself.
                 return probe()
             with self.reconnecting(max(left, self.reconnect_seconds)):
                 return probe()
@@ -230,7 +244,7 @@ class PostgresStore(Store):
         return self._session_connection.wait(address, reconnecting_probe, timeout)
 
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
-        # A read first, since that waits for a server that is restarting.
+        # If the server cannot be reached, the query waits for it to come back.
         return self._session_connection.lock(
             name, timeout, held_by, partial(self.value, "SELECT 1")
         )
@@ -263,7 +277,7 @@ class PostgresStore(Store):
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
-        """A connection that sees one moment, and cannot write."""
+        """Yield a separate, read-only connection whose queries all see one snapshot."""
         with closing(self._server.private_connection()) as connection:
             try:
                 connection.execute(
@@ -276,7 +290,7 @@ class PostgresStore(Store):
     def read_only(self, sql: str, limit: int) -> Table:
         with self.snapshot() as connection:
             try:
-                # A server-side cursor takes one statement, and only one that reads.
+                # A server-side cursor accepts only one statement, which must be a query.
                 cursor = connection.cursor("query")
                 cursor.execute(sql)
                 table = Table(
@@ -305,12 +319,16 @@ class PostgresStore(Store):
 
 @lru_cache(maxsize=1024)
 def _numbered(sql: str) -> str:
+    """Replace each `?` with `$1`, `$2` and so on, which are PostgreSQL's placeholders."""
     numbers = count(1)
     return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
 
 
 def _prepared(params: Params | None) -> bool | None:
-    """Several statements in one string cannot be."""
+    """Return psycopg's `prepare` argument for a statement that has these parameters.
+
+    SQL without parameters may consist of several statements, which cannot be prepared.
+    """
     return False if params is None else None
 
 

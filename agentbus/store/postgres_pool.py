@@ -1,4 +1,4 @@
-"""Reaching PostgreSQL: one pool a process, and errors that never show the password."""
+"""Connect to PostgreSQL through one pool per process, and keep the password out of errors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Connection = psycopg.Connection[Row]
 BUSY_SECONDS = 5.0
 _POOL_SECONDS = 30.0
 
-# What the URI leaves open. A dead link is noticed within 10 s.
+# These apply unless the URI sets them. They detect a dead connection within 10 s.
 _CONNECTION_DEFAULTS = {
     "connect_timeout": 3,
     "tcp_user_timeout": 10_000,
@@ -31,8 +31,10 @@ _CONNECTION_DEFAULTS = {
 }
 _SESSION_SETTINGS = {
     "lock_timeout": f"{BUSY_SECONDS:g}s",
-    "idle_in_transaction_session_timeout": "10s",  # for as long as a frozen writer holds up others
-    # Later than our own end of the link, so that a leader knows before its follower takes over.
+    # This limits how long a frozen writer can block the others.
+    "idle_in_transaction_session_timeout": "10s",
+    # The server gives up on a dead connection later than we do. A leader therefore learns that it
+    # has lost its lock before another process can take over.
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "5",
     "tcp_keepalives_count": "3",
@@ -40,24 +42,26 @@ _SESSION_SETTINGS = {
     "jit": "off",
 }
 
-logging.getLogger("psycopg").addHandler(logging.NullHandler())  # we report each failure ourselves
+logging.getLogger("psycopg").addHandler(logging.NullHandler())  # We report each failure ourselves.
 
 
 class Server:
-    """Shared by the threads of a process. Give it back with `release`."""
+    """A Server holds the pool for one URI and schema, which the threads of a process share."""
 
     _open: ClassVar[dict[tuple[int, str, str], Server]] = {}
     _lock = threading.RLock()
 
     @classmethod
     def acquire(cls, uri: str, schema: str, pool_size: int) -> Server:
-        key = (os.getpid(), uri, schema)  # a forked child must not share its parent's sockets
+        """Return the process's Server for this URI and schema. Call `release` when finished."""
+        key = (os.getpid(), uri, schema)  # A forked child must not use its parent's sockets.
         with cls._lock:
             server = cls._open.get(key) or cls._open.setdefault(key, cls(key, pool_size))
             server._users += 1
         return server
 
     def release(self) -> None:
+        """Undo one `acquire`, and close the pool after the last."""
         with self._lock:
             self._users -= 1
             if self._users or self._key[0] != os.getpid():
@@ -88,17 +92,20 @@ class Server:
             connection_class=Pooled,
             min_size=0,
             max_size=pool_size,
-            reconnect_timeout=0,  # its backoff would grow, and leave us waiting after an outage
+            # The pool's growing backoff would keep us waiting after an outage.
+            reconnect_timeout=0,
             num_workers=1,
             open=True,
         )
 
     def borrow(self) -> Connection:
+        """Take a connection from the pool. The caller must return it with `give_back`."""
         asked = time.monotonic()
         while time.monotonic() - asked < _POOL_SECONDS:
             try:
                 return self._pool.getconn(timeout=0.1)
-            except PoolTimeout:  # the pool connects in the background, and keeps the cause
+            # The pool connects in the background, and does not pass on why that failed.
+            except PoolTimeout:
                 if self._connect_error and self._connect_error[0] > asked:
                     raise self.explain(self._connect_error[1], connecting=True) from None
         raise BusyError(
@@ -110,7 +117,7 @@ class Server:
         self._pool.putconn(connection)
 
     def private_connection(self) -> Connection:
-        """For what lasts beyond a transaction: locks, and listening."""
+        """Open a connection outside the pool, for locks, LISTEN and long snapshots."""
         try:
             return self._connect()
         except psycopg.Error as error:
@@ -134,6 +141,7 @@ class Server:
         return connection
 
     def explain(self, error: psycopg.Error, *, connecting: bool = False) -> UnavailableError:
+        """Return the error to report for a psycopg error, with the password masked."""
         cause = " ".join(str(error).strip().partition("\n")[0].split())
         if self._password:
             cause = cause.replace(self._password, "***")
@@ -157,13 +165,18 @@ class Server:
 
 
 def is_disconnection(error: psycopg.Error) -> bool:
+    """Return whether an error means that the connection was lost or could not be made."""
     if error.sqlstate is None:
         return isinstance(error, psycopg.OperationalError | psycopg.InterfaceError)
     return error.sqlstate.startswith(("08", "57P", "25P03"))
 
 
 def _parsed(uri: str) -> dict[str, Any]:
-    """libpq quotes a URI that it cannot read, and takes part of a raw password for the host."""
+    """Return the connection options of a URI, or raise an error that does not quote it.
+
+    The checks keep the password out of messages. libpq quotes a URI that it cannot parse, and takes
+    part of a password that is not percent-encoded for the host.
+    """
     scheme, _, rest = uri.partition("://")
     before_last_at = rest.partition("?")[0].rpartition("@")[0]
     try:

@@ -1,4 +1,7 @@
-"""What outlasts a transaction on PostgreSQL, on a connection of its own: locks and listening."""
+"""Hold advisory locks and listen for notifications on PostgreSQL.
+
+Both outlast a transaction, so they use a dedicated connection instead of a pooled one.
+"""
 
 from __future__ import annotations
 
@@ -24,17 +27,22 @@ def _channel(schema: str, address: str | None) -> str:
 
 
 def channels(schema: str, addresses: Collection[str | None]) -> set[str]:
-    """Those to notify. Every waiter listens on its own address's, and on that of broadcasts."""
+    """Return the channels to notify for messages to these addresses.
+
+    Every waiter listens on the channel of its own address, and on the channel of broadcasts.
+    """
     return {_channel(schema, each) for each in (*addresses, EVERYTHING)}
 
 
 class SessionConnection:
+    """This is one store's dedicated connection. It opens on first use, and again if it breaks."""
+
     def __init__(self, server: Server) -> None:
         self._server = server
         self._connection: Connection | None = None
 
     def wait(self, address: str, probe: Callable[[float], T], timeout: float | None) -> T:
-        """`probe` is told the time that is left."""
+        """Implement `Store.wait`. `probe` is called with the seconds that are left."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         listen = "".join(
             f"LISTEN {_channel(self._server.schema, each)}; " for each in (address, None)
@@ -43,9 +51,9 @@ class SessionConnection:
         try:
             while True:
                 if listening is None or listening.closed:
-                    # Before the probe, so that no commit can fall between the two.
+                    # Listening starts before the probe, so that no commit in between is missed.
                     listening = None
-                    with suppress(UnreachableError):  # polling remains
+                    with suppress(UnreachableError):  # Polling still works without LISTEN.
                         listening = self._execute(listen)
                 found = probe(deadline - time.monotonic())
                 if found or (left := deadline - time.monotonic()) <= 0:
@@ -53,13 +61,15 @@ class SessionConnection:
                 _pause(listening, min(next(intervals), left))
         finally:
             if listening:
-                with suppress(psycopg.Error):  # or the server would keep what we do not read
+                # Otherwise the server would keep the notifications that we do not read.
+                with suppress(psycopg.Error):
                     listening.execute("UNLISTEN *")
 
     @contextmanager
     def lock(
         self, name: str, timeout: float, held_by: str, await_server: Callable[[], object]
     ) -> Iterator[StillHeld]:
+        """Implement `Store.lock`. If the server is unreachable, call `await_server` and retry."""
         digest = blake2b(f"{self._server.schema} {name}".encode(), digest_size=8).digest()
         key = int.from_bytes(digest, signed=True)
         limit = int(min(timeout * 1000 + 1, _LONGEST_TIMEOUT_MS))
@@ -101,6 +111,7 @@ class SessionConnection:
 
 
 def _pause(listening: Connection | None, seconds: float) -> None:
+    """Sleep until a notification arrives, but for at most `seconds`."""
     if listening is None:
         time.sleep(seconds)
         return

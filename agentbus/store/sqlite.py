@@ -1,7 +1,7 @@
-"""The store on one WAL-mode SQLite file.
+"""Implement the store on one SQLite file in WAL mode.
 
-Nothing may open bus.db as a plain file: closing any descriptor of it drops every lock that SQLite
-holds in this process.
+No code may open bus.db as a plain file. Closing any descriptor of it drops every lock that SQLite
+holds on it in this process.
 """
 
 from __future__ import annotations
@@ -28,11 +28,13 @@ if TYPE_CHECKING:
     from agentbus.store.sqlite_blobs import BlobFolder
 
 BUSY_SECONDS = 5.0
-CHECKPOINT_PAGES = 4000  # a WAL of 4 MB, as SQLite's defaults give
+CHECKPOINT_PAGES = 4000  # With 1 KB pages this gives a WAL of 4 MB, like SQLite's defaults.
 _MAX_PARAMETERS = 999
 
 
 class SqliteStore(Store):
+    """This store has one connection to bus.db. Writers queue at the file run/write.lock."""
+
     def __init__(
         self, workspace: Workspace, clock: Clock, durability: str, *, create: bool = False
     ) -> None:
@@ -40,7 +42,8 @@ class SqliteStore(Store):
         self._clock = clock
         self._durability = durability
         self._wakeups = Wakeups(os.path.join(workspace.run, "wake"))
-        self._on_commit: dict[object, Callable[[], None]] | None = None  # set in a transaction
+        # This is None except during a transaction.
+        self._on_commit: dict[object, Callable[[], None]] | None = None
         self._writers: FairLock | None = None
         self._write_lock = os.path.join(workspace.run, "write.lock")
         self._generation = self._current_generation()
@@ -50,7 +53,7 @@ class SqliteStore(Store):
                 uri=True,
                 timeout=BUSY_SECONDS,
                 isolation_level=None,
-                check_same_thread=False,  # only so that another thread may close it
+                check_same_thread=False,  # This only lets another thread close the connection.
             )
         try:
             with self._explained():
@@ -60,11 +63,12 @@ class SqliteStore(Store):
             raise
 
     def _prepare(self, durability: str) -> None:
+        """Configure the connection, and apply any missing migrations."""
         found = os.stat(self._workspace.database)
         self._inode = found.st_ino
         if found.st_size == 0:
-            os.chmod(self._workspace.database, PRIVATE)  # the WAL inherits it
-        version = self._version()  # first, so that a newer database stays untouched
+            os.chmod(self._workspace.database, PRIVATE)  # The WAL file inherits this mode.
+        version = self._version()  # This comes first, so a newer database stays untouched.
         if self.value("PRAGMA journal_mode") != "wal":
             self._switch_to_wal()
         self.query("PRAGMA foreign_keys = ON")
@@ -82,7 +86,7 @@ class SqliteStore(Store):
 
     def _set_durability(self, durability: str) -> None:
         self.query(f"PRAGMA synchronous = {durability}")
-        if sys.platform == "darwin":  # where a plain fsync stops at the drive's cache
+        if sys.platform == "darwin":  # On macOS, a plain fsync stops at the drive's cache.
             self.query(f"PRAGMA fullfsync = {int(durability == 'full')}")
 
     def _switch_to_wal(self) -> None:
@@ -129,7 +133,7 @@ class SqliteStore(Store):
             self._set_durability(self._durability)
 
     def _begin(self, timeout: float | None) -> None:
-        # IMMEDIATE, because a reader that upgrades to a writer fails without waiting.
+        # IMMEDIATE is needed because a reader that upgrades to a writer fails without waiting.
         if timeout is None:
             self.execute("BEGIN IMMEDIATE")
             return
@@ -140,6 +144,7 @@ class SqliteStore(Store):
             self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
     def _lock_writers(self, timeout: float) -> FairLock:
+        """Acquire the writers' lock and return it. The caller must release it."""
         if self._writers is None:
             with self._explained():
                 self._writers = FairLock(self._write_lock)
@@ -157,7 +162,10 @@ class SqliteStore(Store):
         return same and self._current_generation() == self._generation
 
     def _require_same_file(self) -> None:
-        """SQLite would go on writing to a deleted file, where nobody can read it."""
+        """Raise an error if bus.db was deleted, replaced or migrated since it was opened.
+
+        SQLite would keep writing to a deleted file, which nobody else can read.
+        """
         if self._is_same_file():
             return
         raise UnavailableError(
@@ -168,7 +176,10 @@ class SqliteStore(Store):
         )
 
     def _current_generation(self) -> int:
-        """The length of the lock file, which costs least to look up."""
+        """Return the number that `invalidate_other_connections` increases.
+
+        It is stored as the length of the lock file, which is the cheapest thing to look up.
+        """
         try:
             return os.stat(self._writers.descriptor if self._writers else self._write_lock).st_size
         except OSError:
@@ -209,7 +220,7 @@ class SqliteStore(Store):
 
     def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
         assert self._on_commit is not None, "needs a transaction"
-        # Many rows to a statement take half the time, as the counter is then written once.
+        # Multi-row statements take half the time, because each updates the key's counter only once.
         count = _MAX_PARAMETERS // len(rows[0])
         grouped = (len(rows) - 1) // count * count
         try:
@@ -223,7 +234,7 @@ class SqliteStore(Store):
             last = self._connection.execute(sql, rows[-1]).lastrowid or 0
         except sqlite3.Error as error:
             raise self._explain(error) from error
-        return range(last - len(rows) + 1, last + 1)  # one writer at a time leaves no gaps
+        return range(last - len(rows) + 1, last + 1)  # With a single writer, keys have no gaps.
 
     def write(self, sql: str, params: Params) -> int:
         if self._on_commit is not None:
@@ -240,7 +251,7 @@ class SqliteStore(Store):
         try:
             new_key = self._autocommit(sql, row).lastrowid or 0
             self._wakeups.notify((to,))
-            then(new_key)  # before the next writer, so that exports come in order
+            then(new_key)  # This runs under the lock, so that exports happen in order.
         finally:
             writers.release()
 
@@ -275,7 +286,10 @@ class SqliteStore(Store):
             yield self._is_same_file
 
     def invalidate_other_connections(self) -> None:
-        """Within the open transaction: all who have the database open must open it again."""
+        """Make every other store on this file fail at its next write or wait, until it reopens.
+
+        Call this in a transaction.
+        """
         assert self._writers
         self._generation += 1
         os.ftruncate(self._writers.descriptor, self._generation)
@@ -324,7 +338,7 @@ class SqliteStore(Store):
         self.query(f"PRAGMA busy_timeout = {int(BUSY_SECONDS * 1000)}")
 
     def _run_outside_transaction(self, script: str) -> None:
-        """What cannot run in a transaction, under the writers' lock."""
+        """Run statements that a transaction does not allow, under the writers' lock."""
         writers = self._lock_writers(BUSY_SECONDS)
         try:
             with self._explained():
@@ -341,6 +355,7 @@ class SqliteStore(Store):
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Raise the block's OS and SQLite errors as UnavailableError, with a cause and a remedy."""
         try:
             yield
         except (OSError, sqlite3.Error) as error:

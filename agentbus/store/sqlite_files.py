@@ -1,4 +1,4 @@
-"""SQLite files beside the bus: the archive, the search index, and copies."""
+"""Open SQLite files outside the store: the archive, the search index and copies of bus.db."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ _DESCRIBING = ("table_info", "table_list", "index_list", "index_info")
 
 
 class SqliteFile:
+    """A SqliteFile is a connection to one file, whose failures are raised as UnavailableError."""
+
     def __init__(self, path: str, mode: str = "rw") -> None:
+        """Open a file. `mode` is "ro" to read, "rw" to write as well, or "rwc" to create too."""
         self.path = path
         if mode == "ro":
             _finish_rollback(path)
@@ -41,6 +44,7 @@ class SqliteFile:
         return next((row[0] for row in self.query(sql, params)), None)
 
     def insert(self, sql: str, rows: Iterable[Params]) -> None:
+        """Run a statement once for each row of parameters."""
         with self._explained():
             self.connection.executemany(sql, rows)
 
@@ -50,19 +54,20 @@ class SqliteFile:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        """Commit the block's writes at its end, or roll them back if it raises an exception."""
         with self._explained(), self.connection:
             yield
 
     def find_corruption(self) -> str | None:
-        """What SQLite's own check finds wrong."""
+        """Return the first problem that SQLite's integrity check finds, or None."""
         found = self.value("PRAGMA integrity_check(1)")
         return None if found == "ok" else " ".join(str(found).split())
 
     def copy_to(self, path: str) -> None:
-        """As it is at one moment, whoever writes meanwhile."""
+        """Write a consistent copy of the database to `path`, even while others write to it."""
         with closing(SqliteFile(path, "rwc")) as copy, copy._explained():
             self.connection.backup(copy.connection)
-            copy.query("PRAGMA journal_mode = DELETE")  # so that it is one file
+            copy.query("PRAGMA journal_mode = DELETE")  # The copy then needs no WAL file.
 
     def close(self) -> None:
         self.connection.close()
@@ -82,18 +87,22 @@ class SqliteFile:
 
 
 def _finish_rollback(path: str) -> None:
-    """A killed writer leaves a journal, which a read-only connection can neither undo nor pass."""
+    """Roll back the transaction of a killed writer, if it has left a journal file.
+
+    A read-only connection cannot do the rollback, and cannot read the database until it is done.
+    """
     if os.path.exists(f"{path}-journal"):
         with closing(SqliteFile(path)) as file:
             file.query("PRAGMA schema_version")
 
 
 def find_corruption(path: str) -> str | None:
-    """None for a file that is whole, or not there."""
+    """Return a description of a file's corruption, or None if it is intact or does not exist."""
     if not os.path.exists(path):
         return None
     try:
-        with closing(SqliteFile(path, "ro")) as file:  # or closing it would checkpoint into it
+        # Closing a writable connection would checkpoint the WAL into the damaged file.
+        with closing(SqliteFile(path, "ro")) as file:
             return file.find_corruption()
     except UnavailableError as error:
         if error.code != "corrupt":
@@ -102,10 +111,16 @@ def find_corruption(path: str) -> str | None:
 
 
 def version() -> tuple[int, ...]:
+    """Return the version of the SQLite library."""
     return sqlite3.sqlite_version_info
 
 
 def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
+    """Run a user's statement on bus.db, and return up to `limit` rows.
+
+    The statement can only read. If the archive exists, it is attached under the name `archive`.
+    """
+
     def permit(action: int, name: str | None, *_: object) -> int:
         describes = action == sqlite3.SQLITE_PRAGMA and name in _DESCRIBING
         # The first use of a table-valued function, such as json_each, declares it.
@@ -123,7 +138,8 @@ def read_only(workspace: Workspace, sql: str, limit: int) -> Table:
             file.query("ATTACH ? AS archive", (file_uri(workspace.archive, "ro"),))
         connection.text_factory = lambda data: data.decode(errors="replace")
         connection.set_authorizer(permit)
-        connection.set_progress_handler(lambda: None, 100_000)  # so that Ctrl-C is heard
+        # This lets Ctrl-C interrupt a long query.
+        connection.set_progress_handler(lambda: None, 100_000)
         try:
             cursor = connection.execute(sql)
             return Table(

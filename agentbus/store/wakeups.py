@@ -1,6 +1,7 @@
-"""Waking waiters on this host: each has a named pipe, which writers poke after they commit.
+"""Wake the processes on this host that wait for messages.
 
-A poke is only a hint. Waiters also poll, for writers that use plain SQL.
+Each waiter has a named pipe, to which writers send a byte after they commit. That is only a hint.
+Waiters also poll, because a program that writes with plain SQL wakes nobody.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ SLOWEST_POLL_SECONDS = 2.0
 
 
 def poll_intervals() -> Iterator[float]:
+    """Yield the seconds between a waiter's polls, which grow up to a limit."""
     interval = FIRST_POLL_SECONDS
     while True:
         yield interval
@@ -27,13 +29,17 @@ def poll_intervals() -> Iterator[float]:
 
 
 class Wakeups:
-    """One folder an address, so that a send costs the same however many others are waiting."""
+    """This class implements `notify` and `wait` for the SQLite store.
+
+    Each address has its own folder of pipes, so waiters on other addresses do not slow a send.
+    """
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
         self._pipes: dict[str, _Pipe] = {}
 
     def notify(self, addresses: Collection[str | None]) -> None:
+        """Wake the waiters on these addresses and on `EVERYTHING`. None wakes all waiters."""
         if None in addresses:
             folders = _entries(self._folder)
         else:
@@ -43,8 +49,9 @@ class Wakeups:
                 _wake(path)
 
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
+        """Implement `Store.wait`, sleeping on the address's pipe between calls of `probe`."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        # The pipe exists before the first probe, so no commit can fall between the two.
+        # The pipe is opened before the first probe, so that no commit in between is missed.
         pipe = self._pipes.get(address) or self._open_pipe(address)
         intervals = poll_intervals()
         while not (found := probe()) and (left := deadline - time.monotonic()) > 0:
@@ -56,16 +63,18 @@ class Wakeups:
             self._pipes.popitem()[1].close()
 
     def _open_pipe(self, address: str) -> _Pipe | None:
-        with suppress(OSError):  # not every file system has pipes: polling remains
+        with suppress(OSError):  # Without named pipes, polling still works.
             self._pipes[address] = _Pipe(self._folder_of(address))
         return self._pipes.get(address)
 
     def _folder_of(self, address: str) -> str:
-        # Addresses that share a long prefix share a folder, which costs a spare wake-up at worst.
+        # Addresses that share a long prefix share a folder, which at worst causes an extra wake-up.
         return f"{self._folder}/{address.encode().hex()[:200]}"
 
 
 class _Pipe:
+    """This is the named pipe of one waiter."""
+
     def __init__(self, folder: str) -> None:
         name = f"{os.getpid()}-{os.urandom(4).hex()}"
         self._path = os.path.join(folder, name)
@@ -90,7 +99,7 @@ class _Pipe:
 
 
 def _entries(folder: str) -> list[str]:
-    if not os.access(folder, os.F_OK):  # the usual case, and cheaper than an exception
+    if not os.access(folder, os.F_OK):  # This usual case is cheaper to test than to catch.
         return []
     try:
         return [f"{folder}/{name}" for name in os.listdir(folder) if name[0] != "."]
@@ -99,13 +108,14 @@ def _entries(folder: str) -> list[str]:
 
 
 def _wake(path: str) -> None:
+    """Write a byte to a waiter's pipe, or remove the pipe if nobody reads it."""
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
     except OSError as error:
-        if error.errno == errno.ENXIO:  # its waiter has died
+        if error.errno == errno.ENXIO:  # The waiter has died.
             with suppress(OSError):
                 os.unlink(path)
         return
-    with suppress(OSError):  # a full pipe will wake its reader anyway
+    with suppress(OSError):  # A full pipe wakes its reader anyway.
         os.write(descriptor, b".")
     os.close(descriptor)

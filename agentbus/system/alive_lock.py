@@ -1,7 +1,8 @@
-"""Whether a process on this machine still exists.
+"""Tell whether a process on this machine is still alive.
 
-It holds a lock on a file of its own, which the kernel frees however it ends. Unlike a process id,
-that cannot be reused, and means the same inside a container.
+The process holds a lock on a file of its own, which the kernel releases however the process ends.
+Unlike a process id, the file's name is never reused, and means the same inside a container. The
+filelock package is not used, because it offers no shared lock for the test in `is_alive`.
 """
 
 from __future__ import annotations
@@ -14,9 +15,13 @@ from agentbus.system.files import PRIVATE
 
 
 class AliveLock:
-    """Alive until it is closed, or its process ends."""
+    """An AliveLock counts as alive until it is closed or its process ends.
+
+    Other processes pass its `name` to `is_alive`.
+    """
 
     def __init__(self, folder: str) -> None:
+        """Create and lock a new file in `folder`, after removing the files of dead processes."""
         os.makedirs(folder, exist_ok=True)
         for name in os.listdir(folder):
             if name[0] != "." and not is_alive(folder, name):
@@ -24,7 +29,7 @@ class AliveLock:
                     os.unlink(os.path.join(folder, name))
         self.name = f"{os.getpid()}-{os.urandom(6).hex()}"
         self._path = os.path.join(folder, self.name)
-        # Locked under a name that the sweep above skips.
+        # The file is locked under a hidden name first, so that no other process removes it as dead.
         hidden = os.path.join(folder, f".{self.name}")
         self.descriptor = os.open(hidden, os.O_RDWR | os.O_CREAT, PRIVATE)
         fcntl.flock(self.descriptor, fcntl.LOCK_EX)
@@ -37,7 +42,7 @@ class AliveLock:
 
 
 def is_alive(folder: str, name: str) -> bool:
-    """True when in doubt."""
+    """Return whether the AliveLock of this name is still held. Return True when in doubt."""
     try:
         with open(os.path.join(folder, name), "rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -1,7 +1,8 @@
-"""A file lock for short, busy sections, where waiters queue in the kernel under a deadline.
+"""Provide a file lock for short, contended sections, whose waiters queue in the kernel.
 
-SQLite's busy handler and the filelock package both sleep and retry, which starves the unlucky.
-A blocking flock does not, but has no timeout, so a helper thread does the blocking.
+SQLite's busy handler and the filelock package both sleep and retry, which can starve a waiter. A
+blocking flock does not starve it, but has no timeout. A background thread therefore makes the
+blocking call, while the caller waits for that thread with a timeout.
 """
 
 from __future__ import annotations
@@ -17,20 +18,22 @@ _PAUSES_SECONDS = (0.0002, 0.001, 0.004, 0.016, 0.05)
 
 
 class FairLock:
-    """For one thread's use. Every FairLock on the same path excludes the others."""
+    """A FairLock excludes every other FairLock on the same path. Only one thread may use it."""
 
     def __init__(self, path: str) -> None:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         self.path = path
         self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT, PRIVATE)
         self._changed = threading.Condition(threading.Lock())
-        self._queued = False  # a helper thread is blocked in flock
-        self._wanted = False  # and its caller has not given up
+        self._queued = False  # True means that a background thread is blocked in flock.
+        self._wanted = False  # True means that `acquire` is still waiting for that thread.
 
     def acquire(self, timeout: float) -> bool:
+        """Take the lock, waiting up to `timeout` seconds. Return whether that succeeded."""
         if self._try():
             return True
-        # A few short sleeps first let a busy holder keep its caches warm, and cost no thread.
+        # A few short sleeps come first. They need no thread, and let a busy holder continue with
+        # warm caches.
         for pause in _PAUSES_SECONDS:
             if pause >= timeout:
                 break
@@ -60,7 +63,7 @@ class FairLock:
             self._wanted = True
             try:
                 if not self._queued:
-                    # A duplicate shares the lock, and stays valid if we close before it comes.
+                    # A duplicate descriptor shares the lock, and stays valid after `close`.
                     duplicate = os.dup(self.descriptor)
                     self._queued = True
                     threading.Thread(target=self._queue, args=(duplicate,), daemon=True).start()
@@ -73,6 +76,7 @@ class FairLock:
                 self._wanted = False
 
     def _queue(self, duplicate: int) -> None:
+        """Block until the lock is free, and keep it only if `acquire` is still waiting."""
         try:
             fcntl.flock(duplicate, fcntl.LOCK_EX)
             with self._changed:

@@ -1,4 +1,4 @@
-"""Reading the files that users hand us, and writing files that are whole or absent."""
+"""Read the files that users give us, and write files atomically."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from agentbus.errors import InputError
 
 PRIVATE = 0o600
 
-# UTF-32's little-endian mark starts with UTF-16's, so it goes first.
+# UTF-32's little-endian mark starts with UTF-16's, so it must be tested first.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,11 +26,12 @@ _BYTE_ORDER_MARKS = (
 
 
 def source_name(path: str) -> str:
+    """Return the name of an input for use in messages. The path `-` is standard input."""
     return "standard input" if path == "-" else path
 
 
 def read_input(path: str, limit: int) -> bytes:
-    """Read a file, or standard input for `-`, giving up as soon as it passes `limit` bytes."""
+    """Read a file, or standard input for `-`. Raise InputError once it passes `limit` bytes."""
     try:
         if path == "-":
             pieces = _read_past(sys.stdin.buffer, limit)
@@ -56,7 +57,10 @@ def _unreadable(path: str, error: OSError) -> InputError:
 
 
 def stream_lines(path: str, longest: int) -> Iterator[str | None]:
-    """As `decode_text` would read them. None stands for one that is too long, or is not text."""
+    """Yield the lines of a file one at a time, decoded as `decode_text` would decode them.
+
+    Yield None in place of a line that has `longest` characters or more, or is not valid UTF-8.
+    """
     try:
         with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
             encoding = _encoding(file.peek(4)[:4])
@@ -76,7 +80,7 @@ def stream_lines(path: str, longest: int) -> Iterator[str | None]:
 
 
 def _read_past(file: BinaryIO, limit: int) -> list[bytes]:
-    """In pieces, since `read(limit)` would allocate all of it."""
+    """Read until the end or past `limit`, in pieces, since `read(limit)` would allocate it all."""
     pieces, size = [], 0
     while size <= limit and (piece := file.read(1 << 16)):
         pieces.append(piece)
@@ -85,6 +89,7 @@ def _read_past(file: BinaryIO, limit: int) -> list[bytes]:
 
 
 def read_text(path: str, limit: int) -> str:
+    """Read a file, or standard input for `-`, and decode it with `decode_text`."""
     return decode_text(read_input(path, limit), source_name(path))
 
 
@@ -95,11 +100,12 @@ def read_for_editing(path: str, limit: int) -> tuple[str, str]:
 
 
 def decode_text(data: bytes, source: str) -> str:
-    """Decode text as editors and shells save it, with every line ending as LF."""
+    """Decode UTF-8, UTF-16 or UTF-32 text, and turn every line ending into LF."""
     return decode_exactly(data, source).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def decode_exactly(data: bytes, source: str) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32 text, and keep its line endings. Errors name `source`."""
     encoding = _encoding(data)
     try:
         return data.decode(encoding)
@@ -129,7 +135,12 @@ def write_atomically(
     mode: int = PRIVATE,
     sync: bool = True,
 ) -> None:
-    """Write in `scratch` and rename, so that a crash leaves nothing half-written at `path`."""
+    """Write a file so that a crash never leaves it half-written.
+
+    The chunks go to a temporary file in the folder `scratch`, which is then renamed to `path`. With
+    `sync`, the result also survives a power cut. The module tempfile is not used, because it is
+    slow to import and cannot create a file with a given mode.
+    """
     folder = os.path.dirname(path)
     for needed in (folder, scratch):
         if not os.path.isdir(needed):
@@ -151,6 +162,7 @@ def write_atomically(
 
 
 def sync_path(path: str) -> None:
+    """Flush a file or a folder to the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -159,5 +171,9 @@ def sync_path(path: str) -> None:
 
 
 def file_uri(path: str, mode: str) -> str:
+    """Return the URI with which SQLite opens a file in `mode`, which is "ro", "rw" or "rwc".
+
+    Only three characters need escaping, so every command can do without importing urllib.
+    """
     escaped = path.replace("%", "%25").replace("?", "%3f").replace("#", "%23")
     return f"file:{escaped}?mode={mode}"

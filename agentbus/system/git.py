@@ -1,4 +1,4 @@
-"""git, as a subprocess that never prompts."""
+"""Run git as a subprocess that never prompts for input."""
 
 from __future__ import annotations
 
@@ -12,48 +12,52 @@ from functools import cached_property
 from agentbus.errors import GitError
 from agentbus.record import Record
 
-# Inside a git hook these point at the hook's repository, whatever folder we name.
+# Inside a git hook, these variables point at the hook's repository, whichever folder we name.
 _LOCATION_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
 _UNATTENDED = {
     "GIT_EDITOR": "true",
     "GIT_TERMINAL_PROMPT": "0",
-    "GIT_OPTIONAL_LOCKS": "0",  # or our `status` can make an agent's `commit` fail
+    "GIT_OPTIONAL_LOCKS": "0",  # Otherwise our `status` can make an agent's `commit` fail.
     "LANGUAGE": "en",
 }
 
 
 def environment() -> dict[str, str]:
-    """Ours, without what would tie a child to another checkout."""
+    """Return this process's environment, without the variables that tie git to one checkout."""
     return {name: value for name, value in os.environ.items() if name not in _LOCATION_VARIABLES}
 
 
 class Result(Record):
+    """A result says whether a git command succeeded, and what it printed."""
+
     ok: bool
     out: str
     err: str
 
     @property
     def error_text(self) -> str:
-        """What git said was wrong, on one line and without its advice."""
+        """Return git's error message on one line, without its hints."""
         lines = (self.err or self.out).splitlines()
         return " ".join(line.strip() for line in lines if not line.startswith("hint:")).strip()
 
 
 class Checkout(Record):
-    """One entry of `git worktree list`."""
+    """A checkout is one entry of `git worktree list`."""
 
     path: str
     branch: str | None
     half_made: bool
+    """True means that `git worktree add` has not finished creating it."""
 
 
 class Git:
-    """Commands run in one working tree."""
+    """A Git object runs commands in one working tree."""
 
     def __init__(self, path: str) -> None:
         self.path = path
 
     def attempt(self, *args: str, env: Mapping[str, str] | None = None) -> Result:
+        """Run a git command and return its result, even if the command fails."""
         try:
             done = subprocess.run(
                 ["git", *args],
@@ -71,12 +75,14 @@ class Git:
         return Result(ok=done.returncode == 0, out=out.removesuffix("\n"), err=err)
 
     def run(self, *args: str, env: Mapping[str, str] | None = None) -> str:
+        """Run a git command and return its output. Raise GitError if the command fails."""
         result = self.attempt(*args, env=env)
         if not result.ok:
             raise self.failure(args[0], result)
         return result.out
 
     def failure(self, verb: str, result: Result) -> GitError:
+        """Return the error to report for a failed `git VERB`."""
         remedy = "Fix what git reports"
         if "not a git repository" in result.err:
             remedy = f"If the repository has moved, run `git worktree repair {self.path}` in it"
@@ -86,12 +92,12 @@ class Git:
         )
 
     def paths(self, *args: str) -> list[str]:
-        """The entries that a command given `-z` lists."""
+        """Run a command whose arguments include `-z`, and return the entries that it lists."""
         return [entry for entry in self.run(*args).split("\0") if entry]
 
     @cached_property
     def identity(self) -> dict[str, str]:
-        """Variables that let us commit on a machine where git has no user."""
+        """Return the variables that let us commit if git has no user configured, or else none."""
         if self.attempt("var", "GIT_COMMITTER_IDENT").ok:
             return {}
         stand_in = {"NAME": "agentbus", "EMAIL": "agentbus@localhost"}
@@ -102,44 +108,55 @@ class Git:
         }
 
     def commit_of(self, ref: str) -> str | None:
+        """Return the id of the commit that a ref names, or None if it names none."""
         result = self.attempt("rev-parse", "--verify", "-q", "--end-of-options", ref + "^{commit}")
         return result.out if result.ok else None
 
     def tip(self, branch: str) -> str | None:
+        """Return the id of a local branch's last commit, or None if there is no such branch."""
         return self.commit_of(f"refs/heads/{branch}")
 
     def branches(self) -> list[str]:
+        """Return the names of the local branches."""
         return self.run("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split("\n")
 
     def current_branch(self) -> str | None:
+        """Return the branch that is checked out, or None if HEAD is detached."""
         result = self.attempt("symbolic-ref", "-q", "HEAD")
         return result.out.removeprefix("refs/heads/") if result.ok else None
 
     def contains(self, descendant: str, ancestor: str) -> bool:
+        """Return whether the commit `ancestor` is in the history of `descendant`."""
         return self.attempt("merge-base", "--is-ancestor", ancestor, descendant).ok
 
     def uncommitted(self) -> list[str]:
+        """Return the paths that have uncommitted changes, including untracked files."""
         entries = self.paths("status", "--porcelain", "-z", "--no-renames", "--untracked-files=all")
         return [entry[3:] for entry in entries]
 
     def staged(self) -> list[str]:
-        """What the commit being made changes. A merge only brings in what was committed before."""
+        """Return the paths that the commit in progress changes.
+
+        A merge commit counts as changing none, because it only brings in earlier commits.
+        """
         if self.commit_of("MERGE_HEAD"):
             return []
-        index = os.environ.get("GIT_INDEX_FILE")  # `commit -a` has one of its own
+        index = os.environ.get("GIT_INDEX_FILE")  # `commit -a` uses a temporary index.
         env = {"GIT_INDEX_FILE": os.path.abspath(index)} if index else {}
         listed = self.run("diff", "--cached", "--name-only", "--no-renames", "-z", env=env)
         return list(filter(None, listed.split("\0")))
 
     def conflicted(self) -> list[str]:
+        """Return the paths that have unresolved conflicts."""
         return self.paths("diff", "--name-only", "-z", "--diff-filter=U")
 
     def internal_path(self, name: str) -> str:
+        """Return the path of one of git's own files, such as "info/exclude"."""
         return os.path.join(self.path, self.run("rev-parse", "--git-path", name))
 
     def tree_with_edits(self, parent: str) -> str:
-        """Store the files as they are now, on top of `parent`, and return the id of that tree."""
-        # An index of our own: a worker may have died holding the lock on the real one.
+        """Store the current files on top of the commit `parent`, and return the tree's id."""
+        # A temporary index is used because a worker may have died holding the lock on the real one.
         with tempfile.TemporaryDirectory() as folder:
             index = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
             self.run("read-tree", parent, env=index)
@@ -147,7 +164,10 @@ class Git:
             return self.run("write-tree", env=index)
 
     def read_only_part(self, *, files: bool = False) -> str | None:
-        """The folder of git's that we may not write to. With `files`, the working tree counts."""
+        """Return a folder of git's that this process cannot write to, or None.
+
+        With `files`, the working tree is checked as well.
+        """
         own = os.path.join(self.path, ".git")
         folders = [own]
         if not os.path.isdir(own):
@@ -162,7 +182,7 @@ class Git:
         return None
 
     def require_writable(self, what: str, *, files: bool = False) -> None:
-        """Refuse before anything has changed, rather than fail halfway."""
+        """Raise GitError if the repository is read-only, so that `what` does not fail halfway."""
         if folder := self.read_only_part(files=files):
             raise GitError(
                 f"{what} must write to {folder}, which is read-only here, as in a client's sandbox",
@@ -171,7 +191,7 @@ class Git:
             )
 
     def rebasing(self) -> str | None:
-        """The branch whose rebase has stopped here."""
+        """Return the branch whose rebase has stopped in this working tree, or None."""
         for backend in ("rebase-merge", "rebase-apply"):
             try:
                 with open(self.internal_path(f"{backend}/head-name"), errors="replace") as file:
@@ -181,6 +201,7 @@ class Git:
         return None
 
     def checkouts(self) -> list[Checkout]:
+        """Return the repository's main checkout and all its worktrees."""
         found = []
         for block in self.run("worktree", "list", "--porcelain").strip().split("\n\n"):
             fields = dict(line.partition(" ")[::2] for line in block.split("\n"))

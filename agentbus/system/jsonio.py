@@ -1,9 +1,12 @@
-"""JSON that comes back equal.
+"""Write and read JSON, so that a value is read back as it was written.
 
-orjson does the work. The standard library stands in for integers past 64 bits, which orjson
-refuses to write and silently reads as floats. It also serves a process's first few simple values,
-since importing orjson would add a third to a short command; and all that it can under a cap on
-memory, where orjson asks for many times a value's size, and crashes if that is refused.
+orjson does most of the work. The standard library is used instead in three cases:
+
+- It reads integers past 64 bits, which orjson would silently turn into floats.
+- It handles a process's first few simple values, because importing orjson would make a short
+  command a third slower.
+- It handles all that it can under a limit on memory. orjson asks for many times a value's size,
+  and crashes if the request is refused.
 """
 
 from __future__ import annotations
@@ -26,13 +29,16 @@ MAX_BYTES = 64 << 20
 
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _NINETEEN_DIGITS = b"0" * 19
-# Legal inside a JSON string, but a line break to some readers or a control to terminals.
+# These characters are legal in a JSON string, but some readers take them for line breaks, and
+# terminals take them for control codes.
 _UNSAFE_IN_A_LINE = "[\x7f-\x9f\u2028\u2029]"
+# This is true if the process's address space is limited to less than 4 GiB.
 _CAPPED = 0 < resource.getrlimit(resource.RLIMIT_AS)[0] < 4 << 30
 _SIMPLE_LENGTH = sys.maxsize if _CAPPED else 1 << 14
 _SIMPLE_DEPTH = 20
 _ORJSON_DEPTH = 255  # orjson refuses deeper nesting.
-_values_before_import = iter(range(sys.maxsize if _CAPPED else 5000))  # as slow as the import
+# Handling 5,000 values with the standard library takes about as long as importing orjson.
+_values_before_import = iter(range(sys.maxsize if _CAPPED else 5000))
 
 
 @cache
@@ -43,11 +49,15 @@ def _orjson() -> Any:
 
 
 def _is_simple(value: Any, depth: int = 0) -> bool:
-    """Whether both libraries read and write it alike, and it is too early to import orjson."""
+    """Return whether the standard library may handle a value in place of orjson.
+
+    Both libraries must treat the value alike, and the process must not yet have handled so many
+    values that importing orjson would be quicker.
+    """
     kind = type(value)
     if next(_values_before_import, None) is None or depth > _SIMPLE_DEPTH:
         return False
-    if kind is str or isinstance(value, StrEnum):  # without a lone surrogate
+    if kind is str or isinstance(value, StrEnum):  # Text must not contain a lone surrogate.
         return len(value) < _SIMPLE_LENGTH and (
             value.isascii() or value.encode(errors="ignore").decode() == value
         )
@@ -56,7 +66,7 @@ def _is_simple(value: Any, depth: int = 0) -> bool:
         return has_text_keys and _is_simple([*value, *value.values()], depth)
     if kind is list or kind is tuple:
         return all(_is_simple(each, depth + 1) for each in value)
-    if kind is float:  # they spell exponents differently
+    if kind is float:  # The two libraries write exponents differently.
         return math.isfinite(value) and "e" not in repr(value)
     return kind is int or kind is bool or value is None
 
@@ -148,13 +158,14 @@ def _items(container: Any) -> Iterable[object]:
 
 
 def dump_line(value: object) -> bytes:
-    """One line of JSON Lines, safe to print."""
+    """Return a value as one line of JSON Lines that is safe to print."""
     return dump_lines([value])
 
 
 def dump_lines(values: Sequence[object]) -> bytes:
+    """Return values as JSON Lines that are safe to print."""
     data = bytearray()
-    for value in values:  # not a join, which would hold all of orjson's oversized buffers at once
+    for value in values:  # A join would hold all of orjson's oversized buffers at once.
         data += dumps(value)
         data += b"\n"
     if data.isascii() and b"\x7f" not in data:
@@ -163,7 +174,7 @@ def dump_lines(values: Sequence[object]) -> bytes:
 
 
 def loads(source: bytes | str) -> Any:
-    """Raises ValueError for anything but JSON."""
+    """Parse JSON, ignoring a UTF-8 byte order mark. Raise ValueError if it is not valid."""
     data = (source.encode() if isinstance(source, str) else source).removeprefix(b"\xef\xbb\xbf")
     if not _CAPPED and "orjson" not in sys.modules and len(data) < _SIMPLE_LENGTH:
         with suppress(ValueError, RecursionError):
@@ -173,11 +184,11 @@ def loads(source: bytes | str) -> Any:
         try:
             return _orjson().loads(data)
         except ValueError as error:
-            if "memory" not in str(error):  # which must not pass for a broken payload
+            if "memory" not in str(error):  # A lack of memory must not be reported as broken JSON.
                 raise
     try:
         value = json.loads(data.decode())
-        # The standard library lets NaN and lone surrogates in; writing them back does not.
+        # The standard library reads NaN and lone surrogates. Writing the value back refuses them.
         _standard_dumps(value, False)
     except RecursionError:
         raise ValueError("nested too deeply") from None
@@ -185,7 +196,7 @@ def loads(source: bytes | str) -> Any:
 
 
 def encode_payload(value: object) -> bytes:
-    """Serialise a user's value, refusing one that would not come back equal."""
+    """Return a user's value as JSON. Raise InputError if JSON cannot hold it or it is too deep."""
     try:
         if _CAPPED:  # A NaN would otherwise send the whole payload to orjson.
             check_values(value)
@@ -194,14 +205,16 @@ def encode_payload(value: object) -> bytes:
         if "recursion" in str(error).lower():
             raise _too_deep() from None
         raise _not_json(str(error)) from None
-    # orjson writes NaN as null. Both tests are cheap, and spare most payloads the walk.
+    # orjson writes NaN as null. These two cheap tests let most payloads skip the full check.
     if b"null" in data or may_be_too_deep(data):
         check_values(value)
-    # A small result sits in a buffer of several kilobytes, which a batch would keep for each.
+    # orjson returns a small result in a buffer of several kilobytes. Copying it saves memory in a
+    # large batch.
     return b"%b" % data if len(data) < 4096 else data
 
 
 def may_be_too_deep(data: bytes) -> bool:
+    """Return whether JSON has enough brackets to be nested more than MAX_DEPTH deep."""
     return len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH
 
 
@@ -228,7 +241,8 @@ def check_values(value: object, depth: int = 0) -> None:
 
 def parse_document(text: str, source: str, first_line: int = 1) -> Any:
     """Parse JSON that a user wrote, with an error that says where it is wrong."""
-    if len(text) > MAX_BYTES + (1 << 16):  # before parsing, which takes many times as much memory
+    # The size is checked first, because parsing takes many times as much memory.
+    if len(text) > MAX_BYTES + (1 << 16):
         raise InputError(
             f"{source}, line {first_line}: over the limit of {MAX_BYTES >> 20} MiB",
             "Split it, or send its path instead of its content.",
@@ -246,7 +260,7 @@ def parse_document(text: str, source: str, first_line: int = 1) -> Any:
 
 
 def parse_lines(text: str, source: str) -> Iterator[tuple[int, Any]]:
-    """Each value of a JSON Lines text, with its line number."""
+    """Yield the line number and the value of each non-empty line of a JSON Lines text."""
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
             yield number, parse_document(line, source, number)

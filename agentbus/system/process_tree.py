@@ -1,4 +1,8 @@
-"""A child process and all that it starts, which ends when we do, however we end."""
+"""Run a command so that it and its descendants are stopped when this process ends.
+
+That holds even if this process is killed, because a small shell process, the "guard", watches it
+through a pipe. The guard runs this module as a script to kill the descendants.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +20,10 @@ if TYPE_CHECKING:
 
 GRACE_SECONDS = 2.0
 
-# Told the group, it waits for a word from us. If the pipe closes first, we have been killed.
-# If that is before we could tell it, it looks for its own name in processes' environments.
+# The guard reads the command's process group from the pipe, and then waits for the word "done". If
+# the pipe closes before that word, we have been killed, so the guard freezes and kills the group.
+# If the pipe closes before the group is sent, the guard finds the command by the guard's name,
+# which is in the command's environment under this variable.
 _GUARD_VARIABLE = "AGENTBUS_GUARD"
 _GUARD_SCRIPT = (
     'read group || exec "$@" "$0"; ! read word && kill -s STOP -- "-$group" && '
@@ -26,11 +32,15 @@ _GUARD_SCRIPT = (
 
 
 class ProcessTree:
-    """In a session of its own. Leaving the `with` block stops it, unless it has exited."""
+    """A process tree is a command and its descendants, running in a new process session.
+
+    Leaving the `with` block stops the tree, unless the command has been seen to exit.
+    """
 
     def __init__(
         self, argv: Sequence[str], env: Mapping[str, str] = os.environ, **options: Any
     ) -> None:
+        """Start the guard and then the command. `options` are passed to `subprocess.Popen`."""
         name = f"agentbus-guard-{os.urandom(8).hex()}"
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD_SCRIPT, name, sys.executable, "-P", "-m", __name__],
@@ -61,16 +71,20 @@ class ProcessTree:
         self._guard.communicate(b"done\n")
 
     def wait(self, timeout: float | None) -> int | None:
-        """The exit status, or None if it still runs."""
+        """Return the command's exit status, or None if it still runs after `timeout` seconds."""
         with suppress(subprocess.TimeoutExpired):
             return self._process.wait(timeout)
         return None
 
     def signal(self, number: int) -> None:
+        """Send a signal to the command's process group, and to descendants that have left it."""
         _signal(self.pid, _detached_descendants(self.pid), number)
 
     def stop(self) -> None:
-        """Ask, then insist. After an exit, this ends what it left running."""
+        """Send SIGTERM to the tree, and SIGKILL to whatever still runs after `GRACE_SECONDS`.
+
+        If the command has already exited, this stops the processes that it left in its group.
+        """
         exited = self._process.returncode is not None
         detached = [] if exited else _detached_descendants(self.pid)
         if not _signal(self.pid, detached, signal.SIGTERM):
@@ -88,26 +102,29 @@ class ProcessTree:
 
 
 def describe(status: int) -> str | None:
-    """How it failed, if it did."""
+    """Describe a failing exit status, such as "exited 1". Return None for success."""
     if status == 0:
         return None
     return f"exited {status}" if status > 0 else f"was killed by signal {-status}"
 
 
 def started_at(pid: int) -> float | None:
-    """With its id, this names one process for good. None if there is no such process."""
+    """Return when a process started, in seconds since boot, or None if it is not running.
+
+    Process ids are reused, but an id and a start time together identify one process.
+    """
     import psutil
 
     with suppress(psutil.Error, OverflowError, ValueError):
         process = psutil.Process(pid)
         if process.status() != psutil.STATUS_ZOMBIE:
-            # Since boot: on Linux both times move when the clock is set.
+            # On Linux, setting the clock changes both times, but not their difference.
             return process.create_time() - psutil.boot_time()
     return None
 
 
 def _detached_descendants(leader: int) -> list[Process]:
-    """Descendants that have left its group, as the shells of many coding agents do."""
+    """Return the descendants that have left the leader's group, as many clients' shells do."""
     import psutil
 
     found = []
@@ -120,7 +137,10 @@ def _detached_descendants(leader: int) -> list[Process]:
 
 
 def _any_runs(group: int, detached: list[Process]) -> bool:
-    """A signal would also reach the dead, which some containers are slow to reap."""
+    """Return whether a process in the group or in `detached` is still running.
+
+    Probing with a signal would also count zombies, which some containers are slow to reap.
+    """
     import psutil
 
     for each in psutil.process_iter():
@@ -132,7 +152,7 @@ def _any_runs(group: int, detached: list[Process]) -> bool:
 
 
 def _signal(group: int, detached: list[Process], number: int) -> bool:
-    """Whether anybody was there to receive it."""
+    """Signal a process group and the detached processes. Return whether any process got it."""
     received = False
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
@@ -148,6 +168,7 @@ def _signal(group: int, detached: list[Process], number: int) -> bool:
 
 
 def _groups_marked(name: str) -> set[int]:
+    """Return the groups of the processes that have this guard's name in their environment."""
     import psutil
 
     groups = set()

@@ -1,4 +1,4 @@
-"""Running the shell commands that users configure: handlers, set-up and checks."""
+"""Run the shell commands that users configure: handlers, worktree set-up and merge checks."""
 
 from __future__ import annotations
 
@@ -17,8 +17,10 @@ OUTPUT_TAIL_BYTES = 16_000
 
 
 class Outcome(Record):
+    """An outcome says whether a shell command passed, and holds the end of its output."""
+
     failure: str | None
-    """How it failed, such as `exited 1`; None if it passed."""
+    """This says how the command failed, such as "exited 1". It is None if the command passed."""
     output: str
 
 
@@ -31,8 +33,12 @@ def run(
     stdin: bytes = b"",
     capture: bool = True,
 ) -> Outcome:
-    """Run in a process group of its own, which a timeout or our own end ends whole."""
-    # Files rather than pipes: a background child that keeps a pipe open would hang us.
+    """Run a shell command, and return its outcome.
+
+    The command and its descendants are stopped at the timeout, or if this process ends. Without
+    `capture`, the output goes to this process's own streams.
+    """
+    # These are files, because a background child that kept a pipe open would make us hang.
     with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as output:
         given.write(stdin)
         given.seek(0)
@@ -45,7 +51,10 @@ def run(
 
 
 def require_runnable(command: str) -> None:
-    """Catch a mistyped program before it fails on every input."""
+    """Raise InputError if a command is empty or starts with a program that cannot be run.
+
+    This catches a typing mistake before the command fails on every input.
+    """
     if not command.strip():
         raise InputError("the command is empty", "Give a shell command.")
     if program := _unrunnable(command):
@@ -56,12 +65,16 @@ def require_runnable(command: str) -> None:
 
 
 def missing_from_path(command: str, outcome: Outcome) -> str | None:
-    """The program that the shell could not find, if that is why the command failed."""
+    """Return the program that is missing from PATH, if that is why a command failed, or None."""
     program = _unrunnable(command) if outcome.failure == describe(127) else None
     return None if program is None or "/" in program else program
 
 
 def _unrunnable(command: str) -> str | None:
+    """Return a command's first word if it is a plain name that the shell cannot run, or None.
+
+    The shell itself is asked, because `shutil.which` does not know its builtins and keywords.
+    """
     program = re.match(r"\s*([\w./-]+)(?=\s*$|\s+[^\s(])", command)
     probe = 'found=$(command -v -- "$1") && case $found in */*) test -x "$found";; esac'
     if program and subprocess.call(["/bin/sh", "-c", probe, "sh", program[1]]) != 0:
