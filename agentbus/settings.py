@@ -6,7 +6,6 @@ A command-line flag takes precedence over all three, but the caller applies it.
 from __future__ import annotations
 
 import os
-import re
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -48,166 +47,177 @@ class Setting(Generic[T]):
         return str(tomlkit.item(default).as_string())
 
 
-def _command(value: object) -> str:
-    if isinstance(value, str):
-        return value
-    raise InputError(f"{value!r} is not a command", 'Write it as one string, like "make test".')
-
-
-def _text(value: object) -> str:
-    if isinstance(value, str):
-        return value
-    raise InputError(f"{value!r} is not text", "Put it in quotes.")
-
-
-def _remote(value: object) -> str:
-    if _text(value).startswith("-"):
-        raise InputError(f"{value!r} is not a remote", 'Name it as git does, like "origin".')
-    return _text(value)
-
-
-def _count(value: object) -> int:
-    digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19
-    return validate.count(int(str(value)) if digits else value, "number", least=1)
-
-
-def _or_off(parse: Callable[[Any], T]) -> Callable[[Any], T | None]:
-    return lambda value: None if value in ("off", "", False) else parse(value)
-
-
-def _boolean(value: object) -> bool:
-    word = str(value).lower()
-    if word not in ("true", "1", "false", "0"):
-        raise InputError(f"{value!r} is not a boolean", "Write true or false.")
-    return word in ("true", "1")
-
-
-def one_of(*choices: str) -> Callable[[object], str]:
-    """Return a parser that accepts only these words, in any letter case."""
-
-    def parse(value: object) -> str:
-        word = str(value).lower()
-        if word not in choices:
-            raise InputError(f"{value!r} is not a choice", f"Use one of: {', '.join(choices)}.")
-        return word
-
-    return parse
-
-
-def _schema(value: object) -> str:
-    if isinstance(value, str) and re.fullmatch("(?!pg_)[a-z_][a-z0-9_]{0,62}", value):
-        return value
-    raise InputError(
-        f"{value!r} is not a schema name", "Use up to 63 of a-z, 0-9 and _, starting with a letter."
-    )
-
-
 SQLITE, POSTGRES = "sqlite", "postgres"
 URI_VARIABLES = ("AGENTBUS_DB_URI", "STATE_DB_URI")
 
 BACKEND = Setting(
     "backend",
     SQLITE,
-    one_of(SQLITE, POSTGRES),
-    '`init` and `migrate` write "postgres", so that a process without AGENTBUS_DB_URI stops.',
+    validate.one_of(SQLITE, POSTGRES),
+    'Where the bus is stored. `init` and `migrate` set this to "postgres", so that a process '
+    "without AGENTBUS_DB_URI stops instead of using the old bus.db.",
 )
 BACKEND.variables = ()  # A leftover variable must not bring the old bus.db back into use.
-DB_SCHEMA = Setting("db_schema", "agentbus", _schema, "The PostgreSQL schema that holds this bus.")
-DB_POOL_SIZE = Setting(
-    "db_pool_size", 8, _count, "The most pooled connections of one process.", "STATE_DB_POOL_SIZE"
+DB_SCHEMA = Setting(
+    "db_schema", "agentbus", validate.schema, "The PostgreSQL schema that holds this bus."
 )
-LIVE_EXPORT = Setting("live_export", True, _boolean, "Keep bus.jsonl up to date with each write.")
+DB_POOL_SIZE = Setting(
+    "db_pool_size",
+    8,
+    validate.positive_number,
+    "The maximum number of pooled PostgreSQL connections in one process.",
+    "STATE_DB_POOL_SIZE",
+)
+LIVE_EXPORT = Setting(
+    "live_export",
+    True,
+    validate.boolean,
+    "Whether each new message is appended to bus.jsonl at once. If false, `agentbus export` "
+    "brings the file up to date.",
+)
 GIT_REMOTE = Setting(
     "git.remote",
     "",
-    _remote,
-    "The remote through which task branches and merges reach other hosts.",
+    validate.remote,
+    "The git remote through which several hosts share task branches and merges.",
 )
 DURABILITY = Setting(
     "durability",
     "normal",
-    one_of("normal", "full"),
-    '"normal" survives any process crash. "full" syncs each commit, and survives power loss.',
+    validate.one_of("normal", "full"),
+    'With "normal", a commit to SQLite survives the crash of any process. With "full", each '
+    "commit is synced to disk, and also survives a power cut.",
 )
 SPAWN_SETUP = Setting(
-    "spawn.setup", "", _command, "Shell command that prepares each new worktree, such as `npm ci`."
+    "spawn.setup",
+    "",
+    validate.command,
+    "A shell command that prepares each new worktree, such as `npm ci`.",
 )
 SPAWN_TIMEOUT = Setting("spawn.timeout", "30m", positive_seconds, "How long spawn.setup may run.")
 TASK_LEASE = Setting(
     "task.lease",
     "30m",
     positive_seconds,
-    "How long a worker may stay silent before its task can be taken over.",
+    "How long a worker may go without a heartbeat before its task can be taken over.",
 )
 TASK_MAX_ATTEMPTS = Setting(
-    "task.max_attempts", 3, _count, "How often a queued or supervised task is tried."
+    "task.max_attempts",
+    3,
+    validate.positive_number,
+    "The maximum number of attempts at a queued or supervised task.",
 )
 TASK_BACKOFF = Setting(
     "task.backoff",
     "2s",
     positive_seconds,
-    "The pause after a task's first failed attempt. It doubles, up to an hour.",
+    "The wait after a task's first failed attempt. It doubles with each further failure, up to an "
+    "hour.",
 )
 TASK_LIMIT_BACKOFF = Setting(
     "task.limit_backoff",
     "10s",
     positive_seconds,
-    "The first wait after a client's limit that names no reset time. It doubles, up to 15 minutes.",
+    "The first wait after a client reports a usage limit without a reset time. It doubles while "
+    "the limit lasts, up to 15 minutes.",
 )
 MERGE_CHECK = Setting(
-    "merge.check", "", _command, "Shell command that must pass on the merged tree."
+    "merge.check",
+    "",
+    validate.command,
+    "A shell command, such as the test suite, that must pass on the merged files before `merge` "
+    "changes the target.",
 )
 MERGE_TIMEOUT = Setting("merge.timeout", "30m", positive_seconds, "How long merge.check may run.")
 HISTORY_ON_MERGE = Setting(
-    "history.on_merge", False, _boolean, "Run `snapshot --commit` after each merge."
+    "history.on_merge",
+    False,
+    validate.boolean,
+    "Whether to run `snapshot --commit` after each merge, which commits the log to git.",
 )
 
 RETENTION = Setting(
-    "retention", "off", _or_off(positive_seconds), "Have workers and relays prune what is this old."
+    "retention",
+    "off",
+    validate.or_off(positive_seconds),
+    'An age, such as "30d". Running workers and relays prune what is older, every hour.',
 )
 MAX_BACKLOG = Setting(
-    "max_backlog", "off", _or_off(_count), "Refuse mail to an agent that has this many unread."
+    "max_backlog",
+    "off",
+    validate.or_off(validate.positive_number),
+    "A number of messages. A send is refused if its recipient already has this many unacked.",
 )
 
 UPSTREAM = Setting(
-    "upstream", "", _text, "The URL of the service behind the relay.", "STATEHUB_UPSTREAM_URL"
+    "upstream",
+    "",
+    validate.string,
+    "The URL of the REST service behind the relay.",
+    "STATEHUB_UPSTREAM_URL",
 )
 OUTBOX_SECRETS = Setting(
     "outbox.secrets",
     "refuse",
-    one_of("refuse", "redact"),
-    'Offline, a write that holds a secret is refused, or with "redact" queued scrubbed.',
+    validate.one_of("refuse", "redact"),
+    'What happens to a write that contains a secret and would have to be queued. "refuse" rejects '
+    'it, and "redact" queues it with the secret removed.',
 )
 OUTBOX_TIMEOUT = Setting(
-    "outbox.timeout", "10s", positive_seconds, "The deadline of a read or a queueable write."
+    "outbox.timeout",
+    "10s",
+    positive_seconds,
+    "How long to wait for the upstream to answer a read, or a write that can be queued.",
 )
 OUTBOX_ONLINE_TIMEOUT = Setting(
-    "outbox.online_timeout", "2m", positive_seconds, "The deadline of an online-only write."
+    "outbox.online_timeout",
+    "2m",
+    positive_seconds,
+    "How long to wait for the upstream to answer a write that cannot be queued.",
 )
 OUTBOX_LEASE = Setting(
     "outbox.lease",
     "30s",
     positive_seconds,
-    "How long a frozen sender keeps a write. A live one renews it; a dead one loses it at once.",
+    "How long a frozen process keeps an envelope that it is sending, before another may send it. "
+    "A running process renews this lease, and a dead one loses it at once.",
 )
 OUTBOX_BACKOFF = Setting(
-    "outbox.backoff", "1s", positive_seconds, "The first pause before a retry, which then doubles."
+    "outbox.backoff",
+    "1s",
+    positive_seconds,
+    "The wait after an envelope's first failed attempt. It doubles with each further failure.",
 )
-OUTBOX_MAX_BACKOFF = Setting("outbox.max_backoff", "5m", positive_seconds, "The longest pause.")
+OUTBOX_MAX_BACKOFF = Setting(
+    "outbox.max_backoff",
+    "5m",
+    positive_seconds,
+    "The longest wait between two attempts to send an envelope.",
+)
 OUTBOX_MAX_ATTEMPTS = Setting(
-    "outbox.max_attempts", 8, _count, "How many server errors a write may get before it is dead."
+    "outbox.max_attempts",
+    8,
+    validate.positive_number,
+    "How many server errors an envelope may get before it is marked dead.",
 )
 OUTBOX_KEY_LIFETIME = Setting(
-    "outbox.key_lifetime", "14d", positive_seconds, "How long the hub remembers a key."
+    "outbox.key_lifetime",
+    "14d",
+    positive_seconds,
+    "How long the upstream remembers an idempotency key. After that, a write whose outcome is "
+    "unknown becomes a conflict instead of being sent again.",
 )
 OUTBOX_EXPIRE_AFTER = Setting(
     "outbox.expire_after",
     "off",
-    _or_off(positive_seconds),
-    "Give up on a write that is still unsent after this long.",
+    validate.or_off(positive_seconds),
+    'An age, such as "7d". An envelope that is still unsent at that age is marked dead.',
 )
 OUTBOX_REPORT_RECOVERY = Setting(
-    "outbox.report_recovery", True, _boolean, "Post one progress event after each outage."
+    "outbox.report_recovery",
+    True,
+    validate.boolean,
+    "Whether the relay posts one event with its counts to the upstream after an outage.",
 )
 
 ALL: tuple[Setting[Any], ...] = tuple(
@@ -370,7 +380,13 @@ def forget_environment() -> None:
 
 def template() -> str:
     """Return the text of a new config.toml, which lists every default as a comment."""
-    header = "# agentbus settings, shown with their defaults. Commit this file; keep secrets out.\n"
-    return header + "".join(
-        f"\n# {setting.about}\n# {setting.key} = {setting.default_toml}\n" for setting in ALL
-    )
+    from textwrap import wrap
+
+    lines = [
+        "# These are agentbus's settings, with their defaults. Uncomment a line to change one.",
+        "# Commit this file, and keep secrets out of it.",
+    ]
+    for setting in ALL:
+        lines += ["", *(f"# {line}" for line in wrap(setting.about, 98))]
+        lines.append(f"# {setting.key} = {setting.default_toml}")
+    return "\n".join(lines) + "\n"

@@ -1,14 +1,18 @@
-"""Check names, text and counts before they reach git, the file system or the database.
+"""Check names, text, counts and the values of settings before anything uses them.
 
-Each function returns the value if it is valid, and otherwise raises InputError. The argument `what`
+Each check returns the value if it is valid, and otherwise raises InputError. The argument `what`
 names the value in that error.
 """
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from agentbus.errors import InputError
+
+T = TypeVar("T")
 
 MAX_LABEL = 256
 MAX_TASK = 80
@@ -85,6 +89,67 @@ def count(value: object, what: str, least: int = 0) -> int:
     raise InputError(
         f"{_excerpt(value)} is not a valid {what}", f"Give a whole number, {least} or more."
     )
+
+
+def command(value: object) -> str:
+    """Check a setting that is a shell command."""
+    if isinstance(value, str):
+        return value
+    raise InputError(f"{value!r} is not a command", 'Write it as one string, like "make test".')
+
+
+def string(value: object) -> str:
+    """Check a setting that may be any text."""
+    if isinstance(value, str):
+        return value
+    raise InputError(f"{value!r} is not text", "Put it in quotes.")
+
+
+def remote(value: object) -> str:
+    """Check a setting that names a git remote, which git must not take for an option."""
+    if string(value).startswith("-"):
+        raise InputError(f"{value!r} is not a remote", 'Name it as git does, like "origin".')
+    return string(value)
+
+
+def schema(value: object) -> str:
+    """Check a setting that names a PostgreSQL schema, which must be safe to put into SQL."""
+    if isinstance(value, str) and re.fullmatch("(?!pg_)[a-z_][a-z0-9_]{0,62}", value):
+        return value
+    raise InputError(
+        f"{value!r} is not a schema name", "Use up to 63 of a-z, 0-9 and _, starting with a letter."
+    )
+
+
+def positive_number(value: object) -> int:
+    """Parse a setting that is a whole number of 1 or more, given as a number or as digits."""
+    digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19
+    return count(int(str(value)) if digits else value, "number", least=1)
+
+
+def boolean(value: object) -> bool:
+    """Parse a setting that is true, false, 1 or 0."""
+    word = str(value).lower()
+    if word not in ("true", "1", "false", "0"):
+        raise InputError(f"{value!r} is not a boolean", "Write true or false.")
+    return word in ("true", "1")
+
+
+def one_of(*choices: str) -> Callable[[object], str]:
+    """Return a parser that accepts only these words, in any letter case."""
+
+    def parse(value: object) -> str:
+        word = str(value).lower()
+        if word not in choices:
+            raise InputError(f"{value!r} is not a choice", f"Use one of: {', '.join(choices)}.")
+        return word
+
+    return parse
+
+
+def or_off(parse: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    """Return a parser that gives None for "off", "", false or 0, and otherwise calls `parse`."""
+    return lambda value: None if value in ("off", "", False) else parse(value)
 
 
 def _excerpt(value: object) -> str:

@@ -51,7 +51,7 @@ def get(store: Store, ref: str) -> bytes:
     """Return a blob's bytes. Raise an error if the blob is missing or does not match its name."""
     if not re.fullmatch(NAME, ref):
         raise InputError(
-            f"{ref!r} is not a blob name", "Give the ref whole: sha256- and 64 hex digits."
+            f"{ref!r} is not a blob name", "Give the whole name: sha256- and 64 hex digits."
         )
     data = store.read_blob(ref, MAX_BYTES + 1)
     if data is None:

@@ -69,7 +69,7 @@ def _join_shared_bus(session: Session) -> None:
             schema = settings.DB_SCHEMA
             session.warn(
                 f"this joins the bus that the schema {session.settings.get(schema)} already holds. "
-                f"For one of its own, set {schema.key}."
+                f"To create a separate bus instead, set {schema.key}."
             )
         elif newest_seq(local.store):
             session.warn(

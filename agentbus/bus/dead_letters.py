@@ -142,7 +142,7 @@ def _find(session: Session, id_or_seq: str | int) -> DeadLetter:
     if len(rows) > 1:
         raise InputError(
             f"message {id_or_seq} is a dead letter of {', '.join(row[0] for row in rows)}",
-            "Say whose with --as NAME.",
+            "Choose one of those agents with --as NAME.",
         )
     name, attempts, error, at = rows[0]
     return DeadLetter(agent=name, message=failed, attempts=attempts, error=error, failed_at_ms=at)

@@ -174,7 +174,7 @@ class Export:
             if not self._lock.acquire(timeout):
                 raise BusyError(
                     f"another process holds the lock on {self._path}, so the file is behind",
-                    "It catches up when that process goes on or ends.",
+                    "The file catches up when that process continues or ends.",
                 )
             try:
                 mark_file, quick = self._lock.descriptor, bool(committed) and not timeout
@@ -212,7 +212,7 @@ class Export:
             else:
                 seq = self._append_after(seq)
         elif quick:
-            raise BusyError("the export needs mending")
+            raise BusyError("the export needs repair")
         else:
             grown = inode == found.st_ino and size < found.st_size
             if not ((untouched or grown) and self._line_ends_at(size, seq)):

@@ -193,7 +193,7 @@ def stale_token_error(key: str, token: int, lease: Lease | None) -> LeaseLostErr
     now = f"{lease.holder} holds it under token {lease.token}" if lease else "that lease has ended"
     return LeaseLostError(
         f"token {token} for {key} is stale: {now}",
-        "Stop working on it. To go on, take it again and use the new token.",
+        "Stop working on it. To continue, take a new lease and use its token.",
         code="stale_token",
         key=key,
     )

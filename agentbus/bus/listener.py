@@ -67,7 +67,7 @@ def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
                 held.append(stack.enter_context(lock))
             except BusyError:
                 raise RefusedError(
-                    f"{session.agent} already has a listener, and two would each get its mail",
+                    f"{session.agent} already has a listener, and two would each get its messages",
                     "Stop the other one, or listen under another name with --as.",
                     code="already_listening",
                 ) from None
@@ -110,7 +110,7 @@ def _deliver(
     )
     report = f"message {message.seq}, attempt {attempts} of {max_attempts}: {cause}."
     if attempts >= max_attempts:
-        session.warn(f"{report} Set aside; see `agentbus dead-letters list`.")
+        session.warn(f"{report} It is now a dead letter: see `agentbus dead-letters list`.")
         return
     delay = exponential_backoff(backoff, attempts, LONGEST_BACKOFF_SECONDS)
     session.warn(f"{report} Trying again in {delay:g}s.")

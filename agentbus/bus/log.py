@@ -97,7 +97,7 @@ def find(store: Store, id_or_seq: str | int) -> Message:
     if found is None:
         raise NotFoundError(
             f"there is no message {text} on the bus",
-            "Give the id or seq of one that is neither pruned nor imported.",
+            "Give the id or seq of a message that is neither pruned nor imported.",
         )
     return found
 

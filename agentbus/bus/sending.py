@@ -210,7 +210,7 @@ def _publish_within_backlog_limit(
                 for agent, backlog in backlogs.of_each(store, recipients).items():
                     if backlog.unacked > most:
                         raise RefusedError(
-                            f"{agent} would have more than {most} unread messages (max_backlog)",
+                            f"{agent} would have more than {most} unacked messages (max_backlog)",
                             "Send later, or give --wait. Nothing was sent.",
                             code="backlog_full",
                         )

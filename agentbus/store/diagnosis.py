@@ -62,7 +62,7 @@ def busy(lock_path: str, database: str) -> BusyError:
     pid = _write_lock_holder(lock_path)
     return BusyError(
         f"{f'process {pid}' if pid else 'another process'} holds the write lock on {database}",
-        "It may be stopped, or in a long transaction. Let it go on or end it, then try again.",
+        "It may be stopped, or in a long transaction. Let it finish or end it, then try again.",
     )
 
 

@@ -139,7 +139,7 @@ class PostgresStore(Store):
         except psycopg.Error as error:
             explained = self._server.explain(error)
             if is_disconnection(error):
-                explained.hint = "It may have committed. Look, or repeat a `send` with its --id."
+                explained.hint = "It may have committed. Check, or repeat a `send` with its --id."
                 explained.details["may_have_committed"] = True
             raise explained from None
 
@@ -281,7 +281,8 @@ class PostgresStore(Store):
         with closing(self._server.private_connection()) as connection:
             try:
                 connection.execute(
-                    f"{_BEGIN_SNAPSHOT}; SELECT 1; SET LOCAL idle_in_transaction_session_timeout = 0"
+                    f"{_BEGIN_SNAPSHOT}; SELECT 1; "
+                    "SET LOCAL idle_in_transaction_session_timeout = 0"
                 )
                 yield connection
             except psycopg.Error as error:

@@ -148,7 +148,7 @@ class Server:
         state = error.sqlstate or ""
         if state in ("55P03", "40P01"):
             return BusyError(
-                f"another client holds the write lock of the schema {self.schema}",
+                f"another process holds the write lock of the schema {self.schema}",
                 "It may be stopped, or in a long transaction. Try again.",
             )
         if connecting or is_disconnection(error):
