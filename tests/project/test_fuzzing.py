@@ -100,7 +100,7 @@ def test_route_patterns(pattern, path):
         parsed = policy.Pattern.parse(f"PATCH /{pattern}")
         policy.require_safe_path(f"/{path}", "")
         if (found := parsed.match("PATCH", f"/{path}")) is not None:
-            assert set(found) == set(policy.field_names_in(parsed.path))
+            assert set(found) == set(policy.path_fields(parsed.path))
             policy.fill_path(parsed.path, found)
 
 
