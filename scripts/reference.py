@@ -1,4 +1,4 @@
-"""Write the reference pages from the code."""
+"""Generate the reference pages in docs/ from the commands, the settings and the library."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _INTERNAL = {"session"}
 
 
 def pages() -> dict[str, str]:
+    """Return the text of each generated page, by file name."""
     sources = {"commands.md": _commands(), "settings.md": _settings(), "methods.md": _methods()}
     return {name: "\n\n".join([_GENERATED, *blocks]) + "\n" for name, blocks in sources.items()}
 
@@ -29,6 +30,7 @@ def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _written(parameter: Parameter) -> str:
+    """Return a parameter as it is typed, such as `--to AGENT`."""
     return " ".join(filter(None, [", ".join(parameter.flags), parameter.metavar]))
 
 
@@ -44,6 +46,7 @@ def _parameters(parameters: Iterable[Parameter]) -> str:
 
 
 def _usage(command: Command) -> str:
+    """Return a command with its positional arguments and its required options."""
     words = [
         _written(each).split(", ")[-1] if each.required else f"[{each.metavar}]"
         for each in command.own.values()
@@ -104,6 +107,7 @@ def _methods() -> Iterator[str]:
 
 
 def _signature(function: object) -> str:
+    """Return a method's parameters without their types, followed by its return type."""
     assert callable(function)
     signature = inspect.signature(function)
     parameters = [

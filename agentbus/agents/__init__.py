@@ -1,1 +1,1 @@
-"""Plugging coding agents in: hooks, the MCP server, and the set-up of both."""
+"""Connect interactive coding clients to the bus, through hooks and an MCP server."""

@@ -1,4 +1,4 @@
-"""`setup git`: the pre-commit hook that guards reservations."""
+"""Install and remove the commit guard, the pre-commit hook that enforces reservations."""
 
 from __future__ import annotations
 
@@ -18,11 +18,15 @@ _NEW_HOOK = "#!/bin/sh\n"
 
 
 def set_up(git: Git, *, remove: bool, dry_run: bool) -> list[Edit]:
-    """A shell hook gets our lines at its top. Any other is moved aside, and called after them."""
+    """Add the guard to the repository's pre-commit hook, or remove it, and return the edit.
+
+    A hook that is a shell script gets our lines at its top. Any other hook is moved aside, and a
+    new script calls it after the guard.
+    """
     path = git.internal_path("hooks/pre-commit")
     moved = os.path.join(os.path.dirname(path), _MOVED_HOOK)
     private = os.path.join(git.path, git.run("rev-parse", "--git-common-dir"), "")
-    # Outside .git the hook is shared with others, whose Python is elsewhere.
+    # A hook outside .git is shared with other people, whose Python has another path.
     program = (
         f"{shlex.quote(sys.executable)} -P -m agentbus" if path.startswith(private) else "agentbus"
     )
@@ -54,7 +58,10 @@ def set_up(git: Git, *, remove: bool, dry_run: bool) -> list[Edit]:
 
 
 def _is_own_shell_script(path: str) -> bool:
-    """One that git runs, and that no other repository shares through a link."""
+    """Return whether the hook is an executable shell script, and not a link.
+
+    Other repositories may share a linked script, so it must not be edited.
+    """
     if os.path.islink(path) or not os.access(path, os.X_OK):
         return False
     with open(path, "rb") as file:

@@ -1,4 +1,4 @@
-"""Adding our part to a file of the user's, or taking it out, and keeping the rest."""
+"""Add agentbus's part to a user's file, or remove it, and keep the rest of the file."""
 
 from __future__ import annotations
 
@@ -18,14 +18,18 @@ _MAX_BYTES = 8 << 20
 
 
 class Edit(Record):
+    """An edit is a planned change to one file. Nothing is written until `apply` is called."""
+
     path: str
     before: str | None
-    """None if there is no such file."""
+    """This is the file's text, or None if the file does not exist."""
     after: str | None
+    """This is the new text, or None if the file is to be absent."""
     mode: int = 0o666
 
     @property
     def change(self) -> str:
+        """Return `created`, `updated`, `removed` or `unchanged`."""
         if self.before == self.after:
             return "unchanged"
         return "created" if self.before is None else "removed" if self.after is None else "updated"
@@ -34,12 +38,14 @@ class Edit(Record):
         return {"path": self.path, "change": self.change}
 
     def apply(self) -> None:
-        path = os.path.realpath(self.path)  # CLAUDE.md is often a link to AGENTS.md
+        """Write or remove the file, and remove its folder if that leaves the folder empty."""
+        path = os.path.realpath(self.path)  # CLAUDE.md is often a link to AGENTS.md.
         if self.change == "removed":
             os.unlink(path)
             with suppress(OSError):
                 os.rmdir(folder := os.path.dirname(path))
-                if os.path.basename(folder) == "rules":  # It was made along with .codex.
+                # The rules are in .codex/rules/, so .codex/ may be empty as well.
+                if os.path.basename(folder) == "rules":
                     os.rmdir(os.path.dirname(folder))
         elif self.change != "unchanged":
             kept = os.stat(path).st_mode & 0o777 if self.before is not None else None
@@ -87,6 +93,11 @@ def _planned(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit
 
 
 def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:
+    """Plan an edit of a JSON file. `change` modifies the parsed object in place.
+
+    The file keeps its indentation. A file with comments is refused, because they would be lost.
+    """
+
     def rewritten(text: str) -> str:
         if re.search(r"(?m)^\s*/[/*]", text):
             raise InputError(
@@ -110,7 +121,11 @@ def of_json(path: str, change: Callable[[dict[str, Any]], None]) -> Edit:
 
 
 def with_block(text: str, comment: str, body: str | None, *, at: int | None = None) -> str:
-    """Our lines stand between two comments, so that they can be found again. None removes them."""
+    """Return `text` with `body` between two marker comments, or without the block if it is None.
+
+    The markers let a later run find the block again. `comment` is the file's syntax for a comment,
+    such as "# {}". A new block goes at offset `at`, or else at the end.
+    """
     begin, end = (comment.format(f"agentbus: {word}") for word in ("begin", "end"))
     block = f"{begin}\n{body}\n{end}\n"
     found = re.search(rf"(?ms)^{re.escape(begin)}$.*?^{re.escape(end)}$\n?", text)

@@ -1,4 +1,7 @@
-"""What a coding client's hooks do. It runs after every tool call, so it loads little."""
+"""Handle the hook events of a coding client.
+
+A hook runs after every tool call, so this module imports as little as it can.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,7 @@ Event = dict[str, Any]
 _HEARTBEAT_AFTER_SECONDS = 5
 _START, _PROMPT, _TOOL, _STOP = "SessionStart", "UserPromptSubmit", "PostToolUse", "Stop"
 _ERROR, _END = "StopFailure", "SessionEnd"
+# Clients have other names for some events, which are handled like the events above.
 _SAME_AS = {
     "PostToolUseFailure": _TOOL,
     "BeforeAgent": _PROMPT,
@@ -30,10 +34,13 @@ _SAME_AS = {
 
 
 class Hook:
+    """A hook serves one event, under the agent name of the client session that sent it."""
+
     def __init__(
         self, event: Event, folder: str | None, agent: str | None, warn: Callable[[str], None]
     ) -> None:
-        workspace = Workspace.find(folder) if folder else None  # a relative --dir is from here
+        # Resolve a relative --dir before changing to the client's folder.
+        workspace = Workspace.find(folder) if folder else None
         with suppress(OSError, KeyError, TypeError):
             os.chdir(event["cwd"])
         self._event = event
@@ -43,7 +50,7 @@ class Hook:
         self._id = str(event.get("session_id") or "") or None
         self._name = str(event.get("hook_event_name"))
         source = event.get("source", "startup") if self._name == _START else None
-        # A session whose name has gone on to the next one must not get another for its last event.
+        # A session that has passed its name on must not get a new name just for its last event.
         self._is_over = self._name == _END and not client_names.is_bound(
             self._session.workspace, self._client, self._id
         )
@@ -54,11 +61,12 @@ class Hook:
         self._session.close()
 
     def answer(self) -> Event | None:
-        """What to print, if anything."""
+        """Handle the event, and return the JSON object to print for the client, if there is one."""
         name = _SAME_AS.get(self._name, self._name)
         if self._is_over:
             return None
-        if self._event.get("agent_id"):  # a subagent: the mail is its parent's
+        # A subagent is shown no messages, because they are meant for its parent.
+        if self._event.get("agent_id"):
             self._heartbeat()
             return None
         self._heartbeat("working" if name == _PROMPT else None)
@@ -75,14 +83,18 @@ class Hook:
             ]
             context = "\n\n".join(filter(None, parts))
             if not context and self._event.get("prompt") == inbox_text.WAKE_UP:
-                self._heartbeat(None if state.busy else "idle")  # No Stop follows a blocked prompt.
-                return {"decision": "block", "reason": "agentbus: the agent has had that mail."}
+                # The client sends no Stop event after a blocked prompt.
+                self._heartbeat(None if state.busy else "idle")
+                return {
+                    "decision": "block",
+                    "reason": "agentbus: the agent has already seen those messages.",
+                }
             state.busy = state.busy or name == _PROMPT
         fields = {"hookEventName": self._name, "additionalContext": context}
         return {"hookSpecificOutput": fields} if context else None
 
     def wait_for_messages(self) -> str:
-        """The mail with which to wake the client, if that is how it is woken."""
+        """Wait for new messages, and return the text that wakes the client, or "" for none."""
         from agentbus.agents import wakeup
 
         # At any other event, exit 2 would reject a prompt or block a tool.
@@ -91,10 +103,12 @@ class Hook:
         return wakeup.wait_for_messages(self._session, self._client, self._id, self._heartbeat)
 
     def _heartbeat(self, status: str | None = None) -> None:
+        """Send a heartbeat, unless a recent one says the same or the bus is busy."""
         session = self._session
         last = heartbeats.last(session.store, session.agent)
         if last and ((status == "idle" and last.task) or last.status == "blocked"):
-            status = None  # its task goes on between turns
+            # A worker stays busy with its task between turns, and a blocked agent stays blocked.
+            status = None
         if last and last.age_s < _HEARTBEAT_AFTER_SECONDS and status in (None, last.status):
             return
         from agentbus.tasks import heartbeat
@@ -104,6 +118,7 @@ class Hook:
                 heartbeat.beat(session, Report(status=status))
 
     def _begin(self, state: shown_state.ShownState, name: str) -> str:
+        """Return the guide when a session starts, or journal the prompt when a turn starts."""
         if name == _START:
             from agentbus.tasks.views import guide
 
@@ -117,16 +132,21 @@ class Hook:
         return ""
 
     def _typed_prompt(self, state: shown_state.ShownState) -> str | None:
-        """The prompt, if a person gave it. A supervisor has journalled its own already."""
+        """Return the event's prompt if a person typed it, and otherwise None.
+
+        A supervisor has already journalled the prompt that it gave.
+        """
         prompt = self._event.get("prompt")
         if not isinstance(prompt, str) or os.environ.get("AGENTBUS_TURN"):
             return None
-        if prompt.startswith("<hook_context>"):  # Gemini CLI puts our own words first.
+        # Gemini CLI puts the hook's earlier output before the prompt.
+        if prompt.startswith("<hook_context>"):
             prompt = prompt.partition("</hook_context>")[2].lstrip("\n")
         ours = prompt in (inbox_text.WAKE_UP, state.stopped_with)
         return None if ours or prompt.startswith("<task-notification>") else prompt
 
     def _stop(self, state: shown_state.ShownState, name: str) -> Event | None:
+        """Ask the agent to continue if something needs its attention. Otherwise end its turn."""
         may_block = name == _STOP and not self._event.get("stop_hook_active")
         if may_block and (reason := self._reason_to_continue(state)):
             state.stopped_with = reason
@@ -147,7 +167,10 @@ class Hook:
         return None
 
     def _reason_to_continue(self, state: shown_state.ShownState) -> str:
-        """Each thing stops it once."""
+        """Describe the unacked direct messages and the conflicting writes, or return "".
+
+        Each message and each conflict keeps the agent from stopping only once.
+        """
         from agentbus.outbox import conflict_ids
 
         session, store = self._session, self._session.store
@@ -157,8 +180,8 @@ class Hook:
         parts = [inbox_text.announce(session, state, again=True)] if unacked else []
         if set(conflicts) - set(state.conflicts_told):
             parts.append(
-                f"agentbus: {len(conflicts)} of {session.agent}'s hub writes are in conflict, "
-                f"and have not landed. `agentbus outbox show {conflicts[0]}` has both versions."
+                f"agentbus: {len(conflicts)} of {session.agent}'s writes are in conflict, and were "
+                f"not delivered. `agentbus outbox show {conflicts[0]}` has both versions."
             )
         state.blocked_at, state.conflicts_told = newest, conflicts
         return "\n\n".join(parts)

@@ -1,4 +1,4 @@
-"""An MCP server's place on the bus: a name and a heartbeat for each session that it serves."""
+"""Give each client session that an MCP server serves a name on the bus and a heartbeat."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _RECHECK_SECONDS = 1.0
 
 
 class Connections(ExitStack):
-    """Claude Code starts a server for each window. Codex's windows share one."""
+    """This class keeps one connection for each client session, and the outbox that they share.
+
+    Claude Code starts a server for each window, but all of Codex's windows share one server.
+    """
 
     def __init__(self, folder: str | None, agent: str | None) -> None:
         super().__init__()
@@ -43,13 +46,17 @@ class Connections(ExitStack):
         self.callback(self._close_connections)
 
     def for_session(self, session_id: str | None) -> Connection:
-        """`session_id` is None where the client's calls do not say which session they are from."""
+        """Return a client session's connection, and create it on first use.
+
+        `session_id` is None if the client's calls do not say which session they come from.
+        """
         with self._lock:
             if session_id not in self._connections:
                 self._connections[session_id] = Connection(self, session_id)
             return self._connections[session_id]
 
     def outbox(self) -> Outbox:
+        """Return the outbox, and open it on first use."""
         with self._lock:
             if self._outbox is None:
                 opened = Outbox.open(self.folder, self.agent, on_warning=self._warnings.append)
@@ -57,10 +64,11 @@ class Connections(ExitStack):
             return self._outbox
 
     def take_warnings(self) -> list[str]:
+        """Return the warnings that belong to no one session, and forget them."""
         return [self._warnings.popleft() for _ in range(len(self._warnings))]
 
     def follow_sessions(self, stop: threading.Event) -> None:
-        """Beat for each session as soon as its name is known, and until it ends."""
+        """Send heartbeats for each session, from when its name is known until it ends."""
         while not (None in self._connections and self._connections[None].is_open):
             with suppress(AgentBusError):
                 if self.client.is_codex and not os.environ.get("AGENTBUS_TURN"):
@@ -82,8 +90,10 @@ class Connections(ExitStack):
         return bool(named or client_names.is_bound(workspace, self.client, None))
 
     def _follow_codex(self) -> None:
+        """Open a connection for each live Codex session, and close those of ended sessions."""
         with self._lock:
-            # The connections first: one that is taken has its binding by then.
+            # List the open connections before the bindings. A connection writes its binding before
+            # it opens, so a missing binding then means that the session has ended.
             opened = [
                 id for id, connection in self._connections.items() if id and connection.is_open
             ]
@@ -98,7 +108,11 @@ class Connections(ExitStack):
 
 
 class Connection(ExitStack):
-    """It opens the bus late: the server starts before the hook that says which session this is."""
+    """A connection is one client session's handle on the bus.
+
+    It opens the bus on first use, because the server starts before the hook that says which session
+    this is.
+    """
 
     def __init__(self, connections: Connections, session_id: str | None) -> None:
         super().__init__()
@@ -112,6 +126,7 @@ class Connection(ExitStack):
         return self._bus is not None
 
     def bus(self) -> Bus:
+        """Return the session's Bus. The first call names the session and starts its heartbeats."""
         with self._lock:
             if self._bus is None:
                 connections = self._connections
@@ -129,15 +144,20 @@ class Connection(ExitStack):
             return self._bus
 
     def current_task(self, name: str | None) -> str:
+        """Return `name`, or if that is None, the name of the task that the agent works on."""
         return fencing.current_task(self.bus().session, name).name
 
     def take_warnings(self) -> list[str]:
+        """Return the warnings that the session has not been shown, and forget them."""
         own = [self._warnings.popleft() for _ in range(len(self._warnings))]
         return own + self._connections.take_warnings()
 
 
 class _UpstreamWriter:
-    """Writes as the relay does, and replays while the server runs, so that no daemon is needed."""
+    """This class sends writes to the upstream as the relay does.
+
+    It also replays the outbox while the server runs, so that no relay is needed.
+    """
 
     def __init__(self, connections: Connections) -> None:
         self._connections = connections
@@ -147,16 +167,18 @@ class _UpstreamWriter:
     async def write(
         self, connection: Connection, method: str, path: str, body: object, key: str | None
     ) -> dict[str, Any]:
+        """Send or queue one write under the session's name, and return the outcome."""
         from agentbus.outbox import forward
 
         outbox = self._connections.outbox()
-        with suppress(AgentBusError):  # with PostgreSQL down, the outbox has a name of its own
+        # If PostgreSQL is down, the write goes under the name that the outbox was opened with.
+        with suppress(AgentBusError):
             outbox.session.caller.agent = (await asyncio.to_thread(connection.bus)).agent
         request = json_request(method, path, body, key)
         return await forward.call(self._running_sender(), request, local_source(outbox.session))
 
     async def resume(self) -> None:
-        """What an earlier session has left in the queue."""
+        """Start replaying if an earlier session has left writes in the outbox."""
         with suppress(AgentBusError):
             outbox = self._connections.outbox()
             if (
@@ -172,6 +194,7 @@ class _UpstreamWriter:
             await self._sender.close()
 
     def _running_sender(self) -> Sender:
+        """Return the sender. The first call creates it and starts the replay."""
         from agentbus.outbox.sender import Sender
         from agentbus.relay.replayer import Replayer
 

@@ -1,6 +1,9 @@
-"""The MCP server, on stdio. Its tools are few and their words short: each costs context."""
+"""Serve the bus as MCP tools, on stdio.
 
-# No postponed annotations: the SDK reads them for the tools' schemas.
+The tools are few and their descriptions are short, because they take up the model's context.
+"""
+
+# Annotations are not postponed here, because the SDK builds the tools' schemas from them.
 
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
@@ -22,14 +25,14 @@ from agentbus.tasks.task import Task
 _INBOX_BYTES = 16_000
 _EXCERPT_CHARACTERS = 2000
 _PAGE_CHARACTERS = 8000
-_LONGEST_WAIT_SECONDS = 50  # Codex allows 60 for a call
+_LONGEST_WAIT_SECONDS = 50  # Codex allows 60 s for a call.
 _LISTED = 40
 _MEANINGS = {
-    "committed": "The hub has it.",
-    "queued": "NOT at the hub yet. It is stored, and sent later. Do not repeat or build on it.",
-    "conflict": "NOT applied: the hub holds something else. Read it again before you decide.",
-    "rejected": "NOT applied: the hub refused it.",
-    "refused": "NOT queued, and not confirmed by the hub.",
+    "committed": "State Hub has it.",
+    "queued": "NOT at State Hub yet. It is stored, and sent later. Do not repeat or build on it.",
+    "conflict": "NOT applied: State Hub holds something else. Read it again before you decide.",
+    "rejected": "NOT applied: State Hub refused it.",
+    "refused": "NOT queued, and not confirmed by State Hub.",
 }
 
 Action = Literal[
@@ -39,6 +42,8 @@ Action = Literal[
 
 
 def serve(connections: Connections) -> None:
+    """Run the server until the client closes its input."""
+
     @asynccontextmanager
     async def lifespan(_: Any) -> AsyncIterator[None]:
         stop = threading.Event()
@@ -63,13 +68,15 @@ def serve(connections: Connections) -> None:
 
 
 class Tools:
+    """Each public method is a tool, and its docstring is the description that the model reads."""
+
     def __init__(self, connections: Connections) -> None:
         self._connections = connections
 
     def send(
         self, ctx: Context, text: str, to: str | None = None, reply_to: int | None = None
     ) -> str:
-        """Message the agent `to`, or everyone with "*". Or answer the seq `reply_to`."""
+        """Send a message to the agent `to` ("*" is everyone), or answer the seq `reply_to`."""
         with _as_tool_errors():
             if not (to or reply_to):
                 raise InputError("no recipient is named", 'Give `to`, which is "*" for everyone.')
@@ -80,8 +87,10 @@ class Tools:
             return self._result(ctx, {"seq": sent.seq, "to": sent.to})
 
     def inbox(self, ctx: Context, wait: float = 0, seq: int | None = None, offset: int = 0) -> str:
-        """Unread mail, oldest first, waiting up to `wait` s (50 at most). It stays unread until
-        `ack`. `seq` and `offset` read on in one long message."""
+        """List your unacked messages, oldest first, waiting up to `wait` seconds (50 at most).
+
+        They stay until you `ack` them. Give `seq` and `offset` to read more of one long message.
+        """
         with _as_tool_errors():
             bus = self._connection(ctx).bus()
             session, heading = bus.session, inbox_text.heading(bus.agent)
@@ -90,26 +99,27 @@ class Tools:
                 return f"{heading}\n{page}"
             store = session.store
 
-            def unread() -> list[Any]:
+            def unacked() -> list[Any]:
                 after = inboxes.cursor(store, bus.agent)
                 fresh = inboxes.from_others(store, bus.agent, after, _LISTED + 1)
                 return fresh or inboxes.first_requeued(store, bus.agent)
 
-            rows = unread() or store.wait(bus.agent, unread, min(wait, _LONGEST_WAIT_SECONDS))
+            rows = unacked() or store.wait(bus.agent, unacked, min(wait, _LONGEST_WAIT_SECONDS))
             if not rows:
-                return f"No mail for {bus.agent}."
+                return f"No messages for {bus.agent}."
             lines = inbox_text.quoted_within(
                 session, rows[:_LISTED], _INBOX_BYTES, _EXCERPT_CHARACTERS
             )
             with shown_state.locked(session, self._connections.client) as state:
                 state.seen, state.announced = max(state.seen, *lines), max(state.announced, *lines)
-            more = f" More remain: {bus.unacked():,} are unread." if len(lines) < len(rows) else ""
+            cut = len(lines) < len(rows)
+            more = f" More remain: {bus.unacked():,} are unacked." if cut else ""
             return "\n".join(
-                [heading, *lines.values(), f"ack {max(lines)} marks these read.{more}"]
+                [heading, *lines.values(), f"ack {max(lines)} marks these as handled.{more}"]
             )
 
     def ack(self, ctx: Context, seq: int) -> str:
-        """Mark mail as read, up to and including `seq`."""
+        """Mark your messages as handled, up to and including `seq`."""
         with _as_tool_errors():
             bus = self._connection(ctx).bus()
             with shown_state.locked(bus.session, self._connections.client) as state:
@@ -128,9 +138,11 @@ class Tools:
         text: str = "",
         progress: float = 0,
     ) -> str:
-        """Act on a task; a worker may leave out its own. `next` takes a queued one. Commit in
-        its worktree before `done`. `text` is the description, reason or report; `progress` is 0
-        to 1."""
+        """Act on a task. A worker may omit `task` to mean its own.
+
+        `next` takes a queued task. Commit in its worktree before `done`. `text` is the description,
+        reason or report. `progress` is from 0 to 1.
+        """
         with _as_tool_errors():
             bus = self._connection(ctx).bus()
 
@@ -166,7 +178,7 @@ class Tools:
             return self._result(ctx, {name: value for name, value in fields.items() if value})
 
     def status(self, ctx: Context) -> str:
-        """Who you are, the tasks, the agents, the reservations, and hub writes not yet landed."""
+        """Show your name, the tasks, agents, reservations and undelivered State Hub writes."""
         with _as_tool_errors():
             bus = self._connection(ctx).bus()
             board = bus.board()
@@ -185,13 +197,13 @@ class Tools:
             )
 
     def reserve(self, ctx: Context, patterns: list[str], shared: bool = False) -> str:
-        """Reserve paths such as src/auth/** before you edit them. Fails if another agent has."""
+        """Reserve paths such as src/auth/** before editing. Fails if another agent holds them."""
         with _as_tool_errors():
             made = self._connection(ctx).bus().reserve(*patterns, shared=shared)
             return self._result(ctx, {"reserved": [each.pattern for each in made]})
 
     def unreserve(self, ctx: Context, patterns: list[str] | None = None) -> str:
-        """Give up reservations; by default all of yours."""
+        """Give up reservations, by default all of yours."""
         with _as_tool_errors():
             ended = self._connection(ctx).bus().unreserve(*patterns or ())
             return self._result(ctx, {"released": [each.pattern for each in ended]})
@@ -204,8 +216,11 @@ class Tools:
         body: dict[str, Any] | None = None,
         key: str | None = None,
     ) -> str:
-        """Write to State Hub. `result` is committed, queued (stored here, NOT at the hub yet;
-        never repeat it), conflict, rejected or refused. `key` makes a repeat harmless."""
+        """Write to State Hub. `key` makes a repeat harmless.
+
+        `result` is committed, queued (stored here, NOT at State Hub yet; never repeat it),
+        conflict, rejected or refused.
+        """
         with _as_tool_errors():
             done = await self._connections.upstream.write(
                 self._connection(ctx), method, path, body, key
@@ -216,18 +231,20 @@ class Tools:
             return self._result(ctx, meaning | done | {"body": answer})
 
     def _connection(self, ctx: Context) -> Connection:
-        """Codex says with each call which of its sessions it is from."""
+        """Return the connection of the calling session. Codex names the session in each call."""
         meta: Mapping[str, Any] = ctx.request_context.meta or {}
         id = meta.get("threadId") and (meta.get("sessionId") or meta["threadId"])
         return self._connections.for_session(id if isinstance(id, str) else None)
 
     def _result(self, ctx: Context, fields: dict[str, Any]) -> str:
+        """Return a tool's result as JSON, with any warnings that are waiting."""
         warnings = self._connection(ctx).take_warnings()
         return jsonio.dumps(fields | ({"warnings": warnings} if warnings else {})).decode()
 
 
 @contextmanager
 def _as_tool_errors() -> Iterator[None]:
+    """Turn an agentbus error into a tool error, so that the model reads its message and hint."""
     try:
         yield
     except AgentBusError as error:

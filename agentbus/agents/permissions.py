@@ -1,12 +1,13 @@
-"""The commands that `setup` lets an agent run without asking, in each client's own notation."""
+"""List the commands that `setup` lets an agent run without asking, in each client's notation."""
 
 from __future__ import annotations
 
 import json
 from typing import Any
 
-# The clients allow by prefix. So a command that takes another to run is left out, and so is
-# `merge`, because of its --check. The MCP tool `task` merges with the configured check.
+# Clients allow a command by its prefix, whatever follows. So every command that can run another
+# command is left out, including `merge` with its --check. An agent can still merge through the MCP
+# tool `task`, which runs only the configured check.
 ALLOWED = (
     *("prime", "poll", "ack", "send", "ask", "reply", "status", "show", "log", "logs", "thread"),
     *("search", "add", "next", "start", "progress", "blocked", "done", "fail", "approve"),
@@ -16,10 +17,12 @@ ALLOWED = (
 
 
 def for_claude() -> list[str]:
+    """Return the entries for Claude Code's setting `permissions.allow`."""
     return ["mcp__agentbus", *(f"Bash(agentbus {each}:*)" for each in ALLOWED)]
 
 
 def for_codex() -> str:
+    """Return the lines of a Codex rules file."""
     patterns = (json.dumps(["agentbus", *each.split()]) for each in ALLOWED)
     return "\n".join(f'prefix_rule(pattern={each}, decision="allow")' for each in patterns)
 

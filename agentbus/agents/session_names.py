@@ -1,4 +1,7 @@
-"""Giving each session of a client a name of its own, once."""
+"""Give each session of a coding client its own agent name, and remember that name.
+
+A binding is a file in the state folder that ties a client's process or session to its name.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from agentbus.system.files import write_atomically
 from agentbus.tasks import task_rows
 from agentbus.tasks.identity import identify, worker_here
 
+# A session that starts for one of these reasons continues an earlier one, and keeps its name.
 _CONTINUING = (None, "clear", "resume", "compact")
 
 
@@ -24,12 +28,13 @@ def calling_client() -> Process:
 def identify_client(
     session: Session, client: Process, agent: str | None, id: str | None, source: object = None
 ) -> None:
-    """Hooks and MCP calls keep the client's own name, wherever its shell has gone.
+    """Make `session` act under the client session's name, and choose one if it has none.
 
+    Hooks and MCP calls keep that name, even after the client's shell has moved to another worktree.
     `id` is the client's session id, and `source` says why that session has just started.
     """
     given = os.environ.get("AGENTBUS_AGENT")
-    # Codex's daemon has the first window's variables, which must not name the other windows too.
+    # Codex's daemon keeps the first window's environment, whose name is not for other windows.
     inherited = client.is_codex and id and not os.environ.get("AGENTBUS_TURN")
     name = agent or (None if inherited else given)
     if not name:
@@ -39,7 +44,7 @@ def identify_client(
 
 
 def release(session: Session, client: Process, id: str | None) -> None:
-    """Free the name of a session that has ended in a process that lives on."""
+    """Free the name of a session that has ended while its client process keeps running."""
     with session.store.transaction(timeout=1), suppress(FileNotFoundError):
         os.unlink(os.path.join(session.workspace.clients, client_names.key_of(client, id)))
         if not task_rows.open_tasks(session, session.agent):
@@ -47,8 +52,10 @@ def release(session: Session, client: Process, id: str | None) -> None:
 
 
 def _bind(session: Session, client: Process, id: str | None, source: object) -> str:
+    """Choose a name for a client session, write its bindings, and return the name."""
     workspace, key = session.workspace, client_names.key_of(client, id)
-    with session.store.transaction():  # This also keeps two clients from taking one name.
+    # The transaction also keeps two clients from taking the same name.
+    with session.store.transaction():
         bound = _living_bindings(session)
         if key in bound:
             return bound[key]
@@ -60,7 +67,7 @@ def _bind(session: Session, client: Process, id: str | None, source: object) -> 
         roster.register_worker(session.store, name)
         paths = [os.path.join(workspace.clients, key)]
         paths += [_session_file(session, id)] if id else []
-        # Where the shell and the MCP server have no session id, they find the name by the process.
+        # This client's shell and MCP server have no session id, so they find the name by process.
         if not client.is_codex and client.key not in bound:
             paths.append(os.path.join(workspace.clients, client.key))
         contents = dict.fromkeys(paths, name)
@@ -72,7 +79,7 @@ def _bind(session: Session, client: Process, id: str | None, source: object) -> 
 
 
 def _living_bindings(session: Session) -> dict[str, str]:
-    """Sweep away the bindings of processes that have ended."""
+    """Remove the bindings of processes that have ended, and return the others."""
     bound = client_names.bindings(session.workspace)
     living = {key: name for key, name in bound.items() if client_names.is_alive(key)}
     for key in bound.keys() - living.keys():
@@ -85,7 +92,7 @@ def _living_bindings(session: Session) -> dict[str, str]:
 def _continued_name(
     client: Process, own: str | None, siblings: dict[str, str], id: str | None, source: object
 ) -> str | None:
-    """The name that the process has already, unless this is a second session beside another."""
+    """Return the name that the process already has, or None for a second session beside another."""
     if id is None or not siblings:
         return own or next(iter(siblings.values()), None)
     if not client.is_codex:
@@ -97,6 +104,7 @@ def _continued_name(
 def _free_name(
     session: Session, client: Process, id: str | None, taken: set[str], beside: set[str]
 ) -> str:
+    """Choose a name: `AGENTBUS_AGENT`, the worktree's worker, an earlier name, or a new one."""
     given = os.environ.get("AGENTBUS_AGENT")
     if given and given not in beside:
         return validate.agent(given)
@@ -116,7 +124,7 @@ def _prefix(client: Process) -> str:
 
 
 def _earlier_name(session: Session, id: str | None) -> str | None:
-    """A session that is resumed in a new process goes on under its name."""
+    """Return the name that this session had before it was resumed in a new process, if any."""
     with suppress(OSError), open(_session_file(session, id or ""), "rb") as file:
         return file.read().decode()
     return None

@@ -1,4 +1,4 @@
-"""What one client has been shown so far. Its hooks and its MCP server share this."""
+"""Remember what one client has been shown. Its hooks and its MCP server share this state."""
 
 from __future__ import annotations
 
@@ -14,18 +14,23 @@ from agentbus.system.files import PRIVATE
 
 
 class ShownState:
+    """This is what an agent has been told so far. The attribute names are the keys on disk."""
+
     session_id: str | None = None
     announced = 0
-    """It has been told of all its mail up to this seq."""
+    """The agent has been told that it has messages up to this seq, even if not all were shown."""
     seen = 0
-    """It has been shown each message up to this seq."""
+    """The agent has been shown each message up to this seq."""
     blocked_at = 0
+    """Direct messages up to this seq have already kept the agent from stopping once."""
     conflicts_told: Sequence[str] = ()
+    """The agent has been told that the envelopes with these ids are in conflict."""
     turn: str | None = None
+    """This is the id of the open turn for the prompt that the user typed last."""
     busy = False
-    """It has been given a prompt, and has not stopped since."""
+    """The agent has been given a prompt, and has not stopped since."""
     stopped_with: str | None = None
-    """Why we last kept it from stopping. Gemini CLI sends that back as a prompt."""
+    """This text last kept the agent from stopping. Gemini CLI sends it back as a prompt."""
 
 
 def path_of(session: Session, client: Process) -> str:
@@ -35,7 +40,10 @@ def path_of(session: Session, client: Process) -> str:
 
 @contextmanager
 def locked(session: Session, client: Process) -> Iterator[ShownState]:
-    """Under a lock, since the hooks of parallel tool calls run at once."""
+    """Yield the state under a lock, and save it afterwards if it has changed.
+
+    The lock is needed because the hooks of parallel tool calls run at the same time.
+    """
     path = path_of(session, client)
     os.makedirs(os.path.dirname(path), exist_ok=True)
     with open(os.open(path, os.O_RDWR | os.O_CREAT, PRIVATE), "r+b") as file:

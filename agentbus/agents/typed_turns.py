@@ -1,4 +1,4 @@
-"""Journalling the prompts that a person types into a client."""
+"""Record the prompts that a person types into a client as turns in the journal."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from agentbus.journal.turns import TurnOrigin, TurnState
 
 
 def begin(session: Session, client: Process, event: dict[str, Any], earlier: str | None) -> str:
-    """`Stop` does not run on an interrupt, so the earlier turn may still be open."""
+    """Record the event's prompt as a started turn, and return the turn's id.
+
+    The `earlier` turn is marked as interrupted if it is still open, because a client sends no
+    `Stop` event when the user interrupts it.
+    """
     if earlier:
         recording.interrupt_if_open(session, earlier, "the next prompt came first")
     submission = turns.Submission(
@@ -34,6 +38,7 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
 
 
 def end(session: Session, id: str, failure: str | None) -> None:
-    with suppress(NotFoundError, RefusedError):  # somebody has ended it already
+    """Mark a turn as completed, or as interrupted if there is a `failure`."""
+    with suppress(NotFoundError, RefusedError):  # The turn may have been ended already.
         outcome = TurnState.INTERRUPTED if failure else TurnState.COMPLETED
         recording.mark(session, id, outcome, failure)

@@ -1,4 +1,4 @@
-"""`hook --wait`: waking an idle client when mail comes."""
+"""Wake an idle client when a message arrives, for `agentbus hook --wait`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from agentbus.bus.session import Session
 from agentbus.client_names import Process
 from agentbus.system.fair_lock import FairLock
 
-# Codex says nothing when a turn ends in an error, so one that seems busy this long is woken too.
+# Codex sends no event when a turn ends in an error. So a session that still seems busy this long
+# after a message has arrived is woken anyway.
 _BUSY_SECONDS = 10
 _QUEUE_SECONDS = 30
 
@@ -25,9 +26,10 @@ _QUEUE_SECONDS = 30
 def wait_for_messages(
     session: Session, client: Process, id: str | None, heartbeat: Callable[[], None]
 ) -> str:
-    """Return the mail with which to wake Claude Code. Codex is woken from here instead.
+    """Wait for new messages, and return them as the text that wakes Claude Code.
 
-    The result is empty if another such hook is waiting already, or once the client has gone.
+    For Codex, this function queues a prompt instead, and keeps waiting. The result is empty if
+    another hook is already waiting, or once the client has exited.
     """
     if not _is_attended(client):
         return ""
@@ -45,7 +47,7 @@ def wait_for_messages(
             return inbox_text.announce(session, state)
 
     session.store.reconnect_seconds = float("inf")
-    # Each of Codex's sessions needs a waiter, also one that has taken over another's name.
+    # Each Codex session needs its own waiting hook, even if it took over another session's name.
     key = client_names.key_of(client, id if wake_codex else None)
     path = os.path.join(session.workspace.run, "notes", f"{key}.waiting")
     with closing(FairLock(path)) as only_one:
@@ -54,7 +56,10 @@ def wait_for_messages(
 
 
 def _is_attended(client: Process) -> bool:
-    """A client that runs one prompt and exits would wait for this hook, and so hang."""
+    """Return whether the client is interactive.
+
+    A client that runs one prompt and exits would wait for this hook to end, and so would hang.
+    """
     if os.environ.get("AGENTBUS_TURN"):
         return False
     words: list[str] = []
@@ -69,7 +74,11 @@ def _is_attended(client: Process) -> bool:
 
 
 def _codex_waker(session: Session, client: Process, id: str) -> Callable[[], bool]:
-    """Only a fixed text is queued, since Codex takes it for the user's. A hook adds the mail."""
+    """Return a function that queues a prompt in Codex whenever there are new messages.
+
+    The prompt is a fixed text, because Codex treats it as the user's words. The hook for that
+    prompt then adds the messages.
+    """
     woken_for, waiting_since = 0, None
 
     def wake_codex() -> bool:

@@ -1,6 +1,7 @@
-"""`Bus`: the library's one door. Its methods only check arguments and forward.
+"""Define `Bus`, the entry point of the library.
 
-Each imports what it needs when it is called, so that a short command loads nothing else.
+Its methods only check their arguments and call the layers below. Each method imports what it needs
+when it is called, so that a short command loads nothing else.
 """
 
 from agentbus.api.journal import Journal
@@ -13,4 +14,4 @@ from agentbus.api.workers import Workers
 
 
 class Bus(Messages, Log, Tasks, Workers, Journal, Reservations, Upkeep):
-    """One agent's handle on a bus. Threads may share it: each gets its own connection."""
+    """A Bus is one agent's handle on a bus. Threads may share it, and each gets a connection."""

@@ -1,4 +1,4 @@
-"""Opening and closing."""
+"""Open and close a bus."""
 
 from __future__ import annotations
 
@@ -20,16 +20,20 @@ if TYPE_CHECKING:
 
 
 def log_warning(text: str) -> None:
+    """Send a warning to the logger `agentbus`. This is the default for `on_warning`."""
     import logging
 
     logging.getLogger("agentbus").warning(text)
 
 
 def optional(parse: Callable[[Duration], float], duration: Duration | None) -> float | None:
+    """Parse a duration, and pass None through."""
     return None if duration is None else parse(duration)
 
 
 class Handle:
+    """A handle keeps one session for each thread. `Bus` and `Outbox` are built on it."""
+
     _ON_THIS_HOST = False
 
     def __init__(self, first: Session) -> None:
@@ -48,7 +52,7 @@ class Handle:
         clock: Clock | None = None,
         on_warning: Callable[[str], None] = log_warning,
     ) -> Self:
-        """Open an existing bus. `folder` and `agent` default as on the command line."""
+        """Open an existing bus. `folder` and `agent` have the defaults of `--dir` and `--as`."""
         workspace, local = Workspace.find(folder), cls._ON_THIS_HOST
         session = Session(workspace, Caller(), clock or Clock(), on_warning, local=local)
         try:
@@ -73,7 +77,7 @@ class Handle:
         clock: Clock | None = None,
         on_warning: Callable[[str], None] = log_warning,
     ) -> Self:
-        """Create the bus unless it exists, read any history into its log, and open it."""
+        """Create the bus unless it exists, load any committed history into its log, and open it."""
         from agentbus.bus.creation import create
         from agentbus.history import importing
 
@@ -84,7 +88,7 @@ class Handle:
         return cls.open(workspace.folder, agent, clock=clock, on_warning=on_warning)
 
     def close(self) -> None:
-        """Close every thread's connection."""
+        """Close the connections of all threads."""
         self._closed = True
         for session in list(self._sessions):
             session.close()
@@ -97,21 +101,24 @@ class Handle:
 
     @property
     def agent(self) -> str:
-        """The name that this handle acts under."""
+        """This is the agent name that the handle acts under."""
         return self._first.agent
 
     @property
     def folder(self) -> str:
-        """The state folder, as an absolute path."""
+        """This is the absolute path of the state folder."""
         return self._first.workspace.folder
 
     def persisting(self) -> AbstractContextManager[None]:
-        """In this block and thread, calls wait out an outage of PostgreSQL, and not just 10 s."""
+        """Return a context manager in which this thread's calls wait out a PostgreSQL outage.
+
+        Outside it, a call gives up after 10 s.
+        """
         return self.session.store.reconnecting()
 
     @property
     def session(self) -> Session:
-        """This thread's Session, which is opened on first use.
+        """Return this thread's Session, and open it on first use.
 
         It is for agentbus's own front doors, and is not part of the library's promises.
         """

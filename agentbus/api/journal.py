@@ -1,4 +1,4 @@
-"""The turn journal, and recovery."""
+"""Journal turns, and recover from crashes."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Journal(Handle):
+    """These methods of `Bus` record turns and repair what crashes leave behind."""
+
     def submit_turn(
         self,
         prompt: str,
@@ -28,7 +30,7 @@ class Journal(Handle):
         typed: bool = False,
         pid: int | None = None,
     ) -> Turn:
-        """Sync a prompt to the disk, before work on it starts. Repeating an `id` is harmless."""
+        """Record a prompt durably before work on it starts. Repeating an `id` is harmless."""
         from agentbus.journal import recording, turns
 
         session = self.session
@@ -46,7 +48,10 @@ class Journal(Handle):
         return recording.submit(session, submission, id)
 
     def mark_turn(self, id: str, event: str, reason: str | None = None) -> Turn:
-        """Add `worker_started`, `assistant_started`, `completed` or `interrupted`."""
+        """Record a turn's next event, and return the turn.
+
+        The event is `worker_started`, `assistant_started`, `completed` or `interrupted`.
+        """
         from agentbus.journal import recording
 
         return recording.mark(self.session, id, event, reason)
@@ -59,7 +64,7 @@ class Journal(Handle):
         session_id: str | None = None,
         task: str | None = None,
     ) -> Iterator[Turn]:
-        """Turns, newest first. The state `pending` is any that has not ended."""
+        """Yield turns, newest first. The state `pending` matches every turn that has not ended."""
         from agentbus.journal import turns
 
         wanted = {"agent": agent, "session_id": session_id, "task": task}.items()
@@ -70,13 +75,13 @@ class Journal(Handle):
         )
 
     def turn(self, id: str) -> Turn:
-        """One turn, with its prompt and events."""
+        """Return one turn, with its prompt and its events."""
         from agentbus.journal import turns
 
         return turns.load(self.session.store, id)
 
     def recover(self, *, repair: bool = False) -> list[Finding]:
-        """What crashes have left behind. With `repair`, the safe part is put right."""
+        """Return what crashes have left behind. With `repair`, also apply the safe remedies."""
         from agentbus.upkeep.recovery.recover import recover
 
         return recover(self.session, repair=repair)

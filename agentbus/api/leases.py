@@ -1,4 +1,4 @@
-"""Liveness and claims."""
+"""Send heartbeats, and take leases."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Leases(Handle):
+    """These methods of `Bus` cover heartbeats, leases and leadership."""
+
     def heartbeat(
         self,
         status: str | None = None,
@@ -26,7 +28,10 @@ class Leases(Handle):
         every: Duration = 10,
         on_lost: OnLost | None = None,
     ) -> Heartbeat:
-        """Beat once. Use the result in a `with` block to go on beating and renewing leases."""
+        """Send one heartbeat.
+
+        Use the result in a `with` block to keep sending heartbeats and renewing your leases.
+        """
         from agentbus.bus.heartbeats import Report
         from agentbus.bus.keepalive import Heartbeat
         from agentbus.tasks.heartbeat import beat, first_beat
@@ -47,7 +52,7 @@ class Leases(Handle):
         *,
         every: Duration = 10,
     ) -> Heartbeat:
-        """Beat until process `pid` ends."""
+        """Send heartbeats until the process `pid` ends."""
         from agentbus.bus import watch_pid
 
         with watch_pid.process(pid) as wait_for_end:
@@ -65,14 +70,17 @@ class Leases(Handle):
         limit: int = 0,
         offset: int = 0,
     ) -> list[Agent]:
-        """The agents that have beaten, and are not retired, by name. `limit=0` is all."""
+        """Return the agents that have sent a heartbeat and are not retired, sorted by name.
+
+        `limit=0` returns all of them.
+        """
         from agentbus.bus import heartbeats
 
         page = Page(limit=limit, offset=offset)
         return heartbeats.agents(self.session.store, liveness, status, host, page)
 
     def claim(self, key: str, lease: Duration = 60, *, on_lost: OnLost | None = None) -> Claim:
-        """Take a lease. Use the result in a `with` block to have it renewed and released."""
+        """Take a lease on a key. Use the result in a `with` block to renew and release it."""
         from agentbus.bus import leases
         from agentbus.bus.keepalive import Claim
 
@@ -81,7 +89,7 @@ class Leases(Handle):
         return Claim(lambda: self.session, taken, on_lost)
 
     def renew(self, key: str, token: int | None = None, lease: Duration | None = None) -> Lease:
-        """Extend my lease from now, by `lease` or by as long as before."""
+        """Make your lease last for `lease` from now, or by default for as long as before."""
         from agentbus.bus import leases
 
         renewed = leases.renew(self.session, key, token, optional(positive_seconds, lease))
@@ -89,30 +97,37 @@ class Leases(Handle):
         return renewed
 
     def release(self, key: str, token: int | None = None) -> Lease:
-        """Give up my lease."""
+        """Give up your lease on a key."""
         from agentbus.bus import leases
 
         return leases.release(self.session, key, token)
 
     def claims(self) -> list[Lease]:
-        """Every lease, expired ones too: they are held until someone else takes them."""
+        """Return every lease. An expired lease is listed until another agent takes its key."""
         from agentbus.bus import leases
 
         return leases.listed(self.session.store)
 
     def leadership(self, role: str, wait: Duration | None = None) -> Leadership:
-        """In a `with` block, be the only one in `role`. Entering waits for it, up to `wait`."""
+        """Return a context manager in which this process is the only leader in `role`.
+
+        Entering it waits for the current leader to finish, for at most `wait`.
+        """
         from agentbus.workers.leadership import Leadership
 
         return Leadership(self.session, role, optional(seconds, wait))
 
     def lead(self, role: str, command: Sequence[str], wait: Duration | None = None) -> None:
-        """Run a command as the leader, and again after a lost connection, until it exits."""
+        """Run a command as the only leader in `role`, until the command exits.
+
+        If the connection is lost, the command is stopped, and is run again once this process leads
+        again.
+        """
         from agentbus.workers.leadership import lead
 
         lead(self.session, role, command, optional(seconds, wait))
 
     def _reschedule_heartbeats(self) -> None:
-        """A new lease may be shorter than the time to the next beat."""
+        """Wake the heartbeat threads, since a new lease may expire before their next heartbeat."""
         for heartbeat in list(self._heartbeats):
             heartbeat.nudge()

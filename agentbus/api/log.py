@@ -1,4 +1,4 @@
-"""The log, blobs and the history."""
+"""Read the log, store blobs, and keep the history."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ _ALL_ROWS = 2**31 - 1
 
 
 class Log(Handle):
+    """These methods of `Bus` read, search, export and import the log."""
+
     def log(
         self,
         *,
@@ -35,7 +37,10 @@ class Log(Handle):
         limit: int = 100,
         follow: bool = False,
     ) -> Iterator[Message]:
-        """The last `limit` matches (0 is all), oldest first; with `follow`, each new one too."""
+        """Yield the last `limit` matching messages, oldest first. `limit=0` yields all of them.
+
+        With `follow`, go on to yield each new match as it arrives.
+        """
         from agentbus.bus import log
 
         wanted = log.Filter(
@@ -49,23 +54,26 @@ class Log(Handle):
         return log.read(session, wanted, limit, follow=follow, imported=imported)
 
     def message(self, id_or_seq: str | int) -> Message:
-        """One message of the log."""
+        """Return the message that has this id or seq."""
         from agentbus.bus import log
 
         return log.find(self.session.store, id_or_seq)
 
     def wait_for_news(self, after: int, timeout: Duration | None = None) -> int:
-        """Wait until the log goes past seq `after`, and return its newest seq."""
+        """Wait until the log has a message after the seq `after`, and return the newest seq.
+
+        If `timeout` runs out first, return `after`.
+        """
         from agentbus.bus import log
 
         return log.wait_past(self.session.store, after, optional(seconds, timeout)) or after
 
     def put_blob(self, data: bytes) -> str:
-        """Store bytes, and return their ref."""
+        """Store bytes as a blob, and return the reference that `get_blob` takes."""
         return blobs.put(self.session.store, data)
 
     def get_blob(self, ref: str) -> bytes:
-        """The bytes of a blob, verified."""
+        """Return the bytes of a blob, after checking them against its hash."""
         return blobs.get(self.session.store, ref)
 
     def export(self) -> int:
@@ -73,7 +81,7 @@ class Log(Handle):
         return self.session.export.catch_up()
 
     def snapshot(self, *, commit: bool = False) -> Snapshot:
-        """Write the messages that no segment holds yet to history/."""
+        """Write the messages that are in no segment yet to history/. `commit` also commits them."""
         from agentbus.history import segments
 
         return segments.snapshot(self.session, commit=commit)
@@ -81,13 +89,19 @@ class Log(Handle):
     def export_to(
         self, path: StrPath, *, inline: bool = False, progress: Progress | None = None
     ) -> int:
-        """Write the whole log to a new file, with `inline` its blobs too. Returns the count."""
+        """Write the whole log to a new file, and return the number of messages.
+
+        With `inline`, the file has the contents of blobs in place of their references.
+        """
         from agentbus.history import copying
 
         return copying.export_to(self.session, os.fspath(path), inline=inline, progress=progress)
 
     def import_history(self, *paths: StrPath, progress: Progress | None = None) -> Imported:
-        """Add exported messages to the log, but to no inbox. By default, those of history/."""
+        """Add the messages in exported files to the log, but to no inbox.
+
+        Without `paths`, read the files in history/.
+        """
         from agentbus.history import importing
 
         return importing.import_files(self.session, [os.fspath(each) for each in paths], progress)
@@ -104,7 +118,10 @@ class Log(Handle):
         limit: int = 20,
         progress: Progress | None = None,
     ) -> list[Hit]:
-        """The messages that have all the words, the best first, blobs and the archive included."""
+        """Return the messages that contain all the words, with the best match first.
+
+        Blobs and the archive are searched too.
+        """
         from agentbus.bus.log import Filter
         from agentbus.history.search import search
 
@@ -112,18 +129,18 @@ class Log(Handle):
         return search(self.session, words, wanted, limit, progress)
 
     def thread(self, id_or_seq: str | int) -> list[Message]:
-        """The conversation that a message, or a correlation id, belongs to."""
+        """Return the conversation that a message or a correlation id belongs to."""
         from agentbus.history import threads
 
         return threads.thread(self.session, id_or_seq)
 
     def stats(self, since: Duration | None = None) -> Stats:
-        """Throughput, and the time that tasks spend in each state."""
+        """Return the throughput, the clients' usage, and how long tasks stay in each state."""
         from agentbus.tasks.views import stats
 
         return stats.stats(self.session, since)
 
     def query(self, sql: str, limit: int = 1000) -> Table:
-        """The columns and rows of a SELECT. `limit=0` is all."""
+        """Run a read-only SELECT, and return its columns and rows. `limit=0` returns all rows."""
         most = min(validate.count(limit, "limit") or _ALL_ROWS, _ALL_ROWS)
         return self.session.store.read_only(validate.text(sql, "query"), most)

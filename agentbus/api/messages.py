@@ -1,4 +1,4 @@
-"""Sending and receiving."""
+"""Send and receive messages."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Messages(Leases):
+    """These methods of `Bus` send, read and ack messages."""
+
     def send(
         self,
         type: str = "note",
@@ -30,21 +32,25 @@ class Messages(Leases):
         in_reply_to: str | None = None,
         wait: Duration = 0,
     ) -> Message:
-        """Publish; without `to`, to everyone. Repeating an `id` returns the first message.
+        """Send a message, and return it. Without `to`, it goes to everyone.
 
-        `wait` is for a recipient whose backlog is at `max_backlog`.
+        Repeating an `id` returns the first message. If the recipient has `max_backlog` unacked
+        messages, `wait` is how long to wait for room.
         """
         session = self.session
         draft = sending.draft(session.agent, type, payload, to, id, correlation_id, in_reply_to)
         return sending.send(session, [draft], seconds(wait) if wait else 0)[0]
 
     def send_many(self, messages: Iterable[Mapping[str, object]]) -> list[Message]:
-        """Publish message objects, all or none."""
+        """Send all of these message objects, or none of them if one is refused."""
         session = self.session
         return sending.send(session, sending.drafts(session, enumerate(messages, 1), "message"))
 
     def send_lines(self, text: str, source: str = "the batch", wait: Duration = 0) -> list[Message]:
-        """Publish JSON Lines of message objects, all or none. Errors name `source` and the line."""
+        """Send all the message objects in a text of JSON Lines, or none of them.
+
+        An error names `source` and the line.
+        """
         from agentbus.system.jsonio import parse_lines
 
         session = self.session
@@ -67,11 +73,11 @@ class Messages(Leases):
         return inbox.poll(session, limit, timeout)
 
     def ack(self, seq: int) -> int:
-        """Move my cursor up to `seq`, never back. Returns where it stands."""
+        """Mark messages up to `seq` as handled, and return your cursor, which never goes back."""
         return inbox.ack(self.session, seq)
 
     def unacked(self) -> int:
-        """How many messages wait in my inbox."""
+        """Return the number of messages in your inbox."""
         from agentbus.bus import backlogs
 
         return backlogs.of(self.session.store, self.agent).unacked
@@ -85,9 +91,10 @@ class Messages(Leases):
         timeout: Duration | None = None,
         idle: Duration | None = None,
     ) -> None:
-        """Give each message to a function or a shell command, and ack when it succeeds.
+        """Pass each of your messages to a function or a shell command, and ack it on success.
 
-        `timeout` bounds one run of a shell command. Returns once nothing has come for `idle`.
+        `timeout` limits one run of a shell command. The call returns once no message has come for
+        `idle`.
         """
         from agentbus.bus import listener
 
@@ -101,7 +108,7 @@ class Messages(Leases):
             listener.listen(session, handler, max_attempts, pause, idle_seconds, ensure_lock)
 
     def dead_letters(self, agent: str | None = None) -> list[DeadLetter]:
-        """Messages that `listen` has set aside: one agent's, or everyone's."""
+        """Return the messages that `listen` has set aside, for one agent or for all."""
         from agentbus.bus import dead_letters
 
         return dead_letters.listed(self.session, agent)
@@ -113,7 +120,7 @@ class Messages(Leases):
         return dead_letters.retry(self.session, id_or_seq)
 
     def drop_dead_letter(self, id_or_seq: str | int) -> DeadLetter:
-        """Forget a dead letter. The message stays in the log."""
+        """Discard a dead letter. The message stays in the log."""
         from agentbus.bus import dead_letters
 
         return dead_letters.drop(self.session, id_or_seq)

@@ -1,4 +1,4 @@
-"""File reservations."""
+"""Reserve files."""
 
 from __future__ import annotations
 
@@ -14,34 +14,39 @@ if TYPE_CHECKING:
 
 
 class Reservations(Handle):
+    """These methods of `Bus` reserve files and find overlapping work."""
+
     def reserve(
         self, *patterns: str, shared: bool = False, lease: Duration = "30m"
     ) -> list[Reservation]:
-        """Lease patterns of paths, all or none. Each beat renews them."""
+        """Reserve all of the path patterns, or none. Each heartbeat renews the reservations."""
         from agentbus.tasks import reservations
 
         return reservations.reserve(self.session, patterns, positive_seconds(lease), shared=shared)
 
     def unreserve(self, *patterns: str) -> list[Reservation]:
-        """Give up these reservations; with none named, all of mine."""
+        """Give up these reservations, or all of yours if you name none."""
         from agentbus.tasks import reservations
 
         return reservations.unreserve(self.session, patterns)
 
     def reservations(self) -> list[Reservation]:
-        """Everyone's, by pattern."""
+        """Return every agent's reservations, sorted by pattern."""
         from agentbus.tasks import reservations
 
         return reservations.listed(self.session.store)
 
     def require_unreserved(self, paths: Sequence[str]) -> None:
-        """Raise if another agent has reserved any of these paths, given from the checkout's top."""
+        """Raise an error if another agent has reserved any of these paths.
+
+        The paths are relative to the top of the checkout.
+        """
         from agentbus.tasks import reservations
 
         reservations.require_free(self.session, paths)
 
     def overlaps(self) -> list[Overlap]:
-        """The files that the branches of two open tasks both change."""
+        """Return the files that the branches of two open tasks both change."""
         from agentbus.tasks.views import overlaps
 
         return overlaps.find(self.session)

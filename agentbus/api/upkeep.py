@@ -1,4 +1,4 @@
-"""Upkeep."""
+"""Prune, back up, check and migrate a bus."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Upkeep(Handle):
+    """These methods of `Bus` keep a bus small and healthy."""
+
     def prune(
         self,
         older_than: Duration = "30d",
@@ -25,19 +27,19 @@ class Upkeep(Handle):
         dry_run: bool = False,
         progress: Progress | None = None,
     ) -> Pruned:
-        """Move the old messages that nobody needs to archive.db, and return the space."""
+        """Move old messages that nothing still needs to archive.db, and free their disk space."""
         from agentbus.upkeep import pruning
 
         return pruning.prune(self.session, seconds(older_than), dry_run=dry_run, progress=progress)
 
     def forget(self, agent: str) -> int:
-        """Stop keeping mail for a departed agent. Returns how much it had not read."""
+        """Stop keeping messages for an agent that has left. Return how many it had not acked."""
         from agentbus.upkeep import pruning
 
         return pruning.forget(self.session, agent)
 
     def backup(self, path: StrPath) -> Backup:
-        """Copy the bus to a new folder, as it is at one moment."""
+        """Write a consistent copy of the bus to a new folder."""
         from agentbus.upkeep import backups
 
         return backups.backup(self.session, os.fspath(path))
@@ -49,7 +51,7 @@ class Upkeep(Handle):
         *,
         on_warning: Callable[[str], None] = log_warning,
     ) -> Backup:
-        """Verify a backup, and put it in the place of a folder's bus, which is kept."""
+        """Verify a backup, and replace the bus in `folder` with it. The replaced bus is kept."""
         from agentbus.upkeep import backups
 
         return backups.restore(Workspace.for_init(folder), os.fspath(path), on_warning)
@@ -61,7 +63,7 @@ class Upkeep(Handle):
         fix: bool = False,
         on_warning: Callable[[str], None] = log_warning,
     ) -> list[Finding]:
-        """Check a folder's bus, even one that does not open. With `fix`, do what is safe."""
+        """Check the bus in `folder`, even if it does not open. `fix` applies the safe remedies."""
         from agentbus.upkeep.doctor import doctor
 
         return doctor(Workspace.find(folder), on_warning, fix=fix)
@@ -73,7 +75,7 @@ class Upkeep(Handle):
         *,
         on_warning: Callable[[str], None] = log_warning,
     ) -> Migrated:
-        """Copy a folder's SQLite bus to PostgreSQL, and record that it lives there now."""
+        """Copy the SQLite bus in `folder` to PostgreSQL, and record the move in config.toml."""
         from agentbus.upkeep.migrating import migrate
 
         return migrate(Workspace.find(folder), uri, on_warning)

@@ -1,1 +1,1 @@
-"""The command line: parse, call one method of Bus, render."""
+"""Provide the command line, which parses a command, calls `Bus`, and prints the result."""

@@ -1,4 +1,4 @@
-"""Tasks as text for people: one task, and the `status` board."""
+"""Format one task, or the board of `agentbus status`, as text for people."""
 
 from __future__ import annotations
 
@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
 
 def task_line(task: Task) -> str:
+    """Return one line with a task's name, its state and the reason for that state."""
     return inline(f"{task.name} is {task.state}" + (f": {task.reason}" if task.reason else ""))
 
 
 def task_text(task: Task, *, whole: bool = False) -> str:
+    """Return a task's main fields, one on each line. Long texts are cut unless `whole` is set."""
     longest = None if whole else 100
     fields = {
         "description": shorten(task.description, longest),
@@ -40,6 +42,7 @@ def task_text(task: Task, *, whole: bool = False) -> str:
 
 
 def detail_text(detail: TaskDetail) -> str:
+    """Return the text of `agentbus show`: all of a task's fields, and then its messages."""
     lines = [task_text(detail.task, whole=True)]
     row, task = detail.status, detail.task
     more = {
@@ -57,8 +60,9 @@ def detail_text(detail: TaskDetail) -> str:
 
 
 def task_table(rows: list[TaskStatus]) -> str:
+    """Return the table of `agentbus status`, with one row for each task."""
     return table(
-        ("TASK", "STATE", "FOR", "WORKER", "LIVENESS", "PROGRESS", "UNREAD", "NOTE"),
+        ("TASK", "STATE", "FOR", "WORKER", "LIVENESS", "PROGRESS", "UNACKED", "NOTE"),
         (
             (
                 row.task.name,
@@ -67,7 +71,7 @@ def task_table(rows: list[TaskStatus]) -> str:
                 row.task.worker,
                 _liveness(row),
                 percent(row.progress),
-                _unread(row.mail.unacked, row.mail.oldest_age_s),
+                _unacked(row.mail.unacked, row.mail.oldest_age_s),
                 shorten(_now(row) or row.task.reason or row.task.description, 56),
             )
             for row in rows
@@ -76,7 +80,7 @@ def task_table(rows: list[TaskStatus]) -> str:
 
 
 def attention(board: Board, holds: list[ClientHold]) -> str:
-    """What waits for somebody."""
+    """Return the lines below the table, which list what is waiting for somebody to act."""
     rows, mailboxes = board.rows, board.mailboxes
 
     def waiting(state: str) -> list[str]:
@@ -95,8 +99,8 @@ def attention(board: Board, holds: list[ClientHold]) -> str:
         "Asked to pause": board.paused,
         "Clients on hold": [each.text for each in holds],
         "Stale": [_stale(row) for row in rows if row.stale],
-        "Unread mail": [
-            f"{box.agent} {_unread(box.unacked, box.oldest_unacked_s)}"
+        "Unacked messages": [
+            f"{box.agent} {_unacked(box.unacked, box.oldest_unacked_s)}"
             + ("" if box.known else " [never seen]")
             for box in mailboxes
             if box.unacked
@@ -118,6 +122,7 @@ def _used(detail: TaskDetail) -> str | None:
 
 
 def _now(row: TaskStatus) -> str | None:
+    """Say what a task is doing or waiting for at the moment, if anything is known."""
     if row.requested != row.reached and (row.requested or row.reached == "paused"):
         return f"asked to be {row.requested or 'running'}; is {row.reached or 'not supervised'}"
     if row.unattended:
@@ -129,12 +134,12 @@ def _now(row: TaskStatus) -> str | None:
 
 def _liveness(row: TaskStatus) -> str | None:
     if row.beat is None:
-        return None if row.task.state in (TaskState.QUEUED, *states.ENDED) else "no beat yet"
+        return None if row.task.state in (TaskState.QUEUED, *states.ENDED) else "no heartbeat yet"
     blocked = ", blocked" if row.beat.status == "blocked" else ""
     return f"{row.beat.liveness} {brief(row.beat.age_s)}{blocked}"
 
 
-def _unread(count: int, oldest_s: float | None) -> str | None:
+def _unacked(count: int, oldest_s: float | None) -> str | None:
     return f"{count} for {brief(oldest_s or 0)}" if count else None
 
 

@@ -1,4 +1,4 @@
-"""Every command, by job. A command's module is imported only when it is used."""
+"""List every command by section. A command's module is imported only when it is needed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ from importlib import import_module
 
 from agentbus.cli.spec import Command
 
-# Title in the help, module in commands/, and its commands. `blob put` is the function blob_put.
+# Each entry has a title for `help --all`, a module in commands/, and that module's commands.
+# A command's function has its name with underscores: `blob put` is `blob_put`.
 SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
     ("Set up", "getting_started", ("init", "demo")),
     ("Messages", "messages", ("send", "poll", "ack", "ask", "reply")),
@@ -36,9 +37,9 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
     ),
     ("Look around", "views", ("status", "show", "agents", "claims", "log", "tail")),
     ("Look around", "search", ("search", "thread", "stats", "query")),
-    ("Liveness and claims", "leases", ("heartbeat", "claim", "renew", "release")),
+    ("Heartbeats and leases", "leases", ("heartbeat", "claim", "renew", "release")),
     (
-        "State Hub",
+        "Relay and outbox",
         "outbox",
         (
             *("relay", "outbox enqueue", "outbox status", "outbox list", "outbox show"),
@@ -56,21 +57,23 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
 
 GROUPS = {
     "blob": "Store and fetch bytes by their hash.",
-    "dead-letters": "Look at the messages that `listen` set aside.",
-    "outbox": "Look after the writes that wait for State Hub.",
+    "dead-letters": "Manage the messages that `listen` has set aside.",
+    "outbox": "Manage the queued writes for State Hub or another upstream.",
     "turn": "Journal prompts, so that a crash loses none.",
 }
 
+# These commands' functions have other names, because Python already uses theirs.
 _SHADOWING = {"next": "next_task", "import": "import_history"}
 
 
 def is_prefix(words: list[str], following: str) -> bool:
-    """Whether the next word is still part of the command's name, as in `agents forget`."""
+    """Return whether the following word still belongs to the name, as in `agents forget`."""
     name = " ".join(words)
     return not words or name in GROUPS or (name, following) == ("agents", "forget")
 
 
 def find(name: str) -> Command | None:
+    """Import and return the command with this name, or return None if there is none."""
     for _, module, commands in SECTIONS:
         if name in commands:
             functions = import_module(f"agentbus.cli.commands.{module}")
@@ -80,6 +83,7 @@ def find(name: str) -> Command | None:
 
 
 def by_section() -> dict[str, list[Command]]:
+    """Import every command, and return them under the titles of their sections."""
     sections: dict[str, list[Command]] = {}
     for title, _, names in SECTIONS:
         sections.setdefault(title, []).extend(filter(None, map(find, names)))

@@ -1,6 +1,6 @@
-"""A small parser for well-formed calls, which spares them the import of Typer.
+"""Parse well-formed command lines without Typer, which is slow to import.
 
-It never reports an error: whatever it is unsure of goes to Typer.
+This parser never reports an error. It leaves every command line that it is unsure of to Typer.
 """
 
 from __future__ import annotations
@@ -12,7 +12,10 @@ _GLOBAL_TAKES_VALUE = {each.flags[0]: each.metavar is not None for each in GLOBA
 
 
 def command_first(argv: list[str]) -> tuple[list[str], list[str]]:
-    """Split off the command's words. Global options from before them join its arguments."""
+    """Split a command line into the command's name and its arguments.
+
+    Global options that stand before the name are moved to the arguments.
+    """
     words: list[str] = []
     moved: list[str] = []
     rest = list(argv)
@@ -33,7 +36,7 @@ def command_first(argv: list[str]) -> tuple[list[str], list[str]]:
 
 
 def without_trailing(words: list[str], arguments: list[str]) -> tuple[list[str], list[str] | None]:
-    """Split off the user's own command, if this one takes any."""
+    """Split off the words after `--`, if the command takes another command to run."""
     command = catalog.find(" ".join(words)) if "--" in arguments else None
     if command is None or command.trailing is None:
         return arguments, None
@@ -42,6 +45,7 @@ def without_trailing(words: list[str], arguments: list[str]) -> tuple[list[str],
 
 
 def parse(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
+    """Return the command and its arguments as typed, or None if Typer must decide."""
     command = catalog.find(" ".join(words))
     if command is None or command.name.split() != words:
         return None

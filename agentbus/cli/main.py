@@ -1,4 +1,4 @@
-"""The entry point: choose a lane, run the command, and turn any failure into an exit code."""
+"""Parse the command line, run the command, and turn any failure into an exit code."""
 
 from __future__ import annotations
 
@@ -16,12 +16,14 @@ INTERRUPTED = 130
 
 
 def run() -> NoReturn:
+    """Run `agentbus` with this process's arguments, and exit."""
     code = main(sys.argv[1:])
-    # Everything is closed and flushed. Tearing the interpreter down would add a tenth to a `send`.
+    # Everything is closed and flushed, so skip Python's shutdown. It would slow `send` by a tenth.
     os._exit(code)
 
 
 def main(argv: list[str]) -> int:
+    """Run one command line, and return its exit code."""
     output = Output("--json" in argv[: argv.index("--") if "--" in argv else None])
     try:
         parsed = _parse(argv)
@@ -29,18 +31,18 @@ def main(argv: list[str]) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        return 0  # the reader, such as `head`, has what it wanted
+        return 0  # The reader, such as `head`, has read all that it wants.
     except Exception as error:
         if os.environ.get("AGENTBUS_DEBUG"):
             raise
         explained = _explain(error)
         output.error(explained)
-        # A client takes exit 2 from its hook as the wish to reject the prompt.
+        # A client rejects the user's prompt if its hook exits 2.
         return 0 if _means_hook(argv) else explained.exit_code
 
 
 def _means_hook(argv: list[str]) -> bool:
-    """Also when a wrong option stands before it."""
+    """Return whether the command is `hook`, even if an unknown option stands before it."""
     commands = {name.split()[0] for _, _, names in catalog.SECTIONS for name in names}
     words = fast_parser.command_first(argv)[0]
     if words and words[0] in commands:
@@ -49,6 +51,7 @@ def _means_hook(argv: list[str]) -> bool:
 
 
 def _parse(argv: list[str]) -> tuple[Command, Raw] | None:
+    """Try the fast parser and then Typer. Return None if Typer has answered, as with --help."""
     words, arguments = fast_parser.command_first(argv)
     if words == ["help"]:
         # `help X` means `X --help`. The flag --all matters only when no command is named.
@@ -87,6 +90,7 @@ def _run(command: Command, raw: Raw) -> int:
 
 
 def _explain(error: Exception) -> AgentBusError:
+    """Turn any exception into an error that has a message, a hint and an exit code."""
     if isinstance(error, AgentBusError):
         return error
     if isinstance(error, MemoryError):

@@ -1,4 +1,4 @@
-"""Writing to the terminal: results on stdout, everything else on stderr."""
+"""Write results to stdout, and notes, warnings and errors to stderr."""
 
 from __future__ import annotations
 
@@ -13,22 +13,28 @@ from agentbus.clock import Progress
 from agentbus.errors import AgentBusError
 from agentbus.system import jsonio
 
-# Controls, line separators, the marks that reverse text, and bytes that were not UTF-8.
+# This matches control characters, line separators, text direction marks and undecodable bytes.
 _UNSAFE = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 
 
 def inline(text: str) -> str:
-    """Users' text on one line, unable to steer a terminal or to pass for another line."""
+    """Escape the control characters and line breaks in a user's text.
+
+    The result cannot control a terminal, or pose as another line of output.
+    """
     if text.isprintable():
         return text
     return re.sub(_UNSAFE, lambda hit: hit[0].encode("unicode_escape").decode(), text)
 
 
 def block(text: str) -> str:
+    """Escape the control characters in a user's text, but keep its line breaks."""
     return "\n".join(inline(line.expandtabs()) for line in text.rstrip("\n").split("\n"))
 
 
 class Output:
+    """An Output prints either text for people or, with `--json`, JSON Lines."""
+
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
 
@@ -39,12 +45,14 @@ class Output:
         self.raw(jsonio.dump_line(fields))
 
     def result(self, fields: Mapping[str, object], text: str) -> None:
+        """Print `fields` with `--json`, and otherwise `text`."""
         if self.as_json:
             self.json(fields)
         else:
             self.text(text)
 
     def raw(self, data: bytes) -> None:
+        """Write bytes to stdout without escaping them."""
         _write(sys.stdout, data)
 
     def note(self, text: str) -> None:
@@ -55,13 +63,14 @@ class Output:
 
     @contextmanager
     def progress(self, title: str) -> Iterator[Progress]:
-        """A bar, where a person is there to see it."""
+        """Yield a function that updates a progress bar. The bar is shown only on a terminal."""
         if self.as_json or not (sys.stderr and sys.stderr.isatty()):
             yield lambda done, total: None
             return
 
         @cache
-        def bar() -> Any:  # only when needed: most runs are over before the library has loaded
+        # Create the bar on first use, because most runs take less time than importing rich.
+        def bar() -> Any:
             from rich import console, progress
 
             made = progress.Progress(console=console.Console(stderr=True), transient=True)
@@ -71,7 +80,8 @@ class Output:
             yield lambda done, total: bar()(completed=done, total=total)
 
     def error(self, error: AgentBusError) -> None:
-        # A usage error quotes the arguments, and one of them may be a URI.
+        """Print an error and its hint to stderr, with any database password hidden."""
+        # A usage error quotes the arguments, and one of them may be a URI with a password.
         message = re.sub(r"(postgres\w*:/+[^:\s]*:)\S*@", r"\1***@", inline(error.message))
         hint = inline(error.hint)
         if self.as_json:
@@ -88,12 +98,13 @@ class Output:
     def _to_stderr(self, kind: str, text: str) -> None:
         text = inline(text)
         data = jsonio.dump_line({kind: text}) if self.as_json else f"{kind}: {text}\n".encode()
-        with suppress(OSError):  # a closed stderr must not fail work that has committed
+        # A closed stderr must not fail a command whose work is already committed.
+        with suppress(OSError):
             _write(sys.stderr, data)
 
 
 def _write(stream: TextIO | None, data: bytes) -> None:
-    # UTF-8 whatever the locale, and flushed, since a pipe's reader may be waiting for this line.
+    """Write bytes, so that the locale has no effect, and flush them for a reader that waits."""
     if stream is not None:
         stream.buffer.write(data)
         stream.buffer.flush()

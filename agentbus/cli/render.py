@@ -1,4 +1,4 @@
-"""Messages, leases and tables as text for people."""
+"""Format messages, tables and findings as text for people."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from agentbus.system import jsonio
 if TYPE_CHECKING:
     from agentbus.upkeep.recovery.findings import Finding
 
-_LATEST_LOCAL_TIME = 2**35  # past this, localtime may overflow
+_LATEST_LOCAL_TIME = 2**35  # `time.localtime` may overflow for later times.
 
 
 class _Result(Protocol):
@@ -24,6 +24,7 @@ Item = TypeVar("Item", bound=_Result)
 
 
 def message_line(message: Message, longest: int | None = None) -> str:
+    """Return a message as one line, with at most `longest` characters of its content."""
     when = time.localtime(min(max(message.ts_ms // 1000, 0), _LATEST_LOCAL_TIME))
     today = when[:3] == time.localtime()[:3]
     clock = time.strftime("%H:%M:%S" if today else "%Y-%m-%d %H:%M:%S", when)
@@ -44,6 +45,7 @@ def _body(message: Message) -> str:
 
 
 def messages(output: Output, found: Iterable[Message], longest: int | None = None) -> None:
+    """Print each message as a line of text or of JSON."""
     for message in found:
         if output.as_json:
             output.json(message.to_dict())
@@ -56,14 +58,17 @@ def shorten(text: str, longest: int | None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 task" or "2 tasks"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def tally(counts: Mapping[str, int]) -> str:
+    """Join the counts that are not zero, as in "2 QUEUED, 1 FAILED"."""
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
 
 
 def fields_text(title: str, fields: Mapping[str, object]) -> str:
+    """Return a title, and below it one line for each field that has a value."""
     lines = [f"  {name:<12} {inline(str(value))}" for name, value in fields.items() if value]
     return "\n".join([inline(title), *lines])
 
@@ -73,6 +78,7 @@ def percent(progress: float | None) -> str | None:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return aligned columns, with "-" in each cell that is None."""
     from tabulate import tabulate
 
     cells = [["-" if cell is None else inline(str(cell)) for cell in row] for row in rows]
@@ -86,6 +92,7 @@ def listing(
     cells: Callable[[Item], Sequence[object]],
     if_empty: str,
 ) -> None:
+    """Print the items as JSON Lines or as a table. An empty table is replaced by `if_empty`."""
     if output.as_json:
         for item in items:
             output.json(item.to_dict())
@@ -95,6 +102,7 @@ def listing(
 
 
 def findings(output: Output, found: Sequence[Finding], if_empty: str) -> None:
+    """Print each finding of `recover` or `doctor`, with its remedy."""
     for each in found:
         head = inline(f"[{each.status}] {each.kind} {each.subject}: {each.problem}")
         done = "Applied: " if each.status == "repaired" else ""

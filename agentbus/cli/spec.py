@@ -1,4 +1,4 @@
-"""How a command is declared, once, for both the short lane and Typer."""
+"""Declare a command's parameters once, for both the fast parser and Typer."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from agentbus.errors import InputError
 
 Function = Callable[..., None]
 Raw = Mapping[str, "str | bool | list[str] | None"]
-"""Arguments as typed, by parameter name."""
+"""This maps each parameter's name to what the user typed for it."""
 
 
 class Parameter:
-    """A positional argument if it has no `flags`, and a switch if it has no `metavar`."""
+    """A parameter is positional if it has no `flags`, and is a switch if it has no `metavar`."""
 
     def __init__(
         self,
@@ -34,6 +34,7 @@ class Parameter:
         self.repeats = repeats
 
     def value(self, typed: str | bool | list[str] | None) -> object:
+        """Convert what the user typed, or else the default, to the value that the command gets."""
         if self.repeats:
             return typed or []
         if self.metavar is None:
@@ -49,6 +50,7 @@ class Parameter:
 def argument(
     metavar: str, help: str, *, required: bool = True, parse: Callable[[str], object] = str
 ) -> Any:
+    """Declare a positional argument."""
     return Parameter((), metavar, help, None, required, parse)
 
 
@@ -61,24 +63,27 @@ def option(
     required: bool = False,
     parse: Callable[[str], object] = str,
 ) -> Any:
+    """Declare an option that takes a value. `flags` has its spellings, separated by spaces."""
     return Parameter(tuple(flags.split()), metavar, help, default, required, parse)
 
 
 def repeated(flags: str, metavar: str, help: str) -> Any:
+    """Declare an option that may be given several times. Its value is a list."""
     return Parameter(tuple(flags.split()), metavar, help, repeats=True)
 
 
 def arguments(metavar: str, help: str, *, required: bool = True) -> Any:
-    """The only positional argument, any number of times."""
+    """Declare a list of positional arguments. The command can then have no other positional."""
     return Parameter((), metavar, help, required=required, repeats=True)
 
 
 def flag(names: str, help: str) -> Any:
+    """Declare an option that takes no value."""
     return Parameter(tuple(names.split()), None, help)
 
 
 def trailing(help: str, *, required: bool = True) -> Any:
-    """The words after `--`, which neither lane sees. The parameter is called `argv`."""
+    """Declare the words after `--`, which neither parser reads. Name the parameter `argv`."""
     return Parameter((), "-- CMD...", help, required=required, repeats=True)
 
 
@@ -90,7 +95,10 @@ GLOBALS: dict[str, Parameter] = {
 
 
 class Command:
-    """A function's docstring is its help: a summary, details, and examples that start with `$`."""
+    """A command is a function whose keyword defaults declare its parameters.
+
+    The function's docstring is the help: a summary, details, and examples that start with `$`.
+    """
 
     def __init__(self, name: str, function: Function) -> None:
         self.name = name
@@ -101,6 +109,7 @@ class Command:
 
     @property
     def paragraphs(self) -> list[str]:
+        """Return the paragraphs of the help, without the examples. The first is the summary."""
         blocks = (self.function.__doc__ or "").split("\n\n")
         return [" ".join(block.split()) for block in blocks if not block.lstrip().startswith("$")]
 
@@ -111,12 +120,14 @@ class Command:
 
 
 def integer(text: str) -> int:
+    """Parse a whole number that is not negative, and that fits in a database column."""
     if not (text.isascii() and text.isdigit() and len(text) < 19):
         raise InputError(f"{text!r} is not a whole number", "Give digits only, at most 18.")
     return int(text)
 
 
 def signed(text: str) -> int:
+    """Parse a whole number that may be negative."""
     return -integer(text[1:]) if text.startswith("-") else integer(text)
 
 

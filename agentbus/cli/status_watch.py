@@ -1,4 +1,7 @@
-"""`status --watch`. A screen shows the ages ticking; a pipe gets only what has really changed."""
+"""Repeat the output of `status` for `--watch`.
+
+A terminal is redrawn every second, so that ages stay current. A pipe gets only real changes.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,10 @@ def task_list(
 
 
 def changed_tasks(call: Call, read: Callable[[], list[TaskStatus]]) -> None:
-    """The last line about a task is the truth, so one that leaves the list gets a line too."""
+    """Print a line of JSON for each task that changes.
+
+    A task that leaves the list gets a line too, so that a reader does not keep its outdated state.
+    """
     shown: dict[str, object] = {}
     for rows in _readings(call, read):
         facts = {row.task.name: _facts(row) for row in rows}
@@ -64,6 +70,7 @@ def _keep_showing(
 
 
 def _readings(call: Call, read: Callable[[], T]) -> Iterator[T]:
+    """Yield `read()` at once, and again after each new message or second."""
     seq = 0
     while True:
         yield read()
@@ -78,7 +85,7 @@ def _board_facts(seen: BoardWithHolds) -> object:
 
 
 def _facts(row: TaskStatus) -> object:
-    """All of it but the ages."""
+    """Return the parts of a task's row that do not change merely because time passes."""
     liveness = row.beat and row.beat.liveness
     waits = [(each.kind, each.task, each.failed) for each in row.waits_for]
     control = row.requested, row.reached

@@ -1,4 +1,4 @@
-"""Help, usage errors and shell completion, from Typer. It parses; it runs no command."""
+"""Use Typer for help, usage errors and shell completion. Typer parses, but runs no command."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _FIRST_WORDS = [name.split()[0] for _, _, names in catalog.SECTIONS for name in 
 
 
 def _without_types(parameters: list[Any]) -> list[Any]:
-    """Or the help would show `<bool>` as if a flag took a value, and `<str>` beside a number."""
+    """Hide the types in the help, where `<bool>` would suggest that a flag takes a value."""
     for each in parameters:
         if isinstance(each, TyperArgument):
             vars(each)["display_type_rich"] = lambda ctx: None
@@ -69,7 +69,7 @@ class _Root(_Group):
 
 
 def parse(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
-    """None when Typer has answered by itself, as with --help."""
+    """Return the command and its arguments, or None if Typer has answered, as with --help."""
     app = build()
     if not words and set(arguments) & set(_HELP_FLAGS):
         app.lists_all, app.as_json = "--all" in arguments, "--json" in arguments
@@ -78,6 +78,7 @@ def parse(words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
 
 
 def parse_with(app: Any, words: list[str], arguments: list[str]) -> tuple[Command, Raw] | None:
+    """Parse with an app from `build`, and raise Typer's usage errors as InputError."""
     try:
         parsed = app.main([*words, *arguments], prog_name="agentbus", standalone_mode=False)
     except typer.TyperException as error:
@@ -92,6 +93,7 @@ def parse_with(app: Any, words: list[str], arguments: list[str]) -> tuple[Comman
 
 
 def build() -> Any:
+    """Build the Typer app, with every command of the catalog."""
     app = typer.Typer(
         cls=_Root,
         help=overview.ABOUT,
@@ -160,6 +162,7 @@ def _returning(command: Command) -> Callable[..., object]:
 def _with_signature(
     function: Callable[..., object], parameters: dict[str, Parameter], **extra: tuple[Any, Any]
 ) -> Callable[..., object]:
+    """Give `function` the signature from which Typer reads these parameters."""
     declared = {name: _declare(name, each) for name, each in parameters.items()} | extra
     signature = inspect.Signature(
         [
@@ -172,14 +175,17 @@ def _with_signature(
 
 
 def _declare(name: str, parameter: Parameter) -> tuple[Any, Any]:
-    """Everything is text to Typer, so that both lanes share one conversion."""
+    """Return a parameter's type and default for Typer.
+
+    Values stay text, so that both parsers leave the conversion to `Parameter.value`.
+    """
     help = parameter.help
     panel = "Global options" if name in GLOBALS else None
     if parameter.metavar is None:
         return bool, typer.Option(False, *parameter.flags, help=help, rich_help_panel=panel)
     if parameter.repeats and not parameter.flags:
         given = ... if parameter.required else None
-        name = (parameter.metavar or "").rstrip(".")  # Typer adds the dots
+        name = (parameter.metavar or "").rstrip(".")  # Typer adds the dots itself.
         return list[str] | None, typer.Argument(given, metavar=name, help=help)
     if parameter.repeats:
         return list[str] | None, typer.Option(

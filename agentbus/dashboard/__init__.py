@@ -1,1 +1,1 @@
-"""`ui`: one read-only page about the bus."""
+"""Show the bus on one read-only web page, for `agentbus ui`."""

@@ -1,4 +1,4 @@
-"""The page's server. Every route only reads."""
+"""Serve the dashboard. Every route only reads from the bus."""
 
 from __future__ import annotations
 
@@ -27,11 +27,13 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_REDRAW_SECONDS = 2  # beats and leases change with no message
-_REST_SECONDS = 0.2  # so that a busy bus is not redrawn for each one
+_REDRAW_SECONDS = 2  # Heartbeats and leases change without a message that would wake us.
+_REST_SECONDS = 0.2  # This pause keeps a busy bus from causing a redraw for every message.
 
 
 def serve(bus: Bus, outbox: Outbox, port: int, on_ready: Callable[[str], object]) -> None:
+    """Serve the page on loopback until stopped. `on_ready` gets the URL once the port is open."""
+
     def file(request: Request) -> Response:
         path = Path(__file__).with_name(_FILES[request.url.path])
         return Response(path.read_bytes(), media_type=_TYPES[path.suffix], headers=_HEADERS)

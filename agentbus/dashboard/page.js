@@ -1,4 +1,4 @@
-// Users' text only ever becomes a text node.
+// Draw the dashboard. Users' text goes only into text nodes, so it cannot inject markup.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -27,7 +27,7 @@ function brief(seconds) {
   return `${Math.floor(seconds / size)}${unit}`;
 }
 
-// Only when its data has changed, so that a selection or a focus survives.
+// Redraw an element only if its data has changed, so that a selection or the focus survives.
 function draw(id, data, build) {
   const text = JSON.stringify(data);
   if (drawn[id] !== text) byId(id).replaceChildren(...[build(data)].flat());
@@ -109,17 +109,17 @@ function show(state) {
   byId("folder").textContent = state.folder;
   draw("holds", state.holds, (holds) => holds.map((text) => make("p", "text", badge("on hold", "warn"), ` ${text}`)));
   draw("tasks", [state.counts, state.tasks], columns);
-  const beating = new Set(state.agents.map((each) => each.agent));
-  const silent = state.mailboxes.filter((each) => !beating.has(each.agent));
+  const alive = new Set(state.agents.map((each) => each.agent));
+  const silent = state.mailboxes.filter((each) => !alive.has(each.agent));
   draw("agents", [...state.agents, ...silent], (agents) => table(
-    ["Agent", "Last beat", "Doing", "Unread"],
+    ["Agent", "Last heartbeat", "Doing", "Unacked"],
     agents.map((each) => [
       each.agent,
       each.liveness ? badge(`${each.liveness} ${brief(each.age_s)}`, TONES[each.liveness]) : quiet("never"),
       [each.status, each.task].filter(Boolean).join(" "),
       each.unacked ? `${each.unacked.toLocaleString()} for ${brief(each.oldest_unacked_s)}` : "",
     ]),
-    "No agent is beating.",
+    "No agent has sent a heartbeat.",
   ));
   draw("reservations", state.reservations, (all) => table(
     ["Pattern", "Holder", "Mode"],

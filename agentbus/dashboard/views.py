@@ -1,4 +1,4 @@
-"""What the page shows, as JSON. Each part is cut to a size that does not grow with the bus."""
+"""Build the JSON that the dashboard shows. Each list has a limit, however large the bus is."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _TEXT = 400
 
 
 def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
+    """Return everything on the page except the messages."""
     board = bus.board()
     conflicts = islice(outbox.list("conflict"), _LISTED)
     rows = board.rows[: 3 * _LISTED]
@@ -45,6 +46,7 @@ def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
 
 
 def feed(bus: Bus, wanted: log.Filter) -> list[dict[str, Any]]:
+    """Return the latest messages that match a filter, newest first."""
     return [_message(each) for each in log.latest(bus.session.store, wanted, _LISTED)]
 
 

@@ -1,1 +1,1 @@
-"""`agentbus demo`: real workers, real git, and a scratch folder."""
+"""Run real workers on a scratch git repository, for `agentbus demo`."""

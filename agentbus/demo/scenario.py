@@ -1,4 +1,4 @@
-"""The orchestrator's side of the demo. It types the commands that a person would."""
+"""Play the orchestrator in the demo, by running the commands that a person would type."""
 
 from __future__ import annotations
 
@@ -25,6 +25,10 @@ _TIMEOUT_SECONDS = 60
 
 
 def play(say: Callable[[str], None], *, keep: bool) -> dict[str, object]:
+    """Run the demo in a temporary folder, and return each task's final state.
+
+    `say` prints the narration. The folder is removed afterwards, unless `keep` is set.
+    """
     folder = Path(tempfile.mkdtemp(prefix="agentbus-demo-")).resolve()
     try:
         states = _Demo(folder, say).play()
@@ -40,7 +44,7 @@ class _Demo:
     def __init__(self, folder: Path, say: Callable[[str], None]) -> None:
         self._folder = folder
         self._say = say
-        # Nothing of the user's may leak in: not their bus, their hooks or their signing key.
+        # The demo must not use the user's own bus, git hooks or signing key.
         self._env = {
             name: value
             for name, value in os.environ.items()
@@ -130,9 +134,10 @@ class _Demo:
         return True
 
     def _show(self, *argv: str) -> None:
+        """Run a command, and print it with its output as a shell would show them."""
         lines = self._run(*argv).replace(f"{self._folder}/", "").rstrip().split("\n")
         if argv[1] in ("approve", "request-changes", "merge"):
-            del lines[1:]  # the new state is the news
+            del lines[1:]  # The first line gives the new state, which is all that matters here.
         self._say("\n".join([f"\n$ {shlex.join(argv)}", *lines]))
 
     def _run(self, program: str, *args: str) -> str:
@@ -150,6 +155,7 @@ class _Demo:
 
 
 def _with_this_python(*argv: str) -> list[str]:
+    """Replace `agentbus` and `python` with this interpreter, since PATH may have neither."""
     ours = {"agentbus": [sys.executable, "-m", "agentbus"], "python": [sys.executable]}
     return [word for each in argv for word in ours.get(each, [each])]
 

@@ -1,4 +1,4 @@
-"""A scripted stand-in for a coding agent. It runs as a process in its task's worktree."""
+"""Play a coding agent in the demo. This script runs as a process in its task's worktree."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ TIMEOUT = "60s"
 
 
 def greeting(bus: Bus) -> None:
+    """Write the function, and answer another worker's question about it."""
     _commit("greet.py", 'def greet(name):\n    return f"Hello, {name}!"\n', "Add greet()")
     bus.reply(_next(bus, "question").id, "greet(name), in greet.py")
 
 
 def command(bus: Bus) -> None:
+    """Ask what to call, write the command, and tell the docs worker how to run it."""
     answer = bus.ask("What should I call?", to="worker-greeting", wait=TIMEOUT)
     function = answer.payload["text"].split("(")[0]
     source = f"import sys\n\nfrom greet import {function}\n\nprint({function}(sys.argv[1]))\n"
@@ -27,6 +29,7 @@ def command(bus: Bus) -> None:
 
 
 def docs(bus: Bus) -> None:
+    """Write the README from the usage that another worker sends."""
     usage = _next(bus, "note").payload["text"]
     _commit("README.md", f"# hello\n\n{usage}\n", "Describe the usage")
 
@@ -37,13 +40,16 @@ def revise_docs() -> None:
 
 
 def tests(bus: Bus) -> None:
-    """Under `work`, which commits and hands in what this leaves."""
+    """Write half a test and wait to be killed, or finish the test in the next attempt.
+
+    This task runs under `work`, which commits the file and hands it in.
+    """
     draft = Path("test_greet.py")
     if not draft.exists():
         draft.write_text("from greet import greet\n")
         print("Wrote the first half.", flush=True)
         bus.progress(0.5)
-        _next(bus, "mail that never comes")
+        _next(bus, "message that never comes")
     print("Found the first half, and wrote the second.")
     draft.write_text(draft.read_text() + '\nassert greet("you") == "Hello, you!"\n')
 
@@ -68,6 +74,7 @@ def main() -> None:
 
 
 def _next(bus: Bus, type: str) -> Message:
+    """Ack messages until one of this type arrives, and return that message."""
     while found := bus.poll(1, wait=TIMEOUT):
         bus.ack(found[0].seq)
         if found[0].type == type:

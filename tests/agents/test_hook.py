@@ -55,7 +55,8 @@ def test_a_flood_stays_under_the_cap_and_no_ack_is_suggested_past_what_was_shown
     other.send_many([{"to": "me", "text": "x" * 100}] * 9999)
     shown = me.hook(**TOOL)
     last = json.loads(shown.split("\n")[-2])["seq"]
-    assert len(shown.encode()) < 4000 and "10,000 are unread" in shown and f"ack {last}`" in shown
+    assert len(shown.encode()) < 4000 and "10,000 are unacked" in shown and f"ack {last}`" in shown
+    assert f"`agentbus poll --ack {last}`" in shown
     assert me.hook(**TOOL) == ""
     other.send("note", "new", to="me")
     later = me.hook(**TOOL)

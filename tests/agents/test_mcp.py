@@ -65,7 +65,7 @@ def test_the_inbox_waits_stays_under_its_cap_and_nothing_unseen_is_acked(site):
         assert '"text":"end"' in await call("inbox", seq=first.seq, offset=1_000_000)
         last = other.send_many([{"to": me, "text": "x" * 500}] * 9999)[-1]
         shown = await call("inbox")
-        assert len(shown) < 17_000 and "10,000 are unread" in shown
+        assert len(shown) < 17_000 and "10,000 are unacked" in shown
         assert "not been shown" in await call("ack", True, seq=last.seq)
         await call("ack", seq=json.loads(shown.split("\n")[-2])["seq"])
         assert site.open(me).unacked() == 10_000 - (len(shown.split("\n")) - 2)
@@ -112,6 +112,6 @@ def test_the_inbox_shows_a_retried_dead_letter(site):
         bus.retry_dead_letter(sent.seq)
         assert "poison" in await call("inbox")
         await call("ack", seq=sent.seq)
-        assert "No mail" in await call("inbox")
+        assert "No messages" in await call("inbox")
 
     session(site, script)

@@ -49,7 +49,7 @@ def result_or_clear_error(kind=InputError):
 @given(
     st.sampled_from(COMMANDS), st.lists(st.sampled_from([*WORDS, "--", "-"]) | any_text, max_size=5)
 )
-def test_the_short_lane(command, rest):
+def test_the_fast_parser(command, rest):
     words, arguments = fast_parser.command_first([*command.name.split(), *rest])
     if parsed := fast_parser.parse(words, fast_parser.without_trailing(words, arguments)[0]):
         for name, each in parsed[0].own.items():

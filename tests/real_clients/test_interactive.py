@@ -108,7 +108,7 @@ def test_codex_is_not_woken_for_mail_that_it_has_had_since(machine, client, open
     window = open_window()
     slow = Shell("agentbus send to-everyone --as other; sleep 14")
     converse(machine, window, "one", slow)
-    window.wait_for("has had that mail")
+    window.wait_for("has already seen those")
     assert heard(machine, "one", "to-everyone") and len(machine.model.asked("one")) == 2
 
 

@@ -1,1 +1,1 @@
-"""The commands. Each is a function whose keyword defaults declare its arguments."""
+"""Define the commands. Each is a function, and its docstring is its help."""

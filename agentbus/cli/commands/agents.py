@@ -1,3 +1,5 @@
+"""Define the commands that connect coding clients, and `ui`."""
+
 from __future__ import annotations
 
 import os
@@ -11,16 +13,15 @@ from agentbus.workspace import Workspace
 def setup(
     call: Call,
     *,
-    target: str = argument(
-        "TARGET", "`claude`, `codex`, `gemini`, or `git` for the guard of reservations."
-    ),
+    target: str = argument("TARGET", "`claude`, `codex`, `gemini`, or `git` for the commit guard."),
     dry_run: bool = flag("--dry-run", "Show what would change."),
-    remove: bool = flag("--remove", "Take our part out again."),
+    remove: bool = flag("--remove", "Remove what `setup` added."),
 ) -> None:
-    """Add the hooks, the MCP server and a short guide to this project's files.
+    """Connect a coding client to the bus, or install the commit guard.
 
-    It also allows the bus's own tools and commands, except those that run another command.
-    What is there is kept, and running it again changes nothing.
+    For a client, it adds hooks, the MCP server and a short guide to this project's files. It also
+    lets the client use agentbus's tools and commands without asking, except commands that can run
+    another command. The rest of each file is kept, and a second run changes nothing.
 
     $ agentbus setup claude
     $ agentbus setup git --dry-run
@@ -41,7 +42,7 @@ def setup(
 
 
 def prime(call: Call) -> None:
-    """Print the short guide that an agent needs: its name, its task and the main commands.
+    """Print a short guide for an agent, with its name, its task and the main commands.
 
     $ agentbus prime
     """
@@ -50,9 +51,9 @@ def prime(call: Call) -> None:
 
 
 def mcp(call: Call) -> None:
-    """Serve the bus's tools to an agent over MCP, on stdio.
+    """Offer the bus to a coding client as MCP tools, on stdio.
 
-    It keeps the agent's heartbeat and leases alive, and replays its queued writes.
+    While it runs, it sends the agent's heartbeats, renews its leases, and replays the outbox.
 
     $ agentbus mcp
     """
@@ -67,7 +68,8 @@ def mcp(call: Call) -> None:
     from agentbus.agents.mcp_connection import Connections
 
     for name, value in list(os.environ.items()):
-        if value == f"${{{name}:-}}":  # as `setup` wrote it, from a client that fills in nothing
+        # Some clients pass on the placeholder that `setup` wrote, without filling it in.
+        if value == f"${{{name}:-}}":
             del os.environ[name]
     with Connections(call.folder, call.agent) as connections:
         serve(connections)
@@ -76,9 +78,11 @@ def mcp(call: Call) -> None:
 def ui(
     call: Call,
     *,
-    port: int = option("--port", "N", "0 takes any free one.", default="18090", parse=integer),
+    port: int = option(
+        "--port", "N", "The port. 0 takes any free port.", default="18090", parse=integer
+    ),
 ) -> None:
-    """Serve a live, read-only page about the bus, on loopback.
+    """Serve a live, read-only dashboard of the bus on 127.0.0.1.
 
     $ agentbus ui
     """

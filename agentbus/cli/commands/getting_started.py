@@ -1,3 +1,5 @@
+"""Define `init` and `demo`."""
+
 from __future__ import annotations
 
 import os
@@ -12,7 +14,8 @@ from agentbus.workspace import checkout_of
 def init(call: Call) -> None:
     """Create the bus for this repository or folder.
 
-    It makes `.worker-state/` at the top of the main checkout. Running it again changes nothing.
+    It creates the state folder, `.worker-state/`, at the top of the main checkout. A second run
+    changes nothing.
 
     $ agentbus init
     $ agentbus init --dir ~/buses/nightly
@@ -29,7 +32,7 @@ def init(call: Call) -> None:
 
 
 def demo(call: Call, *, keep: bool = flag("--keep", "Keep the scratch repository.")) -> None:
-    """Watch workers finish four tasks in a scratch repository, though one is killed.
+    """Watch workers finish four tasks in a scratch repository, though one worker is killed.
 
     Your own repository and bus are not touched.
 

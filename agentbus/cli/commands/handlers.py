@@ -1,3 +1,5 @@
+"""Define `listen`, and the commands for its dead letters."""
+
 from __future__ import annotations
 
 from agentbus.cli import render
@@ -13,10 +15,14 @@ def listen(
     *,
     command: str = option("--exec", "CMD", "The handler, a shell command.", required=True),
     max_attempts: int = option(
-        "--max-attempts", "N", "Tries before a message is set aside.", default="3", parse=integer
+        "--max-attempts", "N", "How often to try each message.", default="3", parse=integer
     ),
     backoff: float = option(
-        "--backoff", "DUR", "The first pause, which then doubles.", default="1s", parse=seconds
+        "--backoff",
+        "DUR",
+        "The wait before the first retry. It doubles each time.",
+        default="1s",
+        parse=seconds,
     ),
     timeout: float | None = option(
         "--timeout",
@@ -27,14 +33,15 @@ def listen(
     idle: float | None = option(
         "--idle",
         "DUR",
-        "Exit once nothing has come for this long; 0 drains the inbox.",
+        "Exit after this long without a message. 0 exits once the inbox is empty.",
         parse=seconds,
     ),
 ) -> None:
-    """Run a command for each of my messages, and ack when it exits 0.
+    """Run a command for each of your messages, and ack the message if the command exits 0.
 
-    The handler gets the message's JSON on stdin. A message that keeps failing becomes a dead
-    letter, and later mail flows. A listener beats while it runs, and an agent can have only one.
+    The command, or handler, gets the message as JSON on stdin. A message that keeps failing is set
+    aside as a dead letter, so that later messages are still handled. `listen` sends heartbeats
+    while it runs. An agent can have only one listener.
 
     $ agentbus listen --as tester --exec ./on-message.sh
     $ agentbus listen --as archiver --exec 'cat >> seen.jsonl' --idle 0
@@ -46,7 +53,7 @@ def listen(
 
 
 def dead_letters_list(
-    call: Call, *, agent: str | None = option("--agent", "NAME", "Only this agent's.")
+    call: Call, *, agent: str | None = option("--agent", "NAME", "Only this agent's dead letters.")
 ) -> None:
     """List the messages whose handler kept failing.
 
@@ -78,7 +85,7 @@ def dead_letters_retry(call: Call, *, message: str = _MESSAGE) -> None:
 
 
 def dead_letters_drop(call: Call, *, message: str = _MESSAGE) -> None:
-    """Forget a dead letter. The message stays in the log.
+    """Discard a dead letter. The message stays in the log.
 
     $ agentbus dead-letters drop 42
     """

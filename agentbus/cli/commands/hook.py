@@ -1,3 +1,5 @@
+"""Define `hook`. It has a module to itself, so that it loads no other command."""
+
 from __future__ import annotations
 
 import json
@@ -18,20 +20,21 @@ _MAX_EVENT_BYTES = 64 << 20
 def hook(
     call: Call,
     *,
-    wait: bool = flag("--wait", "Wait for mail, and wake the idle client."),
+    wait: bool = flag("--wait", "Wait for a message, and wake the idle client."),
 ) -> None:
-    """Serve one hook event of a coding client, given as JSON on stdin.
+    """Handle one hook event of a coding client, given as JSON on stdin.
 
-    It beats, shows new mail once, and journals prompts. It acks nothing, and exits 0 whatever goes
-    wrong. Only `--wait` exits 2, with mail, which is how Claude Code is woken.
-    `agentbus setup` installs it.
+    `agentbus setup` makes the client run this command. It sends a heartbeat, shows each new message
+    to the agent once, and journals prompts. It acks nothing, and exits 0 even if something goes
+    wrong. The exception is `--wait`, which exits 2 when a message arrives, because that wakes
+    Claude Code.
 
     $ agentbus hook
     """
     try:
         if sys.stdin.isatty():
             raise AgentBusError("this command reads a client's event from stdin")
-        # The standard library's parser, which loads sooner.
+        # The standard library's parser is used because it loads faster than orjson.
         event = dict(json.loads(read_input("-", _MAX_EVENT_BYTES)))
         with closing(Hook(event, call.folder, call.agent, lambda warning: None)) as serving:
             if wait and (messages := serving.wait_for_messages()):
@@ -39,7 +42,7 @@ def hook(
                 call.exit_code = _WAKES_THE_AGENT
             elif not wait and (answer := serving.answer()):
                 call.json(answer)
-    except Exception as error:  # any other exit code could reject the user's prompt
+    except Exception as error:  # Any exit code but 0 could reject the user's prompt.
         if os.environ.get("AGENTBUS_DEBUG"):
             raise
         if getattr(error, "code", None) != "no_bus":

@@ -1,3 +1,5 @@
+"""Define the commands for a bus that several hosts share."""
+
 from __future__ import annotations
 
 from agentbus.api import Bus
@@ -8,7 +10,7 @@ from agentbus.clock import brief, seconds
 
 
 def fleet(call: Call) -> None:
-    """Count tasks by state, and agents by liveness and host; list the hosts' outboxes.
+    """Count the tasks by state and the agents by liveness and host, and list each host's outbox.
 
     $ agentbus fleet
     """
@@ -18,7 +20,7 @@ def fleet(call: Call) -> None:
         rows = ((h.host, h.agents, h.working, *h.liveness.values()) for h in totals.hosts)
         parts.append(render.table(("HOST", "AGENTS", "WORKING", *totals.liveness), rows))
     if totals.relays:
-        headers = ("OUTBOX ON", "PENDING", "CONFLICTS", "HUB", "RELAY")
+        headers = ("OUTBOX ON", "PENDING", "CONFLICTS", "UPSTREAM", "RELAY")
         cells = (
             (
                 *(f"{each.host}:{each.folder}", each.pending, each.conflicts),
@@ -34,13 +36,16 @@ def fleet(call: Call) -> None:
 def lead(
     call: Call,
     *,
-    role: str = argument("ROLE", "Any name for what only one process may do."),
-    wait: float | None = option("--wait", "DUR", "Exit 8 if I do not lead by then.", parse=seconds),
-    argv: list[str] = trailing("Its exit code is passed on."),
+    role: str = argument("ROLE", "Any name for a job that only one process may do at a time."),
+    wait: float | None = option(
+        "--wait", "DUR", "Exit 8 if not the leader after this long.", parse=seconds
+    ),
+    argv: list[str] = trailing("`lead` exits with this command's exit code."),
 ) -> None:
-    """Wait until I am the only one in a role, then run a command.
+    """Wait until no other process leads a role, and then run a command as its leader.
 
-    If the connection to PostgreSQL is lost, the command is stopped, and I wait my turn again.
+    If the connection to PostgreSQL is lost, the command is stopped, and `lead` waits to become the
+    leader again.
 
     $ agentbus lead merger -- ./merge-loop.sh
     """
@@ -49,12 +54,14 @@ def lead(
 
 
 def migrate(
-    call: Call, *, to: str | None = option("--to", "URI", "By default, `AGENTBUS_DB_URI`.")
+    call: Call,
+    *,
+    to: str | None = option("--to", "URI", "The database. By default, `AGENTBUS_DB_URI`."),
 ) -> None:
-    """Copy this SQLite bus to PostgreSQL, and record in config.toml that it lives there now.
+    """Copy this SQLite bus to PostgreSQL, and record the move in config.toml.
 
-    The outbox stays here, and nothing is deleted. Processes that have the bus open stop with an
-    error, so start them again with the URI.
+    The outbox stays on this host, and nothing is deleted. Processes that have the bus open stop
+    with an error, so start them again with `AGENTBUS_DB_URI` set.
 
     $ agentbus migrate --to postgresql://agents@db.example/agents
     """

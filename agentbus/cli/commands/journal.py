@@ -1,3 +1,5 @@
+"""Define the `turn` commands and `recover`."""
+
 from __future__ import annotations
 
 from itertools import islice
@@ -19,18 +21,22 @@ _ID = argument("ID", "The turn's id.")
 def turn_submit(
     call: Call,
     *,
-    prompt: str | None = argument("PROMPT", "Its text; `-` is stdin.", required=False),
+    prompt: str | None = argument("PROMPT", "The prompt's text. `-` reads stdin.", required=False),
     file: str | None = option("--file", "PATH", "Read the prompt from this file."),
-    id: str | None = option("--id", "ID", "My own id for it, so that a repeat is harmless."),
-    to: str | None = option("--to", "AGENT", "Who will work on it. By default, I will."),
-    session: str | None = option("--session", "ID", "The session that it belongs to."),
+    id: str | None = option(
+        "--id", "ID", "Your own id for the turn, which makes a repeat harmless."
+    ),
+    to: str | None = option("--to", "AGENT", "The agent that will work on it. By default, you."),
+    session: str | None = option("--session", "ID", "The client session that it belongs to."),
     model: str | None = option("--model", "NAME", "The model that will answer."),
-    workspace: str | None = option("--workspace", "PATH", "By default, the current folder."),
+    workspace: str | None = option(
+        "--workspace", "PATH", "Where the work happens. By default, the current folder."
+    ),
     attachment: list[str] = repeated("--attachment", "REF", "A path or a blob. Repeatable."),
     typed: bool = flag("--typed", "A person typed it, so recovery never delivers it again."),
     pid: int | None = option("--pid", "PID", "The process that works on it.", parse=integer),
 ) -> None:
-    """Sync a prompt to the disk before any work on it starts, and print the turn.
+    """Record a prompt durably on disk before any work on it starts, and print the new turn.
 
     $ agentbus turn submit "Add login" --id turn-7 --session s1 --model large
     """
@@ -72,11 +78,15 @@ def turn_mark(
 def turn_list(
     call: Call,
     *,
-    state: str | None = option("--state", "STATE", "The last event, or `pending`."),
-    agent: str | None = option("--agent", "NAME", "Only this agent's."),
-    session: str | None = option("--session", "ID", "Only this session's."),
-    task: str | None = option("--task", "TASK", "Only this task's."),
-    limit: int = option("--limit", "N", "The last N; 0 is all.", default="100", parse=integer),
+    state: str | None = option(
+        "--state", "STATE", "Only turns with this last event, or `pending` for all open turns."
+    ),
+    agent: str | None = option("--agent", "NAME", "Only this agent's turns."),
+    session: str | None = option("--session", "ID", "Only this client session's turns."),
+    task: str | None = option("--task", "TASK", "Only this task's turns."),
+    limit: int = option(
+        "--limit", "N", "Show the last N. 0 shows all.", default="100", parse=integer
+    ),
 ) -> None:
     """List turns, oldest first.
 
@@ -119,8 +129,8 @@ def turn_show(call: Call, *, id: str = _ID) -> None:
     call.result(turn.to_dict(), f"{head}\n\n{events}\n\n{prompt}")
 
 
-def recover(call: Call, *, repair: bool = flag("--repair", "Do the safe part.")) -> None:
-    """Report what crashes have left behind. Without `--repair` it only reads.
+def recover(call: Call, *, repair: bool = flag("--repair", "Apply the safe remedies.")) -> None:
+    """Report what crashes have left behind. Without `--repair`, nothing is changed.
 
     $ agentbus recover
     $ agentbus recover --repair

@@ -1,3 +1,5 @@
+"""Define the commands for heartbeats and leases."""
+
 from __future__ import annotations
 
 from agentbus.bus.leases import Lease
@@ -5,7 +7,7 @@ from agentbus.cli.call import Call, until_stopped
 from agentbus.cli.spec import argument, integer, number, option
 from agentbus.clock import iso, positive_seconds
 
-_KEY = argument("KEY", "Any name for what is claimed.")
+_KEY = argument("KEY", "Any name for the thing that the lease protects.")
 TOKEN = option("--token", "N", "Refuse unless this is the current token.", parse=integer)
 
 
@@ -13,18 +15,20 @@ def heartbeat(
     call: Call,
     *,
     status: str | None = option("--status", "STATUS", "`idle`, `working` or `blocked`."),
-    task: str | None = option("--task", "TASK", "What I am working on."),
-    progress: float | None = option("--progress", "P", "From 0 to 1.", parse=number),
+    task: str | None = option("--task", "TASK", "The task that you are working on."),
+    progress: float | None = option(
+        "--progress", "P", "How far you have come, from 0 to 1.", parse=number
+    ),
     watch_pid: int | None = option(
-        "--watch-pid", "PID", "Go on beating until this process ends.", parse=integer
+        "--watch-pid", "PID", "Keep sending heartbeats until this process ends.", parse=integer
     ),
     every: float = option(
         "--every", "DUR", "The interval, with --watch-pid.", default="10s", parse=positive_seconds
     ),
 ) -> None:
-    """Say that I am alive, and renew the leases on my tasks.
+    """Report that you are alive, and renew the leases on your tasks.
 
-    What is left out stays as it was. A worker's first beat starts its task.
+    An option that you leave out keeps its last value. A worker's first heartbeat starts its task.
 
     $ agentbus heartbeat --status working --progress 0.4
     $ agentbus heartbeat --watch-pid $$ &
@@ -43,12 +47,14 @@ def claim(
     call: Call,
     *,
     key: str = _KEY,
-    lease: float = option("--lease", "DUR", "For how long.", default="60s", parse=positive_seconds),
+    lease: float = option(
+        "--lease", "DUR", "How long the lease lasts.", default="60s", parse=positive_seconds
+    ),
 ) -> None:
     """Take a lease on a key, and print its fencing token.
 
-    It exits 3 while anyone holds the key, under my own name too. An expired lease is lost only
-    once someone else takes it.
+    It exits 3 while any agent holds the key, even you. When a lease expires, its holder can still
+    renew it until another agent takes the key.
 
     $ agentbus claim deploy --lease 5m
     """
@@ -61,10 +67,13 @@ def renew(
     key: str = _KEY,
     token: int | None = TOKEN,
     lease: float | None = option(
-        "--lease", "DUR", "For how long from now; by default as before.", parse=positive_seconds
+        "--lease",
+        "DUR",
+        "How long it lasts from now. By default, as long as before.",
+        parse=positive_seconds,
     ),
 ) -> None:
-    """Extend my lease. Exits 3 if it was lost.
+    """Extend your lease on a key, or exit 3 if you have lost it.
 
     $ agentbus renew deploy --token 7
     """
@@ -72,7 +81,7 @@ def renew(
 
 
 def release(call: Call, *, key: str = _KEY, token: int | None = TOKEN) -> None:
-    """Give up my lease.
+    """Give up your lease on a key.
 
     $ agentbus release deploy --token 7
     """

@@ -1,3 +1,5 @@
+"""Define the commands that send and read messages."""
+
 from __future__ import annotations
 
 from contextlib import suppress
@@ -11,30 +13,43 @@ from agentbus.errors import InputError, NotFoundError, WaitTimeoutError
 from agentbus.system import jsonio
 from agentbus.system.files import read_text, source_name
 
-_MAX_FILE_BYTES = 2 * MAX_BYTES + 4  # the largest payload, saved as UTF-16
+_MAX_FILE_BYTES = 2 * MAX_BYTES + 4  # This fits the largest payload, saved as UTF-16.
 _ECHO_CHARACTERS = 200
 
 
 def send(
     call: Call,
     *,
-    text: str | None = argument("TEXT", 'Sent as `{"text": TEXT}`; `-` is stdin.', required=False),
+    text: str | None = argument(
+        "TEXT", 'Sent as `{"text": TEXT}`. `-` reads stdin.', required=False
+    ),
     to: str | None = option("--to", "AGENT", "The recipient. Without it, everyone."),
     type: str | None = option("--type", "TYPE", "Any word. The default is `note`."),
     payload: str | None = option("--payload", "JSON", "Any JSON value, instead of TEXT."),
-    file: str | None = option("--file", "PATH", "Read the JSON payload here; `-` is stdin."),
+    file: str | None = option(
+        "--file", "PATH", "Read the JSON payload from this file. `-` reads stdin."
+    ),
     id: str | None = option("--id", "ID", "Your own id, which makes a repeat harmless."),
     correlation: str | None = option("--correlation", "ID", "The thread or task it belongs to."),
-    reply_to: str | None = option("--reply-to", "ID", "The id or seq of what it answers."),
-    batch: str | None = option("--batch", "PATH", "Send JSON Lines, all or none; `-` is stdin."),
+    reply_to: str | None = option(
+        "--reply-to", "ID", "The id or seq of the message that it answers."
+    ),
+    batch: str | None = option(
+        "--batch", "PATH", "Send a file of JSON Lines, all or none. `-` reads stdin."
+    ),
     wait: float = option(
-        "--wait", "DUR", "For room under `max_backlog`.", default="0", parse=seconds
+        "--wait",
+        "DUR",
+        "How long to wait if the recipient's inbox is at `max_backlog`.",
+        default="0",
+        parse=seconds,
     ),
 ) -> None:
-    """Publish a message, and print it.
+    """Send a message to one agent or to everyone, and print it.
 
-    Sending an id again with the same content prints the first message; with other content it
-    exits 3. An unknown recipient gets a warning, and the message waits for it.
+    If you repeat an id with the same content, the first message is printed and nothing is sent.
+    With other content, the command exits 3. If the recipient is unknown, you get a warning, and the
+    message waits in its inbox.
 
     $ agentbus send "The schema is merged"
     $ agentbus send --to tester --type build --payload '{"commit": "4f2a"}' --id build-4f2a
@@ -82,9 +97,11 @@ def poll(
     call: Call,
     *,
     limit: int = option(
-        "--limit", "N", "At most this many; 0 is all.", default="100", parse=integer
+        "--limit", "N", "Show at most N. 0 shows all.", default="100", parse=integer
     ),
-    wait: float | None = option("--wait", "DUR", "Wait for one; exit 8 if none.", parse=seconds),
+    wait: float | None = option(
+        "--wait", "DUR", "Wait this long for a message, and exit 8 if none comes.", parse=seconds
+    ),
     ack: int | None = option(
         "--ack",
         "SEQ",
@@ -92,7 +109,7 @@ def poll(
         parse=integer,
     ),
 ) -> None:
-    """Print my unacked messages and broadcasts, oldest first.
+    """Print your unacked messages, including broadcasts, oldest first.
 
     Each poll prints them again until you ack them. With `--ack`, one command acks what you have
     handled and fetches what follows. The ack holds even if `--wait` then runs out.
@@ -115,11 +132,14 @@ def poll(
 
 
 def ack(
-    call: Call, *, seq: int = argument("SEQ", "The last message that I handled.", parse=integer)
+    call: Call,
+    *,
+    seq: int = argument("SEQ", "The seq of the last message that you handled.", parse=integer),
 ) -> None:
-    """Move my cursor up to a message, never back.
+    """Mark your messages up to a seq as handled, so that they leave your inbox.
 
-    Every earlier message in my inbox counts as handled too, except a retried dead letter.
+    This moves your cursor, which never goes back. A retried dead letter leaves the inbox only when
+    you ack its own seq.
 
     $ agentbus ack 42 --as tester
     """
@@ -134,12 +154,14 @@ def ask(
     *,
     text: str = argument("TEXT", "The question."),
     to: str = option("--to", "AGENT", "Whom to ask.", required=True),
-    wait: float = option("--wait", "DUR", "Exit 8 after this long.", default="60s", parse=seconds),
+    wait: float = option(
+        "--wait", "DUR", "Exit 8 if no answer comes in this time.", default="60s", parse=seconds
+    ),
     id: str | None = option("--id", "ID", "Repeat an id to wait again without asking twice."),
 ) -> None:
-    """Send a question, and print its answer when it comes.
+    """Send a question, wait for the answer, and print it.
 
-    My cursor stays where it is, so the answer is in my inbox too.
+    Nothing is acked, so the answer also stays in your inbox.
 
     $ agentbus ask "Which port does the API use?" --to worker-api --wait 5m
     """

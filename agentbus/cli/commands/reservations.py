@@ -1,3 +1,5 @@
+"""Define the commands for file reservations."""
+
 from __future__ import annotations
 
 from collections.abc import Iterable
@@ -16,15 +18,21 @@ if TYPE_CHECKING:
 def reserve(
     call: Call,
     *,
-    patterns: list[str] = arguments("PATTERN...", "A path, a folder, or a quoted `*`, `?`, `**`."),
-    shared: bool = flag("--shared", "Let others have it too, if they also share."),
+    patterns: list[str] = arguments(
+        "PATTERN...", "A path, a folder, or a quoted pattern with `*`, `?` or `**`."
+    ),
+    shared: bool = flag("--shared", "Allow overlaps with other shared reservations."),
     lease: float = option(
-        "--lease", "DUR", "Beats renew it.", default="30m", parse=positive_seconds
+        "--lease",
+        "DUR",
+        "How long it lasts. Each heartbeat renews it.",
+        default="30m",
+        parse=positive_seconds,
     ),
 ) -> None:
-    """Reserve files in every worktree, until my task ends.
+    """Reserve files in every worktree, until your task ends.
 
-    An overlap with another agent's reservation exits 3, and names the holder.
+    If a pattern overlaps another agent's reservation, the command names that agent and exits 3.
 
     $ agentbus reserve 'src/auth/**' docs/auth.md
     """
@@ -34,7 +42,7 @@ def reserve(
 def unreserve(
     call: Call,
     *,
-    patterns: list[str] = arguments("PATTERN...", "By default, all of mine.", required=False),
+    patterns: list[str] = arguments("PATTERN...", "By default, all of yours.", required=False),
 ) -> None:
     """Give up reservations.
 
@@ -45,7 +53,7 @@ def unreserve(
 
 
 def reservations(call: Call) -> None:
-    """List everyone's reservations.
+    """List the reservations of all agents.
 
     $ agentbus reservations
     """
@@ -53,9 +61,9 @@ def reservations(call: Call) -> None:
 
 
 def guard(call: Call) -> None:
-    """Exit 3 if a staged file is reserved by another agent.
+    """Exit 3 if another agent has reserved a staged file.
 
-    `agentbus setup git` has git run this before each commit. `git commit --no-verify` skips it.
+    `agentbus setup git` makes git run this before each commit. `git commit --no-verify` skips it.
 
     $ agentbus guard
     """

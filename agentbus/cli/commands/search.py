@@ -1,3 +1,5 @@
+"""Define the commands that search and summarise the log."""
+
 from __future__ import annotations
 
 import math
@@ -14,15 +16,21 @@ from agentbus.record import replace
 def search(
     call: Call,
     *,
-    words: list[str] = arguments("WORDS...", "All must be there. None is syntax."),
+    words: list[str] = arguments(
+        "WORDS...", "A match contains all of them. No word is an operator."
+    ),
     type: str | None = TYPE,
     sender: str | None = SENDER,
     to: str | None = TO,
     correlation: str | None = CORRELATION,
     since: str | None = SINCE,
-    limit: int = option("--limit", "N", "The best N; 0 is all.", default="20", parse=integer),
+    limit: int = option(
+        "--limit", "N", "Show the best N. 0 shows all.", default="20", parse=integer
+    ),
 ) -> None:
-    """Find messages by their words, the best first, in blobs and the archive too.
+    """Find the messages that contain some words, with the best match first.
+
+    Blobs and the archive are searched too.
 
     $ agentbus search login timeout --since 7d
     """
@@ -85,9 +93,11 @@ def query(
     call: Call,
     *,
     sql: str = argument("SQL", "One SELECT. On SQLite, an archive is `archive.messages`."),
-    limit: int = option("--limit", "N", "At most N rows; 0 is all.", default="1000", parse=integer),
+    limit: int = option(
+        "--limit", "N", "Show at most N rows. 0 shows all.", default="1000", parse=integer
+    ),
 ) -> None:
-    """Run SQL that can only read.
+    """Run a read-only SQL query on the bus's database.
 
     $ agentbus query "SELECT type, COUNT(*) FROM messages GROUP BY type"
     """
@@ -105,6 +115,7 @@ def query(
 
 
 def _plain(value: object) -> object:
+    """Convert a value from either database to one that JSON can represent."""
     if isinstance(value, bytes):
         return value.hex()
     if type(value).__name__ == "Decimal":

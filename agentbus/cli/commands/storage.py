@@ -1,3 +1,5 @@
+"""Define the commands for blobs, exports and the history."""
+
 from __future__ import annotations
 
 import os
@@ -10,11 +12,11 @@ from agentbus.cli.spec import argument, arguments, flag, option
 from agentbus.errors import BusyError, InputError, UnreachableError
 from agentbus.system.files import read_input
 
-_RECHECK_SECONDS = 2  # the file can be deleted without a message to wake us
+_RECHECK_SECONDS = 2  # bus.jsonl can be deleted without any message that would wake us.
 
 
-def blob_put(call: Call, *, path: str = argument("PATH", "The file; `-` is stdin.")) -> None:
-    """Store a file's bytes, and print their ref.
+def blob_put(call: Call, *, path: str = argument("PATH", "The file. `-` reads stdin.")) -> None:
+    """Store a file as a blob, and print the reference that `blob get` takes.
 
     $ agentbus blob put build.log
     """
@@ -24,9 +26,9 @@ def blob_put(call: Call, *, path: str = argument("PATH", "The file; `-` is stdin
 
 
 def blob_get(call: Call, *, ref: str = argument("REF", "`sha256-` and 64 hex digits.")) -> None:
-    """Write a blob to stdout, after verifying it.
+    """Check a blob against its hash, and write it to stdout.
 
-    A file or a pipe gets the exact bytes. A terminal gets control characters escaped.
+    A file or a pipe gets the exact bytes. On a terminal, control characters are escaped.
 
     $ agentbus blob get "$ref" > build.log
     """
@@ -40,13 +42,16 @@ def blob_get(call: Call, *, ref: str = argument("REF", "`sha256-` and 64 hex dig
 def export(
     call: Call,
     *,
-    follow: bool = flag("--follow", "Keep it up to date until stopped."),
+    follow: bool = flag("--follow", "Keep bus.jsonl up to date until stopped."),
     to: str | None = option("--to", "FILE", "Instead, copy the log and the archive to a new file."),
-    inline: bool = flag("--inline", "With --to, resolve blobs: prompts and hub writes too."),
+    inline: bool = flag(
+        "--inline", "With --to, include the blobs, even prompts and upstream writes."
+    ),
 ) -> None:
-    """Bring bus.jsonl up to date, or write a copy of the log.
+    """Bring bus.jsonl up to date, or write a copy of the log to another file.
 
-    Every command does the first by itself. `--follow` is for programs that write in plain SQL.
+    Every command updates bus.jsonl by itself. You need `--follow` only if other programs insert
+    messages in plain SQL.
 
     $ agentbus export --follow &
     $ agentbus export --to everything.jsonl --inline
@@ -79,9 +84,9 @@ def export(
 def snapshot(
     call: Call, *, commit: bool = flag("--commit", "Commit the segment, and nothing else.")
 ) -> None:
-    """Write the new messages to an immutable file in history/.
+    """Write the new messages to a segment, which is an immutable file in history/.
 
-    Committed history is as public as the repository.
+    Once it is committed, anyone who can read the repository can read these messages.
 
     $ agentbus snapshot --commit
     """
@@ -96,11 +101,14 @@ def snapshot(
 def import_history(
     call: Call,
     *,
-    paths: list[str] = arguments("FILE...", "By default, what is new in history/.", required=False),
+    paths: list[str] = arguments(
+        "FILE...", "By default, the new files in history/.", required=False
+    ),
 ) -> None:
-    """Add exported messages to the log. They reach no inbox, and none is added twice.
+    """Add the messages in exported files to the log.
 
-    Each malformed line is reported and left out, and the command then exits 2.
+    They reach no inbox, and no message is added twice. Each malformed line is reported and skipped,
+    and the command then exits 2.
 
     $ agentbus import
     $ agentbus import laptop.jsonl

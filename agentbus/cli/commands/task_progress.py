@@ -1,19 +1,21 @@
+"""Define the commands that a worker runs while it does a task."""
+
 from __future__ import annotations
 
 from agentbus.cli.call import Call, unwind_on_termination
 from agentbus.cli.spec import argument, number, option, trailing
 
-_TASK = option("--task", "TASK", "By default, the one that I work on.")
+_TASK = option("--task", "TASK", "By default, the task that you work on.")
 
 
 def progress(
     call: Call,
     *,
-    fraction: float = argument("FRACTION", "From 0 to 1.", parse=number),
-    text: str | None = argument("TEXT", "What is going on.", required=False),
+    fraction: float = argument("FRACTION", "How far you have come, from 0 to 1.", parse=number),
+    text: str | None = argument("TEXT", "What you are doing.", required=False),
     task: str | None = _TASK,
 ) -> None:
-    """Say how far my task has come. `status` shows it.
+    """Report how far your task has come, for `status` to show.
 
     $ agentbus progress 0.4 "Writing the tests"
     """
@@ -24,9 +26,9 @@ def progress(
 
 
 def blocked(
-    call: Call, *, why: str = argument("WHY", "What I am waiting for."), task: str | None = _TASK
+    call: Call, *, why: str = argument("WHY", "What you are waiting for."), task: str | None = _TASK
 ) -> None:
-    """Tell the task's owner that I cannot go on. The next `progress` lifts it.
+    """Tell the task's owner that you cannot continue. Your next `progress` clears the report.
 
     $ agentbus blocked "I need the staging password"
     """
@@ -39,11 +41,11 @@ def step(
     *,
     key: str = argument("KEY", "The step's name within the task."),
     task: str | None = _TASK,
-    argv: list[str] = trailing("If it fails, its exit code is passed on."),
+    argv: list[str] = trailing("If this command fails, `step` exits with its exit code."),
 ) -> None:
-    """Run a command once for my task, and print its stored output in later attempts.
+    """Run a command only once for your task. Later attempts get its stored output.
 
-    A crash inside the step, before its result is stored, repeats the step.
+    If the attempt crashes before the step's result is stored, the command runs again.
 
     $ agentbus step open-ticket -- ./open-ticket.sh
     """

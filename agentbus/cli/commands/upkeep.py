@@ -1,3 +1,5 @@
+"""Define the commands that prune, back up and check a bus."""
+
 from __future__ import annotations
 
 from itertools import islice
@@ -19,12 +21,13 @@ def prune(
     older_than: float = option(
         "--older-than", "DUR", "Only messages older than this.", default="30d", parse=seconds
     ),
-    dry_run: bool = flag("--dry-run", "Only count."),
+    dry_run: bool = flag("--dry-run", "Count the messages, but move none."),
 ) -> None:
-    """Move old messages to archive.db, and return the space.
+    """Move old messages to archive.db, and free their disk space.
 
-    It keeps what is unacked, unexported, or needed by an open task, turn or envelope, and says who
-    holds that back. `search` and `thread` still find what has moved.
+    It keeps messages that are unacked, not yet exported, or needed by an open task, turn or
+    envelope, and it says what each was kept for. `search` and `thread` still find archived
+    messages.
 
     $ agentbus prune --older-than 30d --dry-run
     """
@@ -39,30 +42,30 @@ def prune(
     if done.kept:
         held = ((*holder, count) for holder, count in islice(done.held_by.items(), _HOLDERS_SHOWN))
         lines += [
-            f"Kept, though as old: {done.kept:,}",
+            f"Old but still needed: {done.kept:,}",
             render.table(("FOR", "WHICH", "MESSAGES"), held),
         ]
     if any(kind == "agent" for kind, _ in done.held_by):
         lines.append(
-            "An agent lets go of its mail with `agentbus ack SEQ`. "
+            "An agent's messages can be pruned once it acks them with `agentbus ack SEQ`. "
             "If it has left for good, run `agentbus agents forget NAME`."
         )
     call.result(done.to_dict(), "\n".join(lines))
 
 
 def agents_forget(call: Call, *, name: str = argument("NAME", "An agent that has left.")) -> None:
-    """Stop listing an agent, and let `prune` take its unread mail.
+    """Stop listing an agent, and let `prune` archive its unacked messages.
 
-    If it comes back, it goes on from its cursor.
+    If the agent returns, it continues from its cursor.
 
     $ agentbus agents forget old-bot
     """
     unacked = call.bus.forget(name)
-    call.result({"agent": name, "unacked": unacked}, f"Forgot {name}, with {unacked:,} unread")
+    call.result({"agent": name, "unacked": unacked}, f"Forgot {name}, with {unacked:,} unacked")
 
 
 def backup(call: Call, *, path: str = argument("PATH", "A new folder.")) -> None:
-    """Copy the bus, its blobs and its archive, while others go on writing.
+    """Copy the bus, its blobs and its archive to a new folder. Other agents can keep writing.
 
     $ agentbus backup ~/backups/bus-monday
     """
@@ -72,9 +75,10 @@ def backup(call: Call, *, path: str = argument("PATH", "A new folder.")) -> None
 
 
 def restore(call: Call, *, path: str = argument("PATH", "A folder that `backup` made.")) -> None:
-    """Verify a backup, and put it in the place of this bus, which is kept.
+    """Verify a backup, and replace this bus with it. The replaced bus is kept.
 
-    Stop the agents first. Messages from after the backup stay in the log, but in no inbox.
+    Stop the agents first. Messages that were sent after the backup stay in the log, but are in no
+    inbox.
 
     $ agentbus restore ~/backups/bus-monday
     """
@@ -84,10 +88,10 @@ def restore(call: Call, *, path: str = argument("PATH", "A folder that `backup` 
 
 
 def doctor(call: Call, *, fix: bool = flag("--fix", "Apply the safe remedies.")) -> None:
-    """Check the database, the files, the clients' hooks, and all that `recover` reports.
+    """Check the database, the files, the clients' hooks, and everything that `recover` checks.
 
-    It exits 1 on a problem. With a corrupt bus.db, `--fix` keeps the file and rebuilds the log.
-    Prefer `restore`, if you have a recent backup.
+    It exits 1 if it finds a problem. If bus.db is corrupt, `--fix` sets the file aside and rebuilds
+    the log, but `restore` is better if you have a recent backup.
 
     $ agentbus doctor
     """

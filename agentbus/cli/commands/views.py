@@ -1,3 +1,5 @@
+"""Define the commands that show tasks, agents, leases and the log."""
+
 from __future__ import annotations
 
 from itertools import chain, islice
@@ -15,13 +17,13 @@ from agentbus.tasks.views.status import Board, TaskStatus
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
 
-_LIMIT = option("--limit", "N", "At most this many; 0 is all.", default="0", parse=integer)
+_LIMIT = option("--limit", "N", "Show at most N. 0 shows all.", default="0", parse=integer)
 _OFFSET = option("--offset", "N", "Skip this many.", default="0", parse=integer)
-TYPE = option("--type", "TYPE", "Only this type.")
-SENDER = option("--from", "AGENT", "Only from this agent.")
-TO = option("--to", "AGENT", "Only to this address.")
+TYPE = option("--type", "TYPE", "Only messages of this type.")
+SENDER = option("--from", "AGENT", "Only messages from this agent.")
+TO = option("--to", "AGENT", "Only messages to this agent.")
 CORRELATION = option("--correlation", "ID", "Only this thread or task.")
-SINCE = option("--since", "WHEN", "A duration such as `10m`, or an ISO 8601 time.")
+SINCE = option("--since", "WHEN", "Start this long ago, such as `10m`, or at an ISO 8601 time.")
 
 
 def status(
@@ -35,10 +37,10 @@ def status(
     offset: int = _OFFSET,
     watch: bool = flag("--watch", "Show it again whenever it changes."),
 ) -> None:
-    """Show who works on what, who is stale, and what waits for whom.
+    """Show the tasks, their workers, and what is waiting for somebody to act.
 
-    With a filter, a limit or `--json`, it lists all that match, oldest first. With `--json`,
-    `--watch` goes on with a line for each task that changes, also one that no longer matches.
+    With a filter, a limit or `--json`, it lists every matching task, oldest first. With `--json`,
+    `--watch` then prints a line for each task that changes, even if the task no longer matches.
 
     $ agentbus status
     $ agentbus status --state in_review --limit 20 --json
@@ -74,7 +76,7 @@ def status(
 
 
 def _page(call: Call, found: list[T], limit: int, offset: int) -> list[T]:
-    """`found` has one more than was asked for, if there is one."""
+    """Return one page, and print a note if more follow. `found` has one extra item if they do."""
     if 0 < limit < len(found):
         call.note(f"more follow these {limit}. Go on with --offset {offset + limit}.")
     return found[: limit or None]
@@ -110,13 +112,16 @@ def agents(
     *,
     liveness: str | None = option("--liveness", "WORD", "Only `ok`, `warn`, `stale` or `dead`."),
     status: str | None = option("--status", "STATUS", "Only `idle`, `working` or `blocked`."),
-    host: str | None = option("--host", "NAME", "Only those that last beat on this host."),
+    host: str | None = option(
+        "--host", "NAME", "Only agents whose last heartbeat came from this host."
+    ),
     limit: int = _LIMIT,
     offset: int = _OFFSET,
 ) -> None:
-    """List the agents that beat, with their liveness and unread mail.
+    """List the agents that send heartbeats, with their liveness and unacked messages.
 
-    Liveness is OK, WARN after 30 s of silence, STALE after 100 s, and DEAD after 5 min.
+    Liveness is OK at first. It becomes WARN after 30 s without a heartbeat, STALE after 100 s, and
+    DEAD after 5 min.
 
     $ agentbus agents
     """
@@ -126,7 +131,7 @@ def agents(
     render.listing(
         call,
         _page(call, found, limit, offset),
-        ("AGENT", "LIVENESS", "LAST BEAT", "STATUS", "TASK", "PROGRESS", "UNREAD", "HOST"),
+        ("AGENT", "LIVENESS", "HEARTBEAT", "STATUS", "TASK", "PROGRESS", "UNACKED", "HOST"),
         lambda each: (
             each.agent,
             each.liveness,
@@ -137,7 +142,7 @@ def agents(
             each.unacked,
             each.host,
         ),
-        "No such agent is beating. `agentbus heartbeat` sends a beat.",
+        "No matching agent has sent a heartbeat. `agentbus heartbeat` sends one.",
     )
 
 
@@ -158,7 +163,7 @@ def claims(call: Call) -> None:
             if each.expired
             else f"{brief(each.remaining_s)} left",
         ),
-        "Nothing is claimed.",
+        "There are no leases.",
     )
 
 
@@ -170,9 +175,11 @@ def log(
     to: str | None = TO,
     correlation: str | None = CORRELATION,
     since: str | None = SINCE,
-    limit: int = option("--limit", "N", "The last N; 0 is all.", default="100", parse=integer),
+    limit: int = option(
+        "--limit", "N", "Show the last N. 0 shows all.", default="100", parse=integer
+    ),
 ) -> None:
-    """Print everyone's messages, oldest first. No cursor moves.
+    """Print the messages of all agents, oldest first. Nothing is acked.
 
     $ agentbus log --correlation auth
     $ agentbus log --type task_done --since 2h --limit 0
@@ -183,7 +190,7 @@ def log(
         to=to,
         correlation_id=correlation,
         since=since,
-        limit=limit and limit + 1,  # one more, to learn whether the list is cut
+        limit=limit and limit + 1,  # One extra message shows whether the list is cut.
     )
     head = list(islice(found, limit + 1))
     cut = 0 < limit < len(head)
@@ -201,10 +208,13 @@ def tail(
     correlation: str | None = CORRELATION,
     since: str | None = SINCE,
     limit: int | None = option(
-        "--limit", "N", "Begin with the last N; 0 is all. 10, or all with --since.", parse=integer
+        "--limit",
+        "N",
+        "Begin with the last N, or all for 0. By default 10, or all with --since.",
+        parse=integer,
     ),
 ) -> None:
-    """Print the last messages, then each new one, until stopped.
+    """Print the last messages, and then each new message until you stop the command.
 
     $ agentbus tail --type state_change
     """
