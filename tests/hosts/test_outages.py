@@ -82,7 +82,7 @@ def test_a_relay_queues_while_postgres_is_down_and_reports_later(empty, server, 
     for _ in range(2):
         assert relay.post("/progress/", json={"author": "ada"}).json()["queued"]
     id = empty.json("outbox", "list").lines[0]["id"]
-    assert "wait here" in empty.run("outbox", "dead", id).err
+    assert "not reached the shared bus" in empty.run("outbox", "dead", id).err
     server.start()
     ada = empty.open("ada")
     (notice,) = ada.poll(wait=60)
