@@ -131,6 +131,8 @@ def with_block(text: str, comment: str, body: str | None, *, at: int | None = No
     found = re.search(rf"(?ms)^{re.escape(begin)}$.*?^{re.escape(end)}$\n?", text)
     if found:
         head, tail = text[: found.start()], text[found.end() :]
+        if not found[0].endswith("\n"):  # The file has no final line ending, and stays so.
+            return head.removesuffix("\n\n") if body is None else head + block.removesuffix("\n")
         if body is None:
             return (head.removesuffix("\n") if head.endswith("\n\n") and not tail else head) + tail
         return head + block + tail
@@ -138,4 +140,6 @@ def with_block(text: str, comment: str, body: str | None, *, at: int | None = No
         return text
     if at is not None:
         return text[:at] + block + text[at:]
-    return f"{text.removesuffix(chr(10))}\n\n{block}" if text else block
+    if text and not text.endswith("\n"):
+        return text + "\n\n" + block.removesuffix("\n")
+    return f"{text}\n{block}" if text else block

@@ -136,10 +136,10 @@ def test_the_guard_stops_a_commit_to_reserved_files_beside_any_hook(repo, earlie
     assert (hook.read_text() if hook.exists() else None) == earlier
 
 
-@pytest.mark.parametrize("target", ["codex", "gemini"])
-def test_a_toml_file_keeps_its_byte_order_mark_and_line_endings(repo, target):
-    path = repo.root / hooks.FILES[target][1]
-    path.parent.mkdir()
+@pytest.mark.parametrize(("target", "file"), [("codex", 1), ("gemini", 1), ("claude", -1)])
+def test_a_file_keeps_its_byte_order_mark_and_line_endings(repo, target, file):
+    path = repo.root / hooks.FILES[target][file]
+    path.parent.mkdir(exist_ok=True)
     path.write_bytes(before := b'\xef\xbb\xbf# Mine\r\nmodel = "x"')
     repo.run("setup", target)
     after = path.read_bytes()
