@@ -1,4 +1,4 @@
-"""The task lifecycle."""
+"""Move tasks from `spawn` to `merge`, and report on them."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Tasks(Leases):
+    """These are the methods of `Bus` for the task lifecycle."""
+
     def spawn(
         self,
         task: str,
@@ -32,7 +34,10 @@ class Tasks(Leases):
         command: Sequence[str] | None = None,
         client: str | None = None,
     ) -> Task:
-        """Create and assign a task, with its worktree. A command or a client is run detached."""
+        """Create a task with its branch and worktree, and assign it to a worker.
+
+        With `command` or `client`, a supervisor runs that on the task in the background.
+        """
         from agentbus.tasks.git.placement import Placement
         from agentbus.tasks.lifecycle.spawn import spawn
 
@@ -54,7 +59,7 @@ class Tasks(Leases):
         token: int | None = None,
         lease: Duration | None = None,
     ) -> Task:
-        """Take the task's lease and begin."""
+        """Take the task's lease, and move it to WORKING."""
         from agentbus.tasks.lifecycle.start import start
 
         length = optional(positive_seconds, lease)
@@ -71,13 +76,13 @@ class Tasks(Leases):
         return done(self.session, task, token=token, rebase=not skip_rebase)
 
     def approve(self, task: str | None = None, *, commit: str | None = None) -> Task:
-        """Approve the commit under review; with `commit`, only if it is that one."""
+        """Approve the commit under review. If `commit` is given, it must be that commit."""
         from agentbus.tasks.lifecycle import review
 
         return review.approve(self.session, task, commit)
 
     def request_changes(self, task: str | None, reason: str) -> Task:
-        """Send the task back to its worker."""
+        """Send the task back to its worker, with `reason` saying what to change."""
         from agentbus.tasks.lifecycle import review
 
         return review.request_changes(self.session, task, reason)
@@ -89,7 +94,7 @@ class Tasks(Leases):
         return merge(self.session, task, check)
 
     def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
-        """Merge each approved task as it is iterated. One that did not land has its error."""
+        """Merge each approved task while the caller iterates, and yield it with any error."""
         from agentbus.tasks.lifecycle.merge import merge_all
 
         return merge_all(self.session, check)
@@ -113,7 +118,7 @@ class Tasks(Leases):
         return retry(self.session, task, to)
 
     def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
-        """Retry each FAILED task as it is iterated. One that could not be has its error."""
+        """Retry each FAILED task while the caller iterates, and yield it with any error."""
         from agentbus.tasks.lifecycle.retry import retry_all
 
         return retry_all(self.session)
@@ -128,39 +133,39 @@ class Tasks(Leases):
         limit: int = 0,
         offset: int = 0,
     ) -> list[TaskStatus]:
-        """Each task with its worker's liveness, oldest first. `limit=0` is all."""
+        """Return the status of each matching task, oldest first. `limit=0` means no limit."""
         from agentbus.tasks.views import status
 
         page = Page(limit=limit, offset=offset)
         return status.status(self.session, state, stale=stale, worker=worker, key=key, page=page)
 
     def board(self) -> Board:
-        """At one moment: the tasks that matter, the count in each state, unread mail and pauses."""
+        """Return the overview that `agentbus status` prints, read from one snapshot."""
         from agentbus.tasks.views import status
 
         return status.board(self.session)
 
     def fleet(self) -> Fleet:
-        """Totals by state, liveness and host, and the outboxes that relays have reported."""
+        """Return the totals by state, liveness and host, and the relays' reports."""
         from agentbus.tasks.views import fleet
 
         store = self.session.store
         return store.read_in_snapshot(lambda: fleet.totals(store))
 
     def show(self, task: str | None = None) -> TaskDetail:
-        """One task, with its messages."""
+        """Return one task's status, with all messages about the task."""
         from agentbus.tasks.views import status
 
         return status.show(self.session, task)
 
     def prime(self) -> str:
-        """The short guide that an agent needs: its name, its task and the main commands."""
+        """Return a short guide for an agent: its name, its task and the main commands."""
         from agentbus.tasks.views import guide
 
         return guide.prime(self.session)
 
     def mailboxes(self) -> list[Mailbox]:
-        """Who has unread mail or dead letters, and since when."""
+        """Return the agents that have unacked messages or dead letters."""
         from agentbus.tasks.views import status
 
         return status.mailboxes(self.session)

@@ -1,4 +1,4 @@
-"""The queue and its workers."""
+"""Queue tasks, and run workers on them."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Workers(Leases):
+    """These are the methods of `Bus` for the queue and its workers."""
+
     def add(
         self,
         task: str,
@@ -29,7 +31,7 @@ class Workers(Leases):
         review: bool = True,
         **options: Unpack[TaskOptions],
     ) -> Task:
-        """Queue a task."""
+        """Queue a task for `next` or `work`."""
         from agentbus.tasks.queue.add import add, checked_spec
 
         spec = checked_spec(
@@ -38,7 +40,11 @@ class Workers(Leases):
         return add(self.session, [spec])[0]
 
     def add_many(self, tasks: Iterable[Mapping[str, Any]], **defaults: Any) -> list[Task]:
-        """Queue all or none. Each is a dict of `add`'s arguments, over `defaults`."""
+        """Queue all of the tasks, or none.
+
+        Each is a dict of the arguments of `add`. `defaults` has the arguments that a dict leaves
+        out.
+        """
         from agentbus.tasks.queue.add import add, checked_specs
 
         return add(self.session, checked_specs(enumerate(tasks, 1), "task", defaults))
@@ -58,7 +64,10 @@ class Workers(Leases):
         lease: Duration | None = None,
         **defaults: Unpack[TaskDefaults],
     ) -> Task | None:
-        """Take and start the best ready task. None if there is none; `wait=None` is for ever."""
+        """Take and start the best ready task, or return None if none is ready within `wait`.
+
+        `wait=None` waits for ever.
+        """
         from agentbus.tasks.queue.take import next_task
 
         length = optional(positive_seconds, lease)
@@ -78,7 +87,10 @@ class Workers(Leases):
         on_task: OnTask | None = None,
         **options: Unpack[TaskDefaults],
     ) -> Task | None:
-        """Supervise a command or a client on one task, or the best ready one, until that ends."""
+        """Supervise a command or a client on one task, until it is handed in or has failed.
+
+        With no task named, take the best ready one. `on_task` is called after each attempt.
+        """
         from agentbus.tasks import task_rows
         from agentbus.workers.work import run
 
@@ -102,7 +114,10 @@ class Workers(Leases):
         on_task: OnTask | None = None,
         **defaults: Unpack[TaskDefaults],
     ) -> None:
-        """Supervise a command or a client on task after task. `on_task` hears of each attempt."""
+        """Supervise a command or a client on one queued task after another.
+
+        `on_task` is called with the task after each attempt.
+        """
         from agentbus.upkeep import retention
         from agentbus.workers.job import Budget
         from agentbus.workers.work import work
@@ -115,20 +130,23 @@ class Workers(Leases):
             work(self.session, job, concurrency, drain)
 
     def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
-        """The lines that the task's command has printed on this host, or an account of a client."""
+        """Return the lines that the task's command has printed on this host.
+
+        For a coding client, they are a readable summary of what the agent said and ran.
+        """
         from agentbus.workers import logs
 
         lines = logs.lines(self.session, task, follow=follow, raw=False)
         return (line.decode(errors="replace").rstrip("\r\n") for line in lines)
 
     def raw_logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[bytes]:
-        """The bytes that the task's client has printed on this host, line by line."""
+        """Return the bytes that the task's client has printed on this host, line by line."""
         from agentbus.workers import logs
 
         return logs.lines(self.session, task, follow=follow, raw=True)
 
     def client_holds(self) -> list[ClientHold]:
-        """The clients whose workers wait, for a limit to end or for a person."""
+        """Return the holds on clients, whose workers wait for a limit or for a person."""
         from agentbus.tasks.queue import client_holds
 
         return client_holds.listed(self.session)
@@ -136,13 +154,13 @@ class Workers(Leases):
     def progress(
         self, fraction: float, text: str | None = None, *, task: str | None = None
     ) -> Task:
-        """Say how far my task has come."""
+        """Report how far the caller's task has come, from 0 to 1."""
         from agentbus.tasks.lifecycle import progress
 
         return progress.progress(self.session, task, fraction, text)
 
     def blocked(self, reason: str, *, task: str | None = None) -> Task:
-        """Tell the task's owner what I am waiting for."""
+        """Tell the task's owner what the caller is waiting for."""
         from agentbus.tasks.lifecycle import progress
 
         return progress.blocked(self.session, task, reason)
@@ -156,29 +174,35 @@ class Workers(Leases):
     def resume(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
-        """Lift a pause; with `all`, every pause and every wait for a client."""
+        """End a pause. With `all`, end every pause and every hold on a client."""
         return self._request("running", target, agent, all)
 
     def kill(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
     ) -> Requested:
-        """Stop a task's command and fail it; or have supervisors hand back their tasks and exit."""
+        """Stop running commands.
+
+        A task is failed. The supervisors of an agent, or of `all`, hand their tasks back and exit.
+        """
         return self._request("killed", target, agent, all)
 
     def paused(self) -> list[str]:
-        """The tasks and agents that are asked to pause; `--all` stands for everything."""
+        """Return the tasks and agents that are paused, where `--all` stands for everything."""
         from agentbus.tasks import controls
 
         return controls.paused(self.session.store)
 
     def step(self, key: str, fn: Callable[[], object], *, task: str | None = None) -> Any:
-        """Call `fn` unless the task has its result already. Returns the result as JSON keeps it."""
+        """Return the task's stored result for `key`, and call `fn` to make it the first time.
+
+        The result is stored as JSON, so a tuple comes back as a list.
+        """
         from agentbus.workers import steps
 
         return steps.of_function(self.session, task, key, fn).value
 
     def step_command(self, key: str, command: Sequence[str], *, task: str | None = None) -> Step:
-        """The same for a command and what it prints."""
+        """Return the task's stored output for `key`, and run the command the first time."""
         from agentbus.workers import steps
 
         return steps.of_command(self.session, task, key, command)
@@ -195,6 +219,7 @@ class Workers(Leases):
         worktree: str | None,
         budget: Budget | None = None,
     ) -> Job:
+        """Check the arguments of `run` or `work`, and return them as a job."""
         from agentbus.workers import job
 
         session, budget = self.session, budget or job.Budget()

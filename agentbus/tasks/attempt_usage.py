@@ -1,4 +1,4 @@
-"""What attempts have used. Each attempt leaves one `task_usage` message in its task's history."""
+"""Record the tokens and money that attempts use, as one `task_usage` message for each attempt."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ TYPE = "task_usage"
 
 
 class AttemptUsage(PublicRecord):
+    """This is what one attempt has used, and with which client."""
+
     attempt: int
     client: str
     usage: Usage
@@ -29,12 +31,13 @@ class AttemptUsage(PublicRecord):
 
 
 def record(session: Session, task: Task, client: str, used: Usage) -> None:
-    """Within the open transaction."""
+    """Store what the task's present attempt has used, in the open transaction."""
     payload = AttemptUsage(attempt=task.attempts, client=client, usage=used).to_dict()
     transitions.send(session, task, TYPE, LOG_ONLY, payload)
 
 
 def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
+    """Return the usage of each attempt that is recorded among the messages."""
     payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, LOG_ONLY))
     return [
         AttemptUsage(
@@ -46,6 +49,7 @@ def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
 
 
 def by_client(attempts: Iterable[AttemptUsage]) -> dict[str, Usage]:
+    """Return the total usage of each client."""
     parts = defaultdict[str, list[Usage]](list)
     for each in attempts:
         parts[each.client].append(each.usage)
@@ -53,6 +57,7 @@ def by_client(attempts: Iterable[AttemptUsage]) -> dict[str, Usage]:
 
 
 def by_task(session: Session, tasks: Sequence[str]) -> dict[str, Usage]:
+    """Return the total usage of each of the named tasks that has any."""
     parts = defaultdict[str, list[Usage]](list)
     for batch in batches(tasks):
         # `|| ''` keeps the planner off the index of types, where it would visit every attempt.

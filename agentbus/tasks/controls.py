@@ -1,4 +1,4 @@
-"""Desired states. Whoever owns a task reads them on its next tick, on whatever host it is."""
+"""Store the requests of `pause` and `kill`. Each supervisor reads them several times a second."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ RUNNING, PAUSED, KILLED = "running", "paused", "killed"
 
 
 class Control(Record):
+    """A control asks for a task, an agent, a supervisor or everything to be paused or killed."""
+
     scope: str
     name: str
     desired: str
@@ -17,6 +19,7 @@ class Control(Record):
 
 
 def put(store: Store, control: Control) -> None:
+    """Store a control, in place of any earlier one with the same scope and name."""
     store.execute(
         "INSERT INTO bus_controls (scope, name, desired, requested_by) VALUES (?, ?, ?, ?) "
         "ON CONFLICT (scope, name) DO UPDATE "
@@ -26,10 +29,12 @@ def put(store: Store, control: Control) -> None:
 
 
 def clear(store: Store, scope: str, name: str) -> None:
+    """Remove the control with this scope and name, if there is one."""
     store.execute("DELETE FROM bus_controls WHERE scope = ? AND name = ?", (scope, name))
 
 
 def pauses(store: Store) -> list[Control]:
+    """Return all controls that ask for a pause."""
     rows = store.query(
         "SELECT scope, name, desired, requested_by FROM bus_controls WHERE desired = ? "
         "ORDER BY scope, name",
@@ -39,14 +44,17 @@ def pauses(store: Store) -> list[Control]:
 
 
 def paused(store: Store) -> list[str]:
-    """By name, with `--all` for everything."""
+    """Return the names of all that is paused, where `--all` stands for everything."""
     return [each.name or "--all" for each in pauses(store)]
 
 
 def in_force(
     store: Store, task: str | None, agent: str | None, supervisor: str | None = None
 ) -> Control | None:
-    """A kill outranks a pause, and among equals the narrowest counts."""
+    """Return the control that applies to a task, its agent and its supervisor, if any does.
+
+    A kill outranks a pause. Among controls of one kind, the one with the narrowest scope counts.
+    """
     rows = store.query(
         "SELECT scope, name, desired, requested_by FROM bus_controls "
         f"WHERE scope = '{ALL}' OR (scope = '{TASK}' AND name = ?) "
@@ -59,5 +67,6 @@ def in_force(
 
 
 def kill_of(store: Store, task: str) -> Control | None:
+    """Return the control that asks for the task to be killed, if there is one."""
     control = in_force(store, task, None)
     return control if control and control.desired == KILLED else None

@@ -1,6 +1,7 @@
-"""Who holds a task: the fence around its worker's commands, and the lease behind it.
+"""Check that the caller is a task's current worker, and keep that worker's lease.
 
-All of it runs within the caller's transaction, and none of it runs git.
+Each new lease has a higher fencing token, so the commands of an earlier worker are refused. Call
+these functions in the transaction that writes. None of them runs git.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from agentbus.tasks.task import Task
 
 
 def require_current_worktree(session: Session, task: Task) -> None:
+    """Refuse a caller that stands in a worktree which the task has left behind."""
     if task.name in session.caller.superseded:
         raise LeaseLostError(
             f"this worktree is stale: {task.name} went to {task.worker or 'the queue'}",
@@ -26,6 +28,7 @@ def require_current_worktree(session: Session, task: Task) -> None:
 
 
 def require_current_token(session: Session, task: Task, token: int | None) -> None:
+    """Refuse a caller whose token is not that of the task's present lease."""
     require_current_worktree(session, task)
     caller = session.caller
     # What this process remembers of an earlier attempt does not bar it from the next one.
@@ -37,6 +40,7 @@ def require_current_token(session: Session, task: Task, token: int | None) -> No
 
 
 def require_worker(session: Session, task: Task, token: int | None) -> None:
+    """Refuse a caller that is not the task's worker, or whose token is stale."""
     require_current_token(session, task, token)
     if task.worker is None:
         raise transitions.illegal_transition(task, "a worker's command")
@@ -50,7 +54,7 @@ def require_worker(session: Session, task: Task, token: int | None) -> None:
 
 
 def begin(session: Session, task: Task, seconds: float) -> Task:
-    """Take the lease of an ASSIGNED task."""
+    """Take the lease of an ASSIGNED task, and move the task to WORKING."""
     lease = leases.claim(session, task.name, seconds)
     task = transitions.move(session, replace(task, token=lease.token), TaskState.WORKING, "start")
     claimed = {"worker": task.worker, "token": task.token}
@@ -60,13 +64,16 @@ def begin(session: Session, task: Task, seconds: float) -> Task:
 
 
 def holds_lease(session: Session, task: Task) -> bool:
-    """False once the lease was released by hand, or its key was claimed directly."""
+    """Return whether the lease on the task's name still has the task's token.
+
+    It does not once the lease was released by hand, or its key was taken with `claim`.
+    """
     lease = leases.current(session.store, task.name)
     return lease is not None and lease.token == task.token
 
 
 def keep_lease(session: Session, task: Task, token: int | None, seconds: float) -> Task:
-    """Renew the worker's lease, or take it again if it has gone and the key is free."""
+    """Renew the worker's lease, or take it again if it has gone and its key is free."""
     if holds_lease(session, task):
         leases.renew(session, task.name, task.token)
         session.caller.held[task.name] = task.token or 0
@@ -79,7 +86,7 @@ def keep_lease(session: Session, task: Task, token: int | None, seconds: float) 
 
 
 def current_task(session: Session, name: str | None) -> Task:
-    """The named task, or the one that the caller stands in, or the only one that it works on."""
+    """Return the named task, or that of the caller's worktree, or the caller's only task."""
     if name is None and session.caller.task is None:
         mine = task_rows.open_tasks(session, session.agent)
         if len(working := [task for task in mine if task.state in WITH_WORKER]) == 1:

@@ -1,4 +1,4 @@
-"""A beat, and what it does for the agent's tasks."""
+"""Write an agent's heartbeat, which also starts its assigned tasks and renews their leases."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from agentbus.tasks.task import Task
 
 
 def first_beat(session: Session, report: Report) -> Beat:
-    """Refuse a caller whose token is stale: it must not keep its successor's lease alive."""
+    """Write a process's first heartbeat, unless the process has a stale token.
+
+    A worker whose task was taken over must not keep its successor's lease alive.
+    """
     caller = session.caller
     with session.store.transaction():
         for name in caller.superseded:
@@ -31,12 +34,12 @@ def first_beat(session: Session, report: Report) -> Beat:
                 caller.held.setdefault(lease.key, lease.token)
         here = task_rows.find(session, caller.task) if caller.task else None
         if here and here.state in ENDED:
-            caller.held.pop(here.name, None)  # it ended before this heartbeat began
+            caller.held.pop(here.name, None)  # It ended before this process began.
         return beat(session, report)
 
 
 def beat(session: Session, report: Report) -> Beat:
-    """Start the agent's assigned tasks, renew its started ones, and record the report."""
+    """Start the agent's assigned tasks, renew its started ones, and store its report."""
     caller = session.caller
     with session.store.transaction():
         meant = report.task or caller.task
@@ -52,20 +55,21 @@ def beat(session: Session, report: Report) -> Beat:
         for key in caller.held.copy().keys() - {task.name for task in tasks}:
             ended = task_rows.find(session, key)
             if ended and ended.state == TaskState.COMPLETED and ended.token == caller.held.get(key):
-                caller.held.pop(key, None)  # merged, which is no loss
+                caller.held.pop(key, None)  # The task was merged, so its lease is not lost.
         leases.renew_reservations(session.store, caller.agent)
-        at_hand = [each.name for each in tasks if each.state in WITH_WORKER]
-        at_hand = [name for name in at_hand if meant in (None, name)]
-        if len(at_hand) == 1 and report.status != "idle" and report != Report():
-            report = replace(report, task=at_hand[0])
+        current = [each.name for each in tasks if each.state in WITH_WORKER]
+        current = [name for name in current if meant in (None, name)]
+        if len(current) == 1 and report.status != "idle" and report != Report():
+            report = replace(report, task=current[0])
         return heartbeats.write(session.store, caller.agent, report)
 
 
 def _renew(session: Session, task: Task) -> None:
+    """Renew the task's lease if it is the caller's, or take it again if it was released."""
     lease = leases.current(session.store, task.name)
     caller = session.caller
     if lease is None and caller.token_given(task.name) is None:
-        if caller.held.get(task.name, task.token) == task.token:  # it was released by hand
+        if caller.held.get(task.name, task.token) == task.token:  # It was released by hand.
             from agentbus.tasks.fencing import keep_lease
 
             keep_lease(session, task, None, session.settings.get(TASK_LEASE))
@@ -78,7 +82,8 @@ def _renew(session: Session, task: Task) -> None:
 
 
 def _start(session: Session, task: Task) -> None:
-    from agentbus.tasks.fencing import begin  # once a task, so not worth loading for every beat
+    """Start an assigned task, unless another agent has a lease on its name."""
+    from agentbus.tasks.fencing import begin  # Only a task's first heartbeat needs it.
 
     lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:

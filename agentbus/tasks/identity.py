@@ -1,4 +1,4 @@
-"""Who is calling: a flag, the environment, the worktree, their client, or the default."""
+"""Find out who is calling, and which task and token the caller has."""
 
 from __future__ import annotations
 
@@ -12,6 +12,12 @@ from agentbus.system import jsonio
 
 
 def identify(session: Session, agent: str | None) -> None:
+    """Fill in the session's caller.
+
+    The name comes from `agent`, else from AGENTBUS_AGENT, else from the worktree's worker, else
+    from the coding client that the caller runs under. Failing all of those, it stays
+    `orchestrator`.
+    """
     caller = session.caller
     caller.given_token = _token_from_environment()
     caller.given_for = caller.task = os.environ.get("AGENTBUS_TASK") or None
@@ -50,11 +56,14 @@ def identify(session: Session, agent: str | None) -> None:
     if stale_token is not None:
         caller.superseded[caller.task] = stale_token
     elif token and worker == caller.agent and caller.token_given(caller.task) is None:
-        caller.held[caller.task] = token  # so that a later take-over fences this process out
+        caller.held[caller.task] = token  # After a take-over, this token is refused.
 
 
 def _worker_by_file(session: Session, worktree: str) -> str | None:
-    """The outbox must know its author without asking a server that may be down."""
+    """Return the worktree's worker, as the files in `workers/` name it.
+
+    The outbox must know a write's author without asking a database server that may be down.
+    """
     workspace = session.workspace
     for entry in os.scandir(workspace.workers) if os.path.isdir(workspace.workers) else ():
         with suppress(OSError, ValueError, LookupError, TypeError), open(entry, "rb") as file:

@@ -1,4 +1,7 @@
-"""Patterns of paths: `*` and `?` within a name, and `**` for any number of folders."""
+"""Match patterns of paths, with `*` and `?` inside a name and `**` for any number of folders.
+
+fnmatch and pathlib can match a path, but cannot tell whether two patterns overlap.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from agentbus.errors import InputError
 
 
 def from_root(pattern: str, root: str, here: str) -> str:
-    """As it reads from the top of any checkout. A folder stands for all that it holds."""
+    """Return the pattern relative to the checkout's root. A folder stands for all it holds."""
     validate.label(pattern, "pattern")
     if "{" in pattern and "," in pattern:
         raise InputError(f"{pattern} has braces", "Give each alternative as a pattern of its own.")
@@ -26,14 +29,15 @@ def from_root(pattern: str, root: str, here: str) -> str:
 
 
 def overlap(first: str, second: str) -> bool:
-    """Whether some path fits both."""
+    """Return whether some path matches both patterns."""
     if first.startswith(f"{second}/") or second.startswith(f"{first}/"):
-        return True  # a folder that did not exist yet
+        return True  # The shorter one names a folder that did not exist when it was reserved.
     return _meet(first.split("/"), second.split("/"), "**", _names_overlap)
 
 
 def covers(pattern: str, path: str) -> bool:
-    # A file's own * and ? are no wildcards.
+    """Return whether the pattern matches the path."""
+    # A * or ? in a file's own name is not a wildcard.
     return overlap(pattern, path.replace("*", "\0").replace("?", "\0"))
 
 
@@ -44,7 +48,10 @@ def _names_overlap(first: str, second: str) -> bool:
 def _meet(
     first: Sequence[str], second: Sequence[str], star: str, fit: Callable[[str, str], bool]
 ) -> bool:
-    """Walk both at once. Each pair of places is visited once, so no pattern takes long."""
+    """Return whether some sequence matches both patterns.
+
+    It visits each pair of positions once, so no pattern can make it slow.
+    """
     todo, seen = [(0, 0)], set()
     while todo:
         i, j = place = todo.pop()
@@ -54,7 +61,7 @@ def _meet(
         a, b = (first[i] if i < len(first) else None), (second[j] if j < len(second) else None)
         if a is None and b is None:
             return True
-        if star in (a, b):  # it ends here, or takes in the other's next
+        if star in (a, b):  # The star ends here, or it matches the other pattern's next item.
             todo += [(i + 1, j)] * (a is not None) + [(i, j + 1)] * (b is not None)
         elif a is not None and b is not None and fit(a, b):
             todo.append((i + 1, j + 1))

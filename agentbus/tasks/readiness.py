@@ -1,7 +1,7 @@
-"""What holds a queued task back.
+"""Work out what a queued task waits for.
 
-The answer is kept in the column `held`, and worked out again for the few tasks that a change can
-affect. So `next` reads one index entry, however many tasks wait.
+The column `held` says whether a task waits for anything. A change updates it for the few tasks that
+the change can affect. So `next` reads one index entry, however many tasks wait.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 
 ADDRESS = "@queue"
-"""What idle workers wait on."""
+"""Idle workers wait for a notification to this address."""
 
-# Each selects the tasks that hold back the row `bus_tasks` of an outer query.
+# Each of these fragments selects the tasks that hold back the row `bus_tasks` of an outer query.
 _UNMET = (
     "FROM bus_dependencies AS link JOIN bus_tasks AS other ON other.task_id = link.after_id "
     "WHERE link.task_id = bus_tasks.task_id AND other.state <> 'COMPLETED'"
@@ -34,20 +34,20 @@ _HELD = " OR ".join(f"EXISTS (SELECT 1 {each})" for each in (_UNMET, _AHEAD, _AT
 
 
 class Wait(PublicRecord):
-    """One thing that a queued task waits for."""
+    """A wait is one thing that keeps a queued task from being taken."""
 
     kind: str
-    """`dependency`, `key`, `pause`, `backoff` or `client`."""
+    """This is `dependency`, `key`, `pause`, `backoff` or `client`."""
     text: str
     task: str | None = None
     failed: bool = False
-    """It will not happen unless a person steps in."""
+    """The dependency has failed or was cancelled, so a person must step in."""
     until: str | None = None
-    """When a client's hold ends, in ISO 8601."""
+    """The hold on a client ends at this time, which is in ISO 8601."""
 
 
 def update(store: Store, condition: str, params: Params) -> None:
-    """Within the open transaction."""
+    """Work out `held` again for the queued tasks that meet a condition, in the open transaction."""
     # `|| ''` keeps the planner off the index of states, where it would visit the whole queue.
     store.execute(
         f"UPDATE bus_tasks SET held = CASE WHEN {_HELD} THEN 1 ELSE 0 END "
@@ -58,27 +58,29 @@ def update(store: Store, condition: str, params: Params) -> None:
 
 
 def wake_workers(store: Store) -> None:
+    """Make idle workers look at the queue again."""
     store.notify([ADDRESS])
 
 
 def after_move(store: Store, task: Task) -> None:
+    """Update the readiness of each task that the new state of `task` can affect."""
     if task.state == TaskState.QUEUED:
         update(store, "task_id = ?", (task.name,))
     if task.state == TaskState.COMPLETED:
         dependents = "SELECT task_id FROM bus_dependencies WHERE after_id = ?"
         update(store, f"task_id IN ({dependents})", (task.name,))
     if task.key is not None:
-        # The first in line, and the one that was first before a task came back.
+        # Update the first task in line, and the second, which was first if a task has come back.
         front = (
             f"SELECT number FROM bus_tasks WHERE serial_key = ? AND state = '{TaskState.QUEUED}'"
         )
         update(store, f"number IN ({front} ORDER BY number LIMIT 2)", (task.key,))
     if task.from_queue and task.state not in (TaskState.ASSIGNED, TaskState.WORKING):
-        wake_workers(store)  # one that drains may be done now
+        wake_workers(store)  # A worker with --drain may now have nothing left to wait for.
 
 
 def dependencies(store: Store, task: str) -> list[tuple[str, str]]:
-    """Each with its state."""
+    """Return the name and the state of each task that `task` comes after."""
     return store.query(
         "SELECT after_id, state FROM bus_dependencies AS link "
         "JOIN bus_tasks ON bus_tasks.task_id = after_id WHERE link.task_id = ? ORDER BY number",
@@ -87,15 +89,20 @@ def dependencies(store: Store, task: str) -> list[tuple[str, str]]:
 
 
 def key_is_busy(store: Store, task: Task) -> bool:
+    """Return whether another task with the same key is being worked on."""
     return _first(store, task, _AT_WORK) is not None
 
 
 def backoff_left(task: Task, now: int) -> float:
-    """Nothing, if the clock has stepped back to before the backoff began."""
+    """Return the seconds left of the task's backoff, or a number up to 0 if it is over.
+
+    The backoff is also over if the clock has stepped back to before its start.
+    """
     return (task.not_before_ms - now) / 1000 if task.updated_at_ms <= now else 0
 
 
 def waits_for(store: Store, task: Task) -> list[Wait]:
+    """Return all that a queued task waits for, except a hold on a client."""
     waits = [
         Wait(
             kind="dependency",
@@ -116,7 +123,7 @@ def waits_for(store: Store, task: Task) -> list[Wait]:
 
 
 def require_ready(store: Store, task: Task) -> None:
-    """For a task that is asked for by name, which skips its backoff."""
+    """Refuse to start a task that waits for another. A task named by hand skips its backoff."""
     waits = [each.text for each in waits_for(store, task) if each.kind in ("dependency", "key")]
     if waits:
         raise RefusedError(
@@ -127,6 +134,7 @@ def require_ready(store: Store, task: Task) -> None:
 
 
 def _first(store: Store, task: Task, others: str) -> str | None:
+    """Return the name of the oldest task that the query `others` finds with the task's key."""
     if task.key is None:
         return None
     found: str | None = store.value(

@@ -1,4 +1,4 @@
-"""File reservations: leases on patterns of paths, which mean the same in every worktree."""
+"""Reserve files. A reservation is a lease on a pattern of paths, which holds in every worktree."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from agentbus.workspace import checkout_of, current_folder
 
 
 class Reservation(PublicRecord):
+    """A reservation tells other agents to keep off the files that match its pattern."""
+
     pattern: str
     holder: str
     shared: bool
@@ -27,6 +29,7 @@ class Reservation(PublicRecord):
 
     @property
     def key(self) -> str:
+        """Return the key of the lease behind the reservation."""
         return f"@files/{self.holder}:{self.pattern}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -39,6 +42,7 @@ class Reservation(PublicRecord):
 
 
 def listed(store: Store) -> list[Reservation]:
+    """Return all reservations, including those that have expired."""
     rows = store.query(
         "SELECT pattern, claimed_by, shared, reserved.task_id, lease_until_ms "
         "FROM bus_reservations AS reserved JOIN task_claims AS lease ON lease.task_id = lease_key "
@@ -61,7 +65,7 @@ def listed(store: Store) -> list[Reservation]:
 def reserve(
     session: Session, given: Sequence[str], seconds: float, *, shared: bool
 ) -> list[Reservation]:
-    """All or none. Reserving a pattern again renews it."""
+    """Reserve all of the patterns, or none. Reserving a pattern again renews it."""
     store, wanted, made = session.store, _from_root(session, given), []
     if not wanted:
         raise InputError("no pattern is given", "Give one in quotes, like 'src/auth/**'.")
@@ -95,7 +99,7 @@ def reserve(
 
 
 def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
-    """With no pattern, all of the caller's."""
+    """End the caller's reservations of these patterns, or all of them if none is given."""
     with session.store.transaction():
         mine = {
             each.pattern: each for each in listed(session.store) if each.holder == session.agent
@@ -112,7 +116,7 @@ def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
 
 
 def require_free(session: Session, paths: Sequence[str]) -> None:
-    """Those who share a reservation may all change its files."""
+    """Refuse paths that another agent has reserved, unless the caller shares that reservation."""
     live = [each for each in listed(session.store) if each.remaining_s > 0]
     mine = [each.pattern for each in live if each.holder in _names(session)]
     for other in live:
@@ -127,11 +131,15 @@ def require_free(session: Session, paths: Sequence[str]) -> None:
 
 
 def _names(session: Session) -> tuple[str | None, ...]:
-    """A client keeps its own reservations while it acts as a worktree's worker."""
+    """Return the names that count as the caller's.
+
+    A client keeps its own reservations while it acts as the worker of a worktree.
+    """
     return session.agent, session.caller.client
 
 
 def _held(other: Reservation, message: str) -> RefusedError:
+    """Return the error for files that the reservation `other` covers."""
     return RefusedError(
         message,
         "It is shared: join with `agentbus reserve --shared`."
@@ -144,6 +152,7 @@ def _held(other: Reservation, message: str) -> RefusedError:
 
 
 def _own_task(session: Session) -> str | None:
+    """Return the task whose end should also end the caller's new reservations, if any."""
     here = task_rows.find(session, session.caller.task) if session.caller.task else None
     if here and here.worker == session.agent:
         fencing.require_current_token(session, here, None)
@@ -156,6 +165,7 @@ def _own_task(session: Session) -> str | None:
 
 
 def _from_root(session: Session, given: Sequence[str]) -> list[str]:
+    """Return the patterns relative to the root of the checkout, without repeats."""
     project = os.path.dirname(session.workspace.folder)
     here = current_folder() or project
     root = checkout_of(here) or (project if here.startswith(project + os.sep) else here)

@@ -76,7 +76,7 @@ NEXT_STEP = {
     TaskState.APPROVED: (
         "Merge it with `agentbus merge {task}`, or send it back with `request-changes`."
     ),
-    TaskState.COMPLETED: "It is finished. Spawn a new task for further work.",
+    TaskState.COMPLETED: "It is finished. Further work needs a new task.",
     TaskState.FAILED: "Start it over with `agentbus retry {task}`.",
     TaskState.CANCELLED: "Start it over with `agentbus retry {task}`.",
 }

@@ -1,4 +1,4 @@
-"""The list of supervisors: who runs which task's command, and whether they are still there."""
+"""Record which supervisor runs which task, and tell whether a supervisor is still there."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from agentbus.workspace import host_name
 
 
 class Entry(Record):
-    """A row of bus_supervisors."""
+    """An entry is one row of `bus_supervisors`."""
 
     id: str
     agent_id: str
@@ -21,6 +21,7 @@ class Entry(Record):
     folder: str
     pid: int
     reached: str
+    """The supervisor has last reported that it is `running`, or that it is `paused`."""
     seen_at_ms: int
     task_id: str | None = None
     turn_id: str | None = None
@@ -31,21 +32,24 @@ _COLUMNS = ", ".join(field_names(Entry))
 
 
 def select(store: Store, condition: str = "TRUE", params: Params = ()) -> list[Entry]:
+    """Return the supervisors that meet an SQL condition."""
     rows = store.query(f"SELECT {_COLUMNS} FROM bus_supervisors WHERE {condition}", params)
     return [from_row(Entry, row) for row in rows]
 
 
 def of_task(store: Store, task: str) -> Entry | None:
+    """Return the supervisor that is recorded for the task, even if it has died since."""
     return next(iter(select(store, "task_id = ?", (task,))), None)
 
 
 def running(session: Session, task: str) -> Entry | None:
-    """The task's supervisor, if it has one that is still there."""
+    """Return the task's supervisor, if it has one that is still there."""
     entry = of_task(session.store, task)
     return entry if entry and not is_gone(session, entry) else None
 
 
 def insert(store: Store, entry: Entry) -> None:
+    """Store a new supervisor, or refresh the time at which a known one was last seen."""
     store.execute(
         f"INSERT INTO bus_supervisors ({_COLUMNS}) VALUES ({placeholders(field_names(Entry))}) "
         "ON CONFLICT (id) DO UPDATE SET seen_at_ms = excluded.seen_at_ms",
@@ -54,6 +58,7 @@ def insert(store: Store, entry: Entry) -> None:
 
 
 def update(store: Store, id: str, **fields: object) -> None:
+    """Set columns in the row of one supervisor."""
     store.execute(
         f"UPDATE bus_supervisors SET {' = ?, '.join(fields)} = ? WHERE id = ?",
         (*fields.values(), id),
@@ -61,14 +66,17 @@ def update(store: Store, id: str, **fields: object) -> None:
 
 
 def is_dead(session: Session, entry: Entry) -> bool:
-    """Known for certain, which is possible on this host only. Its command died with it."""
+    """Return whether the supervisor has died for certain, and its command with it.
+
+    We can know that only of a supervisor on this host.
+    """
     workspace = session.workspace
     here = (entry.host, entry.folder) == (host_name(), workspace.folder)
     return here and not alive_lock.is_alive(workspace.alive_locks, entry.id)
 
 
 def is_gone(session: Session, entry: Entry) -> bool:
-    """Dead, or on another host and long silent."""
+    """Return whether the supervisor is dead, or is on another host and has long been silent."""
     if (entry.host, entry.folder) == (host_name(), session.workspace.folder):
         return is_dead(session, entry)
     silence = min(
@@ -78,7 +86,7 @@ def is_gone(session: Session, entry: Entry) -> bool:
 
 
 def detach(session: Session, task: str, reason: str) -> None:
-    """The task has left its supervisor, if it had one. Within the open transaction."""
+    """Take the task from any supervisor and interrupt its turn, in the open transaction."""
     if entry := of_task(session.store, task):
         if entry.turn_id:
             recording.interrupt_if_open(session, entry.turn_id, reason)
@@ -86,6 +94,7 @@ def detach(session: Session, task: str, reason: str) -> None:
 
 
 def remove(session: Session, entry: Entry) -> None:
+    """Delete a supervisor's row and controls, and retire its agent if that has no task left."""
     store = session.store
     store.execute("DELETE FROM bus_supervisors WHERE id = ?", (entry.id,))
     controls.clear(store, controls.SUPERVISOR, entry.id)
@@ -94,7 +103,7 @@ def remove(session: Session, entry: Entry) -> None:
 
 
 def sweep(session: Session) -> None:
-    """Forget those that went without a word and left no task behind."""
+    """Remove the supervisors that are gone and have left no task behind."""
     for entry in select(session.store, "task_id IS NULL"):
         if is_gone(session, entry):
             remove(session, entry)

@@ -1,4 +1,7 @@
-"""Changing a task: its row, its messages and its worker's file go together."""
+"""Change a task, so that its row, its messages and its worker's file always agree.
+
+Call these functions in an open transaction, except for `task_lock` and `for_each`.
+"""
 
 from __future__ import annotations
 
@@ -28,11 +31,15 @@ _LOCK_SECONDS = 120
 
 
 def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
-    """Keep others from changing the task across a git step and the transaction that records it."""
+    """Return a lock that keeps other commands from changing the task.
+
+    A transaction is not enough for a command that runs git first, and records the result after.
+    """
     return session.store.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
 
 
 def require_state(task: Task, verb: str, *allowed: TaskState) -> None:
+    """Refuse the command `verb` unless the task is in one of the allowed states."""
     if task.state not in allowed:
         raise illegal_transition(task, f"`{verb}`")
 
@@ -46,7 +53,10 @@ def move(
     reason: str | None = None,
     tell: str = LOG_ONLY,
 ) -> AnyTask:
-    """Save `task` in a new state, within the open transaction. `tell` gets the state_change."""
+    """Save the task in a new state, announce that to `tell`, and return the task as it is then.
+
+    Every change of state comes through here, so each is checked against the state table.
+    """
     if state not in states.TRANSITIONS[task.state]:
         raise illegal_transition(task, f"`{command}`")
     now = session.store.now()
@@ -74,7 +84,7 @@ def for_each(
 
 
 def follow_up(session: Session, task: Task) -> None:
-    """What a task's new state means for its worker and for other tasks."""
+    """Apply what the task's new state means for its worker and for other tasks."""
     if task.state in states.ENDED:
         release_worker(session, task, task.worker)
         controls.clear(session.store, controls.TASK, task.name)
@@ -90,6 +100,7 @@ def follow_up(session: Session, task: Task) -> None:
 def state_change(
     session: Session, task: Task, earlier: TaskState | None, to: str = LOG_ONLY
 ) -> sending.Draft:
+    """Return the message that announces the task's move from the state `earlier`."""
     change = {"from": earlier and earlier.value, "to": task.state.value} | (
         {"reason": task.reason} if task.reason else {}
     )
@@ -97,13 +108,17 @@ def state_change(
 
 
 def send(session: Session, task: Task, type: str, to: str, payload: Mapping[str, object]) -> None:
+    """Send a message about the task, in the task's thread."""
     sending.publish(
         session, [sending.notice(session, type, payload, _inbox(session, task, to), task.name)]
     )
 
 
 def _inbox(session: Session, task: Task, to: str) -> str:
-    """A client's supervisor acts on news of a task. Its agent may be at another task by now."""
+    """Return the address for a message to `to`, which is no inbox for a supervised client.
+
+    The supervisor acts on such messages itself, and its agent may be at another task by now.
+    """
     if to != task.worker or to == task.reviewer:
         return to
     supervised = "SELECT 1 FROM bus_supervisors WHERE agent_id = ? AND client IS NOT NULL"
@@ -111,17 +126,19 @@ def _inbox(session: Session, task: Task, to: str) -> str:
 
 
 def request_review(session: Session, task: Task) -> None:
+    """Ask the task's reviewer to review the commit that was handed in."""
     payload = {"branch": task.branch, "commit": task.commit, "target": task.target}
     send(session, task, "review_request", task.reviewer, payload)
 
 
 def save(session: Session, task: Task) -> None:
+    """Write the task's row, and refresh its worker's file after the commit."""
     task_rows.update(session, task)
     refresh_worker_file(session, task.worker)
 
 
 def release_worker(session: Session, task: Task, worker: str | None) -> None:
-    """End `worker`'s hold on a task that has ended or changed hands."""
+    """End the lease and the reservations of a task that has ended or changed hands."""
     leases.discard(session.store, task.name)
     reserved = "SELECT lease_key FROM bus_reservations WHERE task_id = ?"
     for (key,) in session.store.query(reserved, (task.name,)):
@@ -134,6 +151,7 @@ def release_worker(session: Session, task: Task, worker: str | None) -> None:
 
 
 def refresh_worker_file(session: Session, worker: str | None) -> None:
+    """Rewrite `workers/WORKER.json` once the open transaction has committed."""
     if worker:
         session.store.after_commit(partial(_write_worker_file, session, worker), f"file {worker}")
 
@@ -142,7 +160,7 @@ def _write_worker_file(session: Session, worker: str) -> None:
     path = os.path.join(session.workspace.workers, f"{worker}.json")
     written = None
     try:
-        # Read again after writing: of two processes, the one with older news may finish last.
+        # Read again after writing, because a process with older data may be the last to write.
         while (content := _worker_file(session, worker)) != written:
             write_atomically(path, [content], scratch=session.workspace.run, sync=False)
             written = content
@@ -151,6 +169,7 @@ def _write_worker_file(session: Session, worker: str) -> None:
 
 
 def _worker_file(session: Session, worker: str) -> bytes:
+    """Return the JSON that describes the worker's latest task, and names its open ones."""
     still_open = task_rows.open_tasks(session, worker)
     tasks = still_open or task_rows.select(
         session, "worker = ?", (worker,), "updated_at_ms DESC, number DESC LIMIT 1"
@@ -163,6 +182,7 @@ def _worker_file(session: Session, worker: str) -> bytes:
 
 
 def illegal_transition(task: Task, what: str) -> RefusedError:
+    """Return the error for a command that does not apply in the task's state."""
     return RefusedError(
         f"{task.name} is {task.state}, where {what} does not apply",
         states.NEXT_STEP[task.state].format(task=task.name),

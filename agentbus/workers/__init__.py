@@ -1,1 +1,1 @@
-"""Supervising commands on tasks, their checkpoints, and recovery after a crash."""
+"""Run commands and coding clients on tasks, unattended. Start reading at `attempt.py`."""

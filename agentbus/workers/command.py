@@ -1,4 +1,4 @@
-"""The user's command, and how it is told its task. No shell ever sees task text."""
+"""Check the user's command, and fill the task into its words. No shell ever sees a task's text."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "csh", "tcsh")
 
 
 def words(command: Sequence[str]) -> list[str]:
+    """Return the command as a list of valid words."""
     if isinstance(command, str) or not command:
         raise InputError(
             "no command is given",
@@ -32,13 +33,17 @@ def words(command: Sequence[str]) -> list[str]:
 
 
 def checked(command: Sequence[str], *folders: str | None) -> list[str]:
-    """Catch a mistake before it fails task after task. The program may be in one of `folders`."""
+    """Return the command's words, or refuse a command that would fail on task after task.
+
+    A program that is given by its path may be in one of `folders`.
+    """
     argv = words(command)
     refuse_as_code(argv, "{description}", 'write "$AGENTBUS_DESCRIPTION"')
     return runnable(argv, *folders)
 
 
 def refuse_as_code(argv: list[str], placeholder: str, remedy: str) -> None:
+    """Refuse a command that would run the placeholder's text as a program or a script."""
     if any(placeholder in script for script in (argv[0], *shell_scripts(argv))):
         raise InputError(
             f"{placeholder} would be run as code", f"In a shell script, {remedy} instead."
@@ -46,11 +51,12 @@ def refuse_as_code(argv: list[str], placeholder: str, remedy: str) -> None:
 
 
 def takes_text(argv: Sequence[str]) -> bool:
-    """Whether an argument passes the task on, so that stdin need not."""
+    """Return whether an argument passes the task's text on, so that stdin need not."""
     return any(re.search(r"\{(prompt|description)(_file)?\}", word) for word in argv)
 
 
 def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
+    """Return the command's words, or say why its program could not be started."""
     argv = words(command)
     path = program(argv[0], *folders)
     if path is None:
@@ -60,7 +66,8 @@ def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
         )
     with suppress(OSError), open(path, "rb") as file:
         head = file.read(256)
-        if not head.startswith(b"#!") and b"\0" not in head:  # a shell would run it; exec will not
+        # A shell would run a script that has no #! line, but exec does not.
+        if not head.startswith(b"#!") and b"\0" not in head:
             raise InputError(
                 f"{argv[0]} does not start with #!",
                 f"Make #!/bin/sh its very first bytes, or name its interpreter: -- sh {argv[0]}",
@@ -75,13 +82,14 @@ def runnable(command: Sequence[str], *folders: str | None) -> list[str]:
 
 
 def not_started(name: str, error: OSError) -> InputError:
+    """Return the error for a program that the system has refused to start."""
     too_long = "the text is too long for an argument; use {description_file} or {prompt_file}"
     cause = too_long if error.errno == errno.E2BIG else error.strerror
     return InputError(f"{name} could not be started: {cause}")
 
 
 def require_passed(status: int, what: str, hint: str, **details: Any) -> None:
-    """Else raise an error that passes the exit code on, as a shell would."""
+    """Raise an error unless the status is 0. Its exit code is the command's, as in a shell."""
     if status != 0:
         error = CommandFailedError(f"{what} {process_tree.describe(status)}", hint, **details)
         error.exit_code = status if status > 0 else 128 - status
@@ -89,19 +97,23 @@ def require_passed(status: int, what: str, hint: str, **details: Any) -> None:
 
 
 def program(name: str, *folders: str | None) -> str | None:
-    """A path is tried in each folder, then in ours: a script need not be committed."""
+    """Return the absolute path of a program, or None if it cannot be found.
+
+    A relative path is tried in each of `folders`, and then in the current folder. So a script need
+    not be committed.
+    """
     places = [os.path.join(each, name) for each in folders if each and os.sep in name]
     found = next(filter(None, map(shutil.which, [*places, name])), None)
     return found and os.path.abspath(found)
 
 
 def filled(argv: Sequence[str], values: Mapping[str, str]) -> list[str]:
-    """Other words in braces stay as they are."""
+    """Return the words with their placeholders filled in. Other text in braces stays as it is."""
     return [_PLACEHOLDER.sub(lambda hit: values.get(hit[1], hit[0]), word) for word in argv]
 
 
 def shell_scripts(argv: list[str]) -> list[str]:
-    """The word that follows `-c` for each shell in the command."""
+    """Return the word that follows `-c` for each shell in the command."""
     scripts, in_shell, due = [], False, False
     for word in argv:
         if due and not word.startswith("-"):

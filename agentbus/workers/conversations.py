@@ -1,4 +1,7 @@
-"""A client's conversation about a task. The client keeps it on one host, and so we keep its id."""
+"""Remember a client's conversation about a task, so that the next attempt can resume it.
+
+A client keeps its conversations on one host, so the id is in a file there and not on the bus.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +18,16 @@ from agentbus.workspace import Workspace
 
 
 class Conversation(Record):
+    """This names a conversation, and says what it has used so far."""
+
     client: str
     id: str
     used: Usage
-    """What its earlier runs have used."""
+    """This is the usage of the conversation's earlier runs."""
 
 
 def load(workspace: Workspace, task: str, client: str) -> Conversation | None:
+    """Return the task's conversation with this client, or None if none is stored or readable."""
     with (
         suppress(OSError, ValueError, LookupError, TypeError),
         open(_path(workspace, task), "rb") as file,
@@ -33,6 +39,7 @@ def load(workspace: Workspace, task: str, client: str) -> Conversation | None:
 
 
 def save(workspace: Workspace, task: str, conversation: Conversation) -> None:
+    """Store the task's conversation, if the disk allows it."""
     fields = as_dict(conversation) | {"used": conversation.used.to_dict()}
     with suppress(OSError):  # The next attempt can do with a new conversation.
         data = [jsonio.dump_line(fields)]
@@ -40,12 +47,13 @@ def save(workspace: Workspace, task: str, conversation: Conversation) -> None:
 
 
 def forget(workspace: Workspace, task: str) -> None:
+    """Delete the task's stored conversation."""
     with suppress(OSError):
         os.unlink(_path(workspace, task))
 
 
 def usage_of_run(reader: OutputReader, before: Usage) -> tuple[Usage, Usage]:
-    """What one run has used, and what its conversation has used with it."""
+    """Return what one run has used, and what its conversation has used in all."""
     own, whole = reader.usage or Usage(), reader.total
     if whole is None:
         return own, usage.total([before, own])

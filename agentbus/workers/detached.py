@@ -1,4 +1,4 @@
-"""`spawn` with a command or a client: a `run` that outlives its caller."""
+"""Start a `run` in the background, for `spawn` with a command or a client."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from agentbus.tasks.git import worktrees
 from agentbus.tasks.task import Task
 from agentbus.workers import job, logs
 
-# A supervised command may spawn too, and its child is somebody else.
+# A supervised command may spawn too, and the new task must not inherit its identity.
 _IDENTITY = ("AGENTBUS_AGENT", "AGENTBUS_TASK", "AGENTBUS_TOKEN", "AGENTBUS_TURN")
 
 
 def checked(session: Session, command: Sequence[str] | None, client: str | None) -> list[str]:
-    """Return the arguments for `run`. Nobody would see its errors, so they are looked for now."""
+    """Return the arguments for `run`. They are checked now, since nobody would see its errors."""
     argv, known = job.choose(session, command, client, None)
     if git := worktrees.find_repository(session):
         git.require_writable("a supervisor")
@@ -27,6 +27,7 @@ def checked(session: Session, command: Sequence[str] | None, client: str | None)
 
 
 def start(session: Session, task: Task, arguments: list[str]) -> None:
+    """Start a `run` of the task that outlives this process. Its errors go to the task's log."""
     program = [sys.executable, "-P", "-m", "agentbus", "--dir", session.workspace.folder]
     with logs.appending(session, task.name) as log:
         process = subprocess.Popen(
@@ -37,4 +38,4 @@ def start(session: Session, task: Task, arguments: list[str]) -> None:
             stderr=log,
             start_new_session=True,
         )
-    Thread(target=process.wait, daemon=True).start()  # or a long-lived caller collects zombies
+    Thread(target=process.wait, daemon=True).start()  # This keeps it from becoming a zombie.

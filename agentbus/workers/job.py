@@ -1,4 +1,4 @@
-"""What a supervisor is asked to do to each task, checked before it takes the first."""
+"""Describe what a supervisor does to each task, and check that before it takes the first task."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ OnTask = Callable[[Task], object]
 
 
 class Budget:
-    """What one `work` may spend. Its supervisors share it."""
+    """A budget limits what one `work` may spend. All of its supervisors share it."""
 
     def __init__(self, max_tokens: int | None = None, max_cost: float | None = None) -> None:
         if max_tokens is not None:
@@ -43,12 +43,13 @@ class Budget:
         self._lock = threading.Lock()
 
     def add(self, used: Usage) -> None:
+        """Count what an attempt has used."""
         with self._lock:
             self.spent = usage.total([self.spent, used])
 
     @property
     def reached(self) -> str | None:
-        """The limit that is reached, as it was given."""
+        """Return the limit that is reached, spelled as its flag, or None if none is."""
         if self.max_tokens is not None and self.spent.tokens >= self.max_tokens:
             return f"--max-tokens {self.max_tokens}"
         if self.max_cost is not None and (self.spent.cost_usd or 0) >= self.max_cost:
@@ -56,7 +57,10 @@ class Budget:
         return None
 
     def require_measurable(self, client: Client | None) -> None:
-        """A limit that nothing counts towards would only seem to hold."""
+        """Refuse a limit on something that the command does not report.
+
+        Such a limit would only seem to hold.
+        """
         adapter = client.adapter if client and client.prints_events else None
         if self.max_cost is not None and not (adapter and adapter.reports_cost):
             raise InputError(
@@ -71,9 +75,11 @@ class Budget:
 
 
 class Job(Record):
+    """A job is the command that `work` or `run` was given, with the limits that apply to it."""
+
     command: Sequence[str]
     client: Client | None
-    """None for a command that is no coding client, as far as we know."""
+    """This is None if the command is not a coding client that we know."""
     lease: float
     timeout: float | None
     idle_timeout: float | None
@@ -89,7 +95,10 @@ class Job(Record):
 def choose(
     session: Session, command: Sequence[str] | None, client: str | None, worktree: str | None
 ) -> tuple[Sequence[str], Client | None]:
-    """The command to run, and the client that it starts. The program may be in `worktree`."""
+    """Return the command to run, and the client that it starts, if it starts one.
+
+    A program that is given by its path may be in `worktree`.
+    """
     if client is None:
         argv = commands.checked(command or (), worktree)
         in_scripts = map(tables.recognise_in_script, commands.shell_scripts(argv))
@@ -117,7 +126,7 @@ def choose(
 
 
 def require_working(session: Session, client: Client | None) -> None:
-    """Ask a named client whether it can work here. No request goes to its model."""
+    """Check that a named client can work here. No request goes to its model."""
     program = tables.program_of(client.adapter, client.command) if client else ()
     if not (client and client.from_table and client.adapter.name and program):
         return
@@ -129,23 +138,24 @@ def require_working(session: Session, client: Client | None) -> None:
     # With no bus to find, our hooks do nothing during the check.
     env = client_environment() | {"AGENTBUS_DIR": os.devnull}
     program = [commands.program(program[0]) or program[0], *program[1:]]
-    if trouble := client.adapter.check_installation(
+    if problem := client.adapter.check_installation(
         Installation(program=program, folder=folder, env=env), arguments
     ):
-        raise cannot_work(client.name, trouble)
+        raise cannot_work(client.name, problem)
 
 
-def cannot_work(client: str, trouble: ClientProblem) -> UnavailableError:
+def cannot_work(client: str, problem: ClientProblem) -> UnavailableError:
+    """Return the error for a client that cannot work until a person steps in."""
     return UnavailableError(
-        f"{client} cannot work here: {trouble.message}",
-        f"{trouble.remedy} No attempt was used.",
-        code="client_account" if trouble.kind == ProblemKind.ACCOUNT else "client_unusable",
+        f"{client} cannot work here: {problem.message}",
+        f"{problem.remedy} No attempt was used.",
+        code="client_account" if problem.kind == ProblemKind.ACCOUNT else "client_unusable",
         client=client,
     )
 
 
 def client_environment() -> dict[str, str]:
-    """Ours, with `agentbus` on PATH even if we were started by its full path."""
+    """Return our environment, with `agentbus` on PATH even if it is not on ours."""
     env = environment()
     if shutil.which("agentbus") is None:
         env["PATH"] = os.pathsep.join([*os.get_exec_path(), os.path.dirname(sys.executable)])
@@ -153,7 +163,7 @@ def client_environment() -> dict[str, str]:
 
 
 def _likely_folder(session: Session) -> str:
-    """A folder that a client trusts if it trusts those in which the tasks run."""
+    """Return a folder that a client trusts if it trusts those in which the tasks run."""
     git, folder = worktrees.find_repository(session), session.workspace.folder
     if git is None:
         return current_folder() or folder

@@ -1,4 +1,4 @@
-"""Starting the command of one attempt, with its arguments, its variables and its input."""
+"""Start the command of one attempt, with its arguments, its variables and its input."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ from agentbus.workspace import current_folder
 
 
 class Briefing(Record):
-    """What the command is told."""
+    """A briefing is what the command is told about its task."""
 
     turn: str
     description: str
     prompt: str
-    """The description in its frame, for a named client. Otherwise it is the description."""
+    """For a named client, this is the description with our instructions around it."""
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def started(
     output: Output,
     conversation: str | None,
 ) -> Iterator[ProcessTree]:
-    """Leaving the block stops the command, and whatever it has left running."""
+    """Start the command, and yield its processes. Leaving the block stops any that still run."""
     with ExitStack() as stack:
         folder = session.workspace.attempts_of(task.name)
         os.makedirs(folder, exist_ok=True)

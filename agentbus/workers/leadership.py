@@ -1,4 +1,4 @@
-"""One process in a role, among all hosts. It holds a lock, which its death frees."""
+"""Let one process, among all hosts, have a role. It holds a lock, which its death frees."""
 
 from __future__ import annotations
 
@@ -16,21 +16,23 @@ from agentbus.workers import command
 
 TICK_SECONDS = 0.25
 _SILENCE_SECONDS = 10
-_FOR_EVER_SECONDS = 86400  # and then it asks again
+_FOR_EVER_SECONDS = 86400  # A wait without a limit asks again after this long.
 
 
 class Leadership:
+    """Inside a `with` block on this object, no other process has the role."""
+
     def __init__(self, owner: Session, role: str, wait: float | None) -> None:
         self.role = validate.label(role, "role")
         self.lost = threading.Event()
-        """Set when the connection that holds the lock has gone. Stop leading at once."""
+        """This is set when the connection that holds the lock is lost. Stop leading at once."""
         self._owner = owner
         self._wait = wait
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            # A session of its own, so that only the watching thread uses the lock's connection.
+            # The lock gets its own session, so that only the watching thread uses its connection.
             session = stack.enter_context(closing(self._owner.for_another_thread()))
             held, over = self._acquire(session, stack), threading.Event()
             self.lost.clear()
@@ -71,6 +73,7 @@ class Leadership:
 
 
 def lead(session: Session, role: str, words: Sequence[str], wait: float | None) -> None:
+    """Carry out `lead`: run the command whenever this process has the role, until it exits."""
     argv = command.runnable(words)
     while True:
         with session.store.reconnecting():

@@ -1,7 +1,7 @@
-"""A task's output, on the host that ran it.
+"""Write and read the output of a task's command, on the host that ran it.
 
-The log has a line of ours around each attempt. A coding client also has a raw log, which holds
-nothing but its own bytes.
+A task's log has a line of ours before and after each attempt. A coding client also has a raw log,
+which holds nothing but the client's own bytes.
 """
 
 from __future__ import annotations
@@ -24,16 +24,19 @@ _LONGEST_LINE = 1 << 16
 
 
 def path_of(session: Session, task: str, *, raw: bool = False) -> str:
+    """Return the path of the task's log, or of its raw log."""
     return os.path.join(session.workspace.logs, f"{task}.{'raw' if raw else 'log'}")
 
 
 def appending(session: Session, task: str, *, raw: bool = False) -> BinaryIO:
+    """Open the task's log for appending, and create it if need be."""
     os.makedirs(session.workspace.logs, exist_ok=True)
     flags = os.O_RDWR | os.O_APPEND | os.O_CREAT
     return open(os.open(path_of(session, task, raw=raw), flags, PRIVATE), "ab", buffering=0)
 
 
 def remark(session: Session, task: str, text: str) -> None:
+    """Add a line of our own to the task's log. A failure to write is ignored."""
     with suppress(OSError), appending(session, task) as log:
         size = log.seek(0, os.SEEK_END)
         unfinished = size and os.pread(log.fileno(), 1, size - 1) != b"\n"
@@ -42,7 +45,10 @@ def remark(session: Session, task: str, text: str) -> None:
 
 
 def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Iterator[bytes]:
-    """With `follow`, until the task is no longer waiting for a command or running one."""
+    """Return the lines of the task's log.
+
+    With `follow`, go on for as long as the task waits for a command or is running one.
+    """
     task = task_rows.load(session, name).name
 
     def may_grow() -> bool:
@@ -51,7 +57,7 @@ def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Ite
         return waiting or supervisor_rows.of_task(session.store, task) is not None
 
     def has_raw_log(more: bool) -> bool:
-        """A plain command has none, since its bytes are in the log."""
+        """Return whether a raw log exists or may come. A plain command has only the log."""
         if os.path.exists(path_of(session, task, raw=True)):
             return True
         supervisor = supervisor_rows.of_task(session.store, task)

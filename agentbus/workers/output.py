@@ -1,4 +1,4 @@
-"""Where a running command's output goes."""
+"""Carry a running command's output to its task's logs."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _LONGEST_LINE = 64 << 20
 
 
 class Output(ExitStack):
-    """A plain command writes straight to its task's log."""
+    """A plain command writes straight to its task's log, through `streams`."""
 
     def __init__(self, session: Session, task: str) -> None:
         super().__init__()
@@ -26,24 +26,24 @@ class Output(ExitStack):
         self.streams: dict[str, IO[bytes]] = {"stdout": self._log, "stderr": self._log}
 
     def look(self) -> int:
-        """Take in what is new, and return a number that changes while the command shows life."""
+        """Process any new output, and return a number that changes while the command is active."""
         return os.fstat(self._log.fileno()).st_size
 
     def finish(self) -> None:
-        """Take in the rest, once the command has ended."""
+        """Process the rest of the output, once the command has ended."""
 
 
 class ClientOutput(Output):
-    """A client's bytes go to the raw log, and through its reader to the task's log."""
+    """A client's bytes go to the raw log, and its reader turns them into the task's log."""
 
     def __init__(
         self, session: Session, task: str, reader: OutputReader, *, readable: bool
     ) -> None:
-        """Unless `readable`, the task's log gets the client's bytes too."""
+        """Open the files. Unless `readable`, the task's log gets the raw bytes instead."""
         super().__init__(session, task)
         self._reader, self._readable = reader, readable
         self._raw = self.enter_context(logs.appending(session, task, raw=True))
-        # Files rather than pipes: a full pipe would stop the client whenever we are busy.
+        # These are files, because a full pipe would stop the client whenever we are busy.
         self.streams = {name: self.enter_context(_new_file(session)) for name in self.streams}
         self._tails = [
             (_Tail(self.streams["stdout"]), reader.read_stdout),
@@ -84,7 +84,7 @@ def _new_file(session: Session) -> IO[bytes]:
 
 
 class _Tail:
-    """Follows a file that another process writes."""
+    """A tail follows a file that another process writes."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._descriptor = file.fileno()

@@ -1,4 +1,7 @@
-"""Checkpoints under a task. A crash inside a step repeats that step."""
+"""Carry out `step`, which stores a result under a task so that later attempts can reuse it.
+
+A crash inside a step repeats that step.
+"""
 
 from __future__ import annotations
 
@@ -28,15 +31,18 @@ _inside: ContextVar[tuple[str, ...]] = ContextVar("steps")
 
 
 class Step(PublicRecord):
+    """A step is a stored result: the output of a command, or the JSON value of a function."""
+
     task: str
     key: str
     data: bytes
     is_json: bool
     ran: bool
-    """False if the result is that of an earlier run."""
+    """This is False if the result comes from an earlier run."""
 
     @property
     def value(self) -> Any:
+        """Return the result as a JSON value or as text."""
         return jsonio.loads(self.data) if self.is_json else self.data.decode(errors="replace")
 
     def to_dict(self) -> dict[str, Any]:
@@ -44,14 +50,16 @@ class Step(PublicRecord):
 
 
 def of_function(session: Session, name: str | None, key: str, work: Callable[[], object]) -> Step:
+    """Return the task's step `key`, and call `work` to make it if it is not stored yet."""
     return _once(session, name, key, lambda: jsonio.encode_payload(work()), is_json=True)
 
 
 def of_command(session: Session, name: str | None, key: str, words: Sequence[str]) -> Step:
+    """Return the task's step `key`, and run the command to make it if it is not stored yet."""
     argv = command.words(words)
 
     def output() -> bytes:
-        # In our own group, so that whatever stops the task's command stops this too.
+        # It runs in our process group, so that whatever stops the task's command stops it too.
         env = os.environ | {_VARIABLE: " ".join(_enclosing())}
         with subprocess.Popen(command.runnable(argv), stdout=subprocess.PIPE, env=env) as process:
             assert process.stdout
@@ -74,6 +82,7 @@ def of_command(session: Session, name: str | None, key: str, words: Sequence[str
 def _once(
     session: Session, name: str | None, key: str, work: Callable[[], bytes], *, is_json: bool
 ) -> Step:
+    """Return the stored step, or else run `work` under the step's lock and store its result."""
     store, task = session.store, fencing.current_task(session, name)
     validate.label(key, "step key")
     # The token is in the name, so that a frozen attempt cannot hold up its successor.
@@ -101,6 +110,7 @@ def _once(
 
 @contextmanager
 def _entered(session: Session, lock: str, key: str) -> Iterator[None]:
+    """Note that we are inside the step, and refuse a step that would wait for itself."""
     mark = sha256(os.fsencode(f"{session.workspace.folder} {lock}")).hexdigest()[:16]
     if mark in _enclosing():
         raise InputError(
@@ -115,6 +125,7 @@ def _entered(session: Session, lock: str, key: str) -> Iterator[None]:
 
 
 def _alone(session: Session, lock: str, key: str) -> ExitStack:
+    """Take the step's lock, and warn if that means a wait."""
     held, what = ExitStack(), f"the step {key}"
     try:
         held.enter_context(session.store.lock(lock, _QUIET_SECONDS, what))
@@ -125,7 +136,7 @@ def _alone(session: Session, lock: str, key: str) -> ExitStack:
 
 
 def _enclosing() -> tuple[str, ...]:
-    """The steps that this thread is in, or that started this process."""
+    """Return the marks of the steps that this thread is in, or that started this process."""
     return _inside.get(tuple(os.environ.get(_VARIABLE, "").split()))
 
 

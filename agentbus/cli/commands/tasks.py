@@ -1,3 +1,5 @@
+"""Declare the commands that move a task from `spawn` to `merge`."""
+
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
@@ -10,24 +12,27 @@ from agentbus.clock import positive_seconds
 from agentbus.errors import AgentBusError, InputError
 from agentbus.tasks.task import Task
 
-TASK = argument("TASK", "By default, the task whose worktree I stand in.", required=False)
+TASK = argument("TASK", "By default, the task whose worktree you are in.", required=False)
 NEW_TASK_HELP = "A new name: letters, digits, dashes, underscores, dots."
-DESCRIPTION = option("--description -d", "TEXT", "What is to be done.")
-INTO = option("--into", "BRANCH", "The target. By default, the current branch.")
+DESCRIPTION = option("--description -d", "TEXT", "What the worker should do.")
+INTO = option("--into", "BRANCH", "The branch to merge into. By default, the current one.")
 NO_WORKTREE = flag("--no-worktree", "Make no branch and no worktree.")
-NO_REVIEW = flag("--no-review", "Let `done` approve and merge it.")
+NO_REVIEW = flag("--no-review", "Merge the task as soon as it is handed in, without a review.")
 CLIENT = option(
     "--client", "NAME", "The coding client: `claude`, `codex`, `gemini`, or one from config.toml."
 )
-LEASE = option("--lease", "DUR", "Instead of the `task.lease` setting.", parse=positive_seconds)
+LEASE = option(
+    "--lease", "DUR", "How long the lease lasts. Overrides `task.lease`.", parse=positive_seconds
+)
 
 
 def perform(call: Call, step: Callable[[], Task]) -> None:
+    """Run a command that changes one task, and print the task as it is afterwards."""
     unwind_on_termination()
     try:
         task = step()
     except AgentBusError as error:
-        moved = error.details.get("task")  # a conflict or a failed check changes the task too
+        moved = error.details.get("task")  # A conflict or a failed check moves the task too.
         if isinstance(moved, dict):
             call.result(moved, f"{moved['task']} is {moved['state']}")
         raise
@@ -37,6 +42,7 @@ def perform(call: Call, step: Callable[[], Task]) -> None:
 def _perform_all(
     call: Call, results: Iterable[tuple[Task, AgentBusError | None]], if_none: str
 ) -> None:
+    """Print each task of an `--all` command, and then raise the first error among them."""
     unwind_on_termination()
     errors = []
     for task, error in results:
@@ -56,18 +62,22 @@ def spawn(
     task: str = argument("TASK", NEW_TASK_HELP),
     description: str | None = DESCRIPTION,
     to: str | None = option("--to", "WORKER", "The worker. The default is `worker-TASK`."),
-    from_ref: str | None = option("--from", "REF", "Start here, not at the target's tip."),
+    from_ref: str | None = option(
+        "--from", "REF", "Start the branch at this commit, and not at the target."
+    ),
     into: str | None = INTO,
     branch: str | None = option("--branch", "NAME", "Its branch. The default is `feat/TASK`."),
     no_worktree: bool = NO_WORKTREE,
     no_review: bool = NO_REVIEW,
     client: str | None = CLIENT,
-    argv: list[str] = trailing("It runs instead of a client.", required=False),
+    argv: list[str] = trailing(
+        "A command to run on the task, instead of a client.", required=False
+    ),
 ) -> None:
     """Create a task with its own branch and worktree, and assign it.
 
-    The `spawn.setup` setting, if any, runs in the new worktree first. With a client or a command,
-    a detached `run` then supervises that.
+    If `spawn.setup` is set, that command runs in the new worktree first. If you give a client or a
+    command, it is started on the task in the background, as by `run`.
 
     $ agentbus spawn auth -d "Add login"
     $ agentbus spawn typo -d "Fix the README" --to docs-bot --no-review
@@ -96,13 +106,14 @@ def start(
     call: Call,
     *,
     task: str | None = TASK,
-    take_over: bool = flag("--take-over", "Move a task whose lease has expired to me."),
+    take_over: bool = flag("--take-over", "Take the task from a worker whose lease has expired."),
     lease: float | None = LEASE,
     token: int | None = TOKEN,
 ) -> None:
-    """Take the task's lease, and begin.
+    """Start work on a task, and take its lease.
 
-    A take-over gives me a fresh worktree with the work so far, and fences out the old one.
+    A take-over gives you a new worktree with the work so far. Commands from the old worktree are
+    refused from then on.
 
     $ agentbus start
     $ agentbus start auth --take-over --as night-shift
@@ -117,11 +128,11 @@ def done(
     skip_rebase: bool = flag("--skip-rebase", "Hand the branch in as it is."),
     token: int | None = TOKEN,
 ) -> None:
-    """Rebase my committed work on its target, and ask for review.
+    """Hand in a task: rebase its commits on the target, and ask for review.
 
     Uncommitted work exits 3. A conflict exits 6 and leaves the rebase in progress: edit the
-    files, `git add` them, and run `done` again. Under a supervised client, the supervisor does this
-    when the client has ended.
+    files, `git add` them, and run `done` again. If a supervisor runs a client on the task, the
+    supervisor hands it in when the client has exited.
 
     $ git commit -am "Add login" && agentbus done
     """
@@ -149,7 +160,7 @@ def request_changes(
     task: str | None = TASK,
     message: str = option("--message -m", "TEXT", "What to change.", required=True),
 ) -> None:
-    """Send a task back to its worker.
+    """Send a task back to its worker, and say what to change.
 
     $ agentbus request-changes auth -m "Hash the passwords"
     """
@@ -160,15 +171,16 @@ def merge(
     call: Call,
     *,
     task: str | None = TASK,
-    check: str | None = option("--check", "CMD", "Instead of the `merge.check` setting."),
-    all: bool = flag(
-        "--all", "Every approved task, oldest first, each checked on top of the last."
+    check: str | None = option(
+        "--check", "CMD", "The command that must pass. Overrides `merge.check`."
     ),
+    all: bool = flag("--all", "Merge every approved task in turn, oldest first."),
 ) -> None:
     """Merge the approved commit, if the check passes on the merged tree.
 
-    The target moves last. A failing check exits 4 and a conflict exits 6, and both send the task
-    back to its worker. A merged task's worktree and branch are removed.
+    The target branch changes only after the check has passed. A failing check exits 4 and a conflict
+    exits 6, and both send the task back to its worker. A merged task's worktree and branch are
+    removed.
 
     $ agentbus merge auth --check "make test"
     $ agentbus merge --all
@@ -212,8 +224,8 @@ def retry(
     call: Call,
     *,
     task: str | None = TASK,
-    to: str | None = option("--to", "WORKER", "Another worker, who gets a fresh worktree."),
-    all: bool = flag("--all", "Every FAILED task, oldest first."),
+    to: str | None = option("--to", "WORKER", "Assign it to this worker, who gets a new worktree."),
+    all: bool = flag("--all", "Retry every FAILED task, oldest first."),
 ) -> None:
     """Assign or queue a failed or cancelled task again, with its work so far.
 

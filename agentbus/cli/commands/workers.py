@@ -1,3 +1,5 @@
+"""Declare the commands of the queue and its workers."""
+
 from __future__ import annotations
 
 import re
@@ -25,26 +27,33 @@ _MAX_BATCH_BYTES = 64 << 20
 _COLOURS = "\x1b\\[[0-9;]*[mK]"
 
 _MAX_ATTEMPTS = option(
-    "--max-attempts", "N", "Instead of the `task.max_attempts` setting.", parse=integer
+    "--max-attempts",
+    "N",
+    "How many attempts a task gets. Overrides `task.max_attempts`.",
+    parse=integer,
 )
 _LEASE = option(
-    "--lease", "DUR", "How soon others take over from me.", default="60s", parse=positive_seconds
+    "--lease",
+    "DUR",
+    "If this process dies, others take its task after this long.",
+    default="60s",
+    parse=positive_seconds,
 )
 _TIMEOUT = option("--timeout", "DUR", "How long one attempt may run.", parse=positive_seconds)
 _IDLE_TIMEOUT = option(
     "--idle-timeout",
     "DUR",
-    "How long it may print nothing. The default is 15m with --client, and otherwise no limit.",
+    "How long the command may print nothing. The default is 15m with --client, and otherwise no limit.",
     parse=positive_seconds,
 )
 _COMMAND = trailing(
-    "It runs instead of a client. In its words, `{description}`, `{description_file}` and `{task}` "
-    "are filled in.",
+    "A command to run instead of a client. In its arguments, `{description}`, "
+    "`{description_file}` and `{task}` are filled in.",
     required=False,
 )
-_TARGET = argument("TARGET", "A task, or else an agent.", required=False)
-_AGENT = option("--agent", "NAME", "An agent, even if a task has that name.")
-_ALL = flag("--all", "Every task and every worker.")
+_TARGET = argument("TARGET", "The name of a task or of an agent.", required=False)
+_AGENT = option("--agent", "NAME", "Mean this agent, even if a task has the same name.")
+_ALL = flag("--all", "Apply to every task and every worker.")
 
 
 def add(
@@ -52,9 +61,13 @@ def add(
     *,
     task: str | None = argument("TASK", tasks.NEW_TASK_HELP, required=False),
     description: str | None = tasks.DESCRIPTION,
-    priority: int = option("--priority", "N", "Higher goes first.", default="0", parse=signed),
-    after: list[str] = repeated("--after", "TASK", "Wait until it is COMPLETED. Repeatable."),
-    key: str | None = option("--key", "KEY", "Tasks that share it run one at a time, in order."),
+    priority: int = option(
+        "--priority", "N", "Tasks with a higher number are taken first.", default="0", parse=signed
+    ),
+    after: list[str] = repeated("--after", "TASK", "Wait until that task is merged. Repeatable."),
+    key: str | None = option(
+        "--key", "KEY", "Tasks with the same key run one at a time, in order."
+    ),
     max_attempts: int | None = _MAX_ATTEMPTS,
     into: str | None = tasks.INTO,
     no_worktree: bool = tasks.NO_WORKTREE,
@@ -65,8 +78,9 @@ def add(
 ) -> None:
     """Queue a task for `next` or `work`.
 
-    A line of a batch has `task`, and any of `description`, `priority`, `after`, `key`,
-    `max_attempts`, `into`, `worktree` and `review`. The other options are its defaults.
+    Each line of a batch is an object with `task`, and any of `description`, `priority`, `after`,
+    `key`, `max_attempts`, `into`, `worktree` and `review`. The options on the command line apply to
+    each line that does not have its own.
 
     $ agentbus add schema -d "Add the users table" --no-review
     $ agentbus add login -d "Add login" --after schema --priority 5
@@ -101,13 +115,16 @@ def add(
 def next_task(
     call: Call,
     *,
-    wait: float = option("--wait", "DUR", "Wait this long for one.", default="0", parse=seconds),
+    wait: float = option(
+        "--wait", "DUR", "Wait this long for a task to be ready.", default="0", parse=seconds
+    ),
     lease: float | None = tasks.LEASE,
     max_attempts: int | None = _MAX_ATTEMPTS,
 ) -> None:
-    """Take and start the best ready task, or exit 8.
+    """Take and start the next ready task from the queue.
 
-    Keep its lease with `heartbeat`. Once that has expired, the task is queued again.
+    Exits 8 if no task is ready. Run `heartbeat` regularly to renew the lease. If the lease expires,
+    the task is queued again.
 
     $ agentbus next --as builder --wait 5m
     """
@@ -124,7 +141,9 @@ def run(
     call: Call,
     *,
     task: str | None = argument(
-        "TASK", "By default, the one I stand in, or else the best ready one.", required=False
+        "TASK",
+        "By default, the task whose worktree you are in, or else the next ready one.",
+        required=False,
     ),
     client: str | None = tasks.CLIENT,
     lease: float = _LEASE,
@@ -133,10 +152,10 @@ def run(
     max_attempts: int | None = _MAX_ATTEMPTS,
     argv: list[str] = _COMMAND,
 ) -> None:
-    """Supervise a coding client or a command on one task, until that is handed in or has FAILED.
+    """Run a coding client or a command on one task, until it is handed in or has FAILED.
 
-    When it has passed, what it left uncommitted is committed, and the task is `done`. The output
-    goes to `agentbus logs`.
+    When the command succeeds, its uncommitted files are committed and the task is handed in, as by
+    `done`. `agentbus logs` shows the command's output.
 
     $ agentbus run auth --timeout 30m --client claude
     $ agentbus run auth -- ./agent.sh {description_file}
@@ -174,22 +193,22 @@ def work(
     *,
     client: str | None = tasks.CLIENT,
     concurrency: int = option(
-        "--concurrency", "N", "How many tasks at once.", default="1", parse=integer
+        "--concurrency", "N", "How many tasks to run at once.", default="1", parse=integer
     ),
-    drain: bool = flag("--drain", "Exit once nothing runs, or can run without a person."),
+    drain: bool = flag("--drain", "Exit when no task is left that can run without a person."),
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
     idle_timeout: float | None = _IDLE_TIMEOUT,
     max_attempts: int | None = _MAX_ATTEMPTS,
     max_tokens: int | None = option(
-        "--max-tokens", "N", "Take no more tasks once this run has used so many.", parse=integer
+        "--max-tokens", "N", "Take no more tasks once this run has used N tokens.", parse=integer
     ),
     max_cost: float | None = option(
-        "--max-cost", "USD", "Take no more tasks once this run has cost so much.", parse=number
+        "--max-cost", "USD", "Take no more tasks once this run has cost USD dollars.", parse=number
     ),
     argv: list[str] = _COMMAND,
 ) -> None:
-    """Supervise a coding client or a command on one queued task after another.
+    """Run a coding client or a command on one queued task after another.
 
     It prints each attempt's result. Ctrl-C or SIGTERM hands the running tasks back. When a client
     hits a usage limit, its workers wait, and no attempt is used.
@@ -218,12 +237,12 @@ def logs(
     call: Call,
     *,
     task: str | None = TASK,
-    follow: bool = flag("--follow -f", "Go on until the task is handed in or has ended."),
-    raw: bool = flag("--raw", "Print the client's own bytes."),
+    follow: bool = flag("--follow -f", "Keep printing until the task is handed in or has ended."),
+    raw: bool = flag("--raw", "Print a client's output exactly as it came."),
 ) -> None:
     """Print what a task's command has printed, over all its attempts on this host.
 
-    For a client, it is an account of what the agent said and ran.
+    For a client, it is a readable summary of what the agent said and ran.
 
     $ agentbus logs auth -f
     """
@@ -258,7 +277,9 @@ def pause(
 def resume(
     call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
 ) -> None:
-    """Lift a pause. `--all` lifts every one, and ends every wait for a client's limit or login.
+    """End a pause.
+
+    `--all` ends every pause, and every wait for a client's usage limit or login.
 
     $ agentbus resume --all
     """
@@ -268,7 +289,7 @@ def resume(
 def kill(
     call: Call, *, target: str | None = _TARGET, agent: str | None = _AGENT, all: bool = _ALL
 ) -> None:
-    """Stop running commands, with all that they started.
+    """Stop running commands, and the processes that they have started.
 
     A killed task is FAILED. A killed agent hands its task back, and its `work` or `run` exits.
 
@@ -291,6 +312,6 @@ def _request(
 def _nothing_ready() -> WaitTimeoutError:
     return WaitTimeoutError(
         "no task is ready",
-        "`agentbus status` says what the queued ones wait for, and what is paused.",
+        "`agentbus status` says what the queued tasks wait for, and what is paused.",
         code="nothing_ready",
     )

@@ -1,4 +1,4 @@
-"""Checkouts that are no longer needed: a merge's scratch, and a merged task's worktrees."""
+"""Remove checkouts that are no longer needed: a merge's scratch checkout, and merged worktrees."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ from agentbus.tasks.git import remote
 from agentbus.tasks.git.worktrees import discard, registry_lock, repository, target_tip
 from agentbus.tasks.task import BranchTask, Task
 
-SCRATCH_PREFIX = "@merge-"  # no task can have this name
+SCRATCH_PREFIX = "@merge-"  # No task can have a name like this.
 
 
 @contextmanager
 def scratch(session: Session, git: Git, commit: str) -> Iterator[Git]:
-    """A throwaway checkout. Use it under the merge lock: it sweeps up after killed merges."""
+    """Yield a temporary checkout of `commit`, and remove it afterwards.
+
+    The caller holds the merge lock, because this also removes the checkouts of killed merges.
+    """
     folder = session.workspace.worktrees
-    # A new name each time, since the check of a killed merge may still be running in the last.
+    # The name is new each time, since a killed merge's check may still run in the last checkout.
     path = os.path.join(folder, SCRATCH_PREFIX + os.urandom(4).hex())
     try:
         with registry_lock(session):
@@ -36,6 +39,7 @@ def scratch(session: Session, git: Git, commit: str) -> Iterator[Git]:
 
 
 def sweep_scratch(session: Session, git: Git) -> None:
+    """Remove every scratch checkout. The caller holds the merge and registry locks."""
     prefix = os.path.join(os.path.realpath(session.workspace.worktrees), SCRATCH_PREFIX)
     for checkout in git.checkouts():
         if checkout.path.startswith(prefix):
@@ -43,7 +47,7 @@ def sweep_scratch(session: Session, git: Git) -> None:
 
 
 def clean_up(session: Session, task: Task) -> Task:
-    """Remove a merged task's worktrees and branch, except what holds unmerged work."""
+    """Remove a merged task's worktrees and its branch, except those that hold unmerged work."""
     shutil.rmtree(session.workspace.attempts_of(task.name), ignore_errors=True)
     if not isinstance(task, BranchTask):
         return task
@@ -68,7 +72,7 @@ def clean_up(session: Session, task: Task) -> Task:
 
 
 def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | None:
-    """What would be lost with one of the task's worktrees."""
+    """Return what would be lost if the worktree `name` were removed, or None if nothing."""
     worktree = Git(os.path.join(session.workspace.worktrees, name))
     if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
@@ -84,7 +88,7 @@ def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | N
 
 
 def _remove(git: Git, path: str) -> str | None:
-    """Return why it is kept, if it is."""
+    """Remove a worktree, and return git's reason if git refuses."""
     removed = git.attempt("worktree", "remove", path)
     return removed.error_text if os.path.exists(path) else None
 

@@ -1,4 +1,4 @@
-"""Where in git a new task lives."""
+"""Choose and check the branches of a new task."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from agentbus.workspace import current_folder, main_checkout_of
 
 
 class Placement(Record):
-    """Where in git a task should live. None is the default."""
+    """A placement holds the --from, --into and --branch of `spawn`. None means the default."""
 
     start: str | None = None
     target: str | None = None
@@ -17,12 +17,16 @@ class Placement(Record):
 
 
 def callers_checkout(git: Git) -> Git:
-    """HEAD means what it means where the caller stands."""
+    """Return git in the caller's own checkout, so that HEAD means what the caller sees."""
     here = current_folder()
     return Git(here) if here and main_checkout_of(here) == git.path else git
 
 
 def checked_target(git: Git, branch: str, wanted: str | None) -> str:
+    """Return the target for a new task's branch, or refuse a bad name for either.
+
+    The target is `wanted`, or else the branch that the caller has checked out.
+    """
     target = wanted or callers_checkout(git).current_branch()
     if target is None:
         raise InputError("no branch is checked out", "Name the one to merge into with --into.")

@@ -1,4 +1,4 @@
-"""Branches that travel between hosts, when `git.remote` is set."""
+"""Move task branches between hosts through a git remote, when `git.remote` is set."""
 
 from __future__ import annotations
 
@@ -9,16 +9,23 @@ from agentbus.system.git import Git
 
 
 class RemoteAwayError(GitError):
+    """The remote cannot be reached at present. A supervisor waits, and tries again."""
+
     code = "remote_unreachable"
 
 
 class Remote:
+    """This is the git remote through which the hosts share their branches."""
+
     def __init__(self, git: Git, name: str) -> None:
         self._git = git
         self.name = name
 
     def tip(self, branch: str) -> str | None:
-        """Where the branch is there now. That commit is fetched, and no ref of ours moves."""
+        """Return the commit at which the remote has the branch, or None if it lacks the branch.
+
+        The commit is fetched, but none of our refs moves.
+        """
         git, ref = self._git, f"refs/heads/{branch}"
         for _ in range(3):
             answer = git.attempt("ls-remote", self.name, ref)
@@ -36,17 +43,20 @@ class Remote:
         raise GitError(f"{branch} keeps moving on {self.name}", "Run the same command again.")
 
     def has_unseen_commits(self, branch: str, theirs: str) -> bool:
-        """Whether another host has pushed this since we last took the branch in."""
+        """Return whether another host has pushed `theirs`, and our work lacks it."""
         git = self._git
         known = theirs == git.commit_of(_seen_ref(branch))
         return not (known or git.contains(f"refs/heads/{branch}", theirs))
 
     def mark_seen(self, branch: str, commit: str) -> None:
-        """Note that our work builds on this version of the branch, and so may replace it."""
+        """Note that our work builds on this commit of the remote's branch.
+
+        We may then overwrite that commit on the remote, as we must after a rebase.
+        """
         self._git.run("update-ref", _seen_ref(branch), commit)
 
     def publish(self, branch: str, commit: str) -> None:
-        """Push a task's branch, which a rebase rewrites, but only over what we have seen."""
+        """Force-push a task's branch, but only over commits that our work builds on."""
         git, theirs = self._git, self.tip(branch)
         if theirs and theirs != commit and self.has_unseen_commits(branch, theirs):
             raise RefusedError(
@@ -62,7 +72,7 @@ class Remote:
         self.mark_seen(branch, commit)
 
     def advance(self, target: str, merged: str) -> bool:
-        """Push without force. False if somebody else's push came first."""
+        """Push the target without force, and return False if another push came first."""
         result = self._git.attempt("push", "-q", self.name, f"{merged}:refs/heads/{target}")
         if result.ok:
             return True
@@ -72,6 +82,7 @@ class Remote:
         return False
 
     def delete_if_merged(self, branch: str, target: str) -> None:
+        """Delete the remote's branch, if the commit `target` has all of its work."""
         theirs = self.tip(branch)
         if theirs and self._git.contains(target, theirs):
             lease = f"--force-with-lease=refs/heads/{branch}:{theirs}"
@@ -80,6 +91,7 @@ class Remote:
 
 
 def of(session: Session, git: Git) -> Remote | None:
+    """Return the remote that `git.remote` names, or None if that is not set."""
     name = session.settings.get(GIT_REMOTE)
     return Remote(git, name) if name else None
 

@@ -1,4 +1,4 @@
-"""Keeping a shared bus's tasks out of another project's repository."""
+"""Keep the tasks of a shared bus out of another project's repository."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ _RECORDED = "SELECT value FROM meta WHERE key = 'first_commit'"
 
 
 def require_same_project(session: Session, *, record: bool = False) -> None:
-    """Clones share their first commit. With `record`, the bus learns it if it has none."""
+    """Refuse a repository whose first commit differs from the recorded one.
+
+    All clones of a project share their first commit. With `record`, a bus that has not recorded one
+    yet stores this repository's.
+    """
     store = session.store
     known = store.value(_RECORDED) if store.shared else None
     git = worktrees.find_repository(session) if store.shared and (known or record) else None

@@ -1,4 +1,8 @@
-"""A task's branch and worktrees. Each step can be repeated after a crash, and none drops work."""
+"""Make a task's branch and worktrees.
+
+git and the database cannot commit together. So each step here can be repeated after a crash, and no
+step drops work.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +25,14 @@ _LOCK_SECONDS = 600
 
 
 def find_repository(session: Session, worktree: str | None = None) -> Git | None:
-    """The repository around the state folder; failing that the worktree's, or the caller's."""
+    """Return the repository around the state folder, the worktree or the current folder."""
     starts = (session.workspace.folder, worktree, current_folder())
     root = next(filter(None, (main_checkout_of(start) for start in starts if start)), None)
     return Git(root) if root else None
 
 
 def repository(session: Session, task: Task) -> Git:
+    """Return the task's repository, or raise a GitError if it cannot be found."""
     git = find_repository(session, task.worktree)
     if git is None:
         raise GitError(f"cannot find the git repository of {task.name}", "Run this inside it.")
@@ -35,7 +40,10 @@ def repository(session: Session, task: Task) -> Git:
 
 
 def require_can_make_worktree(session: Session, task: Task) -> None:
-    """Call it before a task changes hands, so that a sandbox costs the task nothing."""
+    """Refuse a caller that cannot write to `.git`, as inside a sandbox.
+
+    Call this before a task changes hands, so that the failure costs the task no attempt.
+    """
     if task.branch and (git := find_repository(session, task.worktree)):
         git.require_writable(f"making a worktree for {task.name}")
 
@@ -46,7 +54,7 @@ def checkout(task: BranchTask) -> Git | None:
 
 
 def target_tip(session: Session, git: Git, task: BranchTask) -> str:
-    """The remote's, unless ours has all of that."""
+    """Return the target's newest commit: the remote's, unless our branch already has that."""
     tip, origin = git.tip(task.target), remote.of(session, git)
     theirs = origin and origin.tip(task.target)
     if theirs and not (tip and git.contains(tip, theirs)):
@@ -60,18 +68,24 @@ def target_tip(session: Session, git: Git, task: BranchTask) -> str:
 
 
 def registry_lock(session: Session) -> AbstractContextManager[object]:
-    """git's own list of worktrees is not safe to change from two processes."""
+    """Return the lock on git's list of worktrees, which two processes cannot safely change."""
     return session.host_lock("worktrees", _LOCK_SECONDS, "another change of worktrees")
 
 
 def in_use(session: Session, path: str) -> AbstractContextManager[object]:
-    """By worktree and not by task, so that a frozen worker cannot block a take-over."""
+    """Return the lock that a command holds while it changes one worktree.
+
+    The lock is on the worktree and not on its task, so a frozen worker cannot block a take-over.
+    """
     name = os.path.basename(path)
     return session.host_lock(f"worktree {name}", _LOCK_SECONDS, f"another command in {path}")
 
 
 def check_out(git: Git, path: str, branch: str) -> bool:
-    """Have `branch` checked out at `path`, under the registry lock. True if it was made now."""
+    """Check `branch` out at `path` unless it is there already, and return whether we did.
+
+    The caller holds the registry lock.
+    """
     for each in git.checkouts():
         if each.path != os.path.realpath(path):
             if each.branch == branch:
@@ -92,24 +106,25 @@ def check_out(git: Git, path: str, branch: str) -> bool:
         )
     added = git.attempt("worktree", "add", "--quiet", path, branch)
     if not added.ok:
-        discard(git, path)  # a failing post-checkout hook leaves it behind
+        discard(git, path)  # A failing post-checkout hook leaves the worktree behind.
         raise git.failure("worktree add", added)
     return True
 
 
 def discard(git: Git, path: str) -> None:
-    """Only for a worktree that holds nobody's work."""
+    """Delete a worktree with all of its files. It must hold nobody's work."""
     shutil.rmtree(path, ignore_errors=True)
     git.attempt("worktree", "remove", "--force", "--force", path)
 
 
 def run_in(session: Session, task: Task, path: str, command: str, timeout: float) -> shell.Outcome:
-    """Run a configured command on a task's files."""
+    """Run a configured shell command, such as the merge check, in a checkout of the task."""
     variables = {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
     return shell.run(command, cwd=path, env=environment() | variables, timeout=timeout)
 
 
 def set_up(session: Session, task: Task, path: str) -> None:
+    """Copy the clients' hook files into a new checkout, and run `spawn.setup` there."""
     client_files.mirror(repository(session, task).path, path)
     command = session.settings.get(SPAWN_SETUP)
     if not command:
@@ -125,6 +140,7 @@ def set_up(session: Session, task: Task, path: str) -> None:
 
 
 def record(session: Session, task: Task, path: str, *, ready: bool) -> None:
+    """Store the row of a task's new worktree."""
     session.store.execute(
         "INSERT INTO bus_worktrees (name, task_id, worker, ready) VALUES (?, ?, ?, ?)",
         (os.path.basename(path), task.name, task.worker, int(ready)),
@@ -132,7 +148,11 @@ def record(session: Session, task: Task, path: str, *, ready: bool) -> None:
 
 
 def supersede(session: Session, task: Task) -> Task:
-    """Leave its worktree to a holder who may still be running, bound to the old token."""
+    """Take the worktree and the token from a task, and return the task without them.
+
+    Its earlier worker may still be running there. The worktree stays bound to the old token, so
+    that worker's commands are refused.
+    """
     session.store.execute(
         "UPDATE bus_worktrees SET stale_token = ? WHERE task_id = ? AND stale_token IS NULL",
         (task.token or 0, task.name),
@@ -141,10 +161,13 @@ def supersede(session: Session, task: Task) -> Task:
 
 
 def assign(session: Session, task: Task, worker: str) -> Task:
-    """Give `worker` the task's worktree. If it has none, name one for `ensure_worktree` to make."""
+    """Make `worker` the task's worker, and give it the task's worktree.
+
+    If the task has no worktree on this host, this only chooses a path. `ensure_worktree` makes it.
+    """
     store, task = session.store, replace(task, worker=worker)
     if store.shared and task.worktree and not os.path.exists(task.worktree):
-        task = supersede(session, task)  # it is on another host
+        task = supersede(session, task)  # The worktree is on another host.
     if task.worktree:
         name = os.path.basename(task.worktree)
         store.execute("UPDATE bus_worktrees SET worker = ? WHERE name = ?", (worker, name))
@@ -158,7 +181,7 @@ def assign(session: Session, task: Task, worker: str) -> Task:
 
 
 def ensure_worktree(session: Session, task: Task) -> None:
-    """Make the task's worktree if it was only named so far, or was deleted by hand."""
+    """Make the task's worktree if it has not been made yet, or was deleted by hand."""
     if not (isinstance(task, BranchTask) and task.worktree):
         return
     path, branch, store = task.worktree, task.branch, session.store
@@ -180,7 +203,7 @@ def ensure_worktree(session: Session, task: Task) -> None:
         )
         _mark(session, name, "ready", 0)
         with registry_lock(session):
-            # A worker that was frozen until now must not cut its successor's worktree loose.
+            # A worker that was frozen until now must not detach its successor's worktree.
             if not store.row(
                 "SELECT 1 FROM bus_worktrees WHERE name = ? AND stale_token IS NULL", (name,)
             ):
@@ -194,7 +217,11 @@ def ensure_worktree(session: Session, task: Task) -> None:
 
 
 def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch: bool) -> None:
-    """Leave the branch free to check out, with the work so far: this host's, or the remote's."""
+    """Put the work so far on the branch, and leave the branch free to be checked out.
+
+    The work comes from the task's earlier worktrees on this host, or from the remote if that has
+    newer work.
+    """
     branch, folder = task.branch, session.workspace.worktrees
     earlier = session.store.query(
         "SELECT name, carried_commit FROM bus_worktrees "
@@ -223,7 +250,10 @@ def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch:
 
 
 def share_work_so_far(session: Session, task: Task) -> None:
-    """Push it, uncommitted files too, for whichever host goes on. Nothing here changes."""
+    """Push the task's work, with its uncommitted files, for the next worker's host.
+
+    Neither the worktree nor the local branch changes.
+    """
     if not (isinstance(task, BranchTask) and (git := checkout(task))):
         return
     if not os.path.exists(os.path.join(git.path, ".git")):
@@ -241,15 +271,19 @@ def _mark(session: Session, name: str, column: str, value: object) -> None:
 
 
 def _save_old_worktree(git: Git, path: str, branch: str) -> str:
-    """Commit an old worktree's edits to the branch, and cut it loose. No file is touched."""
+    """Commit an old worktree's edits to the branch, and return the branch's commit.
+
+    The worktree's HEAD is detached, so that its worker can no longer move the branch. Its files
+    stay.
+    """
     if any(each.half_made and each.path == os.path.realpath(path) for each in git.checkouts()):
-        discard(git, path)  # the files that it lacks are not anybody's deletions
+        discard(git, path)  # Its missing files must not be committed as deletions.
     if not os.path.exists(os.path.join(path, ".git")):
         git.attempt("worktree", "remove", "--force", path)
         return git.tip(branch) or ""
     old = Git(path)
     if old.rebasing() == branch:
-        old.run("rebase", "--quit")  # or finishing it would move the branch
+        old.run("rebase", "--quit")  # If it were finished later, it would move the branch.
     elif old.current_branch() == branch and (tip := git.tip(branch)):
         commit = tip if old.conflicted() else _commit_edits(old, tip)
         old.run("update-ref", f"refs/heads/{branch}", commit, tip)
@@ -260,7 +294,10 @@ def _save_old_worktree(git: Git, path: str, branch: str) -> str:
 
 
 def _detach_old_worktrees(git: Git, old_paths: set[str], branch: str, tip: str) -> None:
-    """A rebase whose worker was killed can end, or half end, with HEAD back on the branch."""
+    """Detach HEAD in each old worktree that is on the branch again.
+
+    That happens when the rebase of an earlier worker finishes after the take-over.
+    """
     old_paths = set(map(os.path.realpath, old_paths))
     for each in git.checkouts():
         if each.branch == branch and each.path in old_paths:
@@ -268,6 +305,7 @@ def _detach_old_worktrees(git: Git, old_paths: set[str], branch: str, tip: str) 
 
 
 def _commit_edits(git: Git, parent: str) -> str:
+    """Return a commit on top of `parent` with the worktree's edits. No branch moves."""
     tree = git.tree_with_edits(parent)
     if tree == git.run("rev-parse", f"{parent}^{{tree}}"):
         return parent

@@ -1,4 +1,4 @@
-"""`done`: rebasing a task's work, and asking for its review."""
+"""Carry out `done`, which rebases a task's work and asks for its review."""
 
 from __future__ import annotations
 
@@ -24,7 +24,8 @@ _STARTED = (TaskState.WORKING, TaskState.CONFLICTED, *_HANDED_IN)
 def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
     """Hand the task in, or leave that to its supervisor.
 
-    A coding client's work is judged when the client exits, and its sandbox may keep it from git.
+    The supervisor does it for a coding client, whose work is judged when the client exits. It also
+    does it for any command whose sandbox keeps it from writing to `.git`.
     """
     task = task_rows.load(session, name)
     supervisor = supervisor_rows.running(session, task.name)
@@ -41,6 +42,7 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
 
 
 def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> Task:
+    """Rebase the work and ask for its review. Merge it too, if the task needs no review."""
     seconds = session.settings.get(TASK_LEASE)
     with session.store.transaction():
         task = task_rows.load(session, name)
@@ -58,6 +60,7 @@ def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> 
 
 
 def merge_unreviewed(session: Session, task: Task) -> Task:
+    """Merge a task that needs no review, with the check that config.toml names."""
     # This is the worker's process, whose environment must not replace the owner's check.
     return merge.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
 
@@ -68,7 +71,7 @@ def _hand_in(session: Session, task: Task, rebase: bool) -> Task:
     if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
         commit, conflicts = _prepare_branch(session, git, task, rebase)
     with transitions.task_lock(session, task.name), session.store.transaction():
-        # git took time, in which the task may have been taken over or cancelled.
+        # The task may have been taken over or cancelled while git ran.
         token, task = task.token, task_rows.load(session, task.name)
         fencing.require_worker(session, task, token)
         transitions.require_state(task, "done", *_STARTED)
@@ -110,19 +113,23 @@ def _prepare_branch(
 
 
 def _is_ready_as_it_is(session: Session, git: Git, task: BranchTask, rebase: bool) -> bool:
+    """Return whether the branch can be handed in without any write to `.git`."""
     if git.rebasing() or git.uncommitted():
         return False
     return not rebase or git.contains("HEAD", worktrees.target_tip(session, git, task))
 
 
 def _without_resolved_notes(task: Task) -> Task:
-    """A worker that hands in while it is blocked still owes what it was asked for."""
+    """Return the task without the notes that handing in has dealt with.
+
+    A worker that hands in while it is blocked still owes what it was asked for.
+    """
     task = replace(task, failure=None)
     return task if task.just_blocked else replace(task, feedback=None, blocked=None)
 
 
 def _bring_up_to_date(session: Session, git: Git, task: BranchTask, rebase: bool) -> list[str]:
-    """Leave the branch ready for review, or return the files on which its rebase has stopped."""
+    """Rebase the branch on its target, and return the files that conflict."""
     if _is_mid_rebase(git, task) and (conflicts := _resume_rebase(git)):
         return conflicts
     if git.current_branch() != task.branch:
@@ -139,7 +146,7 @@ def _bring_up_to_date(session: Session, git: Git, task: BranchTask, rebase: bool
             files=files,
         )
     if task.state in _HANDED_IN and git.commit_of("HEAD") == task.commit:
-        return []  # a repeat: rebasing now would change the commit under its reviewer
+        return []  # This is a repeat, and a rebase would change the commit under review.
     target = worktrees.target_tip(session, git, task)
     if rebase and not git.contains("HEAD", target) and (conflicts := _rebase(git, target)):
         return conflicts
@@ -149,7 +156,10 @@ def _bring_up_to_date(session: Session, git: Git, task: BranchTask, rebase: bool
 
 
 def reopen_conflicts(session: Session, git: Git, task: BranchTask) -> list[str]:
-    """Before more work on a task that came back: the files in which a rebase has stopped."""
+    """Rebase a task that has come back for more work, and return the conflicted files.
+
+    The next attempt then finds the conflict markers in its files, and can resolve them.
+    """
     if _is_mid_rebase(git, task):
         return git.conflicted() or _with_markers(git, "--cached")
     target = worktrees.target_tip(session, git, task)
@@ -159,7 +169,11 @@ def reopen_conflicts(session: Session, git: Git, task: BranchTask) -> list[str]:
 
 
 def _is_mid_rebase(git: Git, task: BranchTask) -> bool:
-    """Clears away one that was killed in its last step, which git would refuse to continue."""
+    """Return whether a rebase of the branch is in progress.
+
+    A rebase that was killed in its last step is cleared away, since git would refuse to continue
+    it.
+    """
     if git.rebasing() != task.branch:
         return False
     if git.current_branch() == task.branch and not git.uncommitted():
@@ -169,16 +183,18 @@ def _is_mid_rebase(git: Git, task: BranchTask) -> bool:
 
 
 def _resume_rebase(git: Git) -> list[str]:
+    """Continue a rebase whose conflicts are resolved, and return the files that conflict."""
     return git.conflicted() or _with_markers(git, "--cached") or _rebase(git, "--continue")
 
 
 def _with_markers(git: Git, compared: str) -> list[str]:
+    """Return the files to which the given diff adds or changes a conflict marker."""
     return git.paths("diff", compared, "--name-only", "-z", "--diff-filter=AM", "-G^<{7} ")
 
 
 def _rebase(git: Git, argument: str) -> list[str]:
-    """A conflict leaves the rebase in progress, with its markers in the files."""
-    # updateRefs would move other branches that point into this one.
+    """Run `git rebase`, and return the files that conflict. The rebase then stays in progress."""
+    # With updateRefs on, git would move other branches that point into this one.
     result = git.attempt("-c", "rebase.updateRefs=false", "rebase", argument, env=git.identity)
     conflicts = [] if result.ok else git.conflicted()
     if not result.ok and not conflicts:
@@ -187,6 +203,7 @@ def _rebase(git: Git, argument: str) -> list[str]:
 
 
 def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
+    """Move the task to CONFLICTED, and tell its worker."""
     reason = f"conflicts with {task.target} in {some_of(files)}"
     heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
     if task.state == TaskState.CONFLICTED:
@@ -201,6 +218,7 @@ def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
 
 
 def _ask_for_review(session: Session, task: Task) -> Task:
+    """Move the task to IN_REVIEW, and tell its reviewer."""
     if task.state == TaskState.IN_REVIEW:
         task = replace(task, updated_at_ms=session.store.now())
         transitions.save(session, task)

@@ -1,4 +1,7 @@
-"""`merge`: build the merge aside, check it there, and only then move the target."""
+"""Carry out `merge`: build the merge in a scratch checkout, check it there, then move the target.
+
+The target moves last, so a crash or a failed check leaves it as it was.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +32,12 @@ from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import checkout_of
 
 SUBJECT = "Merge task "
-_BUILDS = 5  # a commit to the target during the check means building again
+_BUILDS = 5  # If the target moves during the check, the merge is built and checked again.
 _QUEUE_SECONDS = 6 * 3600
 
 
 def merge(session: Session, name: str | None, check: str | None) -> Task:
-    """On a task that is already merged, this finishes whatever clean-up is left."""
+    """Merge an approved task, and clean up. For a task that is merged, only finish the clean-up."""
     check = _check_command(session, check)
     task = task_rows.load(session, name)
     fencing.require_current_worktree(session, task)
@@ -73,7 +76,7 @@ def _clean_up(session: Session, task: Task) -> Task:
 
 
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
-    """Oldest first. A task that does not land comes with its error, and holds up no other."""
+    """Merge each approved task, oldest first, and yield it with its error if it has one."""
     _check_command(session, check)
     yield from transitions.for_each(
         session, TaskState.APPROVED, lambda name: merge(session, name, check)
@@ -81,8 +84,11 @@ def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, Agent
 
 
 def _check_command(session: Session, given: str | None) -> str:
-    """A slip must not pass for the wish to merge unchecked."""
-    session.settings.check()  # now, not after the target has moved
+    """Return the check to run, which is empty if there is none.
+
+    An empty --check or a mistyped setting is refused, so that a slip never merges unchecked work.
+    """
+    session.settings.check()  # A bad setting must fail now, not after the target has moved.
     if given is not None and not given.strip():
         raise InputError("the check is empty", "Give a command; `true` merges without a check.")
     check = given or session.settings.get(MERGE_CHECK)
@@ -98,6 +104,7 @@ def _check_command(session: Session, given: str | None) -> str:
 
 @contextmanager
 def _one_at_a_time(session: Session) -> Iterator[None]:
+    """Hold the merge lock, and warn if that means a wait."""
     with ExitStack() as stack:
         try:
             stack.enter_context(session.store.lock("merge", 2, "another merge"))
@@ -109,7 +116,10 @@ def _one_at_a_time(session: Session) -> Iterator[None]:
 
 @contextmanager
 def _still_approved(session: Session, approved: Task) -> Iterator[None]:
-    """Hold off `cancel`, `request-changes` and `done`, unless one of them came first."""
+    """Hold the task's lock, and refuse to go on if its approval has changed.
+
+    The lock keeps `cancel`, `request-changes` and `done` waiting until the block ends.
+    """
     with transitions.task_lock(session, approved.name):
         task = task_rows.load(session, approved.name)
         transitions.require_state(task, "merge", TaskState.APPROVED)
@@ -122,13 +132,14 @@ def _still_approved(session: Session, approved: Task) -> Iterator[None]:
 
 
 def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
+    """Merge the task's branch into its target, and complete the task."""
     git = worktrees.repository(session, task)
     git.require_writable(f"merging {task.name}")
     for _ in range(_BUILDS):
         with _still_approved(session, task):
             commit = _approved_commit(session, git, task)
             base = _base(session, git, task)
-            if git.contains(base, commit):  # by a merge that was killed, or by hand
+            if git.contains(base, commit):  # A killed merge or a person has merged it already.
                 if remote.of(session, git) and not _publish(session, git, task, base):
                     continue
                 how = f"{task.target} had its work already, so no check ran"
@@ -152,6 +163,7 @@ def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
 
 
 def _base(session: Session, git: Git, task: BranchTask) -> str:
+    """Return the target's commit to merge into. Refuse a target that diverges from the remote's."""
     base, ours = worktrees.target_tip(session, git, task), git.tip(task.target)
     if ours and not git.contains(base, ours):
         raise RefusedError(
@@ -163,7 +175,10 @@ def _base(session: Session, git: Git, task: BranchTask) -> str:
 
 
 def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
-    """The remote's target is the one that counts. Ours follows if it can."""
+    """Push the merge to the remote, and return False if the remote's target has moved.
+
+    With a remote, its target is the one that counts. Ours follows if it can.
+    """
     target, origin = task.target, remote.of(session, git)
     if not (origin and origin.advance(target, merged)):
         return False
@@ -177,6 +192,7 @@ def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
 
 
 def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
+    """Return the approved commit. If the branch has moved on, send it back to review."""
     tip = git.tip(task.branch)
     if origin := remote.of(session, git):
         theirs = origin.tip(task.branch)
@@ -203,6 +219,7 @@ def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
 
 
 def _merge_of(git: Git, commit: str, target: str) -> str | None:
+    """Return the merge commit that brought `commit` into `target`, if there is one."""
     for line in git.run("rev-list", "--merges", "--parents", f"{commit}..{target}").splitlines():
         made, _, *merged = line.split()
         if commit in merged:
@@ -211,6 +228,7 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
 
 
 def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str, check: str) -> str:
+    """Make the merge commit in a scratch checkout, run the check on it, and return the commit."""
     with cleanup.scratch(session, git, base) as scratch:
         text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
         result = scratch.attempt(
@@ -219,13 +237,13 @@ def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str,
         if not result.ok:
             files = scratch.conflicted()
             raise _conflicted(session, task, files) if files else git.failure("merge", result)
-        merged = scratch.run("rev-parse", "HEAD")  # before the check, which could commit
+        merged = scratch.run("rev-parse", "HEAD")  # Read it now, since the check could commit.
         if check:
             worktrees.set_up(session, task, scratch.path)
             timeout = session.settings.get(MERGE_TIMEOUT)
             outcome = worktrees.run_in(session, task, scratch.path, check, timeout)
             if outcome.failure and (program := shell.missing_from_path(check, outcome)):
-                raise CheckFailedError(  # which is not the worker's to fix
+                raise CheckFailedError(  # The worker cannot fix this, so the task is not sent back.
                     f"{task.name} was not merged: the check needs {program}, which is not on PATH",
                     "Correct the check, then merge again. The task is still APPROVED.",
                 )
@@ -241,6 +259,7 @@ def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str,
 
 
 def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError:
+    """Move the task to CONFLICTED, tell its worker, and return the error to raise."""
     reason = f"conflicts with {task.target} in {some_of(files)}"
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
@@ -263,6 +282,7 @@ def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError
 
 
 def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckFailedError:
+    """Send back a task whose check has failed, and return the error to raise."""
     with _still_approved(session, task), session.store.transaction():
         task = transitions.move(
             session, task_rows.reload(session, task), TaskState.WORKING, "merge", reason=reason
@@ -285,7 +305,7 @@ def _remedy(task: Task, what_its_worker_does: str) -> str:
 
 
 def _advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
-    """Move the target from `base` to `merged`. False if it is no longer at `base`."""
+    """Move the target from `base` to `merged`. Return False if it is no longer at `base`."""
     target = task.target
     if git.tip(target) != base:
         return False
@@ -312,6 +332,7 @@ def _advance(session: Session, git: Git, task: BranchTask, base: str, merged: st
 
 
 def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
+    """Return the checkout that has the branch checked out, if there is one."""
     with worktrees.registry_lock(session):
         checkouts = [each for each in git.checkouts() if checkout_of(each.path) == each.path]
     for checkout in checkouts:
@@ -327,6 +348,7 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
 
 
 def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:
+    """Move the task to COMPLETED. `how` says whether a check has run."""
     with session.store.transaction():
         task = replace(task_rows.reload(session, task), merge_commit=merge_commit)
         other_party = task.other_party(session.agent)
@@ -336,6 +358,7 @@ def _complete(session: Session, task: Task, merge_commit: str | None, how: str) 
 
 
 def _record_history(session: Session, task: Task) -> None:
+    """Write a snapshot of the log, and commit it if the main checkout is on the target."""
     checkout = checkout_of(session.workspace.folder)
     on_target = checkout is not None and task.target in (None, Git(checkout).current_branch())
     if segments.snapshot(session, commit=on_target).files and checkout and not on_target:

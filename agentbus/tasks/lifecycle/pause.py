@@ -1,4 +1,4 @@
-"""`pause`, `resume` and `kill`: asking for a state, which the owner then brings about."""
+"""Carry out `pause`, `resume` and `kill`. Each stores a request, on which supervisors then act."""
 
 from __future__ import annotations
 
@@ -19,12 +19,14 @@ _VERBS = {PAUSED: "pause", RUNNING: "resume", KILLED: "kill"}
 
 
 class Requested(PublicRecord):
+    """This describes a request that was stored by `pause`, `resume` or `kill`."""
+
     scope: str
-    """`task`, `agent` or `all`."""
+    """This is `task`, `agent` or `all`."""
     name: str | None
     requested: str
     supervisors: int
-    """How many there are to carry it out."""
+    """So many supervisors are there to carry the request out."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
@@ -33,6 +35,7 @@ class Requested(PublicRecord):
 def request(
     session: Session, desired: str, target: str | None, agent: str | None, everything: bool
 ) -> Requested:
+    """Ask for a task, an agent or everything to be running, paused or killed."""
     store = session.store
     with store.transaction():
         scope, name = _resolve(session, target, agent, everything)
@@ -47,7 +50,7 @@ def request(
         elif desired == PAUSED:
             controls.put(store, control)
         else:
-            # Aimed at these processes, so that one started later under the name is not killed.
+            # The kill names these supervisors, so that a later one with the same name is spared.
             for owner in owners:
                 controls.put(store, replace(control, scope=SUPERVISOR, name=owner.id))
             if not owners:
@@ -64,6 +67,7 @@ def request(
 def _resolve(
     session: Session, target: str | None, agent: str | None, everything: bool
 ) -> tuple[str, str]:
+    """Return the scope and the name that the arguments mean. A task's name outranks an agent's."""
     if [target is not None, agent is not None, everything].count(True) != 1:
         raise InputError("name one target", "Give a task, an agent, or --all.")
     if everything:
@@ -83,6 +87,7 @@ def _resolve(
 
 
 def _request_for_task(session: Session, control: Control, *, supervised: bool) -> None:
+    """Store a pause or a kill of one task. With no supervisor, a kill fails it at once."""
     store, verb, task = (
         session.store,
         _VERBS[control.desired],
@@ -109,6 +114,7 @@ def _request_for_task(session: Session, control: Control, *, supervised: bool) -
 
 
 def _resume(session: Session, scope: str, name: str) -> None:
+    """Remove the pauses in the given scope, and warn if a wider pause still applies."""
     store = session.store
     if scope == ALL:
         client_holds.end_all(session)

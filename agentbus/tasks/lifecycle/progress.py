@@ -1,4 +1,4 @@
-"""`progress` and `blocked`: what a worker says of its task."""
+"""Carry out `progress` and `blocked`, by which a worker reports on its task."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from agentbus.tasks.task import BLOCKED_NOTE, LOG_ONLY, Task
 
 
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
+    """Record how far the task has come. This also ends an earlier `blocked`."""
     with session.store.transaction():
         task = _report(
             session,
@@ -28,6 +29,7 @@ def progress(session: Session, name: str | None, fraction: float, text: str | No
 
 
 def blocked(session: Session, name: str | None, why: str) -> Task:
+    """Record what the worker waits for, and tell the task's reviewer."""
     if not validate.text(why, "reason").strip():
         raise InputError("the reason is empty", "Say what the task waits for.")
     with session.store.transaction():
@@ -37,6 +39,7 @@ def blocked(session: Session, name: str | None, why: str) -> Task:
 
 
 def require_review(session: Session, name: str) -> None:
+    """Make the task need a review, even if it was created without one."""
     with session.store.transaction():
         transitions.save(session, replace(task_rows.load(session, name), needs_review=True))
 
@@ -44,6 +47,7 @@ def require_review(session: Session, name: str) -> None:
 def _report(
     session: Session, name: str | None, verb: str, report: Report, note: str | None, why: str | None
 ) -> Task:
+    """Write the worker's heartbeat, and store its note on the task."""
     task = fencing.current_task(session, name)
     fencing.require_worker(session, task, None)
     transitions.require_state(task, verb, *WITH_WORKER)

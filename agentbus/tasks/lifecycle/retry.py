@@ -1,4 +1,4 @@
-"""Carry out `retry`."""
+"""Carry out `retry`, which starts a failed or cancelled task over with its work so far."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ from agentbus.tasks.task import Task
 
 
 def retry(session: Session, name: str | None, worker: str | None) -> Task:
-    """A task from the queue goes back there, unless a worker is named."""
+    """Assign the task to `worker`. With no worker named, it goes back to where it came from.
+
+    That is the queue for a task made by `add`, and its earlier worker for one made by `spawn`.
+    """
     with session.store.transaction():
         task = task_rows.load(session, name)
         fencing.require_current_worktree(session, task)
@@ -35,7 +38,7 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
 
 
 def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
-    """Oldest first. A task that cannot start over comes with its error, and holds up no other."""
+    """Retry each FAILED task, oldest first, and yield it with its error if it has one."""
     return transitions.for_each(session, TaskState.FAILED, lambda name: retry(session, name, None))
 
 

@@ -1,4 +1,4 @@
-"""Verdicts on a task: `approve`, `request-changes`, `fail` and `cancel`."""
+"""Carry out the verdicts on a task: `approve`, `request-changes`, `fail` and `cancel`."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _CHANGES = "The reviewer asks for changes:\n"
 
 @contextmanager
 def _changing(session: Session, name: str | None) -> Iterator[Task]:
+    """Yield the task, under its lock and in a transaction."""
     name = task_rows.load(session, name).name
     with transitions.task_lock(session, name), session.store.transaction():
         task = task_rows.load(session, name)
@@ -29,7 +30,7 @@ def _changing(session: Session, name: str | None) -> Iterator[Task]:
 
 
 def approve(session: Session, name: str | None, commit: str | None) -> Task:
-    """Approve the commit that `done` handed in; with `commit`, only if it is that one."""
+    """Approve the commit that was handed in. If `commit` is given, it must be that commit."""
     with _changing(session, name) as task:
         transitions.require_state(task, "approve", TaskState.IN_REVIEW, TaskState.APPROVED)
         if session.agent == task.worker:
@@ -57,6 +58,7 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
 
 
 def request_changes(session: Session, name: str | None, text: str) -> Task:
+    """Send the task back to its worker, with `text` added to what it must put right."""
     _require_reason(text)
     with _changing(session, name) as task:
         if task.reason == text and task.last_command in ("request-changes", "requeue"):
@@ -71,11 +73,12 @@ def request_changes(session: Session, name: str | None, text: str) -> Task:
 
 
 def owes_changes(task: Task) -> bool:
+    """Return whether a reviewer has asked for changes that have not been handed in yet."""
     return (task.feedback or "").startswith(_CHANGES)
 
 
 def fail(session: Session, name: str | None, reason: str, token: int | None) -> Task:
-    """By its worker, or by whoever it reports to."""
+    """End the task as FAILED. Its worker, its owner and the orchestrator may do that."""
     _require_reason(reason)
     with _changing(session, name) as task:
         if session.agent in (task.owner, ORCHESTRATOR):
@@ -91,6 +94,7 @@ def fail(session: Session, name: str | None, reason: str, token: int | None) -> 
 
 
 def cancel(session: Session, name: str | None, reason: str | None) -> Task:
+    """End the task as CANCELLED, and tell its worker or its reviewer."""
     if reason is not None:
         _require_reason(reason)
     with _changing(session, name) as task:

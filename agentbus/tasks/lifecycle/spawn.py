@@ -1,4 +1,4 @@
-"""Giving a task to a worker: `spawn` and `retry`."""
+"""Carry out `spawn`, which creates a task and assigns it to a worker at once."""
 
 from __future__ import annotations
 
@@ -33,7 +33,11 @@ def spawn(
     worktree: bool,
     review: bool,
 ) -> Task:
-    """git first and the row last, so that a worker told of a task finds its worktree ready."""
+    """Create a task with its branch and worktree, and assign it.
+
+    The worktree is made before the row is stored, so a worker that hears of the task finds it
+    ready.
+    """
     now, name = session.store.now(), validate.task(name)
     worker = validate.worker(f"worker-{name}" if worker is None else worker)
     task = Task(
@@ -73,6 +77,7 @@ def spawn(
 
 
 def _create(session: Session, task: Task, worker: str) -> None:
+    """Store the task, and send its assignment to its worker."""
     with session.store.transaction():
         task_rows.insert(session, [task])
         if task.worktree:
@@ -84,6 +89,7 @@ def _create(session: Session, task: Task, worker: str) -> None:
 
 
 def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
+    """Return the existing task if this `spawn` repeats the one that made it. Otherwise refuse."""
     same = ("state", "description", "worker", "branch", "needs_review")
     if placement.target in (None, existing.target) and all(
         getattr(existing, field) == getattr(wanted, field) for field in same
@@ -96,7 +102,10 @@ def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
 def _new_worktree(
     session: Session, git: Git, task: BranchTask, path: str, placement: Placement
 ) -> Iterator[None]:
-    """Make the branch and worktree, or adopt a killed spawn's. On failure, undo what was made."""
+    """Make the branch and the worktree, or adopt those that a killed `spawn` has left.
+
+    If this or the block fails before the task is stored, remove whatever was made here.
+    """
     branch = task.branch
     start = callers_checkout(git).commit_of(
         placement.start or worktrees.target_tip(session, git, task)
@@ -116,11 +125,11 @@ def _new_worktree(
                 _adopt_empty_branch(git, branch, tip, start)
             made_worktree = worktrees.check_out(git, path, branch)
         worktrees.set_up(session, task, path)
-        if origin := remote.of(session, git):  # its worker may be on another host
+        if origin := remote.of(session, git):  # The worker may be on another host.
             origin.publish(branch, git.tip(branch) or start)
         yield
     except BaseException:
-        if task_rows.find(session, task.name) is None:  # an interrupt may come after the commit
+        if task_rows.find(session, task.name) is None:  # Ctrl-C may come after the commit.
             with worktrees.registry_lock(session):
                 if made_worktree:
                     worktrees.discard(git, path)
@@ -135,17 +144,20 @@ def _has_worktree(git: Git, path: str, branch: str) -> bool:
 
 
 def _adopt_empty_branch(git: Git, branch: str, tip: str, start: str) -> None:
+    """Move an existing branch to `start`, unless it has commits of its own."""
     if not git.contains(start, tip):
         raise RefusedError(
             f"the branch {branch} already exists, with commits of its own",
             f"Pass --branch {branch} to build on it, or choose another name.",
             code="branch_in_use",
         )
-    git.attempt("branch", "--force", "--no-track", branch, start)  # check_out explains a refusal
+    # If git refuses, the branch is checked out elsewhere, and `check_out` will say so.
+    git.attempt("branch", "--force", "--no-track", branch, start)
 
 
 def send_assignment(session: Session, task: Task) -> None:
-    # A relative path, because messages end up in the committed history.
+    """Send `task_assign` to the task's worker."""
+    # The path is relative, because messages end up in the committed history.
     worktree = task.worktree and os.path.relpath(
         task.worktree, os.path.dirname(session.workspace.folder)
     )

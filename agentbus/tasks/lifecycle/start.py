@@ -1,4 +1,4 @@
-"""`start`: taking a task's lease, from its own worker or from a silent one."""
+"""Carry out `start`, by which a worker takes a task's lease, or takes the task over."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from agentbus.tasks.task import LOG_ONLY, Task
 def start(
     session: Session, name: str | None, *, take_over: bool, token: int | None, lease: float | None
 ) -> Task:
+    """Start the task as the caller, make its worktree if need be, and return the task."""
     seconds = lease or session.settings.get(TASK_LEASE)
     roster.register(session)
     with session.store.transaction():
@@ -38,12 +39,14 @@ def start(
 
 
 def start_queued(session: Session, task: Task, seconds: float) -> Task:
+    """Take a task from the queue by its name, unless it waits for another task."""
     readiness.require_ready(session.store, task)
     worktrees.require_can_make_worktree(session, task)
     return take.begin(session, task, seconds)
 
 
 def start_own(session: Session, task: Task, token: int | None, seconds: float) -> Task:
+    """Start a task that is assigned to the caller, or renew the lease of one already started."""
     transitions.require_state(task, "start", *WITH_WORKER)
     if task.state == TaskState.ASSIGNED:
         return fencing.begin(session, task, seconds)
@@ -57,7 +60,7 @@ def start_own(session: Session, task: Task, token: int | None, seconds: float) -
 
 
 def _must_reassign(session: Session, task: Task) -> bool:
-    """False when the caller holds the task already."""
+    """Return whether a take-over has anything to do, and refuse it while the lease is valid."""
     transitions.require_state(task, "start --take-over", *WITH_WORKER)
     lease = leases.current(session.store, task.name)
     if lease is None or lease.expired:
@@ -73,7 +76,7 @@ def _must_reassign(session: Session, task: Task) -> bool:
 
 
 def reassign(session: Session, task: Task) -> Task:
-    """To the caller, in a fresh worktree."""
+    """Assign the task to the caller, with a new worktree."""
     worker = validate.worker(session.agent)
     worktrees.require_can_make_worktree(session, task)
     reason = f"taken over by {worker}"

@@ -1,8 +1,8 @@
-"""Holding back every worker of a client that has hit a limit, or whose account needs a person.
+"""Hold back all workers of a client that has hit a usage limit, or whose account needs a person.
 
-A hold is a lease on `@client/NAME`, so that all hosts see it. Once it has expired, one worker takes
-the lease and tries a task as a probe. The model's first answer ends the hold. The latest
-`client_held` message says why the client is held.
+A hold is a lease on the key `@client/NAME`, so all hosts see it. Once the lease has expired, one
+worker takes it and tries a task. That attempt is the probe, and the model's first answer ends the
+hold. The latest `client_held` message says why the client is held.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from agentbus.tasks.task import LOG_ONLY
 
 _PREFIX = "@client/"
 _NOBODY = "@held"
-"""Holds the lease between probes."""
+"""This name holds the lease while no worker is probing."""
 _TYPE = "client_held"
 _LONGEST_BACKOFF_SECONDS = 15 * 60
 _ACCOUNT_SECONDS = 5 * 60
@@ -31,27 +31,29 @@ _LONGEST_WAIT_SECONDS = 400 * 86400
 
 
 class ClientHold(PublicRecord):
-    """Why the workers of one client take no task."""
+    """A hold says why the workers of one client take no task."""
 
     client: str
     kind: str
-    """`limit` passes by itself. `account` needs a person to log in or to add credit."""
+    """A `limit` passes by itself. An `account` needs a person to log in or to add credit."""
     message: str
-    """The client's own words."""
+    """These are the client's own words."""
     remedy: str
     until_ms: int
-    """When the next probe is due."""
+    """The next probe is due at this time."""
     remaining_s: float
     prober: str | None
-    """The worker that is trying the client now."""
+    """This worker is trying the client now."""
     failed_probes: int
 
     @property
     def needs_person(self) -> bool:
+        """Return whether only a person can end the hold."""
         return self.kind == ProblemKind.ACCOUNT and self.prober is None
 
     @property
     def state(self) -> str:
+        """Return the words that complete the sentence "The client is ..."."""
         if self.prober:
             return f"being tried again by {self.prober}"
         if self.kind == ProblemKind.ACCOUNT:
@@ -65,6 +67,7 @@ class ClientHold(PublicRecord):
         return f"{self.client} is {self.state}: {self.message.rstrip('.')}. {self.remedy}".rstrip()
 
     def error(self) -> UnavailableError:
+        """Return the error with which `run` or `work --drain` exits on this hold."""
         return UnavailableError(
             f"{self.client} cannot work: {self.message}",
             f"{self.remedy} Then start `work` or `run` again. No attempt was used.",
@@ -78,14 +81,14 @@ class ClientHold(PublicRecord):
 
 
 def listed(session: Session) -> list[ClientHold]:
-    """The holds that keep workers waiting, or that wait for a person."""
+    """Return the holds that keep workers waiting, or that wait for a person."""
     found = (leases.current(session.store, key) for key in _keys(session))
     holds = [_hold(session, each) for each in found if each]
     return [each for each in holds if each.remaining_s > 0 or each.kind == ProblemKind.ACCOUNT]
 
 
 def blocking(session: Session, client: str) -> ClientHold | None:
-    """The hold that keeps the caller from running the client now. It only reads."""
+    """Return the hold that keeps the caller from running the client now. This only reads."""
     lease = leases.current(session.store, _PREFIX + client)
     if lease is None or lease.expired or _is_ours(session, lease):
         return None
@@ -93,7 +96,7 @@ def blocking(session: Session, client: str) -> ClientHold | None:
 
 
 def admit(session: Session, client: str, seconds: float) -> bool:
-    """Whether the caller may run the client. If a probe is due, the caller becomes the prober."""
+    """Return whether the caller may run the client. If a probe is due, the caller makes it."""
     store, key = session.store, _PREFIX + client
     with store.transaction():
         lease = leases.current(store, key)
@@ -104,7 +107,10 @@ def admit(session: Session, client: str, seconds: float) -> bool:
 
 
 def end_probe(session: Session, client: str, *, passed: bool) -> None:
-    """If the caller is the prober, end the hold, or else leave the next probe to any worker."""
+    """End the caller's probe, if it is making one.
+
+    A probe that has passed ends the hold. Otherwise, any worker may make the next probe.
+    """
     store, key = session.store, _PREFIX + client
     if key not in session.caller.held:
         return
@@ -123,14 +129,18 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
         store.after_commit(forget)
 
 
-def impose(session: Session, client: str, trouble: ClientProblem, owner: str) -> None:
-    """Within the open transaction. `owner` is told once that an account needs a person."""
+def impose(session: Session, client: str, problem: ClientProblem, owner: str) -> None:
+    """Start or extend the hold on a client, in the open transaction.
+
+    The hold lasts until the reset time that the client has named, or else for a backoff. The agent
+    `owner` is told once if the account needs a person.
+    """
     store, key = session.store, _PREFIX + client
     kind, message, remedy, resets_at = (
-        trouble.kind,
-        trouble.message,
-        trouble.remedy,
-        trouble.resets_at,
+        problem.kind,
+        problem.message,
+        problem.remedy,
+        problem.resets_at,
     )
     lease = leases.current(store, key)
     earlier = _hold(session, lease) if lease else None
@@ -144,7 +154,7 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
     elif seconds < named < _LONGEST_WAIT_SECONDS:
         seconds = named
     if earlier and earlier.remaining_s > 0 and not probed:
-        # Workers that were running meet the same trouble, and seldom know more about it.
+        # Workers that were running meet the same problem, and seldom know more about it.
         later = kind == earlier.kind == ProblemKind.LIMIT and named > earlier.remaining_s + 1
         if not (later or (kind, earlier.kind) == (ProblemKind.ACCOUNT, ProblemKind.LIMIT)):
             return
@@ -169,7 +179,10 @@ def impose(session: Session, client: str, trouble: ClientProblem, owner: str) ->
 
 
 def probe_account_now(session: Session, client: str) -> None:
-    """A worker that is started anew has probably been logged in since."""
+    """Make the next probe of a held account due now.
+
+    Whoever starts a new worker has probably just logged in.
+    """
     if blocking(session, client):
         with session.store.transaction():
             hold = blocking(session, client)
@@ -178,7 +191,7 @@ def probe_account_now(session: Session, client: str) -> None:
 
 
 def end_all(session: Session) -> None:
-    """Within the open transaction."""
+    """End the holds on all clients, in the open transaction."""
     for key in _keys(session):
         leases.discard(session.store, key)
 
@@ -195,6 +208,7 @@ def _is_ours(session: Session, lease: Lease) -> bool:
 
 
 def _hold(session: Session, lease: Lease) -> ClientHold:
+    """Return the hold that a lease stands for, with the details from its latest message."""
     latest = log.latest(session.store, log.Filter(correlation_id=lease.key), 1)
     payload = latest[0].payload if latest and isinstance(latest[0].payload, dict) else {}
     return ClientHold(

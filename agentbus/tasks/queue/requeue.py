@@ -1,4 +1,4 @@
-"""Ways back into the queue. All but `reclaim` run within the caller's transaction."""
+"""Put tasks back in the queue. Call each function in an open transaction, except for `reclaim`."""
 
 from __future__ import annotations
 
@@ -27,9 +27,12 @@ _HAS_LEASE = (
 def requeue(
     session: Session, task: Task, reason: str | None, *, new_worktree: bool, tell: str = LOG_ONLY
 ) -> Task:
-    """Put a task back in the queue."""
+    """Take a task from its worker, and put it back in the queue.
+
+    Pass `new_worktree` if that worker may still be running. The next worker then gets another one.
+    """
     earlier = task.worker
-    if kill := controls.kill_of(session.store, task.name):  # it came too late for its supervisor
+    if kill := controls.kill_of(session.store, task.name):  # Its supervisor never saw the kill.
         return give_up(session, task, f"killed by {kill.requested_by}")
     if task.state == TaskState.CONFLICTED:
         task = transitions.move(session, task, TaskState.WORKING, "requeue")
@@ -42,6 +45,7 @@ def requeue(
 
 
 def limit_of(session: Session, task: Task) -> int:
+    """Return how many attempts the task may have."""
     return task.max_attempts or session.settings.get(TASK_MAX_ATTEMPTS)
 
 
@@ -54,7 +58,11 @@ def attempt_failed(
     keep: bool = False,
     at_once: bool = False,
 ) -> Task:
-    """FAILED after the last attempt; else back in the queue, or with `keep` kept by its worker."""
+    """Count a failed attempt, and fail the task if that was its last.
+
+    Otherwise the task returns to the queue, or with `keep` stays with its worker. Its next attempt
+    waits for a backoff, unless `at_once` is set.
+    """
     limit, task = limit_of(session, task), replace(task, failure=cause)
     reason = f"attempt {task.attempts} of {limit}: {cause}"
     reason += f"; blocked: {task.blocked}" if task.blocked else ""
@@ -72,13 +80,17 @@ def attempt_failed(
 
 
 def give_up(session: Session, task: Task, reason: str) -> Task:
+    """Move the task to FAILED, and tell its reviewer why."""
     task = transitions.move(session, task, TaskState.FAILED, "fail", reason=reason)
     transitions.send(session, task, "task_failed", task.reviewer, {"reason": reason})
     return task
 
 
 def sent_back(session: Session, task: Task, feedback: str) -> Task:
-    """After a review or a merge has returned the task. Its worker may have moved on by now."""
+    """Store the feedback on a task that a review or a merge has sent back.
+
+    A task from the queue returns there, unless its worker still holds its lease and can go on.
+    """
     # A review opens a new round. Without one, the attempts keep a failing check from looping.
     task = replace(task, feedback=feedback, attempts=0 if task.needs_review else task.attempts)
     transitions.save(session, task)
@@ -95,19 +107,24 @@ def sent_back(session: Session, task: Task, feedback: str) -> Task:
 def without_lease(
     session: Session, which: str = "state IN ('WORKING', 'CONFLICTED')", params: Params = ()
 ) -> list[Task]:
-    """Tasks from the queue whose lease has run out, or was given up."""
+    """Return the tasks from the queue that meet `which`, and have no valid lease."""
     now = session.store.now()
     condition = f"{which} AND from_queue = 1 AND NOT {_HAS_LEASE}"
     return task_rows.select(session, condition, (*params, now, now))
 
 
 def had_time_to_renew(session: Session, key: str) -> bool:
+    """Return whether a lease's holder has had time to renew it since the last clock jump.
+
+    After a machine has slept, every lease looks expired although its holder may be alive.
+    """
     lease = leases.current(session.store, key)
     grace = _HEARTBEATS_OF_GRACE * leases.renewal_interval(lease.lease_ms / 1000) if lease else 0
     return clock_jumps.seconds_since_jump(session) >= grace
 
 
 def reclaim(session: Session) -> None:
+    """Take back each task from the queue whose lease has expired or was released."""
     if not without_lease(session):
         return
     with session.store.transaction():
@@ -118,7 +135,7 @@ def reclaim(session: Session) -> None:
 
 
 def take_back(session: Session, task: Task, cause: str) -> Task:
-    """From a worker that is gone."""
+    """Take a task from a worker that is gone. It costs an attempt, unless it was released."""
     supervisor_rows.detach(session, task.name, cause)
     supervisor_rows.sweep(session)
     if not fencing.holds_lease(session, task):

@@ -1,4 +1,4 @@
-"""Totals over all hosts, counted by the database."""
+"""Count tasks, agents and relays over all hosts, for `fleet`. The database does the counting."""
 
 from __future__ import annotations
 
@@ -13,15 +13,17 @@ from agentbus.tasks.states import TaskState
 
 
 class Host(PublicRecord):
+    """This counts the agents of one host."""
+
     host: str | None
-    """None for agents that beat in plain SQL."""
+    """This is None for agents that write their heartbeats in plain SQL."""
     agents: int
     liveness: dict[str, int]
     working: int
 
 
 class Relay(PublicRecord):
-    """An outbox, as its relay last reported it."""
+    """This describes one outbox, as its relay has last reported it."""
 
     host: str
     folder: str
@@ -33,6 +35,8 @@ class Relay(PublicRecord):
 
 
 class Fleet(PublicRecord):
+    """A fleet has the totals of tasks by state, and of agents by liveness and by host."""
+
     tasks: dict[str, int]
     liveness: dict[str, int]
     hosts: list[Host]
@@ -46,11 +50,13 @@ class Fleet(PublicRecord):
 
 
 def task_counts(store: Store) -> dict[str, int]:
+    """Return how many tasks are in each state."""
     counted = store.query("SELECT state, COUNT(*) FROM bus_tasks GROUP BY state")
     return {state.value: 0 for state in TaskState} | dict(counted)
 
 
 def totals(store: Store) -> Fleet:
+    """Return the totals over all hosts."""
     now, overall = store.now(), dict.fromkeys(LIVENESSES, 0)
     by_host: dict[str | None, dict[str, int]] = {}
     working: Counter[str | None] = Counter()

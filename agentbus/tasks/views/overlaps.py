@@ -1,4 +1,4 @@
-"""Files that the branches of two open tasks both change."""
+"""Find the files that the branches of several open tasks change, since those may conflict."""
 
 from __future__ import annotations
 
@@ -8,15 +8,18 @@ from agentbus.store.base import placeholders
 from agentbus.tasks import states, task_rows
 from agentbus.tasks.git import worktrees
 
-_MOST_BRANCHES = 40  # each costs a run of git
+_MOST_BRANCHES = 40  # Each branch costs a run of git.
 
 
 class Overlap(PublicRecord):
+    """Each of these tasks changes all of these files."""
+
     tasks: tuple[str, ...]
     files: list[str]
 
 
 def find(session: Session) -> list[Overlap]:
+    """Return the overlaps among the oldest open tasks that have a branch."""
     under_way = states.UNDER_WAY
     condition = f"branch IS NOT NULL AND state IN ({placeholders(under_way)})"
     tasks = task_rows.select(session, condition, under_way, f"number LIMIT {_MOST_BRANCHES}")

@@ -1,4 +1,4 @@
-"""Throughput, and how long tasks stay in each state."""
+"""Work out the throughput of the bus, and how long tasks stay in each state."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from agentbus.usage import Usage, total
 
 
 class Stay(PublicRecord):
+    """This sums up the times that tasks have spent in one state."""
+
     visits: int
     median_s: float
     longest_s: float
@@ -23,13 +25,15 @@ class Stay(PublicRecord):
 
 
 class Stats(PublicRecord):
+    """These are the figures that `stats` prints."""
+
     since: str | None
     hours: float
     messages: int
     by_type: dict[str, int]
     ended: dict[str, int]
     states: dict[str, Stay]
-    """A stay that still goes on counts up to now."""
+    """A task that is still in a state counts with its time there so far."""
     usage_by_client: dict[str, Usage]
 
     @property
@@ -37,6 +41,7 @@ class Stats(PublicRecord):
         return total(self.usage_by_client.values())
 
     def per_hour(self, count: int) -> float:
+        """Return a count as an hourly rate over the period."""
         return round(count / self.hours, 2) if self.hours else 0.0
 
     def to_dict(self) -> dict[str, Any]:
@@ -52,6 +57,7 @@ class Stats(PublicRecord):
 
 
 def stats(session: Session, since: Duration | None) -> Stats:
+    """Return the figures for the period since `since`, or for all time. The archive counts too."""
     store = session.store
     now = store.now()
     start = 0 if since is None else moment_ms(since, now)
@@ -74,7 +80,7 @@ def stats(session: Session, since: Duration | None) -> Stats:
             ended[state] += 1
     here = {name for (name,) in store.query("SELECT task_id FROM bus_tasks")}
     for task, (state, at) in current.items():
-        if task in here:  # and not one that imported history leaves open
+        if task in here:  # Imported history can leave open a task that this bus lacks.
             stays[state].append(max(0, now - at) / 1000)
     used = all_messages(
         session, 0, "type = ? AND ts_ms >= ?", (attempt_usage.TYPE, start), resolve=False

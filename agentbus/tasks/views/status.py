@@ -1,4 +1,4 @@
-"""What `status` and `show` report, each as of one moment. Nothing here changes a task."""
+"""Gather what `status` and `show` report. Each report is read from one snapshot of the bus."""
 
 from __future__ import annotations
 
@@ -30,33 +30,37 @@ _ENDED_SHOWN = 10
 
 
 class TaskStatus(PublicRecord):
+    """A status is a task, together with how its worker is doing and what the task waits for."""
+
     task: Task
     in_state_s: float
     beat: Beat | None = None
-    """The worker's last. None before its first, and once the task has ended."""
+    """This is the worker's latest heartbeat. It is None once the task has ended."""
     lease: Lease | None = None
     mail: Backlog = backlogs.NONE
+    """This counts the unacked messages in the worker's inbox."""
     after: Sequence[str] = ()
     waits_for: Sequence[Wait] = ()
     requested: str | None = None
-    """`paused` or `killed`, if that was asked for."""
+    """This is `paused` or `killed`, if somebody has asked for that."""
     reached: str | None = None
-    """What its supervisor last reported: `running` or `paused`."""
+    """The task's supervisor has last reported that it is `running`, or `paused`."""
 
     @property
     def unattended(self) -> bool:
-        """It is the worker's turn, and the worker has let go of its lease."""
+        """Return whether the worker has started the task, and then given up its lease."""
         return self.task.state in states.WITH_WORKER and bool(self.task.token) and not self.lease
 
     @property
     def stale(self) -> bool:
-        """It is the worker's turn, and the worker has gone quiet or never came."""
+        """Return whether the task waits for a worker that has gone silent, or never came."""
         silence = self.beat.age_s if self.beat else self.in_state_s
         lapsed = self.lease.expired if self.lease else self.unattended
         return self.task.state in states.WITH_WORKER and (heartbeats.is_stale(silence) or lapsed)
 
     @property
     def progress(self) -> float | None:
+        """Return the progress from 0 to 1 that the worker has reported for this task."""
         return self.beat.progress if self.beat and self.beat.task == self.task.name else None
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,6 +82,8 @@ class TaskStatus(PublicRecord):
 
 
 class TaskDetail(PublicRecord):
+    """This is what `show` reports: a task's status, and all messages about the task."""
+
     status: TaskStatus
     history: list[Message]
 
@@ -103,22 +109,24 @@ class TaskDetail(PublicRecord):
 
 
 class Mailbox(PublicRecord):
+    """This counts one agent's unacked messages and dead letters."""
+
     agent: str
     unacked: int
     oldest_unacked_s: float | None
     dead_letters: int
     known: bool
-    """False when no such agent has ever used the bus."""
+    """This is False if no agent of that name has ever used the bus."""
 
     def to_dict(self) -> dict[str, Any]:
         return as_dict(self)
 
 
 class Board(PublicRecord):
-    """What fits on a screen, however many tasks there are."""
+    """A board is the overview that `status` prints. Its size does not grow with the queue."""
 
     rows: list[TaskStatus]
-    """Every task under way, the front of the queue, and the few that ended last."""
+    """These are all tasks under way, the front of the queue, and the few that ended last."""
     counts: dict[str, int]
     mailboxes: list[Mailbox]
     paused: list[str]
@@ -133,6 +141,7 @@ def status(
     key: str | None = None,
     page: Page = _ALL,
 ) -> list[TaskStatus]:
+    """Return the status of each task that matches the filters, oldest first."""
     wanted = {"state": state and TaskState.parse(state), "worker": worker, "serial_key": key}
     condition, params = matching(wanted)
     if not stale:
@@ -144,20 +153,22 @@ def status(
 
 
 def board(session: Session) -> Board:
+    """Return the tasks that matter now, the count in each state, the inboxes and the pauses."""
     return _in_snapshot(session, _board)
 
 
 def show(session: Session, name: str | None) -> TaskDetail:
+    """Return one task's status and its history."""
     return _in_snapshot(session, _detail, name)
 
 
 def mailboxes(session: Session) -> list[Mailbox]:
-    """Those with unread mail or dead letters, the longest wait first."""
+    """Return the agents that have unacked messages or dead letters, the longest wait first."""
     return _in_snapshot(session, _mailboxes)
 
 
 def _in_snapshot(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
-    """Or a commit between two queries would show a state that never was."""
+    """Run `read` in one snapshot, so that its queries agree."""
     return backlogs.read_in_snapshot(session.store, lambda: read(session, *args))
 
 
@@ -200,6 +211,7 @@ def _statuses(
 
 
 def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
+    """Return the tasks' statuses, with the holds on clients that they wait for."""
     holds = client_holds.listed(session)
     workers = supervisor_rows.select(session.store) if holds else []
     waits = {
