@@ -79,9 +79,9 @@ def announce(session: Session, state: ShownState, *, again: bool = False) -> str
         state.seen = max(state.seen, last)
     closing = [] if skipped else [f"They stay in your inbox until `agentbus ack {last}`."]
     if more or skipped:
-        from agentbus.bus import backlogs
+        from agentbus.bus import inbox_counts
 
-        unacked = backlogs.of(store, agent).unacked
+        unacked = inbox_counts.of(store, agent).unacked
         command = "agentbus poll" if skipped else f"agentbus poll --ack {last}"
         effect = "lists them" if skipped else "acks these and lists more"
         closing.append(f"More remain: {unacked:,} are unacked in all. `{command}` {effect}.")

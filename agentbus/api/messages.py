@@ -78,9 +78,9 @@ class Messages(Leases):
 
     def unacked(self) -> int:
         """Return the number of messages in your inbox."""
-        from agentbus.bus import backlogs
+        from agentbus.bus import inbox_counts
 
-        return backlogs.of(self.session.store, self.agent).unacked
+        return inbox_counts.of(self.session.store, self.agent).unacked
 
     def listen(
         self,

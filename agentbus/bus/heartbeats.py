@@ -136,7 +136,7 @@ def agents(
     store: Store, liveness: str | None, status: str | None, host: str | None, page: Page
 ) -> list[Agent]:
     """Return one page of the agents that have a heartbeat and match the filters, by name."""
-    from agentbus.bus import backlogs  # Sending a heartbeat does not need this module.
+    from agentbus.bus import inbox_counts  # Sending a heartbeat does not need this module.
 
     now = store.now()
     if liveness is not None and liveness.upper() not in LIVENESSES:
@@ -154,7 +154,7 @@ def agents(
         params,
     )
     beats = [(_from_row(row[:-1], now), row[-1]) for row in rows]
-    backlog_of = backlogs.of_each(store, (beat.agent for beat, _ in beats))
+    backlog_of = inbox_counts.of_each(store, (beat.agent for beat, _ in beats))
     return [
         Agent(
             **as_dict(beat),

@@ -198,7 +198,7 @@ def _publish_within_backlog_limit(
     session: Session, outgoing: Sequence[Draft], most: int, wait: float
 ) -> list[Message]:
     """Store the drafts, unless a recipient would then have more than `most` unacked messages."""
-    from agentbus.bus import backlogs
+    from agentbus.bus import inbox_counts
 
     store, refusals = session.store, list[RefusedError]()
 
@@ -207,7 +207,7 @@ def _publish_within_backlog_limit(
             with store.transaction():
                 before, sent = message.newest_seq(store), publish(session, outgoing)
                 recipients = {each.to for each in sent if each.to and each.seq > before}
-                for agent, backlog in backlogs.of_each(store, recipients).items():
+                for agent, backlog in inbox_counts.of_each(store, recipients).items():
                     if backlog.unacked > most:
                         raise RefusedError(
                             f"{agent} would have more than {most} unacked messages (max_backlog)",

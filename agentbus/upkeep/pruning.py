@@ -14,7 +14,7 @@ from itertools import islice
 from typing import Any
 
 from agentbus import validate
-from agentbus.bus import backlogs, blobs, inbox, message, roster
+from agentbus.bus import blobs, inbox, inbox_counts, message, roster
 from agentbus.bus.message import Message, as_text
 from agentbus.bus.session import Session
 from agentbus.clock import Progress
@@ -120,7 +120,7 @@ def forget(session: Session, agent: str) -> int:
                 "Cancel the task first, or have another agent take it over.",
             )
         roster.forget(store, agent)
-        return backlogs.of(store, agent).unacked
+        return inbox_counts.of(store, agent).unacked
 
 
 def _with_its_turn(session: Session, each: Message, row: Row) -> list[Row]:
@@ -164,7 +164,7 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
     with store.transaction():
         for batch in batches([row[0] for row in rows]):
             store.execute(f"DELETE FROM messages WHERE seq IN ({placeholders(batch)})", batch)
-        backlogs.forget(store)
+        inbox_counts.forget(store)
 
 
 def _trim_export(session: Session, archive: Archive) -> None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVarTuple
 
-from agentbus.bus import backlogs, dead_letters, heartbeats, inbox, leases, log, roster
-from agentbus.bus.backlogs import Backlog
+from agentbus.bus import dead_letters, heartbeats, inbox, inbox_counts, leases, log, roster
 from agentbus.bus.heartbeats import Beat
+from agentbus.bus.inbox_counts import Backlog
 from agentbus.bus.leases import Lease
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
@@ -37,7 +37,7 @@ class TaskStatus(PublicRecord):
     beat: Beat | None = None
     """This is the worker's latest heartbeat. It is None once the task has ended."""
     lease: Lease | None = None
-    mail: Backlog = backlogs.NONE
+    mail: Backlog = inbox_counts.NONE
     """This counts the unacked messages in the worker's inbox."""
     after: Sequence[str] = ()
     waits_for: Sequence[Wait] = ()
@@ -169,7 +169,7 @@ def mailboxes(session: Session) -> list[Mailbox]:
 
 def _in_snapshot(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
     """Run `read` in one snapshot, so that its queries agree."""
-    return backlogs.read_in_snapshot(session.store, lambda: read(session, *args))
+    return inbox_counts.read_in_snapshot(session.store, lambda: read(session, *args))
 
 
 def _board(session: Session) -> Board:
@@ -253,7 +253,7 @@ def _mailboxes(session: Session) -> list[Mailbox]:
             dead_letters=dead.get(agent, 0),
             known=agent in active or roster.exists(store, agent),
         )
-        for agent, mail in backlogs.of_each(store, sorted(agents)).items()
+        for agent, mail in inbox_counts.of_each(store, sorted(agents)).items()
         if mail.unacked or agent in dead
     ]
     return sorted(found, key=lambda box: -(box.oldest_unacked_s or 0))
@@ -280,7 +280,7 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
         row,
         beat=heartbeats.last(store, task.worker),
         lease=leases.current(store, task.name),
-        mail=backlogs.of(store, task.worker),
+        mail=inbox_counts.of(store, task.worker),
         requested=requested if task.state in states.WITH_WORKER else None,
         reached=supervisor.reached if supervisor else None,
     )

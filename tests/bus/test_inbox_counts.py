@@ -1,10 +1,10 @@
 import random
 
-from agentbus.bus import backlogs
+from agentbus.bus import inbox_counts
 
 
 def test_tallied_counts_equal_plain_ones_wherever_the_cursor_stands(site, monkeypatch):
-    monkeypatch.setattr(backlogs, "SPAN", 8)
+    monkeypatch.setattr(inbox_counts, "SPAN", 8)
     chance, bus = random.Random(1), site.open("a")
     for _ in range(25):
         sent = bus.send_many(
@@ -17,7 +17,7 @@ def test_tallied_counts_equal_plain_ones_wherever_the_cursor_stands(site, monkey
 
 
 def test_a_report_stores_the_tallies_too(site, monkeypatch):
-    monkeypatch.setattr(backlogs, "SPAN", 8)
+    monkeypatch.setattr(inbox_counts, "SPAN", 8)
     bus = site.open()
     bus.send_many({"to": "a"} for _ in range(20))
     assert [box.unacked for box in bus.board().mailboxes if box.agent == "a"] == [20]
