@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 
 import psutil
 
-from agentbus import client_names
+from agentbus import client_names, upgrade
 from agentbus.agents import inbox_text, shown_state
 from agentbus.bus.session import Session
 from agentbus.client_names import Process
@@ -33,6 +33,7 @@ def wait_for_messages(
     """
     if not _is_attended(client):
         return ""
+    upgrade.preload()
     wake_codex = _codex_waker(session, client, id) if client.is_codex and id else None
 
     def check() -> str | bool:

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
-from agentbus import validate
+from agentbus import upgrade, validate
 from agentbus.bus.session import Caller, Session
 from agentbus.errors import AgentBusError, InputError
 from agentbus.system.process_tree import GRACE_SECONDS
@@ -107,6 +107,7 @@ def _in_threads(
         finally:
             ended.set()
 
+    upgrade.preload()
     owner.settings.check()
     same_project.require_same_project(owner)
     if job.client:

@@ -82,7 +82,7 @@ def test_json_lines(site):
         with result_or_clear_error():
             lines.parse(text)
         with result_or_clear_error():
-            add.orders(jsonio.parse_lines(text, "input"), "line", {})
+            add.checked_specs(jsonio.parse_lines(text, "input"), "line", {})
         with result_or_clear_error(AgentBusError):
             sending.send(
                 session, sending.drafts(session, jsonio.parse_lines(text, "input"), "line")

@@ -178,9 +178,9 @@ def merge(
 ) -> None:
     """Merge the approved commit, if the check passes on the merged tree.
 
-    The target branch changes only after the check has passed. A failing check exits 4 and a conflict
-    exits 6, and both send the task back to its worker. A merged task's worktree and branch are
-    removed.
+    The target branch changes only after the check has passed. A failing check exits 4 and a
+    conflict exits 6, and both send the task back to its worker. A merged task's worktree and branch
+    are removed.
 
     $ agentbus merge auth --check "make test"
     $ agentbus merge --all

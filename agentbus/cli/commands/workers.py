@@ -43,7 +43,8 @@ _TIMEOUT = option("--timeout", "DUR", "How long one attempt may run.", parse=pos
 _IDLE_TIMEOUT = option(
     "--idle-timeout",
     "DUR",
-    "How long the command may print nothing. The default is 15m with --client, and otherwise no limit.",
+    "How long the command may print nothing. The default is 15m with --client, "
+    "and otherwise no limit.",
     parse=positive_seconds,
 )
 _COMMAND = trailing(

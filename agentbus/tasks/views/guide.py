@@ -10,7 +10,8 @@ MAX_CHARACTERS = 2000
 
 _COMMANDS = """\
 Commands (each has --help; the MCP tools do the same):
-- agentbus poll [--wait 30s]: your unacked messages. agentbus ack SEQ acks them, up to SEQ.
+- agentbus poll [--wait 30s]: your unacked messages. agentbus ack SEQ, or poll --ack SEQ, acks \
+them up to SEQ.
 - agentbus send TEXT --to NAME; agentbus reply SEQ TEXT; agentbus status
 - agentbus next takes a queued task, and agentbus start begins an assigned one. Work in its \
 worktree, commit, then run agentbus done. Or agentbus blocked WHY, or agentbus fail -m WHY.
