@@ -28,6 +28,7 @@ class Caller:
         self.given_token: int | None = None  # This is the value of AGENTBUS_TOKEN.
         # This is the value of AGENTBUS_TASK. If it is set, the given token is for that key only.
         self.given_for: str | None = None
+        self.supervised = False  # True means that `work` or `run` has started this process.
         # If the process is in a worktree from before a takeover, this maps the task to its old
         # token.
         self.superseded: dict[str, int] = {}

@@ -44,7 +44,7 @@ def beat(session: Session, report: Report) -> Beat:
     with session.store.transaction():
         meant = report.task or caller.task
         tasks = task_rows.open_tasks(session, caller.agent)
-        if caller.given_token is not None and caller.given_for:
+        if caller.supervised and caller.given_for:
             # A supervised command must not keep alive the other tasks that its worker has had.
             tasks = [t for t in tasks if t.name == caller.given_for or t.name in caller.held]
         for task in tasks:

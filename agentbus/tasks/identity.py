@@ -21,6 +21,7 @@ def identify(session: Session, agent: str | None) -> None:
     caller = session.caller
     caller.given_token = _token_from_environment()
     caller.given_for = caller.task = os.environ.get("AGENTBUS_TASK") or None
+    caller.supervised = bool(os.environ.get("AGENTBUS_TURN"))
     if agent is None:
         agent = os.environ.get("AGENTBUS_AGENT") or None
         if agent and "CODEX_THREAD_ID" in os.environ:

@@ -184,3 +184,20 @@ def test_a_beat_takes_back_a_lease_that_was_released_by_hand(site):
     for command in (["start", "job"], ["release", "job"], ["heartbeat"]):
         site.run(*command, "--as", "worker-job")
     site.run("start", "job", "--take-over", "--as", "other", code=3)
+
+
+@pytest.mark.parametrize("supervised", [False, True])
+def test_a_heartbeat_under_one_token_renews_other_tasks_unless_supervised(
+    site, clock, monkeypatch, supervised
+):
+    for name in ("other", "given"):
+        site.open().spawn(name, to="w")
+        token = site.open("w").start(name).token
+    before = site.open().show("other").status.lease.lease_until_ms
+    monkeypatch.setenv("AGENTBUS_TASK", "given")
+    monkeypatch.setenv("AGENTBUS_TOKEN", str(token))
+    monkeypatch.setenv("AGENTBUS_TURN", "turn" if supervised else "")
+    clock.advance(60)
+    site.open("w").heartbeat()
+    renewed = site.open().show("other").status.lease.lease_until_ms > before
+    assert renewed != supervised
