@@ -9,6 +9,7 @@ from pathlib import Path
 from agentbus import Bus, Outbox, settings
 from agentbus.cli import catalog
 from agentbus.cli.spec import GLOBALS, Command, Parameter
+from agentbus.tasks.task import DEFAULTS, OPTIONS, Task
 
 DOCS = Path(__file__).parent.parent / "docs"
 _GENERATED = "<!-- Generated from the code by `make docs`. -->"
@@ -106,6 +107,9 @@ def _methods() -> Iterator[str]:
             yield f"`{name}{'' if isinstance(member, property) else _signature(member)}`: {about}"
 
 
+_TASK_OPTIONS = {"Unpack[TaskOptions]": OPTIONS, "Unpack[TaskDefaults]": DEFAULTS}
+
+
 def _signature(function: object) -> str:
     """Return a method's parameters without their types, followed by its return type."""
     assert callable(function)
@@ -117,6 +121,10 @@ def _signature(function: object) -> str:
         for each in signature.parameters.values()
         if each.name != "self"
     ]
+    last = list(signature.parameters.values())[-1]
+    if options := _TASK_OPTIONS.get(last.annotation):
+        kind, blank = last.KEYWORD_ONLY, inspect.signature(Task).parameters
+        parameters[-1:] = [inspect.Parameter(n, kind, default=blank[n].default) for n in options]
     listed = str(inspect.Signature(parameters)).replace("Ellipsis", "...")
     return f"{listed} -> {signature.return_annotation}"
 
