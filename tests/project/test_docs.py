@@ -12,8 +12,7 @@ from tests.support import PROJECT, commit, finish, git
 pytestmark = pytest.mark.engine("sqlite")
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("d*/*.md"))]
-MANUAL = [page for page in PAGES if page.parent != PROJECT / "design"]
-HAND_WRITTEN = [page for page in MANUAL if not page.read_text().startswith("<!-- Generated")]
+HAND_WRITTEN = [page for page in PAGES if not page.read_text().startswith("<!-- Generated")]
 SYNONYMS = {
     "message": "mail",
     "heartbeat": "beats?|beaten|beating",
