@@ -1,3 +1,5 @@
+"""Run the command line, for `python -m agentbus`."""
+
 from agentbus.cli.main import run
 
 run()

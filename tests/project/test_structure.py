@@ -5,6 +5,8 @@ import re
 
 import pytest
 
+from agentbus.record import field_names
+from agentbus.tasks import task
 from tests.support import PROJECT
 
 FRONT_DOORS = ("cli", "agents", "dashboard", "relay")
@@ -45,3 +47,37 @@ def test_a_front_door_holds_no_sql_and_runs_no_statement(package):
 )
 def test_the_check_for_database_access_finds_it(source):
     assert database_access(source) == [1]
+
+
+def sources(*folders):
+    package = PROJECT / "agentbus"
+    paths = (path for folder in folders for path in package.glob(folder))
+    return {str(path.relative_to(package)): path.read_text() for path in paths}
+
+
+def test_an_option_of_a_task_is_named_in_three_files():
+    about_tasks = ("tasks/**/*.py", "workers/**/*.py", "api/workers.py", "cli/commands/workers.py")
+    naming = {path for path, text in sources(*about_tasks).items() if "max_attempts" in text}
+    assert naming == {"tasks/task.py", "cli/commands/workers.py", "tasks/queue/requeue.py"}
+
+
+def test_each_option_of_a_task_has_a_field_a_key_and_a_check():
+    assert set(task.OPTIONS) == set(task.TaskOptions.__annotations__) <= set(field_names(task.Task))
+
+
+def test_no_code_stands_an_empty_name_in_for_a_missing_branch():
+    fallback = re.compile(r'\.(branch|target|commit|worktree) or ""')
+    assert [path for path, text in sources("**/*.py").items() if fallback.search(text)] == []
+
+
+def test_the_architecture_page_names_files_and_functions_that_exist():
+    page = (PROJECT / "design/architecture.md").read_text()
+    paths = set(re.findall(r"(?<![\w./])(?:\w+/)+\w+\.(?:py|toml)", page))
+    roots = (PROJECT, PROJECT / "agentbus")
+    assert {path for path in paths if not any((root / path).exists() for root in roots)} == set()
+    drawn = re.findall(r"(?m)^(\w+/\S+\.py) +(\w+)", page)
+    cited = [(path, name) for name, path in re.findall(r"`(\w+)` in\s+`(\w+/\S+\.py)`", page)]
+    assert len(drawn) > 10 and len(cited) > 4
+    code = sources("**/*.py")
+    defined = r"(?m)^( *def )?{}\b"
+    assert [(p, n) for p, n in drawn + cited if not re.search(defined.format(n), code[p])] == []
