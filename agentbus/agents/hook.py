@@ -115,7 +115,7 @@ class Hook:
 
         with suppress(BusyError), session.store.transaction(timeout=1):
             if not session.caller.superseded:
-                heartbeat.beat(session, Report(status=status))
+                heartbeat.write(session, Report(status=status))
 
     def _begin(self, state: shown_state.ShownState, name: str) -> str:
         """Return the guide when a session starts, or journal the prompt when a turn starts."""

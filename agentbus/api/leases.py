@@ -34,12 +34,12 @@ class Leases(Handle):
         """
         from agentbus.bus.heartbeats import Report
         from agentbus.bus.keepalive import Heartbeat
-        from agentbus.tasks.heartbeat import beat, first_beat
+        from agentbus.tasks.heartbeat import write, write_first
 
         interval = positive_seconds(every)
         report = Report(status=status, task=task, progress=progress).checked()
-        first = first_beat(self.session, report)
-        heartbeat = Heartbeat(lambda: self.session, beat, first, interval, on_lost)
+        first = write_first(self.session, report)
+        heartbeat = Heartbeat(lambda: self.session, write, first, interval, on_lost)
         self._heartbeats.add(heartbeat)
         return heartbeat
 

@@ -106,7 +106,7 @@ def _reason_not_to_send(
         return EnvelopeStatus.DEAD, "it expired unsent"
     since = row.unknown_since_ms
     if since is not None and not row.forced and now - since > config.key_lifetime * 1000:
-        reason = "it may have landed, and the hub has forgotten its key by now"
+        reason = "it may have been delivered, and the upstream has forgotten its key by now"
         return EnvelopeStatus.CONFLICT, reason
     return None
 

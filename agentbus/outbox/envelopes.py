@@ -359,6 +359,6 @@ def finish(
     to = EVENTS_ADDRESS
     if notify_author and status in (EnvelopeStatus.CONFLICT, EnvelopeStatus.DEAD):
         to = envelope.write.source.agent
-        event["text"] = f"This write has not landed. See `agentbus outbox show {row.id}`."
+        event["text"] = f"This write is not delivered. See `agentbus outbox show {row.id}`."
     sending.publish(session, [sending.notice(session, f"outbox_{status}", event, to, row.id)])
     return envelope

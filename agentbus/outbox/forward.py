@@ -177,7 +177,7 @@ def _store_write(
         wait = "backlogged" if online else "unreachable"
         if write.route_class != RouteClass.TRANSIENT:
             return _receipt(envelope, wait)
-        _fail_for_good(session, envelope, f"the hub was {wait}")
+        _fail_for_good(session, envelope, f"the upstream was {wait}")
         return refusal(503, "not_queueable", f"it is transient, and the upstream is {wait}.")
 
     decision = enqueue.store_once(session, write, begin_or_queue)

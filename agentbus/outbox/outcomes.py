@@ -88,7 +88,7 @@ class Answer(Record):
     @property
     def reason(self) -> str:
         """Return the text that is stored as the envelope's last error."""
-        return f"the hub answered {self.status}"
+        return f"the upstream answered {self.status}"
 
     @property
     def is_receipt(self) -> bool:

@@ -213,7 +213,10 @@ class Sender:
                 if row.unknown_since_ms is not None:
                     self._record_own_writes(session, envelope, {}, current)
                 return envelopes.finish(
-                    session, envelope, EnvelopeStatus.ACKED, "the hub was already as wanted"
+                    session,
+                    envelope,
+                    EnvelopeStatus.ACKED,
+                    "the upstream had the wanted values already",
                 )
             if not row.sent:
                 fresh = conflicts.refreshed_revisions(policy, envelope, current)

@@ -12,6 +12,7 @@ from agentbus.errors import BusyError, UnavailableError
 from agentbus.workspace import Workspace
 
 # WAL mode needs memory that all processes share, which these file systems cannot provide.
+USE_A_LOCAL_DISK = "Put it on a local disk with --dir; hosts that share a bus need PostgreSQL."
 _SHARED_FILE_SYSTEMS = (
     *("nfs", "nfs4", "cifs", "smb3", "smbfs", "afpfs", "afs", "ceph", "glusterfs", "lustre"),
     *("sshfs", "davfs", "webdav"),
@@ -84,7 +85,10 @@ def _is_full(folder: str) -> bool:
 
 
 def file_system_warning(folder: str) -> str | None:
-    """Return a warning if the folder's file system is unsafe for SQLite, and otherwise None."""
+    """Return a warning if the folder's file system is unsafe for SQLite, and otherwise None.
+
+    The warning is the problem, followed by `USE_A_LOCAL_DISK`.
+    """
     import psutil  # It is slow to import, and explaining an error does not need it.
 
     mounts = {}
@@ -97,6 +101,5 @@ def file_system_warning(folder: str) -> str | None:
         return None
     return (
         f"{folder} is on a shared file system ({kind}), where SQLite's WAL mode is unsafe and can "
-        "corrupt the bus. Put it on a local disk with --dir; hosts that share a bus need "
-        "PostgreSQL."
+        f"corrupt the bus. {USE_A_LOCAL_DISK}"
     )

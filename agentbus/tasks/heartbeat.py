@@ -12,7 +12,7 @@ from agentbus.tasks.states import ENDED, WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 
 
-def first_beat(session: Session, report: Report) -> Beat:
+def write_first(session: Session, report: Report) -> Beat:
     """Write a process's first heartbeat, unless the process has a stale token.
 
     A worker whose task was taken over must not keep its successor's lease alive.
@@ -35,10 +35,10 @@ def first_beat(session: Session, report: Report) -> Beat:
         here = task_rows.find(session, caller.task) if caller.task else None
         if here and here.state in ENDED:
             caller.held.pop(here.name, None)  # It ended before this process began.
-        return beat(session, report)
+        return write(session, report)
 
 
-def beat(session: Session, report: Report) -> Beat:
+def write(session: Session, report: Report) -> Beat:
     """Start the agent's assigned tasks, renew its started ones, and store its report."""
     caller = session.caller
     with session.store.transaction():

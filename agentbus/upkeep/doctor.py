@@ -21,7 +21,7 @@ from agentbus.history import archive, importing
 from agentbus.outbox.config import load_config
 from agentbus.settings import LIVE_EXPORT
 from agentbus.store import sqlite_files
-from agentbus.store.diagnosis import file_system_warning
+from agentbus.store.diagnosis import USE_A_LOCAL_DISK, file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.system.files import PRIVATE
 from agentbus.upkeep import client_hooks, replacing, secret_scan
@@ -96,9 +96,9 @@ def _chmod(path: str) -> None:
 def _environment(workspace: Workspace) -> Iterator[Finding]:
     """Yield findings for a file system or a version of SQLite that endangers the bus."""
     if unsafe := file_system_warning(workspace.folder):
-        problem, _, remedy = unsafe.partition(". Put")
+        problem = unsafe.removesuffix(f". {USE_A_LOCAL_DISK}")
         yield Finding(
-            kind="file_system", subject=workspace.folder, problem=problem, remedy=f"Put{remedy}"
+            kind="file_system", subject=workspace.folder, problem=problem, remedy=USE_A_LOCAL_DISK
         )
     version = sqlite_files.version()
     fixed = version >= _FIXED_SQLITE[-1] or any(

@@ -51,7 +51,7 @@ def _report(
     task = fencing.current_task(session, name)
     fencing.require_worker(session, task, None)
     transitions.require_state(task, verb, *WITH_WORKER)
-    heartbeat.beat(session, replace(report, task=task.name).checked())
+    heartbeat.write(session, replace(report, task=task.name).checked())
     note = note and validate.text(note, "text")
     task = replace(task_rows.load(session, task.name), note=note, blocked=why)
     transitions.save(session, task)

@@ -55,8 +55,8 @@ class TaskStatus(PublicRecord):
     def stale(self) -> bool:
         """Return whether the task waits for a worker that has gone silent, or never came."""
         silence = self.beat.age_s if self.beat else self.in_state_s
-        lapsed = self.lease.expired if self.lease else self.unattended
-        return self.task.state in states.WITH_WORKER and (heartbeats.is_stale(silence) or lapsed)
+        expired = self.lease.expired if self.lease else self.unattended
+        return self.task.state in states.WITH_WORKER and (heartbeats.is_stale(silence) or expired)
 
     @property
     def progress(self) -> float | None:
