@@ -192,9 +192,11 @@ class Git:
 
     def rebasing(self) -> str | None:
         """Return the branch whose rebase has stopped in this working tree, or None."""
+        # Both backends keep their state in the same folder, so one call of git finds both.
+        git_folder = os.path.dirname(self.internal_path("rebase-merge"))
         for backend in ("rebase-merge", "rebase-apply"):
             try:
-                with open(self.internal_path(f"{backend}/head-name"), errors="replace") as file:
+                with open(f"{git_folder}/{backend}/head-name", errors="replace") as file:
                     return file.read().strip().removeprefix("refs/heads/")
             except FileNotFoundError:
                 continue
