@@ -16,6 +16,7 @@ pytest.register_assert_rewrite("tests.support")
 from tests.fork_server import ForkServer  # noqa: E402
 from tests.hub import Hub  # noqa: E402
 from tests.support import PATIENCE, FakeClock, Site  # noqa: E402
+from tests.templates import Templates  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -171,16 +172,21 @@ def empty(tmp_path, clock, monkeypatch, engine, request):
         yield site
 
 
+@pytest.fixture(scope="session")
+def _templates(tmp_path_factory):
+    return Templates(tmp_path_factory.mktemp("templates"))
+
+
 @pytest.fixture
-def site(empty):
+def site(empty, _templates):
     """A bus outside git."""
-    return empty.init()
+    return _templates.fill(empty, repository=False)
 
 
 @pytest.fixture
-def repo(empty):
+def repo(empty, _templates):
     """A bus in a git repository, with its settings committed."""
-    return empty.init_repository()
+    return _templates.fill(empty, repository=True)
 
 
 @pytest.fixture
