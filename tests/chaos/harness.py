@@ -168,4 +168,5 @@ class _Play:
 _LIBRARIES = [
     *("agentbus.relay.server", "agentbus.workers.work", "agentbus.store.postgres"),
     *("agentbus.store.host_locks", "agentbus.bus.listener", "httpx", "orjson", "psutil"),
+    __name__,
 ]

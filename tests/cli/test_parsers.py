@@ -1,4 +1,5 @@
 import shlex
+from itertools import chain
 
 import pytest
 from hypothesis import given, settings
@@ -14,9 +15,7 @@ VALUES = st.sampled_from(
 )
 
 
-@st.composite
-def calls(draw):
-    command = draw(st.sampled_from(COMMANDS))
+def calls_of(command):
     flags = st.sampled_from([flag for each in command.parameters.values() for flag in each.flags])
     piece = st.one_of(
         st.tuples(flags, VALUES),
@@ -24,9 +23,11 @@ def calls(draw):
         st.tuples(VALUES),
         st.builds(lambda flag, value: (f"{flag}={value}",), flags, VALUES),
     )
-    before = draw(st.sampled_from([[], ["--json"], ["--as", "me"], ["--dir=x"]]))
-    after = [word for words in draw(st.lists(piece, max_size=4)) for word in words]
-    return [*before, *command.name.split(), *after]
+    return st.builds(
+        lambda before, pieces: [*before, *command.name.split(), *chain(*pieces)],
+        st.sampled_from([[], ["--json"], ["--as", "me"], ["--dir=x"]]),
+        st.lists(piece, max_size=4),
+    )
 
 
 def reading(parsed):
@@ -40,7 +41,7 @@ def reading(parsed):
 
 
 @settings(max_examples=1500)
-@given(calls())
+@given(st.one_of(*map(calls_of, COMMANDS)))
 def test_both_parsers_read_the_same_arguments_the_same_way(argv):
     words, arguments = fast_parser.command_first(argv)
     if short := fast_parser.parse(words, arguments):

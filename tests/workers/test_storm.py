@@ -8,6 +8,7 @@ import pytest
 pytestmark = pytest.mark.engine("sqlite")
 
 TASKS = 200
+COUNT_COMPLETED = "SELECT COUNT(*) FROM bus_tasks WHERE state = 'COMPLETED'"
 # It fails unless the work of its dependencies is there, and can be run again after a crash.
 SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > "$AGENTBUS_TASK"'
 
@@ -30,7 +31,7 @@ def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
             )
 
     workers, seq, blows = [start(slot) for slot in range(4)], 0, Counter()
-    while (done := len(bus.status("completed"))) < TASKS:
+    while (done := repo.sql(COUNT_COMPLETED)[0][0]) < TASKS:
         assert not bus.status("failed")
         assert all(worker.poll() is None for worker in workers)
         seq = bus.wait_for_news(seq, 1) or seq
@@ -45,6 +46,7 @@ def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
                 time.sleep(0.8)  # past its lease
                 workers[slot].send_signal(signal.SIGCONT)
 
+    assert len(bus.status("completed")) == TASKS
     assert blows["kill"] > 10 and blows["freeze"] > 5
     once = Counter(task["task"] for task in tasks)
     changes = list(bus.log(type="state_change", limit=0))
