@@ -142,16 +142,18 @@ class TaskOptions(TaskDefaults, total=False):
     key: str | None
 
 
-def _check_priority(value: object) -> None:
+def _priority(value: object) -> int:
     if type(value) is not int or abs(value) > _MAX_PRIORITY:
         raise InputError(
             f"{value!r} is not a priority",
             f"Give a whole number within {_MAX_PRIORITY:,} of 0. Higher goes first.",
         )
+    return value
 
 
-_CHECKS: dict[str, Callable[[object], object]] = {
-    "priority": _check_priority,
+# Each rule returns the value to store, or raises an InputError. A batch can give any JSON value.
+_CHECKS: dict[str, Callable[[Any], object]] = {
+    "priority": _priority,
     "key": lambda value: validate.label(value, "key"),
     "max_attempts": lambda value: validate.count(value, "number of attempts", least=1),
 }
@@ -164,12 +166,10 @@ def checked_options(given: Mapping[str, object], known: tuple[str, ...] = OPTION
 
     A name that is not `known` is a TypeError, as it is for any Python function.
     """
-    for name, value in given.items():
-        if name not in known:
-            raise TypeError(f"unexpected keyword argument {name!r}")
-        if value is not None:
-            _CHECKS[name](value)
-    return cast(TaskOptions, {name: value for name, value in given.items() if value is not None})
+    for name in given.keys() - known:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    checked = {name: _CHECKS[name](value) for name, value in given.items() if value is not None}
+    return cast(TaskOptions, checked)
 
 
 def with_defaults(task: Task, defaults: TaskDefaults) -> Task:

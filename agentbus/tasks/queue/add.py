@@ -64,6 +64,7 @@ def checked_specs(
     numbered: Iterable[tuple[int, object]], unit: str, defaults: Mapping[str, Any]
 ) -> list[TaskSpec]:
     """Check the task objects of a batch. An error names the bad one by `unit` and its number."""
+    checked_options({name: defaults.get(name) for name in OPTIONS})  # No line is to blame here.
     specs = []
     for number, fields in numbered:
         try:

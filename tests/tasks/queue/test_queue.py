@@ -196,3 +196,19 @@ def test_merge_all_checks_each_on_top_of_the_last_and_passes_over_a_failure(repo
     check = "! { test -e a.txt && test -e b.txt; }"
     result = repo.json("merge", "--all", "--check", check, code=4)
     assert [each["state"] for each in result.lines] == ["COMPLETED", "WORKING", "COMPLETED"]
+
+
+@pytest.mark.engine("sqlite")
+def test_a_bad_option_beside_a_batch_is_not_blamed_on_a_line(site):
+    words = ("add", "--batch", "-", "--max-attempts", "0")
+    error = site.json(*words, stdin=b'{"task": "a"}', code=2).error
+    assert error["message"] == "0 is not a valid number of attempts" and not site.open().status()
+
+
+@pytest.mark.engine("sqlite")
+def test_a_worker_takes_only_the_options_that_are_defaults(site):
+    bus = site.open("w")
+    bus.add_many([{"task": "own", "max_attempts": 2}, {"task": "plain"}])
+    with pytest.raises(TypeError, match="priority"):
+        bus.next(priority=1)
+    assert [bus.next(max_attempts=5).max_attempts for _ in range(2)] == [2, 5]
