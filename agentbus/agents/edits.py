@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from agentbus.errors import InputError
-from agentbus.record import Record
+from agentbus.record import Record, replace
 from agentbus.system import jsonio
 from agentbus.system.files import read_for_editing, write_atomically
 
@@ -26,6 +26,8 @@ class Edit(Record):
     after: str | None
     """This is the new text, or None if the file is to be absent."""
     mode: int = 0o666
+    overwritten: Sequence[str] = ()
+    """The edit replaces the values of these keys, which the user may have changed."""
 
     @property
     def change(self) -> str:
@@ -70,16 +72,27 @@ def of_toml(path: str, table: Mapping[str, Any], *, remove: bool) -> Edit:
     """Plan to add our table to a TOML file, or to remove it."""
     from agentbus.system import toml_edit
 
+    overwritten: list[str] = []
+
     def rewritten(text: str) -> str:
         try:
-            return (toml_edit.without_table if remove else toml_edit.with_table)(text, table)
+            overwritten.extend(toml_edit.overwritten_keys(text, table))
         except ValueError as error:
             raise InputError(
-                f"{path} is not valid TOML, or cannot take agentbus's table: {error}",
-                "Correct it. Nothing was changed.",
+                f"{path} is not valid TOML: {error}", "Correct it. Nothing was changed."
+            ) from None
+        try:
+            return (toml_edit.without_table if remove else toml_edit.with_table)(text, table)
+        except ValueError:
+            name = next(iter(table))
+            header = f"[[{name}]]" if isinstance(table[name], list) else f"[{name}]"
+            raise InputError(
+                f"{path} defines `{name}` in a way that agentbus cannot add to",
+                f"Write it with a header, as {header}. Nothing was changed.",
             ) from None
 
-    return _planned(path, rewritten)
+    edit = _planned(path, rewritten)
+    return edit if remove else replace(edit, overwritten=overwritten)
 
 
 def _planned(path: str, change: Callable[[str], str], mode: int = 0o666) -> Edit:

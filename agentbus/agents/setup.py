@@ -62,6 +62,9 @@ def set_up(
     planned.append(_instructions(project, target, guide, remove))
     if not remove and shutil.which("agentbus") is None:
         warn("agentbus is not on PATH, where the client will look for it.")
+    for edit in planned:
+        if edit.overwritten:
+            warn(f"setup puts its own values back in {edit.path}: {', '.join(edit.overwritten)}.")
     if dry_run:
         return planned
     for edit in planned:

@@ -97,6 +97,13 @@ def with_table(text: str, table: Mapping[str, Any]) -> str:
     return _checked((rest and rest + ending) + block + ending)
 
 
+def overwritten_keys(text: str, table: Mapping[str, Any]) -> list[str]:
+    """Return the keys of our marked table whose values `with_table` would replace."""
+    ours = _Section(tomlkit.dumps(table))
+    found = _marked(_split(text), ours)
+    return _differing(found, ours) if found else []
+
+
 def without_table(text: str, table: Mapping[str, Any]) -> str:
     """Return `text` without the table that `with_table` added, and without its subtables."""
     sections, ours = _split(text), _Section(tomlkit.dumps(table))
@@ -140,11 +147,15 @@ def _marked(sections: list[_Section], ours: _Section) -> _Section | None:
     return None
 
 
-def _update(section: _Section, ours: _Section) -> None:
+def _differing(section: _Section, ours: _Section) -> list[str]:
     present, wanted = section.table.unwrap(), ours.table.unwrap()
-    for name in present.keys() & wanted.keys():
-        if present[name] != wanted[name]:
-            section.table[name] = ours.table.item(name)
+    return [name for name, value in wanted.items() if present.get(name, value) != value]
+
+
+def _update(section: _Section, ours: _Section) -> None:
+    present = section.table.unwrap()
+    for name in _differing(section, ours):
+        section.table[name] = ours.table.item(name)
     # An assignment would put a new key after our closing comment.
     for position, (key, item) in enumerate(ours.lines):
         if key is not None and key.key not in present:

@@ -166,9 +166,30 @@ def test_the_table_of_an_earlier_release_is_upgraded_and_removed(repo, upgrade):
     assert (repo.root / name).read_text() == FILES[name]
 
 
-@pytest.mark.parametrize("text", ["model = \n", "mcp_servers = 1\n"])
-def test_toml_that_cannot_be_edited_is_left_alone(repo, text):
+@pytest.mark.parametrize(
+    ("text", "place"), [("model = \n", "line 1"), ("mcp_servers = 1\n", "[mcp_servers]")]
+)
+def test_toml_that_cannot_be_edited_is_left_alone(repo, text, place):
     commit(repo.root, ".codex/config.toml", text)
     refusal = repo.run("setup", "codex", code=2).err
-    assert "config.toml" in refusal and "line" in refusal
+    assert "config.toml" in refusal and place in refusal
     assert contents(repo.root) == {".codex/config.toml": text.encode()}
+
+
+@pytest.mark.engine("sqlite")
+def test_setup_names_the_values_that_it_puts_back(repo):
+    assert "values back" not in repo.run("setup", "codex").err
+    config = repo.root / ".codex/config.toml"
+    ours = config.read_text()
+    config.write_text(ours.replace('"approve"', '"prompt"'))
+    assert f"{config}: default_tools_approval_mode." in repo.run("setup", "codex").err
+    assert config.read_text() == ours
+
+
+@pytest.mark.engine("sqlite")
+def test_valid_toml_that_cannot_take_our_table_gets_its_own_remedy(repo):
+    policy = repo.root / ".gemini/agentbus.toml"
+    policy.parent.mkdir()
+    policy.write_text('rule = [{toolName = "x"}]\n')
+    assert "[[rule]]" in repo.json("setup", "gemini", code=2).error["hint"]
+    assert policy.read_text() == 'rule = [{toolName = "x"}]\n'
