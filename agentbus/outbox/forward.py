@@ -12,7 +12,7 @@ from agentbus.errors import AgentBusError, InputError, RefusedError
 from agentbus.outbox import attempts, enqueue, envelopes, upstream_cache
 from agentbus.outbox.attempts import Attempt
 from agentbus.outbox.envelopes import Envelope, EnvelopeStatus, HoldReason
-from agentbus.outbox.outcomes import Answer, AnswerKind, NoAnswer
+from agentbus.outbox.outcomes import Answer, AnswerKind, NoAnswer, classify
 from agentbus.outbox.policy import require_safe_path
 from agentbus.outbox.sender import AttemptResult, Sender
 from agentbus.outbox.writes import HEADER_PREFIX, Fields, Request, RouteClass, Source
@@ -233,7 +233,7 @@ def _reply_to_duplicate(session: Session, first: Envelope, online: bool) -> Repl
         reason = f"this write is {envelope.status}: {envelope.delivery.last_error}"
         return refusal(409, envelope.status.value, reason, outbox_id=envelope.id)
     summary = envelope.response or {}
-    if not 200 <= summary.get("status", 0) < 300:
+    if classify(summary.get("status", 0)) != AnswerKind.ACCEPTED:
         summary = {"status": 200}  # The upstream already had the wanted values.
     body = summary.get("body") or {"id": summary.get("id")}
     answer = json_answer(summary["status"], body, idempotent_replayed="true")
