@@ -1,6 +1,6 @@
 """Stop the command of a killed supervisor that was started before an upgrade.
 
-The guard of such a supervisor runs `python -m agentbus.processes`, so this name must keep working.
+The watchdog of such a supervisor runs `python -m agentbus.processes`, so this name must stay.
 """
 
 import runpy

@@ -13,7 +13,7 @@ from agentbus.tasks.task import DEFAULTS, OPTIONS, Task
 
 DOCS = Path(__file__).parent.parent / "docs"
 _GENERATED = "<!-- Generated from the code by `make docs`. -->"
-# These members are for agentbus's own front doors, so the library does not document them.
+# These members are for agentbus's own entry points, so the library does not document them.
 _INTERNAL = {"session"}
 
 

@@ -120,7 +120,7 @@ class Handle:
     def session(self) -> Session:
         """Return this thread's Session, and open it on first use.
 
-        It is for agentbus's own front doors, and is not part of the library's promises.
+        It is for agentbus's own entry points, and is not part of the library's promises.
         """
         if self._closed:
             raise InputError("this Bus is closed", "Open another with Bus.open().")

@@ -1,7 +1,7 @@
 """Run a command so that it and its descendants are stopped when this process ends.
 
 That holds even if this process is killed, because a small shell process, the "guard", watches it
-through a pipe. The guard runs this module as a script to kill the descendants.
+through a pipe. The watchdog runs this module as a script to kill the descendants.
 """
 
 from __future__ import annotations
@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 GRACE_SECONDS = 2.0
 
-# The guard reads the command's process group from the pipe, and then waits for the word "done". If
-# the pipe closes before that word, we have been killed, so the guard freezes and kills the group.
-# If the pipe closes before the group is sent, the guard finds the command by the guard's name,
-# which is in the command's environment under this variable.
+# The watchdog reads the command's process group from the pipe, and then waits for the word "done".
+# If the pipe closes before that word, we have been killed, so the watchdog freezes and kills the
+# group. If the pipe closes before the group is sent, the watchdog finds the command by its own
+# name, which is in the command's environment under this variable.
 _GUARD_VARIABLE = "AGENTBUS_GUARD"
 _GUARD_SCRIPT = (
     'read group || exec "$@" "$0"; ! read word && kill -s STOP -- "-$group" && '
@@ -40,9 +40,9 @@ class ProcessTree:
     def __init__(
         self, argv: Sequence[str], env: Mapping[str, str] = os.environ, **options: Any
     ) -> None:
-        """Start the guard and then the command. `options` are passed to `subprocess.Popen`."""
+        """Start the watchdog and then the command. `options` are passed to `subprocess.Popen`."""
         name = f"agentbus-guard-{os.urandom(8).hex()}"
-        self._guard = subprocess.Popen(
+        self._watchdog = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD_SCRIPT, name, sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
@@ -55,12 +55,12 @@ class ProcessTree:
             marked = {**env, _GUARD_VARIABLE: name}
             self._process = subprocess.Popen(argv, env=marked, start_new_session=True, **options)
         except BaseException:
-            self._guard.communicate()
+            self._watchdog.communicate()
             raise
         self.pid = self._process.pid
         self.stdin, self.stdout = self._process.stdin, self._process.stdout
-        assert self._guard.stdin
-        self._guard.stdin.write(b"%d\n" % self.pid)
+        assert self._watchdog.stdin
+        self._watchdog.stdin.write(b"%d\n" % self.pid)
 
     def __enter__(self) -> Self:
         return self
@@ -68,7 +68,7 @@ class ProcessTree:
     def __exit__(self, *exception: object) -> None:
         if self._process.returncode is None:
             self.stop()
-        self._guard.communicate(b"done\n")
+        self._watchdog.communicate(b"done\n")
 
     def wait(self, timeout: float | None) -> int | None:
         """Return the command's exit status, or None if it still runs after `timeout` seconds."""
@@ -168,7 +168,7 @@ def _signal(group: int, detached: list[Process], number: int) -> bool:
 
 
 def _groups_marked(name: str) -> set[int]:
-    """Return the groups of the processes that have this guard's name in their environment."""
+    """Return the groups of the processes that have this watchdog's name in their environment."""
     import psutil
 
     groups = set()

@@ -31,13 +31,13 @@ def attempt_next_task(supervisor: Supervisor, source: Source) -> Task | None:
         if task.state != TaskState.APPROVED:
             # 2. Prepare the worktree and the prompt.
             retry(prepare.wait_for_client, attempt)
-            briefing = retry(prepare.worktree_and_prompt, attempt)
+            instructions = retry(prepare.worktree_and_prompt, attempt)
             retry(prepare.wait_while_paused, attempt)
 
             # 3. Run the command. It runs once more if a client cannot resume its conversation.
-            result = run.run_command(attempt, briefing)
+            result = run.run_command(attempt, instructions)
             if run.conversation_is_unusable(attempt, result):
-                result = run.run_command(attempt, briefing)
+                result = run.run_command(attempt, instructions)
 
             # 4. Judge how the command ended, and then what it did to the worktree.
             judge.require_success(attempt, result)

@@ -22,8 +22,8 @@ from agentbus.workers.output import Output
 from agentbus.workspace import current_folder
 
 
-class Briefing(Record):
-    """A briefing is what the command is told about its task."""
+class Instructions(Record):
+    """The instructions are what the command is told about its task."""
 
     turn: str
     description: str
@@ -36,7 +36,7 @@ def started(
     session: Session,
     job: Job,
     task: Task,
-    briefing: Briefing,
+    instructions: Instructions,
     output: Output,
     conversation: str | None,
 ) -> Iterator[ProcessTree]:
@@ -47,13 +47,13 @@ def started(
         scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=folder))
         values = {
             "task": task.name,
-            "description": briefing.description,
-            "description_file": _written(scratch, "description.txt", briefing.description),
+            "description": instructions.description,
+            "description_file": _written(scratch, "description.txt", instructions.description),
         }
         words, env = list(job.command), environment()
         stdin: IO[bytes] | int = subprocess.DEVNULL
         if (client := job.client) and client.from_table:
-            prompt = client.adapter.escape_prompt(briefing.prompt)
+            prompt = client.adapter.escape_prompt(instructions.prompt)
             values |= {
                 "prompt": prompt,
                 "prompt_file": _written(scratch, "prompt.txt", prompt),
@@ -71,7 +71,7 @@ def started(
                 stdin = stack.enter_context(open(values["prompt_file"], "rb"))
         argv = command.filled(words, values)
         argv[0] = command.program(argv[0], task.worktree) or argv[0]
-        env |= _variables(session, task, briefing, values["description_file"])
+        env |= _variables(session, task, instructions, values["description_file"])
         try:
             tree = ProcessTree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
         except OSError as error:
@@ -91,14 +91,16 @@ def _written(folder: str, name: str, text: str) -> str:
     return str(path)
 
 
-def _variables(session: Session, task: Task, briefing: Briefing, path: str) -> dict[str, str]:
-    inline = briefing.description.encode()[: command.MAX_INLINE_BYTES].decode(errors="ignore")
+def _variables(
+    session: Session, task: Task, instructions: Instructions, path: str
+) -> dict[str, str]:
+    inline = instructions.description.encode()[: command.MAX_INLINE_BYTES].decode(errors="ignore")
     return {
         "AGENTBUS_DIR": session.workspace.folder,
         "AGENTBUS_AGENT": session.agent,
         "AGENTBUS_TASK": task.name,
         "AGENTBUS_TOKEN": str(task.token),
-        "AGENTBUS_TURN": briefing.turn,
+        "AGENTBUS_TURN": instructions.turn,
         "AGENTBUS_ATTEMPT": str(task.attempts),
         "AGENTBUS_DESCRIPTION": inline,
         "AGENTBUS_DESCRIPTION_FILE": path,

@@ -9,7 +9,7 @@ from agentbus.record import field_names
 from agentbus.tasks import task
 from tests.support import PROJECT
 
-FRONT_DOORS = ("cli", "agents", "dashboard", "relay")
+ENTRY_POINTS = ("cli", "agents", "dashboard", "relay")
 SQL = re.compile(
     r"\b(SELECT\s.*\bFROM|INSERT (OR \w+ )?INTO|UPDATE \S+ SET|DELETE FROM|PRAGMA|ORDER BY"
     r"|(CREATE|DROP|ALTER) (TABLE|INDEX))\b",
@@ -35,8 +35,8 @@ def database_access(source):
     return sorted(found)
 
 
-@pytest.mark.parametrize("package", FRONT_DOORS)
-def test_a_front_door_holds_no_sql_and_runs_no_statement(package):
+@pytest.mark.parametrize("package", ENTRY_POINTS)
+def test_an_entry_point_holds_no_sql_and_runs_no_statement(package):
     paths = list((PROJECT / "agentbus" / package).rglob("*.py"))
     assert paths
     assert [(path, n) for path in paths for n in database_access(path.read_text())] == []

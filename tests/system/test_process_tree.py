@@ -19,7 +19,7 @@ ProcessTree(["sleep", "100"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNU
 
 
 @pytest.mark.engine("sqlite")
-def test_a_command_ends_with_an_owner_that_died_before_telling_the_guard(empty):
+def test_a_command_ends_with_an_owner_that_died_before_telling_the_watchdog(empty):
     bystander = empty.launch(["sleep", "100"], env={"AGENTBUS_GUARD": "agentbus-guard-other"})
     owner = finish(empty.python(DIES_AS_ITS_COMMAND_STARTS))
     assert owner.code == -9

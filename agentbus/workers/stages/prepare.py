@@ -10,7 +10,7 @@ from agentbus.tasks.lifecycle import done
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.task import BranchTask
 from agentbus.workers import leftovers, prompts
-from agentbus.workers.launch import Briefing
+from agentbus.workers.launch import Instructions
 from agentbus.workers.outcomes import AttemptEnded, stopped
 from agentbus.workers.stages.context import TICK_SECONDS, Attempt
 
@@ -36,7 +36,7 @@ def wait_for_client(attempt: Attempt) -> None:
         attempt.supervisor.stop.wait(TICK_SECONDS)
 
 
-def worktree_and_prompt(attempt: Attempt) -> Briefing:
+def worktree_and_prompt(attempt: Attempt) -> Instructions:
     """Make the worktree, store the prompt in the journal, and return what the command is told."""
     session, task, client = attempt.session, attempt.task, attempt.job.client
     worktrees.ensure_worktree(session, task)
@@ -60,7 +60,7 @@ def worktree_and_prompt(attempt: Attempt) -> Briefing:
     with session.store.transaction():
         attempt.supervisor.record(turn_id=attempt.turn)
         recording.mark(session, attempt.turn, TurnState.WORKER_STARTED)
-    return Briefing(turn=attempt.turn, description=description, prompt=prompt)
+    return Instructions(turn=attempt.turn, description=description, prompt=prompt)
 
 
 def wait_while_paused(attempt: Attempt) -> None:

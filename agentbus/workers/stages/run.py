@@ -16,7 +16,7 @@ from agentbus.tasks import controls
 from agentbus.tasks.queue import client_holds
 from agentbus.workers import launch
 from agentbus.workers.client_run import ClientRun
-from agentbus.workers.launch import Briefing
+from agentbus.workers.launch import Instructions
 from agentbus.workers.outcomes import Ended, Outcome, failed, stopped
 from agentbus.workers.output import Output
 from agentbus.workers.stages.context import TICK_SECONDS, Attempt
@@ -35,13 +35,15 @@ class Result(Record):
     """The command exited by itself, and was not stopped by its supervisor."""
 
 
-def run_command(attempt: Attempt, briefing: Briefing) -> Result:
+def run_command(attempt: Attempt, instructions: Instructions) -> Result:
     """Run the command to its end. A client resumes the task's conversation, if there is one."""
     session, task, client = attempt.session, attempt.task, attempt.client_run
     conversation = client.begin() if client else None
     with client.new_output() if client else Output(session, task.name) as output:
         try:
-            with launch.started(session, attempt.job, task, briefing, output, conversation) as tree:
+            with launch.started(
+                session, attempt.job, task, instructions, output, conversation
+            ) as tree:
                 _mark_started(attempt)
                 end = _watch(attempt, tree, output)
         finally:
