@@ -3,7 +3,7 @@
 A client's hooks, shell commands and MCP calls must all act under the same name. A binding is a file
 that holds the name. Its file name, called its key, is made of the client's process and its session
 id. Some clients do not pass the session id on, so a second binding is keyed by the process alone,
-which is the common ancestor of all three. `agents/naming.py` writes the bindings.
+which is the common ancestor of all three. `agents/session_names.py` writes the bindings.
 
 Short commands import this module, so it must stay quick to load.
 """

@@ -25,9 +25,9 @@ class TaskState(StrEnum):
     COMPLETED = "COMPLETED"
     """The work is merged. No other state can follow."""
     FAILED = "FAILED"
-    """The task has used up its attempts, or somebody gave up on it. `retry` starts it over."""
+    """The task has used up its attempts, or somebody gave up on it. `retry` reopens it."""
     CANCELLED = "CANCELLED"
-    """The task is no longer wanted. `retry` starts it over."""
+    """The task is no longer wanted. `retry` reopens it."""
 
     @classmethod
     def parse(cls, text: str) -> TaskState:
@@ -77,6 +77,6 @@ NEXT_STEP = {
         "Merge it with `agentbus merge {task}`, or send it back with `request-changes`."
     ),
     TaskState.COMPLETED: "It is finished. Further work needs a new task.",
-    TaskState.FAILED: "Start it over with `agentbus retry {task}`.",
-    TaskState.CANCELLED: "Start it over with `agentbus retry {task}`.",
+    TaskState.FAILED: "`agentbus retry {task}` reopens it, with its work so far.",
+    TaskState.CANCELLED: "`agentbus retry {task}` reopens it, with its work so far.",
 }

@@ -27,7 +27,9 @@ def init(call: Call) -> None:
         if os.listdir(os.path.join(bus.folder, "history")):
             text += "\nIts history is in `agentbus log`."
         elif checkout_of(bus.folder):
-            text += "\nCommit that folder: git takes only its settings and history."
+            text += (
+                "\nCommit that folder. Its .gitignore leaves out the database and the worktrees."
+            )
         call.result({"dir": bus.folder}, text)
 
 

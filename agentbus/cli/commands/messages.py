@@ -126,9 +126,7 @@ def poll(
     render.messages(call, found[: limit or None])
     if limit and len(found) > limit:
         last = found[limit - 1].seq
-        call.note(
-            f"more than these {limit} are waiting. Go on with --ack {last}, or raise --limit."
-        )
+        call.note(f"more messages are waiting. Go on with --ack {last}, or raise --limit.")
 
 
 def ack(

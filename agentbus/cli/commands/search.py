@@ -111,7 +111,7 @@ def query(
     elif shown:
         call.text(render.table(columns, shown))
     if len(shown) < len(rows):
-        call.note(f"more than these {limit} rows match. --limit 0 shows all.")
+        call.note("more rows match. --limit 0 shows all.")
 
 
 def _plain(value: object) -> object:

@@ -79,9 +79,9 @@ def add(
 ) -> None:
     """Queue a task for `next` or `work`.
 
-    Each line of a batch is an object with `task`, and any of `description`, `priority`, `after`,
-    `key`, `max_attempts`, `into`, `worktree` and `review`. The options on the command line apply to
-    each line that does not have its own.
+    Each line of a batch is an object with `task`. It may also have a key for each option, such as
+    `"description"`, `"after"` or `"max_attempts"`, and `"worktree": false` or `"review": false`.
+    The options on the command line apply to each line that does not have its own.
 
     $ agentbus add schema -d "Add the users table" --no-review
     $ agentbus add login -d "Add login" --after schema --priority 5

@@ -1,4 +1,4 @@
-"""Carry out `retry`, which starts a failed or cancelled task over with its work so far."""
+"""Carry out `retry`, which reopens a failed or cancelled task, with its work so far."""
 
 from __future__ import annotations
 

@@ -52,7 +52,7 @@ def outcome_of_error(attempt: Attempt, error: AgentBusError | OSError) -> Outcom
     if isinstance(error, OSError):
         return failed(str(error))
     if output := error.details.get("output"):
-        attempt.log(f"{error.message}:\n{output}")
+        attempt.log(f"the check or spawn.setup printed:\n{str(output).rstrip()}")
     # A conflict or a failed check has sent the task back, with feedback for the next attempt.
     if isinstance(error, ConflictError) or error.details.get("task"):
         return failed(error.message, retry_at_once=True)
