@@ -6,8 +6,9 @@ Each public function raises ValueError if the text, or the result of the edit, i
 
 from __future__ import annotations
 
+import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -54,9 +55,13 @@ class _Section:
                 kept[-1] = (None, Whitespace(_without_last_ending(kept[-1][1].s)))
         self.lines[:] = kept
 
-    def comments(self) -> str:
-        """Return the comments and empty lines, without the header and the keys."""
-        return "".join(item.as_string() for key, item in self.lines if key is None)
+    def comments(self, dropped: Container[str]) -> str:
+        """Return the lines below the header as comments, without the `dropped` keys."""
+        return "".join(
+            item.as_string() if key is None else _commented_out(_line_of(key, item))
+            for key, item in self.lines
+            if key is None or key.key not in dropped
+        )
 
 
 def with_value(text: str, key: str, value: object) -> str:
@@ -105,7 +110,11 @@ def overwritten_keys(text: str, table: Mapping[str, Any]) -> list[str]:
 
 
 def without_table(text: str, table: Mapping[str, Any]) -> str:
-    """Return `text` without the table that `with_table` added, and without its subtables."""
+    """Return `text` without the table that `with_table` added.
+
+    Keys and subtables that the user has added to it are commented out. So they are not lost, and
+    they neither join another table nor leave half of ours behind.
+    """
     sections, ours = _split(text), _Section(tomlkit.dumps(table))
     found, parent = _marked(sections, ours), _inline_parent(sections, ours)
     if parent is not None and _is_ours_inline(parent, ours):
@@ -114,7 +123,11 @@ def without_table(text: str, table: Mapping[str, Any]) -> str:
     for each in sections:
         each.drop_markers()
         below = found and not ours.is_array and each.header[: len(ours.header)] == ours.header
-        parts.append(each.comments() if each is found or below else each.document.as_string())
+        if each is found:
+            parts.append(each.comments(dropped=ours.table))
+        else:
+            whole = each.document.as_string()
+            parts.append(_commented_out(whole) if below else whole)
     rest = "".join(parts)
     return _checked(rest if text.endswith("\n") else _without_last_ending(rest))
 
@@ -185,6 +198,16 @@ def _defines(values: object, header: tuple[str, ...]) -> bool:
 
 def _is_marker(item: object) -> bool:
     return isinstance(item, Comment) and item.trivia.comment.rstrip() in (_BEGIN, _END)
+
+
+def _line_of(key: Any, item: Any) -> str:
+    document = tomlkit.document()
+    document.append(key, item)
+    return document.as_string()
+
+
+def _commented_out(text: str) -> str:
+    return re.sub(r"(?m)^(?=[ \t]*[^#\s])", "# ", text)
 
 
 def _joined(sections: list[_Section]) -> str:

@@ -80,7 +80,8 @@ def test_what_others_wrote_between_our_comments_survives():
     upgraded = with_table(text, OURS)
     wanted = SERVER | {"extra": 1, "tools": {"send": True}}
     assert tomllib.loads(upgraded)["servers"]["agentbus"] == wanted
-    assert without_table(upgraded, OURS) == theirs
+    subtable = "# [servers.agentbus.tools]\n# send = true\n"
+    assert without_table(upgraded, OURS) == f"# extra = 1\n{theirs}{subtable}"
 
 
 def test_our_element_of_an_array_stands_beside_the_users():
