@@ -123,14 +123,14 @@ class Heartbeat(_Keepalive):
     def __init__(
         self,
         sessions: Callable[[], Session],
-        write_heartbeat: Callable[[Session, Report], Beat],
+        beat: Callable[[Session, Report], Beat],
         first: Beat,
         every: float,
         on_lost: OnLost | None,
     ) -> None:
         super().__init__(sessions, on_lost)
         self.last = first
-        self._write_heartbeat = write_heartbeat
+        self._write_heartbeat = beat
         self._every = every
         self._reports: list[Report] = []
 
