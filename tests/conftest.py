@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 import tempfile
+from contextlib import closing
 
 import psycopg
 import pytest
@@ -174,7 +175,9 @@ def empty(tmp_path, clock, monkeypatch, engine, request):
 
 @pytest.fixture(scope="session")
 def _templates(tmp_path_factory):
-    return Templates(tmp_path_factory.mktemp("templates"))
+    folder = tmp_path_factory.mktemp("templates")
+    with closing(Templates(folder, reuse_schemas=not _GIVEN_URI)) as templates:
+        yield templates
 
 
 @pytest.fixture

@@ -1,18 +1,19 @@
-"""Give each test a new bus by copying a folder, which takes a third of the time of `init`."""
+"""Give each test a new bus by copying a folder, which takes a fraction of the time of `init`."""
 
 import os
 import shutil
 
 from agentbus import Bus
-from agentbus.store.postgres_pool import Server
+from tests.spare_schema import SpareSchema
 from tests.support import FakeClock, Site
 
 
 class Templates:
     """Keep one folder for each engine, with and without git. The real `init` makes each once."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, *, reuse_schemas):
         self._folder, self._schemas = folder, {}
+        self._reuse_schemas, self._spare = reuse_schemas, None
 
     def fill(self, site, *, repository):
         """Leave the site as `Site.init` or `Site.init_repository` would."""
@@ -20,19 +21,32 @@ class Templates:
             return _init(site, repository)
         schema = os.environ.get("AGENTBUS_DB_SCHEMA") if "AGENTBUS_DB_URI" in os.environ else None
         template = self._folder / f"{'postgres' if schema else 'sqlite'}-{repository}"
-        if template not in self._schemas:
+        if first := template not in self._schemas:
             _make(template, repository)
             self._schemas[template] = schema
         shutil.copytree(template, site.root, dirs_exist_ok=True)
         if schema:
             config = site.folder / "config.toml"
             config.write_text(config.read_text().replace(self._schemas[template], schema))
-            _create_schema(site, schema)
+            self._provide_schema(site, schema, exists=first)
         else:
             Bus.open(site.folder).close()  # This records the new inode of the export.
         if repository:  # This commits the schema's name, and refreshes git's index.
             site.git("commit", "-q", "--all", "--amend", "--no-edit")
         return site
+
+    def close(self):
+        if self._spare:
+            self._spare.close()
+
+    def _provide_schema(self, site, schema, exists):
+        """Reuse the last test's schema if possible. Making a template has already made one."""
+        if not exists and self._spare and self._spare.reuse_as(schema):
+            return
+        site.init()
+        if self._reuse_schemas:
+            self.close()
+            self._spare = SpareSchema(os.environ["AGENTBUS_DB_URI"], schema)
 
 
 def _init(site, repository):
@@ -44,12 +58,3 @@ def _make(folder, repository):
         _init(site, repository)
     for sample in folder.glob(".git/hooks/*.sample"):
         sample.unlink()
-
-
-def _create_schema(site, schema):
-    """Run `init` with the pool held open, so that it connects once and not three times."""
-    pool = Server.acquire(os.environ["AGENTBUS_DB_URI"], schema, pool_size=2)
-    try:
-        site.init()
-    finally:
-        pool.release()
