@@ -165,7 +165,7 @@ def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
 def _base(session: Session, git: Git, task: BranchTask) -> str:
     """Return the target's commit to merge into. Refuse a target that diverges from the remote's."""
     base, ours = worktrees.target_tip(session, git, task), git.tip(task.target)
-    if ours and not git.contains(base, ours):
+    if ours and ours != base and not git.contains(base, ours):
         raise RefusedError(
             f"{task.target} has diverged from the remote's",
             "Bring them together with `git pull --rebase`, and merge again.",
@@ -193,13 +193,13 @@ def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
 
 def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
     """Return the approved commit. If the branch has moved on, send it back to review."""
-    tip = git.tip(task.branch)
+    tip = ours = git.tip(task.branch)
     if origin := remote.of(session, git):
         theirs = origin.tip(task.branch)
         # Ours may be left from before another host took over.
         if theirs and not (tip and git.contains(tip, theirs)):
             tip = theirs
-    if task.commit is None or git.commit_of(task.commit) is None:
+    if task.commit is None or (task.commit != ours and git.commit_of(task.commit) is None):
         raise NotFoundError(
             f"the approved commit of {task.name} is not in this clone",
             "Merge on the host where it was made, or set git.remote and run `done` there again.",
