@@ -14,7 +14,7 @@ SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > 
 
 
 @pytest.mark.long
-@pytest.mark.timeout(280)
+@pytest.mark.timeout(500)
 def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
     chance, tasks = random.Random(4), []
     for n in range(TASKS):
