@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -13,10 +14,13 @@ from agentbus.cli.spec import Command, Raw
 from agentbus.errors import AgentBusError, InputError, UnavailableError
 
 INTERRUPTED = 130
+# With Python's default, the garbage collector takes a tenth of the time of a large import.
+_ALLOCATIONS_PER_COLLECTION = 20_000
 
 
 def run() -> NoReturn:
     """Run `agentbus` with this process's arguments, and exit."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     code = main(sys.argv[1:])
     # Everything is closed and flushed, so skip Python's shutdown. It would slow `send` by a tenth.
     os._exit(code)
