@@ -15,7 +15,7 @@ demo: $(VENV)/.with-product
 # Compiling first spares each of pytest's processes that work. They take tests one at a time, so
 # that none is left with a long queue.
 test: $(VENV)/.with-dev postgres
-	@$(BIN)/python -m compileall -q agentbus scripts
+	@$(BIN)/python -m compileall -q -j 0 agentbus scripts
 	$(BIN)/python -m pytest -n auto --maxschedchunk 1 $(ARGS)
 
 test-clients: $(VENV)/.with-dev $(CLIENTS)/package.json

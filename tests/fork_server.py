@@ -107,9 +107,12 @@ class Forked(ExitStack):
             time.sleep(min(0.002 + waited / 2, 0.05))
         return self.returncode
 
-    def kill(self):
+    def send_signal(self, number):
         if self.returncode is None:  # The server reaps only in `poll`, so the pid is still valid.
-            os.kill(self.pid, signal.SIGKILL)
+            os.kill(self.pid, number)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
 
     def communicate(self, data, timeout):
         if data:

@@ -67,10 +67,11 @@ class Result(NamedTuple):
 
 def eventually(probe, patience=PATIENCE):
     """Wait for another thread or process to make something true."""
-    deadline = time.monotonic() + patience
+    began = time.monotonic()
     while not (found := probe()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < patience, "it never happened"
+        time.sleep(min(0.01 + waited / 10, 0.05))
     return found
 
 

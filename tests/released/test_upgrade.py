@@ -1,5 +1,6 @@
 """Processes of the last release keep running while the package is replaced under them."""
 
+import compileall
 import json
 import os
 import shutil
@@ -28,32 +29,38 @@ class Installation:
         self.package = folder / "agentbus"
         folder.mkdir()
 
-    def install_release(self):
-        archive = subprocess.run(
-            ["git", "archive", LAST_RELEASE, "agentbus", "schema"], cwd=PROJECT, capture_output=True
-        )
-        if archive.returncode:
-            pytest.skip("this checkout lacks the history that has the last release")
-        subprocess.run(["tar", "x"], cwd=self.package.parent, input=archive.stdout, check=True)
-        (self.package.parent / "schema").rename(self.package / "_schema")
-
     def upgrade(self):
         shutil.rmtree(self.package, ignore_errors=True)
         shutil.copytree(PROJECT / "agentbus", self.package)
         shutil.copytree(PROJECT / "schema", self.package / "_schema")
 
 
+@pytest.fixture(scope="session")
+def last_release(tmp_path_factory):
+    """Unpack and compile the package of the last release."""
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.run(
+        ["git", "archive", LAST_RELEASE, "agentbus", "schema"], cwd=PROJECT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("this checkout lacks the history that has the last release")
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    (folder / "schema").rename(folder / "agentbus" / "_schema")
+    compileall.compile_dir(folder, quiet=1)
+    return folder / "agentbus"
+
+
 @pytest.fixture
-def installed(empty, tmp_path, monkeypatch):
+def installed(empty, last_release, tmp_path, monkeypatch):
     """Make a repository whose bus was created by the last release, which is installed."""
     installation = Installation(tmp_path / "site-packages")
-    installation.install_release()
+    shutil.copytree(last_release, installation.package)
     monkeypatch.setenv("PYTHONPATH", str(installation.package.parent))
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
     monkeypatch.setenv("GATE", str(tmp_path / "gate"))
     git(empty.root, "init", "-q", "-b", "main")
     commit(empty.root, "file", "x")
-    empty.run("init", cold=True)
+    empty.run("init")
     empty.configure("merge.check = 'true'")
     assert schema_version(empty) == 7
     return installation
@@ -68,7 +75,7 @@ def states(site):
 
 
 def add(site, name):
-    site.run("add", name, "--no-review", "--max-attempts", "1", cold=True)
+    site.run("add", name, "--no-review", "--max-attempts", "1")
 
 
 @pytest.mark.parametrize("busy", [True, False])
@@ -94,7 +101,7 @@ def test_an_old_supervisor_finishes_its_task_and_takes_new_ones(empty, installed
 
 @pytest.mark.engine("sqlite")
 def test_the_command_of_an_old_supervisor_dies_with_it(empty, installed, tmp_path):
-    empty.run("add", "t", "--no-review", cold=True)
+    empty.run("add", "t", "--no-review")
     pid = tmp_path / "pid"
     escapes = f"import os, time; os.setsid(); open('{pid}', 'w').write(str(os.getpid())); "
     script = f'echo kept > t.txt; "$0" -c "{escapes}time.sleep(600)" & wait'
@@ -104,8 +111,8 @@ def test_the_command_of_an_old_supervisor_dies_with_it(empty, installed, tmp_pat
     worker.kill()
     eventually(lambda: not is_running(child))
 
-    empty.run("recover", "--repair", cold=True)
-    empty.run("run", "t", "--", "true", cold=True)
+    empty.run("recover", "--repair")
+    empty.run("run", "t", "--", "true")
     assert (empty.root / "t.txt").read_text() == "kept\n"
 
 
@@ -133,22 +140,22 @@ def await_heartbeat(site):
 @pytest.mark.parametrize("long_idle", [True, False])
 @pytest.mark.parametrize("command", ["send Hello", "spawn u"])
 def test_an_old_hook_still_wakes_its_agent(empty, installed, long_idle, command):
-    empty.run("add", "t", "--no-worktree", cold=True)
-    token = empty.json("next", "--as", "me", cold=True).one["token"]
+    empty.run("add", "t", "--no-worktree")
+    token = empty.json("next", "--as", "me").one["token"]
     if long_idle:
         make_a_heartbeat_due(empty)
     hook = waiting_hook(empty)
     await_heartbeat(empty)
     empty.freeze(hook)
     installed.upgrade()
-    empty.run(*command.split(), "--to", "me", cold=True)
+    empty.run(*command.split(), "--to", "me")
     make_a_heartbeat_due(empty)
     hook.send_signal(signal.SIGCONT)
 
     result = finish(hook)
     assert result.code == 2 and "agentbus" in result.err and "warning" not in result.err
-    assert empty.json("poll", "--as", "me", cold=True).lines
-    handed_in = empty.json("done", "t", "--as", "me", "--token", token, cold=True)
+    assert empty.json("poll", "--as", "me").lines
+    handed_in = empty.json("done", "t", "--as", "me", "--token", token)
     assert handed_in.one["state"] == "IN_REVIEW"
 
 

@@ -11,6 +11,15 @@ TASKS = 200
 COUNT_COMPLETED = "SELECT COUNT(*) FROM bus_tasks WHERE state = 'COMPLETED'"
 # It fails unless the work of its dependencies is there, and can be run again after a crash.
 SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > "$AGENTBUS_TASK"'
+# Nobody reads a worker's output, so it goes to a file and not to a pipe that would fill.
+LOGGED = """
+import os, sys
+from agentbus.cli.main import run
+
+log = os.open(sys.argv.pop(1), os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+os.dup2(log, 1), os.dup2(log, 2)
+run()
+"""
 
 
 @pytest.mark.long
@@ -24,11 +33,9 @@ def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
     bus.add_many(tasks, review=False, max_attempts=100)
 
     def start(slot):
+        env = {"AGENTBUS_TASK_BACKOFF": "1ms"}
         work = ("work", "--as", f"w{slot}", "--lease", "500ms", "--", "sh", "-c", SCRIPT)
-        with open(repo.root.parent / "output", "ab") as output:
-            return repo.start(
-                *work, env={"AGENTBUS_TASK_BACKOFF": "1ms"}, stdout=output, stderr=output
-            )
+        return repo.fork("-c", LOGGED, repo.root.parent / "output", *work, env=env)
 
     workers, seq, blows = [start(slot) for slot in range(4)], 0, Counter()
     while (done := repo.sql(COUNT_COMPLETED)[0][0]) < TASKS:
