@@ -206,7 +206,7 @@ def encode_payload(value: object) -> bytes:
             raise _too_deep() from None
         raise _not_json(str(error)) from None
     # orjson writes NaN as null. These two cheap tests let most payloads skip the full check.
-    if b"null" in data or may_be_too_deep(data):
+    if not _CAPPED and (b"null" in data or may_be_too_deep(data)):
         check_values(value)
     # orjson returns a small result in a buffer of several kilobytes. Copying it saves memory in a
     # large batch.

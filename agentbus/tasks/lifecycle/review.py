@@ -51,7 +51,7 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
             task = transitions.move(session, task, TaskState.APPROVED, "approve")
             verdict = {"approved": True, "commit": task.commit}
             transitions.send(session, task, "review_result", task.inbox, verdict)
-    git = worktrees.find_repository(session, task.worktree)
+    git = worktrees.find_repository(session, task.worktree) if task.branch else None
     if git and task.branch and git.tip(task.branch) not in (None, task.commit):
         session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
     return task
