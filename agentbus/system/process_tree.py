@@ -24,8 +24,8 @@ GRACE_SECONDS = 2.0
 # If the pipe closes before that word, we have been killed, so the watchdog freezes and kills the
 # group. If the pipe closes before the group is sent, the watchdog finds the command by its own
 # name, which is in the command's environment under this variable.
-_GUARD_VARIABLE = "AGENTBUS_GUARD"
-_GUARD_SCRIPT = (
+_WATCHDOG_VARIABLE = "AGENTBUS_GUARD"
+_WATCHDOG_SCRIPT = (
     'read group || exec "$@" "$0"; ! read word && kill -s STOP -- "-$group" && '
     '{ "$@" "$group"; kill -s KILL -- "-$group"; }'
 )
@@ -43,7 +43,7 @@ class ProcessTree:
         """Start the watchdog and then the command. `options` are passed to `subprocess.Popen`."""
         name = f"agentbus-guard-{os.urandom(8).hex()}"
         self._watchdog = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD_SCRIPT, name, sys.executable, "-P", "-m", __name__],
+            ["/bin/sh", "-c", _WATCHDOG_SCRIPT, name, sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -52,7 +52,7 @@ class ProcessTree:
             start_new_session=True,
         )
         try:
-            marked = {**env, _GUARD_VARIABLE: name}
+            marked = {**env, _WATCHDOG_VARIABLE: name}
             self._process = subprocess.Popen(argv, env=marked, start_new_session=True, **options)
         except BaseException:
             self._watchdog.communicate()
@@ -174,7 +174,7 @@ def _groups_marked(name: str) -> set[int]:
     groups = set()
     for each in psutil.process_iter():
         with suppress(OSError, psutil.Error):
-            if each.environ().get(_GUARD_VARIABLE) == name:
+            if each.environ().get(_WATCHDOG_VARIABLE) == name:
                 groups.add(os.getpgid(each.pid))
     return groups
 

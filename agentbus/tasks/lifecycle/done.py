@@ -55,7 +55,7 @@ def hand_in(session: Session, name: str, *, token: int | None, rebase: bool) -> 
     if task.state != TaskState.COMPLETED:
         worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
-            task = _hand_in(session, task, rebase)
+            task = _rebase_and_record(session, task, rebase)
     return task if task.needs_review else merge_unreviewed(session, task)
 
 
@@ -65,7 +65,7 @@ def merge_unreviewed(session: Session, task: Task) -> Task:
     return merge.merge(session, task.name, session.settings.in_file(MERGE_CHECK) or None)
 
 
-def _hand_in(session: Session, task: Task, rebase: bool) -> Task:
+def _rebase_and_record(session: Session, task: Task, rebase: bool) -> Task:
     """Get the branch ready for review, and then record either its commit or its conflicts."""
     commit, conflicts, git = None, list[str](), None
     if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):

@@ -82,8 +82,10 @@ class Queue(Source):
             self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
         if not control and (task := self._unmerged() or self._take_best(self._job.client_name)):
             return task
-        if not self._drain or take.is_drained(self._session):
-            return self._drain
+        if not self._drain:
+            return False
+        if take.is_drained(self._session):
+            return True
         self.stopped_by = self.hold_that_needs_a_person()
         return self.stopped_by is not None
 
