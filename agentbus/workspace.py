@@ -94,6 +94,14 @@ class Workspace:
             prefix=time.strftime(f"{why}-%Y%m%dT%H%M%SZ-", time.gmtime()), dir=self.folder
         )
 
+    def worktree(self, name: str) -> str:
+        """Return the path of the task worktree with this name. It need not exist."""
+        return join(self.worktrees, name)
+
+    def worktree_names(self) -> list[str]:
+        """Return the names of the task worktrees that exist on this host."""
+        return sorted(os.listdir(self.worktrees)) if isdir(self.worktrees) else []
+
     def worktree_here(self) -> str | None:
         """Return the name of the task worktree that contains the current folder, or None."""
         here = current_folder()

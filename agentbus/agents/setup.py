@@ -69,8 +69,8 @@ def set_up(
         return planned
     for edit in planned:
         edit.apply()
-    for name in os.listdir(workspace.worktrees) if os.path.isdir(workspace.worktrees) else ():
-        worktree = os.path.join(workspace.worktrees, name)
+    for name in workspace.worktree_names():
+        worktree = workspace.worktree(name)
         missed = (
             client_files.mirror(project, worktree) if os.path.exists(f"{worktree}/.git") else []
         )

@@ -69,7 +69,7 @@ def _worker_by_file(session: Session, worktree: str) -> str | None:
     for entry in os.scandir(workspace.workers) if os.path.isdir(workspace.workers) else ():
         with suppress(OSError, ValueError, LookupError, TypeError), open(entry, "rb") as file:
             fields = jsonio.loads(file.read())
-            if fields["worktree"] == os.path.join(workspace.worktrees, worktree):
+            if fields["worktree"] == workspace.worktree(worktree):
                 return str(fields["worker"])
     return None
 

@@ -96,7 +96,7 @@ def _from_row(session: Session, row: Row) -> Task:
         state=TaskState(task.state),
         needs_review=bool(task.needs_review),
         from_queue=bool(task.from_queue),
-        worktree=task.worktree and os.path.join(session.workspace.worktrees, task.worktree),
+        worktree=task.worktree and session.workspace.worktree(task.worktree),
     )
 
 

@@ -57,7 +57,7 @@ def clean_up(session: Session, task: Task) -> Task:
         for (name,) in session.store.query(
             "SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,)
         ):
-            path = os.path.join(session.workspace.worktrees, name)
+            path = session.workspace.worktree(name)
             if unmerged := unmerged_work(session, git, target, name) or _remove(git, path):
                 session.warn(f"{path} is kept: {unmerged}. `git worktree remove` it when done.")
         _delete_branch_if_merged(session, git, task.branch, target)
@@ -73,7 +73,7 @@ def clean_up(session: Session, task: Task) -> Task:
 
 def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | None:
     """Return what would be lost if the worktree `name` were removed, or None if nothing."""
-    worktree = Git(os.path.join(session.workspace.worktrees, name))
+    worktree = Git(session.workspace.worktree(name))
     if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
     if files := worktree.uncommitted():

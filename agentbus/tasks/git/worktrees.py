@@ -174,7 +174,7 @@ def assign(session: Session, task: Task, worker: str) -> Task:
     elif task.branch:
         earlier = store.value("SELECT COUNT(*) FROM bus_worktrees WHERE task_id = ?", (task.name,))
         name = f"{task.name}@{earlier + 1}" if earlier else task.name
-        path = os.path.join(session.workspace.worktrees, name)
+        path = session.workspace.worktree(name)
         task = replace(task, worktree=path)
         record(session, task, path, ready=False)
     return task
@@ -222,7 +222,7 @@ def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch:
     The work comes from the task's earlier worktrees on this host, or from the remote if that has
     newer work.
     """
-    branch, folder = task.branch, session.workspace.worktrees
+    branch, workspace = task.branch, session.workspace
     earlier = session.store.query(
         "SELECT name, carried_commit FROM bus_worktrees "
         "WHERE task_id = ? AND stale_token IS NOT NULL ORDER BY stale_token",
@@ -232,13 +232,13 @@ def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch:
     theirs = origin and origin.tip(branch)
     ours_is_older = bool(origin and theirs and origin.has_unseen_commits(branch, theirs))
     for name, carried in earlier:
-        path = os.path.join(folder, name)
+        path = workspace.worktree(name)
         if carried is None and (os.path.exists(path) or not session.store.shared):
             carried = _save_old_worktree(git, path, branch)
             _mark(session, name, "carried_commit", "" if ours_is_older else carried)
     tip = git.tip(branch)
     if tip and earlier:
-        _detach_old_worktrees(git, {os.path.join(folder, name) for name, _ in earlier}, branch, tip)
+        _detach_old_worktrees(git, {workspace.worktree(name) for name, _ in earlier}, branch, tip)
     if origin and theirs and (tip is None or ours_is_older):
         git.run("update-ref", f"refs/heads/{branch}", theirs)
         origin.mark_seen(branch, theirs)

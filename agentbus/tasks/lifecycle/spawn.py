@@ -68,7 +68,7 @@ def spawn(
         if not (git and branch):
             _create(session, task, worker)
             return task
-        path = os.path.join(session.workspace.worktrees, name)
+        path = session.workspace.worktree(name)
         target = checked_target(git, branch, placement.target)
         task = with_branch(replace(task, worktree=path), branch, target)
         with _new_worktree(session, git, task, path, placement):

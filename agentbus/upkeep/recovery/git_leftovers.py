@@ -25,8 +25,7 @@ def find(session: Session) -> Iterator[Finding]:
         for task in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
             yield from _unfinished_merge(session, git, task)
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
-    folder = session.workspace.worktrees
-    present = sorted(os.listdir(folder)) if os.path.isdir(folder) else []
+    present = session.workspace.worktree_names()
     for name in present:
         if git and name[0] != ".":
             yield from _worktree(session, git, name, known.get(name))
@@ -35,7 +34,8 @@ def find(session: Session) -> Iterator[Finding]:
         "WHERE ready = 1 AND name = worktree AND state NOT IN (?, ?, ?)",
         states.ENDED,
     ):
-        elsewhere = session.store.shared and not (git and _is_registered(git, f"{folder}/{name}"))
+        path = session.workspace.worktree(name)
+        elsewhere = session.store.shared and not (git and _is_registered(git, path))
         if name not in present and not elsewhere:
             remedy = "Its commits are on its branch. The next `start`, `run` or `done` remakes it."
             if not (git and git.tip(branch)):
@@ -43,7 +43,7 @@ def find(session: Session) -> Iterator[Finding]:
             yield Finding(
                 kind="missing_worktree",
                 subject=task_name,
-                problem=f"{folder}/{name} is gone",
+                problem=f"{path} is gone",
                 remedy=remedy,
             )
 
@@ -76,7 +76,7 @@ def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator
 
 def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> Iterator[Finding]:
     """Yield a finding if a folder under worktrees/ is a leftover that no task is using."""
-    path = os.path.join(session.workspace.worktrees, name)
+    path = session.workspace.worktree(name)
     task = task_rows.find(session, task_name) if task_name else None
     if name.startswith(cleanup.SCRATCH_PREFIX):
         if _is_free(session, "merge"):
