@@ -98,6 +98,18 @@ def command(value: object) -> str:
     raise InputError(f"{value!r} is not a command", 'Write it as one string, like "make test".')
 
 
+def commit_message(value: object) -> str:
+    """Check a setting that is the template of a commit message."""
+    if isinstance(value, str) and value.strip() and "\0" not in value:
+        fields = [each.partition("}") for each in value.split("{")[1:]]
+        if all(name in ("summary", "task") for name, end, _ in fields if end):
+            return value
+    raise InputError(
+        f"{value!r} is not a commit message",
+        'Write it like "chore: {summary}". The only other placeholder is {task}.',
+    )
+
+
 def string(value: object) -> str:
     """Check a setting that may be any text."""
     if isinstance(value, str):
