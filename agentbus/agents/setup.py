@@ -50,12 +50,9 @@ def set_up(
     if target == "git":
         if repository is None:
             raise InputError("this is not a git repository", "Run it inside one.")
-        guarded = commit_guard.set_up(Git(repository), remove=remove, dry_run=dry_run)
-        if not remove and Git(repository).attempt("config", "core.hooksPath").out[:1] not in "/~":
-            warn(
-                "core.hooksPath is relative, so a worktree gets the guard by a commit and a rebase."
-            )
-        return guarded
+        worktrees = map(workspace.worktree, workspace.worktree_names())
+        others = [Git(path) for path in worktrees if os.path.exists(f"{path}/.git")]
+        return commit_guard.set_up(Git(repository), others, warn, remove=remove, dry_run=dry_run)
     project = repository or os.path.dirname(workspace.folder)
     *paths, guide = (os.path.join(project, name) for name in hooks.FILES[target])
     planned = {"claude": _claude, "codex": _codex, "gemini": _gemini}[target](paths, remove)

@@ -16,6 +16,7 @@ from agentbus.errors import InputError, some_of
 from agentbus.system import shell
 from agentbus.system.git import Git
 from agentbus.tasks.git import worktrees
+from agentbus.tasks.git.hook_layout import HookLayout
 from agentbus.upkeep.recovery.findings import Finding, FindingStatus
 
 _INSTALL = "Install it for your user, with `pipx install` or `uv tool install`."
@@ -29,6 +30,8 @@ def find(session: Session) -> Iterator[Finding]:
     """
     yield from _client_tables(session)
     git = worktrees.find_repository(session)
+    if git:
+        yield from _commit_guard(git)
     project = git.path if git else os.path.dirname(session.workspace.folder)
     for client, files in hooks.FILES.items():
         path = os.path.join(project, files[0])
@@ -83,6 +86,18 @@ def _client_tables(session: Session) -> Iterator[Finding]:
                 problem=error.message,
                 remedy=error.hint,
             )
+
+
+def _commit_guard(git: Git) -> Iterator[Finding]:
+    """Yield a finding if `setup git` installed the commit guard, and git no longer runs it."""
+    layout = HookLayout(git)
+    if layout.guard_wanted and not layout.runs_guard():
+        yield Finding(
+            kind="guard_missing",
+            subject=layout.hook,
+            problem="the pre-commit hook does not run the commit guard",
+            remedy="Run `agentbus setup git` again, or `agentbus setup git --remove`.",
+        )
 
 
 def _off_path(client: str, path: str, commands: set[str]) -> Iterator[Finding]:

@@ -17,7 +17,7 @@ from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
-from agentbus.tasks.git import client_files, remote
+from agentbus.tasks.git import client_files, hook_files, remote
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, main_checkout_of
 
@@ -124,8 +124,14 @@ def run_in(session: Session, task: Task, path: str, command: str, timeout: float
 
 
 def set_up(session: Session, task: Task, path: str) -> None:
-    """Copy the clients' hook files into a new checkout, and run `spawn.setup` there."""
-    client_files.mirror(repository(session, task).path, path)
+    """Run `spawn.setup` in a new checkout, and give it the hooks of the clients and of git."""
+    git = repository(session, task)
+    client_files.mirror(git.path, path)
+    _run_setup(session, task, path)
+    hook_files.provide(git, path, session.warn)
+
+
+def _run_setup(session: Session, task: Task, path: str) -> None:
     command = session.settings.get(SPAWN_SETUP)
     if not command:
         return
