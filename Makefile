@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CLIENTS := $(VENV)/clients
 KINTO := $(VENV)/kinto
+HOOK_TOOLS := $(VENV)/hook-tools
 # Where the real clients find `agentbus`.
 INSTALLED ?= $(BIN)
 ISOLATED := tests/real_clients/isolated.sh \
 	$(abspath $(CLIENTS)/node_modules/.bin):$(abspath $(INSTALLED)) $(BIN)/python
 
-.PHONY: demo test test-clients record-clients lint docs bench chaos postgres kinto
+.PHONY: demo test test-clients test-hooks record-clients lint docs bench chaos postgres kinto
 
 demo: $(VENV)/.with-product
 	$(BIN)/agentbus demo
@@ -21,6 +22,9 @@ test: $(VENV)/.with-dev postgres
 
 test-clients: $(VENV)/.with-dev $(CLIENTS)/package.json
 	$(ISOLATED) -m pytest -n auto --timeout 600 tests/real_clients $(ARGS)
+
+test-hooks: $(VENV)/.with-dev $(HOOK_TOOLS)/package.json $(HOOK_TOOLS)/python/.installed
+	HOOK_TOOLS=$(abspath $(HOOK_TOOLS)) $(BIN)/python -m pytest -n auto tests/real_hooks $(ARGS)
 
 # Rewrites the clients' output on which `make test` checks the parsers.
 record-clients: $(VENV)/.with-dev $(CLIENTS)/package.json
@@ -62,6 +66,17 @@ $(KINTO)/.installed: tests/real_services/requirements.txt | $(BIN)/pip
 $(CLIENTS)/package.json: tests/real_clients/package.json
 	mkdir -p $(CLIENTS) && cp $< $@
 	npm install --prefix $(CLIENTS) --no-audit --no-fund --loglevel error || { rm $@; exit 1; }
+
+# Without --ignore-scripts, lefthook would install its hooks in this repository.
+$(HOOK_TOOLS)/package.json: tests/real_hooks/package.json
+	mkdir -p $(HOOK_TOOLS) && cp $< $@
+	npm install --prefix $(HOOK_TOOLS) --ignore-scripts --no-audit --no-fund --loglevel error || \
+		{ rm $@; exit 1; }
+
+$(HOOK_TOOLS)/python/.installed: tests/real_hooks/requirements.txt | $(BIN)/pip
+	$(BIN)/python -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
