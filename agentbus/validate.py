@@ -139,6 +139,16 @@ def positive_number(value: object) -> int:
     return count(int(str(value)) if digits else value, "number", least=1)
 
 
+def first_port(value: object) -> int:
+    """Parse the start of a range that is handed out in blocks of ten ports."""
+    port = positive_number(value)
+    if port % 10 or not 1030 <= port <= 32000:
+        raise InputError(
+            f"{port} cannot be the first port", "Give a multiple of 10, from 1030 to 32000."
+        )
+    return port
+
+
 def boolean(value: object) -> bool:
     """Parse a setting that is true, false, 1 or 0."""
     word = str(value).lower()

@@ -111,6 +111,13 @@ TASK_LIMIT_BACKOFF = Setting(
     "The first wait after a client reports a usage limit without a reset time. It doubles while "
     "the limit lasts, up to 15 minutes.",
 )
+TASK_FIRST_PORT = Setting(
+    "task.first_port",
+    20000,
+    validate.first_port,
+    "The lowest AGENTBUS_PORT. Each running task or check gets ten ports of its own, between this "
+    "one and 32767.",
+)
 MERGE_CHECK = Setting(
     "merge.check",
     "",
