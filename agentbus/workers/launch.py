@@ -15,6 +15,7 @@ from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system.git import environment
 from agentbus.system.process_tree import ProcessTree
+from agentbus.tasks.git import command_environment, ports
 from agentbus.tasks.task import Task
 from agentbus.workers import command
 from agentbus.workers.job import Job, client_environment
@@ -72,6 +73,9 @@ def started(
         argv = command.filled(words, values)
         argv[0] = command.program(argv[0], task.worktree) or argv[0]
         env |= _variables(session, task, instructions, values["description_file"])
+        env |= stack.enter_context(ports.held(session, task.worktree))
+        if task.worktree:
+            env = command_environment.for_worktree(env, task.worktree)
         try:
             tree = ProcessTree(argv, cwd=task.worktree, env=env, stdin=stdin, **output.streams)
         except OSError as error:

@@ -118,9 +118,22 @@ def discard(git: Git, path: str) -> None:
 
 
 def run_in(session: Session, task: Task, path: str, command: str, timeout: float) -> shell.Outcome:
-    """Run a configured shell command, such as the merge check, in a checkout of the task."""
-    variables = {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
-    return shell.run(command, cwd=path, env=environment() | variables, timeout=timeout)
+    """Run `spawn.setup` or the merge check in a checkout of the task, with ports of its own.
+
+    Raise CheckFailedError, and run nothing, if the check would import another checkout's code.
+    """
+    from agentbus.tasks.git import command_environment, editable_installs, ports
+
+    if path == task.worktree:
+        env = command_environment.for_worktree(environment(), path)
+    else:
+        env = command_environment.for_merge(session, task, path)
+    env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
+    is_setup = path == task.worktree or command == session.settings.get(SPAWN_SETUP)
+    if not is_setup:
+        editable_installs.require_redirected(session, task, path, command, env)
+    with ports.held(session, path, reserve=is_setup) as slot:
+        return shell.run(command, cwd=path, env=env | slot, timeout=timeout)
 
 
 def set_up(session: Session, task: Task, path: str) -> None:
