@@ -17,7 +17,7 @@ from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
-from agentbus.tasks.git import client_files, hook_files, remote
+from agentbus.tasks.git import client_files, hook_files, included_files, remote
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, main_checkout_of
 
@@ -139,6 +139,7 @@ def run_in(session: Session, task: Task, path: str, command: str, timeout: float
 def set_up(session: Session, task: Task, path: str) -> None:
     """Run `spawn.setup` in a new checkout, and give it the hooks of the clients and of git."""
     git = repository(session, task)
+    included_files.copy(session, git.path, path)
     client_files.mirror(git.path, path)
     _run_setup(session, task, path)
     hook_files.provide(git, path, session.warn)
