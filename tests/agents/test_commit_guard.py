@@ -43,14 +43,10 @@ def test_the_guard_reaches_old_and_new_worktrees_and_leaves_them_again(repo, tmp
     hook = script((tmp_path if kind == "global" else repo.root) / "my hooks/pre-commit")
     if kind == "ignored":
         commit(repo.root, ".gitignore", "/my hooks/\n")
-    repo.git(
-        "config",
-        *(
-            ("--global", "core.hooksPath", hook.parent)
-            if kind == "global"
-            else ("core.hooksPath", "my hooks")
-        ),
-    )
+    if kind == "global":
+        repo.git("config", "--file", os.environ["GIT_CONFIG_GLOBAL"], "core.hooksPath", hook.parent)
+    else:
+        repo.git("config", "core.hooksPath", "my hooks")
     old = repo.open().spawn("old").worktree
     config = repo.git("config", "--list")
     assert "agentbus guard" in repo.run("setup", "git", "--dry-run").out
