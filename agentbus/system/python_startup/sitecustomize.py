@@ -149,24 +149,32 @@ def _redirect_path(checkout: "Checkout") -> "None":
 
 def _redirect_finder(checkout: "Checkout", finder: "Any") -> "None":
     """Make an import hook answer with this checkout's modules, whichever tool has installed it."""
-    original = finder.find_spec
-    searches_path = getattr(finder, "__name__", "") == "PathFinder"
+    kind, original = getattr(finder, "__name__", ""), getattr(finder, "find_spec", None)
+    if original is None or kind in ("BuiltinImporter", "FrozenImporter"):
+        return
 
-    def find_spec(name: "str", path: "Any" = None, target: "Any" = None) -> "Any":
-        spec = original(name, path, target)
+    def find_spec(owner: "Any", *args: "Any", **options: "Any") -> "Any":
+        if owner is not finder and hasattr(original, "__func__"):  # A subclass has inherited this.
+            return original.__func__(owner, *args, **options)
+        spec = original(*args, **options)
         if spec is None or not spec.has_location:
             return spec
         source = spec.origin
         if spec.submodule_search_locations is not None and not os.path.islink(source):
             source = os.path.dirname(source)
-        if searches_path and not _is_installed_link(source):
+        if kind == "PathFinder" and not _is_installed_link(source):
             return spec  # The program has asked for this folder, or it is redirected already.
         ours = checkout.counterpart(source)
         if ours is None:
             return spec
-        return _spec_at(name, ours) or (None if checkout.strict else spec)
+        return _spec_at(spec.name, ours) or (None if checkout.strict else spec)
 
-    finder.find_spec = staticmethod(find_spec) if isinstance(finder, type) else find_spec
+    # It must stay a bound method, because pytest keeps it as an attribute of a class of its own.
+    method = classmethod(find_spec) if isinstance(finder, type) else find_spec.__get__(finder)
+    try:
+        finder.find_spec = method
+    except (AttributeError, TypeError):
+        return  # No tool installs an editable package through a finder that is read-only.
 
 
 def _is_installed_link(path: "str") -> "bool":
@@ -220,8 +228,7 @@ def _start() -> "None":
     for checkout in checkouts:
         for finder in list(sys.meta_path):
             _redirect_tables(checkout, finder)
-            if hasattr(finder, "find_spec") and hasattr(finder, "__dict__"):
-                _redirect_finder(checkout, finder)
+            _redirect_finder(checkout, finder)
         _redirect_path(checkout)
     this = sys.modules.pop(__name__)
     try:

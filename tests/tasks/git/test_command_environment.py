@@ -122,3 +122,9 @@ def test_each_checkout_keeps_the_port_that_its_set_up_saw(repo):
     assert len({Path(each.worktree, "port").read_text() for each in tasks}) == 2
     repo.run("run", "t", "--", "sh", "-c", f"{same} && touch f")
     assert repo.open().show("t").task.state == "COMPLETED"
+
+
+def test_pytest_and_agentbus_work_in_a_check(repo):
+    repo.approved("t", "test_it.py", "def test_it(): pass")
+    check = "agentbus status && PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 python -m pytest -q test_it.py"
+    assert repo.open().merge("t", check=check).state == "COMPLETED"
