@@ -116,7 +116,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {each.casefold(): each for each in known}
     folded = name.casefold()
     # A task, its worker and its branch are easily taken for one another.
-    related = {f"worker-{folded}", folded.removeprefix("worker-"), folded.removeprefix("feat/")}
+    related = {f"worker-{folded}", folded.removeprefix("worker-"), folded.rpartition("/")[2]}
     close = sorted(related & by_folded.keys()) or get_close_matches(folded, by_folded, n=1)
     return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
 

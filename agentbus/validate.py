@@ -6,6 +6,7 @@ names the value in that error.
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -122,6 +123,44 @@ def remote(value: object) -> str:
     if string(value).startswith("-"):
         raise InputError(f"{value!r} is not a remote", 'Name it as git does, like "origin".')
     return string(value)
+
+
+def is_branch_name(name: str) -> bool:
+    """Return whether git can create a branch of this name.
+
+    These are the rules of `git check-ref-format --branch`, and the limits of common file systems.
+    git writes each part of the name as a file name, and adds ".lock" to the last.
+    """
+    encoded = name.encode(errors="replace")
+    return (
+        name not in ("HEAD", "@")
+        and not re.search(r"[\0- \x7f~^:?*\[\\\ud800-\udfff]|\.\.|@\{|^-|\.\Z", name)
+        and len(encoded) <= 800
+        and all(
+            0 < len(part) <= 250 and not part.startswith(b".") and not part.endswith(b".lock")
+            for part in encoded.split(b"/")
+        )
+    )
+
+
+def branch_prefix(value: object) -> str:
+    """Check a setting that is put before a task's name to name its branch."""
+    prefix = string(value)
+    if is_branch_name(prefix + "x") and not prefix.startswith("refs/"):
+        return prefix
+    raise InputError(
+        f"{_excerpt(value)} cannot begin a branch name", 'Write it like "feat/", "agent-" or "".'
+    )
+
+
+def folder(value: object) -> str:
+    """Check a setting that names a folder."""
+    path = string(value)
+    if not path.isprintable():
+        raise InputError(f"{_excerpt(value)} is not a folder", 'Write it like "../worktrees".')
+    if os.path.expanduser(path).startswith("~"):
+        raise InputError(f"{_excerpt(value)} names no user's home", 'Write it like "~/worktrees".')
+    return path
 
 
 def schema(value: object) -> str:

@@ -9,11 +9,14 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from os.path import basename, dirname, exists, isdir, isfile, join, realpath
 
-from agentbus.errors import NotFoundError
+from agentbus.errors import GitError, NotFoundError
 
 FOLDER_NAME = ".worker-state"
+BUS_LINK = "agentbus-dir"
+"""This link in git's private folder for a worktree leads to the worktree's state folder."""
 
 StrPath = str | os.PathLike[str]
 
@@ -33,6 +36,7 @@ class Workspace:
         self.blobs = join(self.folder, "blobs")
         self.workers = join(self.folder, "workers")
         self.worktrees = join(self.folder, "worktrees")
+        self.worktree_links = join(self.worktrees, ".elsewhere")  # See bus/worktree_links.py.
         self.logs = join(self.folder, "logs")
         self.run = join(self.folder, "run")  # It holds locks, wake-up pipes and temporary files.
         self.clients = join(self.run, "clients")
@@ -48,9 +52,33 @@ class Workspace:
         """
         workspace = cls(_named(folder) or _discover(creating=False))
         # A fresh clone has config.toml, but no database yet.
-        if isfile(workspace.database) or isfile(workspace.config):
+        if isfile(workspace.config):
             return workspace
-        raise workspace.no_bus()
+        if not isfile(workspace.database):
+            raise workspace.no_bus()
+        workspace._recover_settings()
+        return workspace
+
+    def _recover_settings(self) -> None:
+        """Bring config.toml back if a sparse checkout has removed it.
+
+        The file may be missing for another reason, so git is asked only after its index changes.
+        """
+        checkout = checkout_of(self.folder)
+        private = checkout and git_folder_of(checkout)
+        if not (checkout and private and exists(join(private, "info", "sparse-checkout"))):
+            return
+        note = join(self.run, "sparse-checked")
+        with suppress(OSError):
+            state = str(os.stat(join(private, "index")).st_mtime_ns)
+            if _read(note) != state:
+                from agentbus.system import sparse
+                from agentbus.system.git import Git
+
+                with suppress(GitError):
+                    sparse.include(Git(checkout), self.folder)
+                with open(note, "w") as file:
+                    file.write(state)
 
     def no_bus(self) -> NotFoundError:
         """Return the error that says that this folder holds no bus."""
@@ -95,19 +123,40 @@ class Workspace:
         )
 
     def worktree(self, name: str) -> str:
-        """Return the path of the task worktree with this name. It need not exist."""
+        """Return the path of the task worktree with this name. It need not exist.
+
+        A path outside the state folder counts only while nobody else has put anything there.
+        """
+        path = link_target(join(self.worktree_links, name))
+        if path and (self.owns(path) or not os.path.lexists(path)):
+            return path
         return join(self.worktrees, name)
+
+    def owns(self, path: str) -> bool:
+        """Return whether a folder outside the state folder is a worktree of this bus."""
+        if owner := bus_of_worktree(path) or link_target(pending_link(path)):
+            return owner == self.folder
+        # If the repository has moved, its worktrees are cut off until `git worktree repair`.
+        private = git_folder_of(path)
+        linked = link_target(join(self.worktree_links, basename(path))) == path
+        return bool(linked and private and not exists(private) and not exists(dirname(private)))
 
     def worktree_names(self) -> list[str]:
         """Return the names of the task worktrees that exist on this host."""
-        return sorted(os.listdir(self.worktrees)) if isdir(self.worktrees) else []
+        names = {name for name in _list(self.worktree_links) if exists(self.worktree(name))}
+        return sorted(names.union(_list(self.worktrees)) - {basename(self.worktree_links)})
 
     def worktree_here(self) -> str | None:
         """Return the name of the task worktree that contains the current folder, or None."""
         here = current_folder()
-        if here is None or not here.startswith(self.worktrees + os.sep):
+        if here is None:
             return None
-        return here[len(self.worktrees) + 1 :].split(os.sep)[0]
+        if here.startswith(self.worktrees + os.sep):
+            return here[len(self.worktrees) + 1 :].split(os.sep)[0]
+        for each in _upwards(here) if isdir(self.worktree_links) else ():
+            if self.worktree(basename(each)) == each:
+                return basename(each)
+        return None
 
 
 def host_name() -> str:
@@ -146,7 +195,7 @@ def main_checkout_of(start: str) -> str | None:
     checkout = checkout_of(start)
     if checkout is None or isdir(join(checkout, ".git")):
         return checkout
-    private = join(checkout, _read(join(checkout, ".git")).removeprefix("gitdir:").strip())
+    private = git_folder_of(checkout) or checkout
     relative = _read(join(private, "commondir"))
     if not relative:
         return checkout  # This is a submodule or uses --separate-git-dir, not a linked worktree.
@@ -158,6 +207,41 @@ def main_checkout_of(start: str) -> str | None:
         if key.strip() == "worktree":  # A submodule records where it is checked out.
             return realpath(join(common, value.strip()))
     return common  # The repository is bare.
+
+
+def git_folder_of(checkout: str) -> str | None:
+    """Return git's private folder for the working tree at `checkout`, or None if it is not one."""
+    entry = join(checkout, ".git")
+    if isdir(entry):
+        return entry
+    named = _read(entry).removeprefix("gitdir:").strip()
+    return realpath(join(checkout, named)) if named else None
+
+
+def common_git_folder_of(start: str) -> str | None:
+    """Return the folder that all worktrees of the repository around `start` share, or None."""
+    checkout = checkout_of(start)
+    private = checkout and git_folder_of(checkout)
+    return realpath(join(private, _read(join(private, "commondir")))) if private else None
+
+
+def bus_of_worktree(path: str) -> str | None:
+    """Return the state folder that the worktree at `path` links to, or None."""
+    private = git_folder_of(path) if isfile(join(path, ".git")) else None
+    return link_target(join(private, BUS_LINK)) if private else None
+
+
+def pending_link(path: str) -> str:
+    """Return the link that reserves `path` for one bus until its worktree has been made there."""
+    return join(dirname(path), f".{basename(path)}.agentbus")
+
+
+def link_target(link: str) -> str | None:
+    """Return the absolute path that a symbolic link names, or None if there is no such link."""
+    try:
+        return os.path.normpath(join(dirname(link), os.readlink(link)))
+    except OSError:
+        return None
 
 
 def _named(folder: StrPath | None) -> str | None:
@@ -172,7 +256,7 @@ def _named(folder: StrPath | None) -> str | None:
 def _discover(*, creating: bool) -> str:
     """Return the state folder for the current folder.
 
-    A task's worktree uses the state folder that contains it. A repository uses the one in its main
+    A task's worktree uses the state folder that made it. A repository uses the one in its main
     checkout, if that exists or is being created. Otherwise the nearest state folder in use is
     chosen, looking upwards.
     """
@@ -180,6 +264,8 @@ def _discover(*, creating: bool) -> str:
     for each in _upwards(here):
         if basename(each) == "worktrees" and _is_in_use(dirname(each)):
             return dirname(each)
+        if (linked := bus_of_worktree(each)) and _is_in_use(linked):
+            return linked
     checkout = main_checkout_of(here)
     own = join(checkout or here, FOLDER_NAME)
     if checkout and (creating or isdir(own)):
@@ -209,6 +295,10 @@ def _upwards(folder: str) -> Iterator[str]:
         if dirname(folder) == folder:
             return
         folder = dirname(folder)
+
+
+def _list(folder: str) -> list[str]:
+    return os.listdir(folder) if isdir(folder) else []
 
 
 def _read(path: str) -> str:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable
 from contextlib import closing
 
 from agentbus import settings
+from agentbus.bus import git_protection, worktree_links
 from agentbus.bus.message import newest_seq
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
@@ -15,12 +15,11 @@ from agentbus.errors import GitError, InputError
 from agentbus.store.diagnosis import explain, file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.store.sqlite_connection import require_supported_version
+from agentbus.system import sparse
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.workspace import Workspace, checkout_of, is_checkout
 
-_IGNORE_RULES = ("/*", "!/.gitignore", "!/config.toml", "!/history/")
-_IGNORE_NOTE = "# agentbus: only the settings and the history belong in git.\n"
 _READABLE = 0o666
 
 
@@ -37,8 +36,9 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
         )
     if unsafe := file_system_warning(workspace.folder):
         warn(unsafe)
+    _include_in_sparse_checkout(workspace, warn)
     initial_files = {
-        os.path.join(workspace.folder, ".gitignore"): _ignore_rules(""),
+        os.path.join(workspace.folder, ".gitignore"): git_protection.gitignore(),
         workspace.config: settings.template(),
     }
     try:
@@ -52,7 +52,9 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
         raise explain(error, workspace) from error
     with closing(Session(workspace, Caller(), Clock(), warn, create=True)) as session:
         with session.host_lock("init", 60, "another `agentbus init`"):
-            _exclude_on_every_branch(workspace, warn)
+            git_protection.protect(workspace, warn)
+            for path in worktree_links.unlinked(workspace):
+                worktree_links.link_to_worktree(workspace, path)
             if session.store.shared:
                 _join_shared_bus(session)
         session.settings.check()
@@ -99,29 +101,10 @@ def record_move(local: Session) -> None:
     local.store.invalidate_other_connections()
 
 
-def _exclude_on_every_branch(workspace: Workspace, warn: Callable[[str], None]) -> None:
-    """Copy the state folder's ignore rules into git's info/exclude, which applies on every branch.
-
-    A `git switch` or a stash can remove the folder's .gitignore. Without these rules, the next `git
-    stash -u` would then remove the database.
-    """
-    checkout = checkout_of(workspace.folder)
-    if checkout is None:
-        return
-    relative = re.sub(r"([\\*?\[])", r"\\\1", os.path.relpath(workspace.folder, checkout))
-    rules = os.fsencode(_ignore_rules(f"/{relative}"))
-    try:
-        path = Git(checkout).internal_path("info/exclude")
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        with open(path, "a+b") as file:
-            file.seek(0)
-            if rules not in file.read():
-                file.write(b"\n" + rules)
-    except (OSError, GitError) as error:
-        warn(f"git's info/exclude was not updated ({error}). Commit the folder's .gitignore.")
-
-
-def _ignore_rules(prefix: str) -> str:
-    return _IGNORE_NOTE + "".join(
-        rule.replace("/", f"{prefix}/", 1) + "\n" for rule in _IGNORE_RULES
-    )
+def _include_in_sparse_checkout(workspace: Workspace, warn: Callable[[str], None]) -> None:
+    """Check out the folder's committed files, so that new ones do not take their place."""
+    if checkout := checkout_of(workspace.folder):
+        try:
+            sparse.include(Git(checkout), workspace.folder)
+        except GitError as error:
+            warn(f"the state folder may be outside the sparse checkout: {error.message}")

@@ -20,6 +20,7 @@ from agentbus.history import loading
 from agentbus.history.archive import Archive, all_messages, ids_in, upkeep_lock, warn_if_lost
 from agentbus.record import PublicRecord, Record, as_dict, from_row
 from agentbus.store.diagnosis import explain
+from agentbus.system import sparse
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.workspace import checkout_of
@@ -82,6 +83,8 @@ def _write_segments(session: Session, *, commit: bool) -> Snapshot:
     """Record segments for the new messages, and write each recorded segment that is missing."""
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)
     git = Git(checkout) if checkout else None
+    if git and commit:
+        sparse.include(git, session.workspace.folder)
     loading.load_files(session, loading.unread_segments(session), None)
     _record_new(session)
     rows = session.store.query(

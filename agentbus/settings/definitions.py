@@ -78,6 +78,19 @@ DURABILITY = Setting(
     'With "normal", a commit to SQLite survives the crash of any process. With "full", each '
     "commit is synced to disk, and also survives a power cut.",
 )
+WORKTREES_DIR = Setting(
+    "worktrees.dir",
+    "",
+    validate.folder,
+    "The folder for new worktrees: an absolute path, one that starts with ~, or one relative to "
+    "the main checkout. If empty, it is worktrees/ in the state folder.",
+)
+BRANCH_PREFIX = Setting(
+    "branch.prefix",
+    "feat/",
+    validate.branch_prefix,
+    "The text before a new task's name in the name of its branch. It may be empty.",
+)
 SPAWN_SETUP = Setting(
     "spawn.setup",
     "",

@@ -13,7 +13,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from agentbus.bus import blobs, creation, message
+from agentbus.bus import blobs, creation, git_protection, message, worktree_links
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
@@ -25,10 +25,11 @@ from agentbus.store.diagnosis import USE_A_LOCAL_DISK, file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.store.sqlite_connection import require_supported_version
 from agentbus.system.files import PRIVATE
+from agentbus.tasks.git import locations, worktrees
 from agentbus.upkeep import client_hooks, replacing, secret_scan
 from agentbus.upkeep.recovery import findings, recover
 from agentbus.upkeep.recovery.findings import Finding, FindingStatus, repairable
-from agentbus.workspace import Workspace
+from agentbus.workspace import Workspace, checkout_of
 
 LARGE_WAL_BYTES = 64 << 20
 _MOST_OF_A_KIND = 50
@@ -64,7 +65,16 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
             raise
         return [*found, _from_error(error, workspace.folder)]
     with closing(session):
-        checks = (_settings, _wal, _export, _blobs, _archive, secret_scan.find, client_hooks.find)
+        checks = (
+            _settings,
+            _git,
+            _wal,
+            _export,
+            _blobs,
+            _archive,
+            secret_scan.find,
+            client_hooks.find,
+        )
         found += repaired_if_asked(
             [each for check in checks for each in islice(check(session), _MOST_OF_A_KIND)]
         )
@@ -169,6 +179,7 @@ def _settings(session: Session) -> Iterator[Finding]:
     try:
         session.settings.check()
         load_config(session)
+        locations.folder(session, worktrees.find_repository(session))
         for key in sorted(session.settings.unknown_keys()):
             problem = f"{key} is not a setting, and has no effect"
             yield Finding(
@@ -179,6 +190,39 @@ def _settings(session: Session) -> Iterator[Finding]:
             )
     except InputError as error:
         yield _from_error(error, path)
+
+
+def _git(session: Session) -> Iterator[Finding]:
+    """Yield findings for worktrees that the bus has lost, and for what git can do to the bus."""
+    workspace = session.workspace
+    for path in worktree_links.unlinked(workspace):
+        problem = "it is a worktree of this bus, which has no record of its path"
+        link = partial(worktree_links.link_to_worktree, workspace, path)
+        yield repairable("unlinked_worktree", path, problem, "Record the path.", link)
+    if checkout_of(workspace.folder) is None:
+        return
+    yield Finding(
+        kind="git_clean",
+        subject=workspace.folder,
+        problem=git_protection.CLEAN_DELETES,
+        remedy=git_protection.KEEP_ELSEWHERE,
+        status=FindingStatus.NOTICE,
+    )
+    if not git_protection.is_guarded(workspace):
+        yield Finding(
+            kind="sparse_checkout",
+            subject=workspace.folder,
+            problem="`git sparse-checkout set` can delete it, with the worktrees in it",
+            remedy="Protect it with `agentbus init` or `doctor --fix`.",
+            status=FindingStatus.NOTICE,
+            repair=partial(_guard, session),
+        )
+
+
+def _guard(session: Session) -> None:
+    creation.create(session.workspace, session.warn)
+    if not git_protection.is_guarded(session.workspace):
+        raise UnavailableError("git's files cannot be changed", git_protection.KEEP_ELSEWHERE)
 
 
 def _wal(session: Session) -> Iterator[Finding]:

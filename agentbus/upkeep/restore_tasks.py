@@ -26,7 +26,7 @@ _UNAPPROVED = "IN_REVIEW again, because their approval was withdrawn after the b
 _UNDONE = "returned from a later state to their state in the backup: {}."
 _UNKNOWN = (
     "made after the backup, and now only in the log: {}. Add those that you still want again. "
-    "`spawn NAME --branch feat/NAME` continues work that was begun."
+    "`spawn NAME --branch BRANCH` continues work that was begun."
 )
 _BRANCHLESS = "without their branch in this repository: {}. Is the backup from another repository?"
 

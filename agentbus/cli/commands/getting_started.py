@@ -6,6 +6,7 @@ import os
 
 from agentbus import settings
 from agentbus.api import Bus
+from agentbus.bus import git_protection
 from agentbus.cli.call import Call, unwind_on_termination
 from agentbus.cli.spec import flag
 from agentbus.workspace import checkout_of
@@ -30,6 +31,8 @@ def init(call: Call) -> None:
             text += (
                 "\nCommit that folder. Its .gitignore leaves out the database and the worktrees."
             )
+        if checkout_of(bus.folder):
+            call.warn(f"{git_protection.CLEAN_DELETES}. {git_protection.KEEP_ELSEWHERE}")
         call.result({"dir": bus.folder}, text)
 
 

@@ -66,7 +66,9 @@ def spawn(
         "--from", "REF", "Start the branch at this commit, and not at the target."
     ),
     into: str | None = INTO,
-    branch: str | None = option("--branch", "NAME", "Its branch. The default is `feat/TASK`."),
+    branch: str | None = option(
+        "--branch", "NAME", "Its branch. The default is `branch.prefix` followed by TASK."
+    ),
     no_worktree: bool = NO_WORKTREE,
     no_review: bool = NO_REVIEW,
     client: str | None = CLIENT,

@@ -17,7 +17,7 @@ from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
-from agentbus.tasks.git import client_files, hook_files, included_files, remote
+from agentbus.tasks.git import client_files, hook_files, included_files, locations, remote
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, main_checkout_of
 
@@ -194,7 +194,7 @@ def assign(session: Session, task: Task, worker: str) -> Task:
     elif task.branch:
         earlier = store.value("SELECT COUNT(*) FROM bus_worktrees WHERE task_id = ?", (task.name,))
         name = f"{task.name}@{earlier + 1}" if earlier else task.name
-        path = session.workspace.worktree(name)
+        path = locations.choose(session, find_repository(session), name)
         task = replace(task, worktree=path)
         record(session, task, path, ready=False)
     return task
@@ -231,7 +231,8 @@ def ensure_worktree(session: Session, task: Task) -> None:
                     task.name, task.token or 0, leases.current(store, task.name)
                 )
             _prepare_branch(session, git, task, had_branch=bool(had_branch))
-            check_out(git, path, branch)
+            with locations.making(session, path):
+                check_out(git, path, branch)
         set_up(session, task, path)
         _mark(session, name, "ready", 1)
 

@@ -15,12 +15,14 @@ from agentbus.errors import (
     RefusedError,
 )
 from agentbus.record import replace
+from agentbus.settings import BRANCH_PREFIX
 from agentbus.system.git import Git
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import remote, same_project, worktrees
+from agentbus.tasks.git import branch_names, locations, remote, same_project, worktrees
 from agentbus.tasks.git.placement import Placement, callers_checkout, checked_target
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task, with_branch
+from agentbus.workspace import is_checkout
 
 
 def spawn(
@@ -60,7 +62,7 @@ def spawn(
     if git:
         git.require_writable("`spawn`")
         same_project.require_same_project(session, record=True)
-    branch = (placement.branch or f"feat/{name}") if git else None
+    branch = (placement.branch or session.settings.get(BRANCH_PREFIX) + name) if git else None
     roster.register(session)
     with transitions.task_lock(session, name):
         if existing := task_rows.find(session, name):
@@ -68,12 +70,36 @@ def spawn(
         if not (git and branch):
             _create(session, task, worker)
             return task
-        path = session.workspace.worktree(name)
-        target = checked_target(git, branch, placement.target)
+        target = checked_target(git, placement.target)
+        branch = placement.branch or _branch_of_killed_spawn(session, name) or branch
+        _require_usable(session, git, name, branch, target, placement)
+        path = locations.choose(session, git, name)
         task = with_branch(replace(task, worktree=path), branch, target)
         with _new_worktree(session, git, task, path, placement):
             _create(session, task, worker)
     return task
+
+
+def _branch_of_killed_spawn(session: Session, name: str) -> str | None:
+    """Return the branch of the worktree that a killed `spawn` has left, whatever its prefix."""
+    path = session.workspace.worktree(name)
+    branch = Git(path).current_branch() if is_checkout(path) else None
+    return branch if branch_names.could_be_default(branch, name) else None
+
+
+def _require_usable(
+    session: Session, git: Git, name: str, branch: str, target: str, placement: Placement
+) -> None:
+    """Refuse a branch that git cannot create, or that is probably a person's own."""
+    if placement.branch and not validate.is_branch_name(branch):
+        raise InputError(f"{branch!r} is not a branch name", "Use one like fix/login.")
+    if placement.branch == target:
+        raise InputError(f"{target} cannot be merged into itself", "Change --branch or --into.")
+    # Without a prefix, nothing tells the branch of a killed `spawn` from one such as `release`.
+    ours = branch != name or _has_worktree(git, session.workspace.worktree(name), branch)
+    names = branch_names.BranchNames(session, git)
+    names.note_open_tasks()
+    names.take(name, branch, target, may_exist=bool(placement.branch) or ours)
 
 
 def _create(session: Session, task: Task, worker: str) -> None:
@@ -90,9 +116,14 @@ def _create(session: Session, task: Task, worker: str) -> None:
 
 def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:
     """Return the existing task if this `spawn` repeats the one that made it. Otherwise refuse."""
-    same = ("state", "description", "worker", "branch", "needs_review")
-    if placement.target in (None, existing.target) and all(
-        getattr(existing, field) == getattr(wanted, field) for field in same
+    same = ("state", "description", "worker", "needs_review")
+    same_branch = existing.branch == wanted.branch
+    if wanted.branch and not placement.branch:  # The prefix may have changed since.
+        same_branch = branch_names.could_be_default(existing.branch, existing.name)
+    if (
+        same_branch
+        and placement.target in (None, existing.target)
+        and all(getattr(existing, field) == getattr(wanted, field) for field in same)
     ):
         return existing
     raise task_rows.name_taken(existing)
@@ -111,6 +142,7 @@ def _new_worktree(
         placement.start or worktrees.target_tip(session, git, task)
     )
     if start is None:
+        locations.release(session.workspace, path)
         raise NotFoundError(
             f"there is no commit {placement.start}", "Give --from a branch, a tag or a commit id."
         )
@@ -123,7 +155,8 @@ def _new_worktree(
                 made_branch = True
             elif not placement.branch and not _has_worktree(git, path, branch):
                 _adopt_empty_branch(git, branch, tip, start)
-            made_worktree = worktrees.check_out(git, path, branch)
+            with locations.making(session, path):
+                made_worktree = worktrees.check_out(git, path, branch)
         worktrees.set_up(session, task, path)
         if origin := remote.of(session, git):  # The worker may be on another host.
             origin.publish(branch, git.tip(branch) or start)
@@ -135,6 +168,7 @@ def _new_worktree(
                     worktrees.discard(git, path)
                 if made_branch:
                     git.attempt("update-ref", "-d", f"refs/heads/{branch}", start)
+            locations.release(session.workspace, path)
         raise
 
 

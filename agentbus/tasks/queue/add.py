@@ -9,13 +9,24 @@ from typing import Any
 from agentbus import validate
 from agentbus.bus import roster, sending
 from agentbus.bus.session import Session
-from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
+from agentbus.errors import AgentBusError, InputError, suggestion
 from agentbus.record import Record
+from agentbus.settings import BRANCH_PREFIX
 from agentbus.store.base import batches
+from agentbus.system.git import Git
 from agentbus.tasks import readiness, task_rows, transitions
-from agentbus.tasks.git import placement, same_project, worktrees
+from agentbus.tasks.git import locations, placement, same_project, worktrees
+from agentbus.tasks.git.branch_names import BranchNames
 from agentbus.tasks.states import TaskState
-from agentbus.tasks.task import DEFAULTS, OPTIONS, Task, TaskOptions, checked_options, with_branch
+from agentbus.tasks.task import (
+    DEFAULTS,
+    OPTIONS,
+    BranchTask,
+    Task,
+    TaskOptions,
+    checked_options,
+    with_branch,
+)
 
 _SWITCHES = ("worktree", "review")
 FIELDS = ("task", "description", "after", "into", *_SWITCHES, *OPTIONS)
@@ -104,7 +115,9 @@ def add(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
     """
     store = session.store
     _require_no_cycle(specs)
-    tasks = _new_tasks(session, specs)
+    git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
+    tasks = _new_tasks(session, git, specs)
+    names = BranchNames(session, git) if git else None
     roster.register(session)
     with store.transaction():
         known = task_rows.find_many(session, [spec.task for spec in specs])
@@ -115,6 +128,11 @@ def add(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
                 _require_same(session, spec, task, existing)
             else:
                 new.append((spec, task))
+        if new and names:
+            names.note_open_tasks()
+            for _, task in new:
+                if isinstance(task, BranchTask):
+                    names.take(task.name, task.branch, task.target)
         if new:
             _insert(session, new)
     if past := [each for each in found if each and each.state != TaskState.QUEUED]:
@@ -144,15 +162,15 @@ def _require_no_cycle(specs: Sequence[TaskSpec]) -> None:
         ) from None
 
 
-def _new_tasks(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
+def _new_tasks(session: Session, git: Git | None, specs: Sequence[TaskSpec]) -> list[Task]:
     """Return the tasks as they are to be stored, with the names of their branches and targets.
 
     A branch is only made when its task is taken, so that it starts from the target as it is then.
     """
-    git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
     if git:
         same_project.require_same_project(session, record=True)
-    branches = set(git.branches()) if git else set()
+        locations.folder(session, git)  # A bad setting is refused while somebody is watching.
+    prefix = session.settings.get(BRANCH_PREFIX) if git else ""
     now, targets, tasks = session.store.now(), dict[str | None, str](), []
     for spec in specs:
         task = Task(
@@ -169,16 +187,9 @@ def _new_tasks(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
             **spec.options,
         )
         if git and spec.worktree:
-            branch = f"feat/{task.name}"
             if spec.into not in targets:
-                targets[spec.into] = placement.checked_target(git, branch, spec.into)
-            if branch in branches and not task_rows.find(session, task.name):
-                raise RefusedError(
-                    f"the branch {branch} already exists",
-                    "Choose another name, or rename that branch. Nothing was added.",
-                    code="branch_in_use",
-                )
-            task = with_branch(task, branch, targets[spec.into])
+                targets[spec.into] = placement.checked_target(git, spec.into)
+            task = with_branch(task, prefix + task.name, targets[spec.into])
         elif spec.into is not None:
             raise InputError(
                 "--into needs a worktree",
@@ -200,7 +211,7 @@ def _require_same(session: Session, spec: TaskSpec, task: Task, existing: Task) 
         **{name: getattr(existing, name) == getattr(task, name) for name in compared},
         "after": after == set(spec.after),
         "into": spec.into in (None, existing.target),
-        "worktree": existing.branch == task.branch,
+        "worktree": (existing.branch is None) == (task.branch is None),
         "review": existing.needs_review == task.needs_review
         or _review_was_forced(session, existing),
     }

@@ -11,7 +11,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import BusyError
 from agentbus.system.git import Git
 from agentbus.tasks import states, supervisor_rows, task_rows
-from agentbus.tasks.git import cleanup, worktrees
+from agentbus.tasks.git import branch_names, cleanup, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
@@ -84,7 +84,7 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
             yield repairable("unfinished_merge", name, f"a merge left {path}", "Remove it.", sweep)
     elif task is None and _is_free(session, f"task {name}") and not task_rows.find(session, name):
         if any(
-            (each.path, each.branch) == (os.path.realpath(path), f"feat/{name}")
+            each.path == os.path.realpath(path) and branch_names.could_be_default(each.branch, name)
             for each in git.checkouts()
         ):
             remedy = f"Run the same `spawn {name}` again, or `git worktree remove {path}`."
