@@ -32,7 +32,10 @@ def init(call: Call) -> None:
                 "\nCommit that folder. Its .gitignore leaves out the database and the worktrees."
             )
         if checkout_of(bus.folder):
-            call.warn(f"{git_protection.CLEAN_DELETES}. {git_protection.KEEP_ELSEWHERE}")
+            danger = f"{git_protection.CLEAN_DELETES}. {git_protection.KEEP_ELSEWHERE}"
+            text += f"\nWarning: {danger}"
+            if call.as_json:
+                call.warn(danger)
         call.result({"dir": bus.folder}, text)
 
 

@@ -53,7 +53,9 @@ def test_worktrees_stay_where_they_are_when_the_setting_changes(repo):
         use(repo, f"../{name}-trees")
         tasks.append(repo.open().spawn(name))
     repo.git("switch", "-q", "--detach", "HEAD~3")  # That commit has no config.toml.
-    assert [repo.open().task(each.name).worktree for each in tasks] == [t.worktree for t in tasks]
+    assert [repo.open().show(each.name).task.worktree for each in tasks] == [
+        t.worktree for t in tasks
+    ]
     assert problems(repo) == []
     repo.git("switch", "-q", "main")
     for task in tasks:
@@ -120,7 +122,7 @@ def test_a_worktree_that_was_deleted_by_hand_is_made_again(repo, taken):
         Path(task.worktree, "theirs").mkdir(parents=True)
     assert problems(repo) == ["missing_worktree"]
     repo.open(task.worker).start("job")
-    again = repo.open().task("job").worktree
+    again = repo.open().show("job").task.worktree
     assert (again != task.worktree) == taken == Path(task.worktree, "theirs").exists()
     assert Path(again, "early.txt").exists()
 
@@ -144,7 +146,7 @@ def test_doctor_finds_a_worktree_that_git_has_moved(repo, tmp_path):
     moved = str(tmp_path.resolve() / "job")
     repo.git("worktree", "move", repo.open().spawn("job").worktree, moved)
     assert problems(repo) == ["unlinked_worktree"]
-    assert repo.open().task("job").worktree == moved
+    assert repo.open().show("job").task.worktree == moved
 
 
 def test_a_failed_spawn_leaves_nothing_in_the_folder(repo, tmp_path):
