@@ -208,7 +208,8 @@ def _git(session: Session) -> Iterator[Finding]:
         remedy=git_protection.KEEP_ELSEWHERE,
         status=FindingStatus.NOTICE,
     )
-    if not git_protection.is_guarded(workspace):
+    has_rules = os.path.exists(os.path.join(workspace.folder, ".gitignore"))  # A branch may not.
+    if has_rules and not git_protection.is_guarded(workspace):
         yield Finding(
             kind="sparse_checkout",
             subject=workspace.folder,
@@ -220,7 +221,7 @@ def _git(session: Session) -> Iterator[Finding]:
 
 
 def _guard(session: Session) -> None:
-    creation.create(session.workspace, session.warn)
+    git_protection.protect(session.workspace, session.warn)
     if not git_protection.is_guarded(session.workspace):
         raise UnavailableError("git's files cannot be changed", git_protection.KEEP_ELSEWHERE)
 
