@@ -19,8 +19,9 @@ from agentbus.errors import InputError
 from agentbus.history import loading
 from agentbus.history.archive import Archive, all_messages, ids_in, upkeep_lock, warn_if_lost
 from agentbus.record import PublicRecord, Record, as_dict, from_row
+from agentbus.settings import COMMIT_MESSAGE
 from agentbus.store.diagnosis import explain
-from agentbus.system import sparse
+from agentbus.system import commit_text, sparse
 from agentbus.system.files import write_atomically
 from agentbus.system.git import Git
 from agentbus.workspace import checkout_of
@@ -97,7 +98,7 @@ def _write_segments(session: Session, *, commit: bool) -> Snapshot:
         missing = [path for path in missing if os.path.basename(path) not in in_git]
     missing = [path for path in missing if _write(session, path, recorded[path])]
     written = sum(recorded[path].messages for path in missing)
-    made = _commit(git, history, recorded) if git and commit else None
+    made = _commit(session, git, recorded) if git and commit else None
     return Snapshot(files=missing, messages=written, commit=made)
 
 
@@ -164,12 +165,12 @@ def _ever_committed(git: Git, history: str) -> set[str]:
     return {os.path.basename(path) for path in added}
 
 
-def _commit(git: Git, history: str, recorded: dict[str, _Segment]) -> str | None:
+def _commit(session: Session, git: Git, recorded: dict[str, _Segment]) -> str | None:
     """Commit this bus's uncommitted segments, and return the commit, or None if there are none.
 
     Whatever else the user has staged stays out of the commit.
     """
-    committed = set()
+    history, committed = session.workspace.history, set()
     if git.commit_of("HEAD"):
         listed = git.paths("ls-tree", "-r", "-z", "--name-only", "HEAD", "--", history)
         committed = {os.path.basename(path) for path in listed}
@@ -180,7 +181,8 @@ def _commit(git: Git, history: str, recorded: dict[str, _Segment]) -> str | None
     ]
     if not paths:
         return None
-    subject = f"Record agentbus history through message {recorded[paths[-1]].last_seq}"
+    action = f"record agentbus history through message {recorded[paths[-1]].last_seq}"
+    subject = commit_text.subject(session.settings.get(COMMIT_MESSAGE), "history", action)
     git.run("add", "--force", "--", *paths)
     result = git.attempt(
         "commit", "--quiet", "--only", "-m", subject, "--", *paths, env=git.identity

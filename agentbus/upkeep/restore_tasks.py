@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.history.archive import all_messages
 from agentbus.record import Record, replace
+from agentbus.system.commit_text import TASK_TRAILER
 from agentbus.system.git import Git
 from agentbus.tasks import controls, readiness, states, task_rows, transitions
 from agentbus.tasks.git import worktrees
-from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 
@@ -90,12 +91,13 @@ def _merged_in_git(session: Session, git: Git | None) -> list[str]:
     The commit could be of a task with the same name on another bus. So these tasks are only paused,
     and never completed.
     """
-    listing = git and git.attempt("log", "--branches", "--merges", "--reverse", "--format=%ct %s")
+    # Format 7 named the task in the subject, and not in a trailer.
+    shown = f"--format=%ct %(trailers:key={TASK_TRAILER},valueonly,separator=%x20)%x09%s"
+    listing = git and git.attempt("log", "--branches", "--merges", "--reverse", shown)
     merged_at = {}
     for line in listing.out.splitlines() if listing else ():
-        second, _, name = line.partition(f" {merge.SUBJECT}")
-        if name and second.isdecimal():
-            merged_at[name] = int(second)
+        if hit := re.match(r"(\d+) (?:(?:\S+ )*(\S+)\t|\tMerge task (\S+)$)", line):
+            merged_at[hit[2] or hit[3]] = int(hit[1])
     return [
         name
         for name, task in task_rows.find_many(session, list(merged_at)).items()

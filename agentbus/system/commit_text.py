@@ -1,0 +1,39 @@
+"""Write the messages of the commits that agentbus makes, within the limits of commit linters."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+
+TASK_TRAILER = "Agentbus-Task"
+"""The merge commit of a task ends with this key and the task's name."""
+
+_SUBJECT_COLUMNS = 72
+_BODY_COLUMNS = 100
+_BODY_CHARACTERS = 2000
+
+
+def subject(template: str, task: str, action: str, detail: str = "") -> str:
+    """Fill in the setting `commit.message`. The summary has as much of `detail` as fits."""
+
+    def filled(summary: str) -> str:
+        values = {"summary": summary, "task": task}
+        return re.sub(r"\{(summary|task)\}", lambda hit: values[hit[1]], template).strip()
+
+    room = _SUBJECT_COLUMNS - len(filled(f"{action}: ").partition("\n")[0]) - 1
+    words = " ".join(detail.strip().partition("\n")[0].split())
+    shown = "".join(filter(str.isprintable, words))[: max(room, 0)].rstrip(" .")
+    return filled(f"{action}: {shown}" if shown else action)
+
+
+def of_merge(template: str, task: str, description: str) -> str:
+    """Return the whole message of the commit that merges a task."""
+    # Linters count in UTF-16, where one character can take two places.
+    lines = [
+        textwrap.fill(line, _SUBJECT_COLUMNS if line.isascii() else _BODY_COLUMNS // 2)
+        if len(line.encode("utf-16-le")) > 2 * _BODY_COLUMNS
+        else line
+        for line in description[:_BODY_CHARACTERS].splitlines()
+    ]
+    parts = (subject(template, task, f"merge task {task}"), "\n".join(lines).strip())
+    return "\n\n".join([*filter(None, parts), f"{TASK_TRAILER}: {task}"])
