@@ -62,9 +62,13 @@ class Settings:
         """Return the variable that sets a setting, or else a text that names its key and file."""
         return next(filter(os.environ.get, setting.variables), f"{setting.key} in {self.path}")
 
+    def values(self) -> dict[str, object]:
+        """Return what config.toml sets, by key. The values are not checked."""
+        return self._values(self._text())
+
     def unknown_keys(self) -> set[str]:
         """Return the keys in config.toml that are not settings."""
-        return self._values(self._text()).keys() - _KEYS
+        return unknown_keys(self.values())
 
     def revision(self) -> str:
         """Return a value that changes whenever the file's content changes."""
@@ -110,10 +114,7 @@ class Settings:
     def _resolve(self, setting: Setting[T], text: str) -> T:
         source = self.source(setting)
         value = os.environ.get(source) or self._values(text).get(setting.key, setting.default)
-        try:
-            return setting.parse(value)
-        except InputError as error:
-            raise InputError(f"{source}: {error.message}", error.hint, code="bad_setting") from None
+        return checked(setting, value, source)
 
     def _text(self) -> str:
         if not os.path.exists(self.path):
@@ -128,19 +129,37 @@ class Settings:
         return self._parsed[1]
 
     def _parse(self, text: str) -> dict[str, object]:
-        import tomllib
-
-        try:
-            values = dict(_flatten(tomllib.loads(text)))
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"{self.path} is not valid TOML: {error}",
-                'Correct that line. Text goes in quotes: merge.check = "make test"',
-                code="bad_setting",
-            ) from None
-        for key in sorted(values.keys() - _KEYS):
+        values = parse(text, self.path)
+        for key in sorted(unknown_keys(values)):
             self._warn(f"{self.path}: {key} is not a setting. {suggestion(key, _KEYS)}")
         return values
+
+
+def parse(text: str, source: str) -> dict[str, object]:
+    """Return what the text of a config.toml sets, by key. An error names `source`."""
+    import tomllib
+
+    try:
+        return dict(_flatten(tomllib.loads(text)))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}",
+            'Correct that line. Text goes in quotes: merge.check = "make test"',
+            code="bad_setting",
+        ) from None
+
+
+def checked(setting: Setting[T], value: object, source: str) -> T:
+    """Return a setting's parsed value, or raise an InputError that names `source`."""
+    try:
+        return setting.parse(value)
+    except InputError as error:
+        raise InputError(f"{source}: {error.message}", error.hint, code="bad_setting") from None
+
+
+def unknown_keys(values: dict[str, object]) -> set[str]:
+    """Return the keys that are not settings."""
+    return values.keys() - _KEYS
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:

@@ -125,10 +125,20 @@ def _inbox(session: Session, task: Task, to: str) -> str:
     return LOG_ONLY if session.store.row(supervised, (to,)) else to
 
 
-def request_review(session: Session, task: Task) -> None:
+def request_review(session: Session, task: Task, reason: str | None = None) -> None:
     """Ask the task's reviewer to review the commit that was handed in."""
     payload = {"branch": task.branch, "commit": task.commit, "target": task.target}
-    send(session, task, "review_request", task.reviewer, payload)
+    because = {"reason": reason} if reason else {}
+    send(session, task, "review_request", task.reviewer, payload | because)
+
+
+def require_review(session: Session, task: AnyTask, reason: str) -> AnyTask:
+    """Make a task need a review although it was created without one, and log the reason."""
+    if not task.needs_review:
+        task = replace(task, needs_review=True)
+        save(session, task)
+        send(session, task, "review_required", LOG_ONLY, {"text": reason})
+    return task
 
 
 def save(session: Session, task: Task) -> None:

@@ -220,11 +220,11 @@ def _require_same(session: Session, spec: TaskSpec, task: Task, existing: Task) 
 
 
 def _review_was_forced(session: Session, task: Task) -> bool:
-    """Return whether the task may need a review only because an attempt ended blocked."""
+    """Return whether the task may need a review only because of what an attempt did."""
     from agentbus.history.archive import all_messages  # It is slow to load, and seldom needed.
 
-    blocked = ("correlation_id = ? AND type = 'task_blocked'", (task.name,))
-    return task.needs_review and any(all_messages(session, 0, *blocked, resolve=False))
+    causes = ("correlation_id = ? AND type IN ('task_blocked', 'review_required')", (task.name,))
+    return task.needs_review and any(all_messages(session, 0, *causes, resolve=False))
 
 
 def _insert(session: Session, new: list[tuple[TaskSpec, Task]]) -> None:
