@@ -6,7 +6,7 @@ import errno
 import os
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 from agentbus.errors import GitError
@@ -14,11 +14,16 @@ from agentbus.record import Record
 
 # Inside a git hook, these variables point at the hook's repository, whichever folder we name.
 _LOCATION_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
+GITLINK, ABSENT = "160000", "000000"
+"""git lists a submodule and a missing file with these modes."""
+WITHOUT_HOOKS = ("-c", f"core.hooksPath={os.devnull}")
 _UNATTENDED = {
     "GIT_EDITOR": "true",
     "GIT_TERMINAL_PROMPT": "0",
     "GIT_OPTIONAL_LOCKS": "0",  # Otherwise our `status` can make an agent's `commit` fail.
     "LANGUAGE": "en",
+    # The user's environment must not change what our pathspecs mean.
+    **{f"GIT_{kind}_PATHSPECS": "0" for kind in ("LITERAL", "GLOB", "NOGLOB", "ICASE")},
 }
 
 
@@ -27,12 +32,37 @@ def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in _LOCATION_VARIABLES}
 
 
+def readable(name: str) -> str:
+    """Return a file's name as text that can be printed and stored, whatever bytes it has."""
+    return os.fsencode(name).decode(errors="replace")
+
+
+def joined(names: Iterable[str]) -> bytes:
+    """Return the names as the input of a command that takes `-z --stdin`."""
+    return b"".join(os.fsencode(name) + b"\0" for name in names)
+
+
 class Result(Record):
     """A result says whether a git command succeeded, and what it printed."""
 
-    ok: bool
-    out: str
+    status: int
+    """This is the exit status. It is negative if a signal killed the command."""
+    data: bytes
     err: str
+
+    @property
+    def ok(self) -> bool:
+        return self.status == 0
+
+    @property
+    def out(self) -> str:
+        """Return the output as text, without its last line break."""
+        return self.data.decode(errors="replace").removesuffix("\n")
+
+    @property
+    def entries(self) -> list[str]:
+        """Return the entries that a command with `-z` has listed, as the file system names them."""
+        return [os.fsdecode(entry) for entry in self.data.split(b"\0") if entry]
 
     @property
     def error_text(self) -> str:
@@ -50,20 +80,32 @@ class Checkout(Record):
     """True means that `git worktree add` has not finished creating it."""
 
 
+class Difference(Record):
+    """A difference is one entry of `git diff --raw`. A missing side has the mode "000000"."""
+
+    path: str
+    old_mode: str
+    new_mode: str
+    old: str
+    new: str
+
+
 class Git:
     """A Git object runs commands in one working tree."""
 
     def __init__(self, path: str) -> None:
         self.path = path
 
-    def attempt(self, *args: str, env: Mapping[str, str] | None = None) -> Result:
+    def attempt(
+        self, *args: str, env: Mapping[str, str] | None = None, stdin: bytes = b""
+    ) -> Result:
         """Run a git command and return its result, even if the command fails."""
         try:
             done = subprocess.run(
                 ["git", *args],
                 cwd=self.path,
                 env={**environment(), **_UNATTENDED, **(env or {})},
-                stdin=subprocess.DEVNULL,
+                input=stdin,
                 capture_output=True,
             )
         except OSError as error:
@@ -71,15 +113,23 @@ class Git:
                 f"cannot run git in {self.path}: {error.strerror}",
                 "Check that git is installed, and that the folder exists.",
             ) from None
-        out, err = (data.decode(errors="replace") for data in (done.stdout, done.stderr))
-        return Result(ok=done.returncode == 0, out=out.removesuffix("\n"), err=err)
+        return Result(
+            status=done.returncode, data=done.stdout, err=done.stderr.decode(errors="replace")
+        )
 
-    def run(self, *args: str, env: Mapping[str, str] | None = None) -> str:
-        """Run a git command and return its output. Raise GitError if the command fails."""
-        result = self.attempt(*args, env=env)
+    def checked(
+        self, *args: str, env: Mapping[str, str] | None = None, stdin: bytes = b""
+    ) -> Result:
+        """Run a git command and return its result. Raise GitError if the command fails."""
+        result = self.attempt(*args, env=env, stdin=stdin)
         if not result.ok:
-            raise self.failure(args[0], result)
-        return result.out
+            verb = next(each for each in args if not each.startswith("-") and "=" not in each)
+            raise self.failure(verb, result)
+        return result
+
+    def run(self, *args: str, env: Mapping[str, str] | None = None, stdin: bytes = b"") -> str:
+        """Run a git command and return its output. Raise GitError if the command fails."""
+        return self.checked(*args, env=env, stdin=stdin).out
 
     def failure(self, verb: str, result: Result) -> GitError:
         """Return the error to report for a failed `git VERB`."""
@@ -94,6 +144,37 @@ class Git:
     def paths(self, *args: str) -> list[str]:
         """Run a command whose arguments include `-z`, and return the entries that it lists."""
         return [entry for entry in self.run(*args).split("\0") if entry]
+
+    def raw_paths(self, *args: str, env: Mapping[str, str] | None = None) -> list[str]:
+        """Return entries like `paths`, but keep bytes that are not UTF-8. See `readable`."""
+        return self.checked(*args, env=env).entries
+
+    def differences(self, *args: str) -> list[Difference]:
+        """Return the files that `git diff ARGS` compares. A renamed file has its new path."""
+        exactly = ("--no-abbrev", "--no-textconv", "--no-relative", "--ignore-submodules=none")
+        entries, found = iter(self.raw_paths("diff", "--raw", "-z", *exactly, *args, "--")), []
+        for header in entries:
+            old_mode, new_mode, old, new, kind = header[1:].split()
+            path = next(entries)
+            path = next(entries) if kind[0] in "RC" else path
+            found.append(
+                Difference(path=path, old_mode=old_mode, new_mode=new_mode, old=old, new=new)
+            )
+        return found
+
+    def below(self, path: str) -> Git:
+        """Return git in a submodule or a nested repository of this working tree."""
+        return Git(os.path.join(self.path, path))
+
+    @cached_property
+    def own_folder(self) -> str:
+        """Return the folder in which git keeps this working tree's index and HEAD."""
+        found = self.checked("rev-parse", "--absolute-git-dir").data
+        return os.fsdecode(found.removesuffix(b"\n"))
+
+    def has(self, name: str) -> bool:
+        """Return whether this working tree has one of git's state files, such as MERGE_HEAD."""
+        return os.path.exists(os.path.join(self.own_folder, name))
 
     @cached_property
     def identity(self) -> dict[str, str]:
@@ -129,11 +210,6 @@ class Git:
         """Return whether the commit `ancestor` is in the history of `descendant`."""
         return self.attempt("merge-base", "--is-ancestor", ancestor, descendant).ok
 
-    def uncommitted(self) -> list[str]:
-        """Return the paths that have uncommitted changes, including untracked files."""
-        entries = self.paths("status", "--porcelain", "-z", "--no-renames", "--untracked-files=all")
-        return [entry[3:] for entry in entries]
-
     def staged(self) -> list[str]:
         """Return the paths that the commit in progress changes.
 
@@ -146,22 +222,9 @@ class Git:
         listed = self.run("diff", "--cached", "--name-only", "--no-renames", "-z", env=env)
         return list(filter(None, listed.split("\0")))
 
-    def conflicted(self) -> list[str]:
-        """Return the paths that have unresolved conflicts."""
-        return self.paths("diff", "--name-only", "-z", "--diff-filter=U")
-
     def internal_path(self, name: str) -> str:
         """Return the path of one of git's own files, such as "info/exclude"."""
         return os.path.join(self.path, self.run("rev-parse", "--git-path", name))
-
-    def tree_with_edits(self, parent: str) -> str:
-        """Store the current files on top of the commit `parent`, and return the tree's id."""
-        # A temporary index is used because a worker may have died holding the lock on the real one.
-        with tempfile.TemporaryDirectory() as folder:
-            index = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
-            self.run("read-tree", parent, env=index)
-            self.run("add", "--all", env=index)
-            return self.run("write-tree", env=index)
 
     def read_only_part(self, *, files: bool = False) -> str | None:
         """Return a folder of git's that this process cannot write to, or None.
@@ -192,11 +255,9 @@ class Git:
 
     def rebasing(self) -> str | None:
         """Return the branch whose rebase has stopped in this working tree, or None."""
-        # Both backends keep their state in the same folder, so one call of git finds both.
-        git_folder = os.path.dirname(self.internal_path("rebase-merge"))
         for backend in ("rebase-merge", "rebase-apply"):
             try:
-                with open(f"{git_folder}/{backend}/head-name", errors="replace") as file:
+                with open(f"{self.own_folder}/{backend}/head-name", errors="replace") as file:
                     return file.read().strip().removeprefix("refs/heads/")
             except FileNotFoundError:
                 continue

@@ -52,7 +52,7 @@ def framed(task: Task, conflicts: list[str]) -> str:
 def _to_put_right(task: Task, conflicts: list[str]) -> list[str]:
     """Return a paragraph for the feedback, for a failed hand-in, and for the conflicts."""
     rebase = (
-        f"A rebase on {task.target} has stopped on conflicts in {some_of(conflicts, 50)}. "
+        f"A rebase or a merge has left conflicts in {some_of(conflicts, 50)}. "
         "Resolve the <<<<<<< markers there. `git add` or `git rm` a file that has none; "
         "where git is read-only, save it again or delete it."
     )

@@ -1,49 +1,20 @@
-"""Remove checkouts that are no longer needed: a merge's scratch checkout, and merged worktrees."""
+"""Remove the worktrees and the branch of a merged task, if nothing in them would be lost."""
 
 from __future__ import annotations
 
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.record import replace
-from agentbus.system.git import Git
+from agentbus.system.git import Git, readable
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import remote
-from agentbus.tasks.git.worktrees import discard, registry_lock, repository, target_tip
+from agentbus.tasks.git import changes, remote, submodules
+from agentbus.tasks.git.worktrees import registry_lock, repository, target_tip
 from agentbus.tasks.task import BranchTask, Task
-
-SCRATCH_PREFIX = "@merge-"  # No task can have a name like this.
-
-
-@contextmanager
-def scratch(session: Session, git: Git, commit: str) -> Iterator[Git]:
-    """Yield a temporary checkout of `commit`, and remove it afterwards.
-
-    The caller holds the merge lock, because this also removes the checkouts of killed merges.
-    """
-    folder = session.workspace.worktrees
-    # The name is new each time, since a killed merge's check may still run in the last checkout.
-    path = os.path.join(folder, SCRATCH_PREFIX + os.urandom(4).hex())
-    try:
-        with registry_lock(session):
-            sweep_scratch(session, git)
-            git.run("worktree", "add", "--quiet", "--detach", path, commit)
-        yield Git(path)
-    finally:
-        with registry_lock(session):
-            discard(git, path)
-
-
-def sweep_scratch(session: Session, git: Git) -> None:
-    """Remove every scratch checkout. The caller holds the merge and registry locks."""
-    prefix = os.path.join(os.path.realpath(session.workspace.worktrees), SCRATCH_PREFIX)
-    for checkout in git.checkouts():
-        if checkout.path.startswith(prefix):
-            discard(git, checkout.path)
+from agentbus.workspace import is_checkout
 
 
 def clean_up(session: Session, task: Task) -> Task:
@@ -76,7 +47,7 @@ def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | N
     worktree = Git(session.workspace.worktree(name))
     if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
-    if files := worktree.uncommitted():
+    if files := changes.names(changes.find(worktree)) + submodules.with_hidden_files(worktree):
         return f"it has uncommitted files ({some_of(files)})"
     head = worktree.commit_of("HEAD")
     carried = session.store.value(
@@ -84,12 +55,64 @@ def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | N
     )
     if head is None or (head != carried and not git.contains(target, head)):
         return "it has commits that are not merged"
+    return _work_in_inner_repositories(git, worktree, carried=head == carried)
+
+
+def _work_in_inner_repositories(main: Git, worktree: Git, *, carried: bool) -> str | None:
+    """Return what only the worktree's submodules and nested repositories have, or None.
+
+    With `carried`, the commits at which its submodules stand have gone on to the next worktree.
+    """
+    for folder, subfolders, _ in os.walk(worktree.path):
+        if ".git" in subfolders:
+            subfolders.remove(".git")
+        name = os.path.relpath(folder, worktree.path)
+        if name != "." and is_checkout(folder) and Git(folder).attempt("rev-parse").ok:
+            if changes.find(Git(folder)):
+                return f"the repository in {readable(name)} has uncommitted files"
+            store = Git(folder).own_folder
+            if store.startswith(worktree.path + os.sep) and _has_own_commits(main, store, False):
+                return f"the repository in {readable(name)} has commits that are not pushed"
+    modules = os.path.join(worktree.own_folder, "modules")
+    for store in _stores(modules):
+        if _has_own_commits(main, store, carried):
+            name = readable(os.path.relpath(store, modules))
+            return f"the submodule {name} has commits that are not pushed"
     return None
+
+
+def _stores(modules: str) -> Iterator[str]:
+    """Yield the git folder of each submodule in a `modules` folder, at any depth."""
+    for folder, subfolders, files in os.walk(modules):
+        if "HEAD" in files and "objects" in subfolders:
+            subfolders[:] = [each for each in subfolders if each == "modules"]
+            yield folder
+
+
+def _has_own_commits(main: Git, store: str, without_head: bool) -> bool:
+    """Return whether a git folder has a commit that neither a remote nor the main checkout has."""
+    tips = ("--branches", "--glob=refs/stas[h]", *(() if without_head else ("HEAD",)))
+    elsewhere = (*submodules.PUBLISHED, "--tags", *(("HEAD",) if without_head else ()))
+    # Its working tree may be gone, and git would refuse to start without one.
+    at = ("--git-dir=.", "--work-tree=.")
+    own = (
+        Git(store)
+        .run(*at, "rev-list", "--ignore-missing", *tips, "--not", *elsewhere, "--")
+        .split()
+    )
+    kept = [*_stores(os.path.join(main.own_folder, "modules"))] if own else []
+    clones = (main.below(path) for path in (submodules.declared(main) if own else ()))
+    kept += [clone.own_folder for clone in clones if submodules.is_populated(clone)]
+    asked = "".join(f"{commit}\n" for commit in own).encode()
+    answers = (Git(each).attempt(*at, "cat-file", "--batch-check", stdin=asked) for each in kept)
+    return bool(own) and not any(each.ok and " missing" not in each.out for each in answers)
 
 
 def _remove(git: Git, path: str) -> str | None:
     """Remove a worktree, and return git's reason if git refuses."""
-    removed = git.attempt("worktree", "remove", path)
+    # Without --force, git refuses any worktree that has a submodule. It still honours a lock.
+    modules = is_checkout(path) and (Git(path).has("modules") or submodules.listed(Git(path)))
+    removed = git.attempt("worktree", "remove", *(("--force",) if modules else ()), path)
     return removed.error_text if os.path.exists(path) else None
 
 

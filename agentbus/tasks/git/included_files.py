@@ -9,14 +9,13 @@ import os
 import re
 import shutil
 import stat
-import subprocess
 import tempfile
 from pathlib import Path, PurePosixPath
 
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, some_of
 from agentbus.system.files import decode_text, read_input
-from agentbus.system.git import Git, Result, environment
+from agentbus.system.git import Git
 from agentbus.workspace import checkout_of, is_checkout
 
 FILE_NAME = ".worktreeinclude"
@@ -121,12 +120,10 @@ def _places(patterns: str) -> list[str]:
 
 def _names(folder: str, *args: str, stdin: bytes = b"") -> list[str]:
     """Run git, and return the entries that it lists. Names that are not UTF-8 stay usable."""
-    env = {name: value for name, value in environment().items() if not name.endswith("_PATHSPECS")}
-    done = subprocess.run(["git", *args], cwd=folder, env=env, input=stdin, capture_output=True)
-    if done.returncode not in (0, 1):  # With 1, check-ignore says that nothing is ignored.
-        error = done.stderr.decode(errors="replace")
-        raise Git(folder).failure(args[0], Result(ok=False, out="", err=error))
-    return [os.fsdecode(name) for name in done.stdout.split(b"\0") if name]
+    result = Git(folder).attempt(*args, stdin=stdin)
+    if result.status not in (0, 1):  # With 1, check-ignore says that nothing is ignored.
+        raise Git(folder).failure(args[0], result)
+    return result.entries
 
 
 def _ignored(folder: str, names: list[str]) -> list[str]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import shutil
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 from agentbus.bus import leases
 from agentbus.bus.session import Session
@@ -17,11 +18,26 @@ from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
-from agentbus.tasks.git import client_files, hook_files, included_files, locations, remote
+from agentbus.tasks.git import (
+    carrying,
+    changes,
+    client_files,
+    commits,
+    conflicts,
+    hook_files,
+    included_files,
+    locations,
+    lock_files,
+    remote,
+    submodules,
+)
+from agentbus.tasks.git.commits import Committer
+from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask, Task
-from agentbus.workspace import current_folder, main_checkout_of
+from agentbus.workspace import current_folder, is_checkout, main_checkout_of
 
 _LOCK_SECONDS = 600
+_HOOK_FAILED = "agentbus-post-checkout-failed"
 
 
 def find_repository(session: Session, worktree: str | None = None) -> Git | None:
@@ -104,11 +120,24 @@ def check_out(git: Git, path: str, branch: str) -> bool:
             "Move it away, then run the same command again.",
             code="path_in_use",
         )
-    added = git.attempt("worktree", "add", "--quiet", path, branch)
-    if not added.ok:
-        discard(git, path)  # A failing post-checkout hook leaves the worktree behind.
-        raise git.failure("worktree add", added)
+    add(git, path, branch)
     return True
+
+
+def add(git: Git, path: str, commit: str, *, whole: bool = False) -> None:
+    """Add a worktree. With `whole`, it has every file even if the main checkout is sparse.
+
+    If only the post-checkout hook fails, it may lack its tools. `set_up` then runs it again.
+    """
+    options = ("-c", "core.sparseCheckout=false") if whole else ()
+    added = git.attempt(*options, "worktree", "add", "--quiet", path, commit)
+    if added.ok:
+        return
+    made = (each.path for each in git.checkouts() if not each.half_made)
+    if added.status < 0 or os.path.realpath(path) not in made or not is_checkout(path):
+        discard(git, path)
+        raise git.failure("worktree add", added)
+    Path(Git(path).own_folder, _HOOK_FAILED).touch()
 
 
 def discard(git: Git, path: str) -> None:
@@ -117,7 +146,9 @@ def discard(git: Git, path: str) -> None:
     git.attempt("worktree", "remove", "--force", "--force", path)
 
 
-def run_in(session: Session, task: Task, path: str, command: str, timeout: float) -> shell.Outcome:
+def run_in(
+    session: Session, task: Task, path: str, command: str, timeout: float, *, is_setup: bool = False
+) -> shell.Outcome:
     """Run `spawn.setup` or the merge check in a checkout of the task, with ports of its own.
 
     Raise CheckFailedError, and run nothing, if the check would import another checkout's code.
@@ -129,31 +160,49 @@ def run_in(session: Session, task: Task, path: str, command: str, timeout: float
     else:
         env = command_environment.for_merge(session, task, path)
     env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
-    is_setup = path == task.worktree or command == session.settings.get(SPAWN_SETUP)
     if not is_setup:
         editable_installs.require_redirected(session, task, path, command, env)
     with ports.held(session, path, reserve=is_setup) as slot:
         return shell.run(command, cwd=path, env=env | slot, timeout=timeout)
 
 
-def set_up(session: Session, task: Task, path: str) -> None:
+def prepare(session: Session, task: BranchTask, path: str) -> None:
+    """Make a task's new worktree ready for work."""
+    committer = committer_of(session, task, git := Git(path))
+    changes.settle(git)
+    for name, error in submodules.update(git, committer.others).items():
+        session.warn(submodules.not_updated(git, name, error))
+    set_up(session, task, path, committer.settings)
+    carrying.unpack(committer)
+
+
+def committer_of(session: Session, task: BranchTask, git: Git) -> Committer:
+    """Return the committer for the task's worktree, in which no stale lock is left."""
+    lock_files.remove_stale(git, task.branch)
+    return Committer(session, repository(session, task), git, task, target_tip(session, git, task))
+
+
+def set_up(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
     """Run `spawn.setup` in a new checkout, and give it the hooks of the clients and of git."""
     git = repository(session, task)
     included_files.copy(session, git.path, path)
     client_files.mirror(git.path, path)
-    _run_setup(session, task, path)
+    _run_setup(session, task, path, settings)
     hook_files.provide(git, path, session.warn)
+    if (new := Git(path)).has(_HOOK_FAILED):
+        new.run("checkout", "--quiet")  # This changes nothing, and runs the hook.
+        os.unlink(os.path.join(new.own_folder, _HOOK_FAILED))
 
 
-def _run_setup(session: Session, task: Task, path: str) -> None:
-    command = session.settings.get(SPAWN_SETUP)
+def _run_setup(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
+    command = settings.get(SPAWN_SETUP)
     if not command:
         return
-    outcome = run_in(session, task, path, command, session.settings.get(SPAWN_TIMEOUT))
+    outcome = run_in(session, task, path, command, settings.get(SPAWN_TIMEOUT), is_setup=True)
     if outcome.failure:
         raise CheckFailedError(
             f"spawn.setup (`{command}`) {outcome.failure}",
-            f"Fix {session.settings.source(SPAWN_SETUP)}, then run the same command again.",
+            f"Fix {settings.source(SPAWN_SETUP)}, then run the same command again.",
             code="setup_failed",
             output=outcome.output,
         )
@@ -233,7 +282,7 @@ def ensure_worktree(session: Session, task: Task) -> None:
             _prepare_branch(session, git, task, had_branch=bool(had_branch))
             with locations.making(session, path):
                 check_out(git, path, branch)
-        set_up(session, task, path)
+        prepare(session, task, path)
         _mark(session, name, "ready", 1)
 
 
@@ -255,7 +304,7 @@ def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch:
     for name, carried in earlier:
         path = workspace.worktree(name)
         if carried is None and (os.path.exists(path) or not session.store.shared):
-            carried = _save_old_worktree(git, path, branch)
+            carried = _save_old_worktree(session, git, task, path)
             _mark(session, name, "carried_commit", "" if ours_is_older else carried)
     tip = git.tip(branch)
     if tip and earlier:
@@ -280,8 +329,9 @@ def share_work_so_far(session: Session, task: Task) -> None:
     if not os.path.exists(os.path.join(git.path, ".git")):
         return
     if (origin := remote.of(session, git)) and (tip := git.tip(task.branch)):
-        whole = git.current_branch() == task.branch and not git.conflicted()
-        origin.publish(task.branch, _commit_edits(git, tip) if whole else tip)
+        if git.current_branch() == task.branch:
+            tip = _packed(session, git, task, with_junk=False)
+        origin.publish(task.branch, tip)
 
 
 def _mark(session: Session, name: str, column: str, value: object) -> None:
@@ -291,26 +341,27 @@ def _mark(session: Session, name: str, column: str, value: object) -> None:
         )
 
 
-def _save_old_worktree(git: Git, path: str, branch: str) -> str:
+def _save_old_worktree(session: Session, git: Git, task: BranchTask, path: str) -> str:
     """Commit an old worktree's edits to the branch, and return the branch's commit.
 
     The worktree's HEAD is detached, so that its worker can no longer move the branch. Its files
     stay.
     """
+    branch = task.branch
     if any(each.half_made and each.path == os.path.realpath(path) for each in git.checkouts()):
         discard(git, path)  # Its missing files must not be committed as deletions.
     if not os.path.exists(os.path.join(path, ".git")):
         git.attempt("worktree", "remove", "--force", path)
         return git.tip(branch) or ""
-    old = Git(path)
+    lock_files.remove_stale(old := Git(path), branch)
     if old.rebasing() == branch:
         old.run("rebase", "--quit")  # If it were finished later, it would move the branch.
     elif old.current_branch() == branch and (tip := git.tip(branch)):
-        commit = tip if old.conflicted() else _commit_edits(old, tip)
+        commit = _packed(session, old, task, with_junk=True)
         old.run("update-ref", f"refs/heads/{branch}", commit, tip)
         old.run("update-ref", "--no-deref", "HEAD", commit)
         if commit != tip:
-            old.attempt("reset", "--quiet")
+            carrying.reset(old)
     return git.tip(branch) or ""
 
 
@@ -325,10 +376,12 @@ def _detach_old_worktrees(git: Git, old_paths: set[str], branch: str, tip: str) 
             Git(each.path).run("update-ref", "--no-deref", "HEAD", tip)
 
 
-def _commit_edits(git: Git, parent: str) -> str:
-    """Return a commit on top of `parent` with the worktree's edits. No branch moves."""
-    tree = git.tree_with_edits(parent)
-    if tree == git.run("rev-parse", f"{parent}^{{tree}}"):
-        return parent
-    subject = "Keep the uncommitted work of the previous worker"
-    return git.run("commit-tree", tree, "-p", parent, "-m", subject, env=git.identity)
+def _packed(session: Session, git: Git, task: BranchTask, *, with_junk: bool) -> str:
+    """Return a commit with the worktree's edits, or its HEAD if they cannot be carried."""
+    if conflicts.unresolved(git, changes.find(git)):
+        session.warn(f"the uncommitted work in {git.path} stays there, since it has conflicts.")
+        return git.run("rev-parse", "HEAD")
+    commit, suspects = carrying.pack(git, with_junk=with_junk)
+    if suspects.reasons:
+        commits.require_review(session, task, suspects.reasons)
+    return commit

@@ -21,24 +21,25 @@ from agentbus.errors import (
 )
 from agentbus.history import segments
 from agentbus.record import replace
-from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK, MERGE_TIMEOUT
-from agentbus.system import shell
+from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK
 from agentbus.system.git import Git
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
-from agentbus.tasks.git import cleanup, remote, worktrees
+from agentbus.tasks.git import cleanup, remote, scratch, worktrees
+from agentbus.tasks.git.advancing import advance
+from agentbus.tasks.git.building import Builder
+from agentbus.tasks.git.target_settings import refuse_mistyped_check
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import checkout_of
 
-SUBJECT = "Merge task "
 _BUILDS = 5  # If the target moves during the check, the merge is built and checked again.
 _QUEUE_SECONDS = 6 * 3600
 
 
 def merge(session: Session, name: str | None, check: str | None) -> Task:
     """Merge an approved task, and clean up. For a task that is merged, only finish the clean-up."""
-    check = _check_command(session, check)
+    _require_valid_settings(session, check)
     task = task_rows.load(session, name)
     fencing.require_current_worktree(session, task)
     with _one_at_a_time(session):
@@ -48,7 +49,8 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
             task = _merge_branch(session, task, check)
         elif task.state == TaskState.APPROVED:
             with _still_approved(session, task):
-                task = _complete(session, task, None, check and "no branch, so no check ran")
+                wanted = check or session.settings.get(MERGE_CHECK)
+                task = _complete(session, task, None, wanted and "no branch, so no check ran")
         with warning_on_failure(session, task):
             task = _clean_up(session, task)
             if session.settings.get(HISTORY_ON_MERGE):
@@ -70,36 +72,26 @@ def _clean_up(session: Session, task: Task) -> Task:
         git = worktrees.repository(session, task)
         git.require_writable("removing its worktree")
         with worktrees.registry_lock(session):
-            cleanup.sweep_scratch(session, git)
+            scratch.sweep(session, git)
     # Its command may still be running in the worktree, so its supervisor removes that later.
     return task if supervisor_rows.running(session, task.name) else cleanup.clean_up(session, task)
 
 
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Merge each approved task, oldest first, and yield it with its error if it has one."""
-    _check_command(session, check)
+    _require_valid_settings(session, check)
     yield from transitions.for_each(
         session, TaskState.APPROVED, lambda name: merge(session, name, check)
     )
 
 
-def _check_command(session: Session, given: str | None) -> str:
-    """Return the check to run, which is empty if there is none.
-
-    An empty --check or a mistyped setting is refused, so that a slip never merges unchecked work.
-    """
+def _require_valid_settings(session: Session, check: str | None) -> None:
+    """Refuse an empty --check or a mistyped setting, so that a slip never merges unchecked work."""
     session.settings.check()  # A bad setting must fail now, not after the target has moved.
-    if given is not None and not given.strip():
+    if check is not None and not check.strip():
         raise InputError("the check is empty", "Give a command; `true` merges without a check.")
-    check = given or session.settings.get(MERGE_CHECK)
-    for key in session.settings.unknown_keys():
-        if not check and (key.startswith("merge.") or key.endswith("check")):
-            raise InputError(
-                f"{key} in {session.workspace.config} is not a setting, so no check would run",
-                f"Call it {MERGE_CHECK.key}, or remove it.",
-                code="bad_setting",
-            )
-    return check
+    if not (check or session.settings.get(MERGE_CHECK)):
+        refuse_mistyped_check(session.settings.values(), session.workspace.config)
 
 
 @contextmanager
@@ -131,8 +123,8 @@ def _still_approved(session: Session, approved: Task) -> Iterator[None]:
         yield
 
 
-def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
-    """Merge the task's branch into its target, and complete the task."""
+def _merge_branch(session: Session, task: BranchTask, given: str | None) -> Task:
+    """Merge the task's branch into its target, with the `given` check or else the target's."""
     git = worktrees.repository(session, task)
     git.require_writable(f"merging {task.name}")
     for _ in range(_BUILDS):
@@ -144,14 +136,22 @@ def _merge_branch(session: Session, task: BranchTask, check: str) -> Task:
                     continue
                 how = f"{task.target} had its work already, so no check ran"
                 return _complete(session, task, _merge_of(git, commit, base), how)
-        merged = _build(session, git, task, base, commit, check)
+        builder = Builder(session, git, task, base)
+        check = given or builder.settings.check()
+        build = builder.build(commit, check)
+        if failed := build.failed_check:
+            raise _sent_back(
+                session, task, f"the check (`{check}`) {failed.failure}", failed.output
+            )
+        if not (merged := build.commit):
+            raise _conflicted(session, task, list(build.conflicts))
         with _still_approved(session, task):
             _approved_commit(session, git, task)
             shared = remote.of(session, git)
             if (
                 _publish(session, git, task, merged)
                 if shared
-                else _advance(session, git, task, base, merged)
+                else advance(session, git, task, base, merged)
             ):
                 checked = f"the check (`{check}`) passed" if check else "merged without a check"
                 return _complete(session, task, merged, checked)
@@ -185,7 +185,7 @@ def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
     try:
         ours = git.tip(target)
         if ours and ours != merged and git.contains(merged, ours):
-            _advance(session, git, task, ours, merged)
+            advance(session, git, task, ours, merged)
     except AgentBusError as error:
         session.warn(f"{task.name} is pushed, but this clone needs a `git pull`: {error.message}.")
     return True
@@ -225,37 +225,6 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
         if commit in merged:
             return made
     return None
-
-
-def _build(session: Session, git: Git, task: BranchTask, base: str, commit: str, check: str) -> str:
-    """Make the merge commit in a scratch checkout, run the check on it, and return the commit."""
-    with cleanup.scratch(session, git, base) as scratch:
-        text = f"{SUBJECT}{task.name}\n\n{task.description[:2000]}".strip()
-        result = scratch.attempt(
-            "merge", "--no-ff", "--no-edit", "-m", text, commit, env=git.identity
-        )
-        if not result.ok:
-            files = scratch.conflicted()
-            raise _conflicted(session, task, files) if files else git.failure("merge", result)
-        merged = scratch.run("rev-parse", "HEAD")  # Read it now, since the check could commit.
-        if check:
-            worktrees.set_up(session, task, scratch.path)
-            timeout = session.settings.get(MERGE_TIMEOUT)
-            outcome = worktrees.run_in(session, task, scratch.path, check, timeout)
-            if outcome.failure and (program := shell.missing_from_path(check, outcome)):
-                raise CheckFailedError(  # The worker cannot fix this, so the task is not sent back.
-                    f"{task.name} was not merged: the check needs {program}, which is not on PATH",
-                    "Correct the check, then merge again. The task is still APPROVED.",
-                )
-            if outcome.failure:
-                reason = f"the check (`{check}`) {outcome.failure}"
-                raise _sent_back(session, task, reason, outcome.output)
-            if edited := scratch.paths("diff", "--name-only", "-z", merged, "--"):
-                session.warn(
-                    f"the check or spawn.setup edited {some_of(edited)}, and passed with those "
-                    "edits. They are not merged."
-                )
-    return merged
 
 
 def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError:
@@ -302,49 +271,6 @@ def _sent_back(session: Session, task: Task, reason: str, output: str) -> CheckF
 def _remedy(task: Task, what_its_worker_does: str) -> str:
     rest = f"{task.worker} {what_its_worker_does}" if task.worker else "The task is queued again"
     return f"{task.target} is unchanged. {rest}."
-
-
-def _advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
-    """Move the target from `base` to `merged`. Return False if it is no longer at `base`."""
-    target = task.target
-    if git.tip(target) != base:
-        return False
-    checkout = _checkout_on(session, git, target)
-    if checkout:
-        checkout.require_writable(f"merging {task.name}", files=True)
-        # Moving only the ref would leave the merged files staged as deletions in that checkout.
-        safely = ("--ff-only", "--no-squash", "--no-autostash", "--no-overwrite-ignore")
-        result = checkout.attempt("merge", "--quiet", *safely, merged, env=git.identity)
-    else:
-        note = f"agentbus: merge {task.name}"
-        result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
-    if result.ok or git.tip(target) != base:
-        return result.ok
-    files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
-    if checkout and files:
-        raise RefusedError(
-            f"merging {task.name} would overwrite edits in {checkout.path}: {some_of(files)}",
-            "Commit, stash or move them, then merge again. The task is still APPROVED.",
-            code="would_overwrite",
-            files=files,
-        )
-    raise (checkout or git).failure("merge", result)
-
-
-def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
-    """Return the checkout that has the branch checked out, if there is one."""
-    with worktrees.registry_lock(session):
-        checkouts = [each for each in git.checkouts() if checkout_of(each.path) == each.path]
-    for checkout in checkouts:
-        if checkout.branch == branch:
-            return Git(checkout.path)
-        if checkout.branch is None and Git(checkout.path).rebasing() == branch:
-            raise RefusedError(
-                f"{branch} is being rebased in {checkout.path}",
-                "Finish or abort that rebase, then merge again. The task is still APPROVED.",
-                code="target_busy",
-            )
-    return None
 
 
 def _complete(session: Session, task: Task, merge_commit: str | None, how: str) -> Task:

@@ -157,7 +157,7 @@ def _new_worktree(
                 _adopt_empty_branch(git, branch, tip, start)
             with locations.making(session, path):
                 made_worktree = worktrees.check_out(git, path, branch)
-        worktrees.set_up(session, task, path)
+        worktrees.prepare(session, task, path)
         if origin := remote.of(session, git):  # The worker may be on another host.
             origin.publish(branch, git.tip(branch) or start)
         yield

@@ -8,10 +8,10 @@ from functools import partial
 
 from agentbus.bus import leases
 from agentbus.bus.session import Session
-from agentbus.errors import BusyError
+from agentbus.errors import BusyError, GitError
 from agentbus.system.git import Git
 from agentbus.tasks import states, supervisor_rows, task_rows
-from agentbus.tasks.git import branch_names, cleanup, worktrees
+from agentbus.tasks.git import branch_names, cleanup, scratch, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
@@ -24,10 +24,15 @@ def find(session: Session) -> Iterator[Finding]:
     if _is_free(session, "merge"):
         for task in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
             yield from _unfinished_merge(session, git, task)
+        for path in scratch.left_over(session, git) if git else ():
+            name, problem = os.path.basename(path), f"a merge left {path}"
+            yield repairable(
+                "unfinished_merge", name, problem, "Remove it.", partial(_sweep, session)
+            )
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
     present = session.workspace.worktree_names()
     for name in present:
-        if git and name[0] != ".":
+        if git and not name.startswith((".", scratch.OLD_PREFIX)):
             yield from _worktree(session, git, name, known.get(name))
     for name, task_name, branch in session.store.query(
         "SELECT name, task_id, branch FROM bus_worktrees JOIN bus_tasks USING (task_id) "
@@ -78,11 +83,7 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
     """Yield a finding if a folder under worktrees/ is a leftover that no task is using."""
     path = session.workspace.worktree(name)
     task = task_rows.find(session, task_name) if task_name else None
-    if name.startswith(cleanup.SCRATCH_PREFIX):
-        if _is_free(session, "merge"):
-            sweep = partial(_sweep, session, git)
-            yield repairable("unfinished_merge", name, f"a merge left {path}", "Remove it.", sweep)
-    elif task is None and _is_free(session, f"task {name}") and not task_rows.find(session, name):
+    if task is None and _is_free(session, f"task {name}") and not task_rows.find(session, name):
         if any(
             each.path == os.path.realpath(path) and branch_names.could_be_default(each.branch, name)
             for each in git.checkouts()
@@ -116,18 +117,26 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
             )
         else:
             yield repairable(
-                kind, name, problem, "Remove it.", partial(merge.merge, session, task.name, None)
+                kind, name, problem, "Remove it.", partial(_remove, session, task, path)
             )
+
+
+def _remove(session: Session, task: Task, path: str) -> None:
+    """Finish the clean-up after a merge, and raise an error if that leaves the worktree."""
+    merge.merge(session, task.name, None)
+    if os.path.exists(path):
+        raise GitError(f"{path} is still there", "See why with `git worktree remove`.")
 
 
 def _is_registered(git: Git, path: str) -> bool:
     return any(each.path == os.path.realpath(path) for each in git.checkouts())
 
 
-def _sweep(session: Session, git: Git) -> None:
-    """Remove the temporary worktrees that interrupted merges have left."""
+def _sweep(session: Session) -> None:
+    """Remove the temporary checkouts that interrupted merges have left."""
     with session.store.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
-        cleanup.sweep_scratch(session, git)
+        if git := worktrees.find_repository(session):
+            scratch.sweep(session, git)
 
 
 def _is_free(session: Session, lock: str) -> bool:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from agentbus.bus import sending
 from agentbus.tasks import controls, fencing, task_rows
+from agentbus.tasks.git.commits import Suspects
 from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
 from agentbus.workers.client_run import ClientRun
-from agentbus.workers.leftovers import StartingPoint
 from agentbus.workers.outcomes import Ended, Outcome, stopped
+from agentbus.workers.starting_point import StartingPoint
 from agentbus.workers.supervisor import Supervisor
 
 TICK_SECONDS = 0.25
@@ -34,6 +35,8 @@ class Attempt:
         self.command_passed = False
         self.judged: Task | None = None
         """This is the task as it was when its work was found fit to hand in."""
+        self.suspects = Suspects()
+        """These are among what the command has left uncommitted."""
         self.remark = ""
         """The task shows this as its reason, if its work is handed in."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agentbus.tasks import fencing, task_rows
-from agentbus.tasks.lifecycle import done, progress
+from agentbus.tasks.lifecycle import done, merge, progress
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.workers.outcomes import Ended, Outcome
 from agentbus.workers.stages.context import Attempt
@@ -17,12 +17,16 @@ def hand_in(attempt: Attempt) -> Outcome:
     session = attempt.session
     task = task_rows.reload(session, attempt.task)
     fencing.require_worker(session, task, attempt.task.token)
+    to_review = None
     # New feedback means that a reviewer has sent the task back since its work was judged.
     if task.state in WITH_WORKER and attempt.judged and task.feedback == attempt.judged.feedback:
         if task.just_blocked:  # The work of an agent that is stuck is never merged unseen.
             progress.require_review(session, task.name)
-        done.hand_in(session, task.name, token=task.token, rebase=True)
+        now = done.hand_in(
+            session, task.name, token=task.token, rebase=True, suspects=attempt.suspects
+        )
+        to_review = now.reason if now.state == TaskState.IN_REVIEW else None
     elif task.state == TaskState.APPROVED and not task.needs_review:
-        done.merge_unreviewed(session, task)
+        merge.merge(session, task.name, None)
     reason = task.note if task.just_blocked and task.note else attempt.remark
-    return Outcome(ended=Ended.HANDED_IN, reason=reason)
+    return Outcome(ended=Ended.HANDED_IN, reason="; ".join(filter(None, [reason, to_review])))

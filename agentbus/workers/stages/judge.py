@@ -11,7 +11,6 @@ from agentbus.tasks.lifecycle import progress, review
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.states import WITH_WORKER
 from agentbus.tasks.task import BranchTask
-from agentbus.workers import leftovers
 from agentbus.workers.outcomes import AttemptEnded, Ended, Outcome, failed, stopped
 from agentbus.workers.stages.context import Attempt
 from agentbus.workers.stages.run import Result
@@ -34,8 +33,10 @@ def commit_and_judge_work(attempt: Attempt) -> None:
     if task.state not in WITH_WORKER:  # The command has handed its work in itself.
         return
     if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
-        leftovers.commit(git, task, attempt.start)
-        target = worktrees.target_tip(session, git, task)
+        committer = worktrees.committer_of(session, task, git)
+        if task.branch in (git.rebasing(), git.current_branch()):
+            committer.commit_leftovers(attempt.start.conflicts)
+        attempt.suspects, target = committer.suspects, committer.target
         if client is None:
             _judge_command(attempt, git, task, target)
         elif git.current_branch() == task.branch:
@@ -77,7 +78,7 @@ def _judge_client(
     with the agent's last words, so that a person reviews it.
     """
     tree = git.run("rev-parse", "HEAD^{tree}")
-    unchanged = tree == attempt.start.untouched_tree or _has_nothing_new(git, task, target)
+    unchanged = tree == attempt.start.untouched_tree or _has_nothing_new(attempt, git, task, target)
     if reader.denied:
         denied = excerpt(some_of(reader.denied))
         # What an earlier attempt has left half done must not pass for the work of this one.
@@ -90,12 +91,14 @@ def _judge_client(
         progress.blocked(attempt.session, task.name, f"the agent changed nothing, and said: {said}")
 
 
-def _has_nothing_new(git: Git, task: BranchTask, target: str) -> bool:
+def _has_nothing_new(attempt: Attempt, git: Git, task: BranchTask, target: str) -> bool:
     """Return whether the branch changes no file, or has only what its reviewer has sent back."""
     if git.attempt("diff", "--quiet", f"{target}...HEAD").ok:
         return True
     if not (review.owes_changes(task) and task.commit):
         return False
     since = (f"{task.commit}...HEAD", f"^{target}")
-    new = git.attempt("rev-list", "--right-only", "--cherry-pick", *since)
+    # A merge commit is new work only if this attempt has changed a file.
+    same = git.run("rev-parse", "HEAD^{tree}") == attempt.start.tree
+    new = git.attempt("rev-list", "--right-only", "--cherry-pick", *["--no-merges"] * same, *since)
     return new.ok and not new.out

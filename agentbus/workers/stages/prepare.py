@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from agentbus.journal import recording
 from agentbus.journal.turns import Submission, TurnOrigin, TurnState
+from agentbus.system.git import readable
 from agentbus.tasks import controls
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.lifecycle import done
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.task import BranchTask
-from agentbus.workers import leftovers, prompts
+from agentbus.workers import prompts
 from agentbus.workers.launch import Instructions
 from agentbus.workers.outcomes import AttemptEnded, stopped
 from agentbus.workers.stages.context import TICK_SECONDS, Attempt
+from agentbus.workers.starting_point import starting_point
 
 
 def wait_for_client(attempt: Attempt) -> None:
@@ -42,11 +44,10 @@ def worktree_and_prompt(attempt: Attempt) -> Instructions:
     worktrees.ensure_worktree(session, task)
     conflicts: list[str] = []
     if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
-        if task.attempts > 1 or task.commit:
-            conflicts = done.reopen_conflicts(session, git, task)
-        attempt.start = leftovers.starting_point(
-            session, git, task, conflicts, for_client=client is not None
-        )
+        committer = worktrees.committer_of(session, task, git)
+        files = done.reopen_conflicts(committer) if task.attempts > 1 or task.commit else []
+        attempt.start = starting_point(committer, files, for_client=client is not None)
+        conflicts = [readable(each) for each in files]
     description = prompts.description(task, conflicts)
     prompt = prompts.framed(task, conflicts) if client and client.from_table else description
     submission = Submission(

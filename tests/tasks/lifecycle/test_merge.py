@@ -48,7 +48,7 @@ def test_the_target_moves_while_another_branch_is_checked_out(repo):
     repo.approved("job")
     repo.git("switch", "-q", "-c", "elsewhere")
     repo.open().merge("job")
-    assert (merges(repo), merges(repo, "elsewhere")) == (["Merge task job"], [])
+    assert (merges(repo), merges(repo, "elsewhere")) == (["chore: merge task job"], [])
     assert repo.git("status", "--porcelain") == ""
 
 
@@ -103,7 +103,7 @@ def test_a_commit_to_the_target_during_the_check_is_checked_too(repo):
     check = f"test -f late || (cd {root} && touch late && git add late && git commit -qm Late)"
     repo.open().merge("job", check=f"echo >> {root}/../checks; {check}")
     assert (repo.root.parent / "checks").read_text() == "\n\n"
-    assert repo.git("log", "--first-parent", "-2", "--format=%s") == "Merge task job\nLate"
+    assert repo.git("log", "--first-parent", "-2", "--format=%s") == "chore: merge task job\nLate"
 
 
 def test_a_cancel_during_the_check_stops_the_merge(repo):
@@ -118,7 +118,7 @@ def test_merges_at_once_take_turns_and_each_lands_once(repo):
         repo.approved(name)
     results = repo.together(["merge", name] for name in "abcabc")
     assert {result.code for result in results} == {0}
-    assert sorted(merges(repo)) == [f"Merge task {name}" for name in "abc"]
+    assert sorted(merges(repo)) == [f"chore: merge task {name}" for name in "abc"]
 
 
 KILLED_MERGE = """
@@ -133,13 +133,13 @@ Bus.open().merge("job", check="true")
 """
 
 
-@pytest.mark.parametrize("before", ["run_in", "_advance", "_complete", "clean_up"])
+@pytest.mark.parametrize("before", ["run_in", "advance", "_complete", "clean_up"])
 def test_a_killed_merge_is_finished_by_a_second_one(repo, before):
     repo.approved("job")
     assert finish(repo.fork("-c", KILLED_MERGE, before)).code == -9
     task = repo.open().merge("job")
     assert (task.state, task.merge_commit) == ("COMPLETED", repo.git("rev-parse", "main"))
-    assert merges(repo) == ["Merge task job"]
+    assert merges(repo) == ["chore: merge task job"]
     assert (os.listdir(repo.folder / "worktrees"), repo.git("branch")) == ([], "* main")
     assert (
         sum(each.payload["to"] == "COMPLETED" for each in repo.open().log(type="state_change")) == 1

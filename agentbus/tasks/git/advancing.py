@@ -1,0 +1,87 @@
+"""Move a target to its new commit, together with the checkout that has it checked out."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from agentbus.bus.session import Session
+from agentbus.errors import RefusedError, some_of
+from agentbus.system.git import Git, Result, readable
+from agentbus.tasks.git import changes, lock_files, submodules, worktrees
+from agentbus.tasks.task import BranchTask
+from agentbus.workspace import is_checkout
+
+
+def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
+    """Move the target from `base` to `merged`. Return False if it is no longer at `base`."""
+    target = task.target
+    if git.tip(target) != base:
+        return False
+    checkout = _checkout_on(session, git, target)
+    if checkout:
+        checkout.require_writable(f"merging {task.name}", files=True)
+    # This file stays only if our git is killed, and then shows that the locks are ours to remove.
+    mark = Path(session.workspace.run, "advancing")
+    if mark.exists() and mark.read_bytes() == target.encode():
+        lock_files.remove_stale(checkout or git, target, only_branch=not checkout)
+    mark.write_bytes(target.encode())
+    if checkout:
+        result = _fast_forward(checkout, merged)
+    else:
+        note = f"agentbus: merge {task.name}"
+        result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
+    if result.status >= 0:
+        mark.unlink()
+    if checkout and result.ok:
+        _move_submodules(session, git, checkout, task, (base, merged))
+    if result.ok or git.tip(target) != base:
+        return result.ok
+    files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
+    if checkout and files:
+        raise RefusedError(
+            f"merging {task.name} would overwrite edits in {checkout.path}: {some_of(files)}",
+            "Commit, stash or move them, then merge again. The task is still APPROVED.",
+            code="would_overwrite",
+            files=files,
+        )
+    raise (checkout or git).failure("merge", result)
+
+
+def _fast_forward(checkout: Git, merged: str) -> Result:
+    """Move a checkout's branch and files. Moving only the ref would leave the files behind."""
+    safely = ("--ff-only", "--no-squash", "--no-autostash", "--no-overwrite-ignore")
+    command = ("merge", "--quiet", *safely, merged)
+    result = checkout.attempt(*command, env=checkout.identity)
+    if result.status > 0 and changes.settle(checkout):
+        return checkout.attempt(*command, env=checkout.identity)
+    return result
+
+
+def _move_submodules(
+    session: Session, git: Git, checkout: Git, task: BranchTask, move: tuple[str, str]
+) -> None:
+    """Let a checkout's submodules follow the merge, which its next `commit -a` would else undo."""
+    if submodules.declared(checkout):
+        sources = submodules.sources(session, git, task)
+        for path in submodules.follow(checkout, checkout.differences(*move), sources):
+            session.warn(f"{readable(path)} in {checkout.path} needs a `git submodule update`.")
+
+
+def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
+    """Return the checkout that has the branch checked out, if there is one."""
+    with worktrees.registry_lock(session):
+        listed = git.checkouts()
+    # git lists the main checkout of a submodule or of a separate git folder by that folder.
+    hidden = listed[0].branch == branch and not is_checkout(listed[0].path)
+    if hidden and is_checkout(git.path):
+        return git
+    for checkout in (each for each in listed if is_checkout(each.path)):
+        if checkout.branch == branch:
+            return Git(checkout.path)
+        if checkout.branch is None and Git(checkout.path).rebasing() == branch:
+            raise RefusedError(
+                f"{branch} is being rebased in {checkout.path}",
+                "Finish or abort that rebase, then merge again. The task is still APPROVED.",
+                code="target_busy",
+            )
+    return None
