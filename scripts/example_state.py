@@ -17,7 +17,7 @@ def write(destination: Path) -> None:
         root = Path(scratch).resolve()
         _run(root)
         shutil.rmtree(destination, ignore_errors=True)
-        left_out = shutil.ignore_patterns("bus.db*", "run", "worktrees")
+        left_out = shutil.ignore_patterns("bus.db*", "run", "worktrees", "keep-*")
         shutil.copytree(root / ".worker-state", destination, ignore=left_out)
     for path in (destination / "workers").iterdir():
         path.write_text(path.read_text().replace(str(root), "/path/to/project"))

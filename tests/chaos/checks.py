@@ -42,7 +42,7 @@ def no_stale_token_was_accepted(site, bus, told, hub):
 
 def no_task_merged_twice(site, bus, told, hub):
     subjects = site.git("log", "--merges", "--format=%s", "trunk").splitlines()
-    merges = Counter(each.removeprefix("Merge task ") for each in subjects)
+    merges = Counter(each.removeprefix("chore: merge task ") for each in subjects)
     changes = bus.log(type="state_change", limit=0)
     completed = Counter(m.correlation_id for m in changes if m.payload["to"] == "COMPLETED")
     for name in {*merges, *completed, *(name for (name,) in told["merged"])}:

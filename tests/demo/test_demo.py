@@ -10,5 +10,5 @@ def test_the_demo_lands_four_tasks_and_leaves_the_callers_bus_alone(site, tmp_pa
     assert "Hello, world!" in out
     assert "Found the first half" in out.split("attempt 2, by lucky")[1]
     assert out.split("$ agentbus status")[1].count("COMPLETED") == 4
-    assert out.split("$ git log")[1].count("Merge task") == 4
+    assert out.split("$ git log")[1].count("chore: merge task") == 4
     assert site.exported() == list((tmp_path / "scratch").iterdir()) == []

@@ -59,7 +59,7 @@ def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
     changes = list(bus.log(type="state_change", limit=0))
     assert Counter(m.correlation_id for m in changes if m.payload["to"] == "COMPLETED") == once
     merges = repo.git("log", "--merges", "--format=%s").split("\n")
-    assert Counter(line.removeprefix("Merge task ") for line in merges) == once
+    assert Counter(line.removeprefix("chore: merge task ") for line in merges) == once
     reasons = [each.payload.get("reason", "") for each in changes]
     assert any("lost its lease" in each for each in reasons)
     assert not any("the command exited" in each for each in reasons)

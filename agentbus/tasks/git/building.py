@@ -14,10 +14,10 @@ from agentbus.tasks.git import (
     changes,
     hook_files,
     inspection,
+    preparing,
     remote,
     scratch,
     submodules,
-    worktrees,
 )
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask
@@ -53,7 +53,7 @@ class Builder:
             self._check_out_submodules(git, changed, needed=bool(hooks or check))
             merged = git.run("rev-parse", "HEAD")  # Read it now, since a command could commit.
             if hooks or check:
-                worktrees.set_up(self._session, self._task, git.path, self.settings)
+                preparing.set_up(self._session, self._main, self._task, git.path, self.settings)
             if hooks:
                 merged = self._merge_with_hooks(git, commit, merged)
             return self._check(git, merged, check) if check else Build(commit=merged)
@@ -115,7 +115,7 @@ class Builder:
 
     def _check(self, git: Git, merged: str, check: str) -> Build:
         session, task = self._session, self._task
-        outcome = worktrees.run_in(session, task, git.path, check, self.settings.get(MERGE_TIMEOUT))
+        outcome = preparing.run_in(session, task, git.path, check, self.settings.get(MERGE_TIMEOUT))
         if outcome.failure and (program := shell.missing_from_path(check, outcome)):
             raise CheckFailedError(  # The worker cannot fix this, so the task is not sent back.
                 f"{task.name} was not merged: the check needs {program}, which is not on PATH",

@@ -13,31 +13,24 @@ from pathlib import Path
 
 from agentbus.bus import leases
 from agentbus.bus.session import Session
-from agentbus.errors import CheckFailedError, GitError, NotFoundError, RefusedError
+from agentbus.errors import GitError, NotFoundError, RefusedError
 from agentbus.record import replace
-from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
-from agentbus.system import shell
-from agentbus.system.git import Git, environment
+from agentbus.system.git import Git
 from agentbus.tasks.git import (
     carrying,
     changes,
-    client_files,
     commits,
     conflicts,
-    hook_files,
-    included_files,
     locations,
     lock_files,
+    preparing,
     remote,
-    submodules,
 )
 from agentbus.tasks.git.commits import Committer
-from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, is_checkout, main_checkout_of
 
 _LOCK_SECONDS = 600
-_HOOK_FAILED = "agentbus-post-checkout-failed"
 
 
 def find_repository(session: Session, worktree: str | None = None) -> Git | None:
@@ -127,7 +120,7 @@ def check_out(git: Git, path: str, branch: str) -> bool:
 def add(git: Git, path: str, commit: str, *, whole: bool = False) -> None:
     """Add a worktree. With `whole`, it has every file even if the main checkout is sparse.
 
-    If only the post-checkout hook fails, it may lack its tools. `set_up` then runs it again.
+    If only the post-checkout hook fails, it may lack its tools. `preparing.set_up` then runs it again.
     """
     options = ("-c", "core.sparseCheckout=false") if whole else ()
     added = git.attempt(*options, "worktree", "add", "--quiet", path, commit)
@@ -137,7 +130,7 @@ def add(git: Git, path: str, commit: str, *, whole: bool = False) -> None:
     if added.status < 0 or os.path.realpath(path) not in made or not is_checkout(path):
         discard(git, path)
         raise git.failure("worktree add", added)
-    Path(Git(path).own_folder, _HOOK_FAILED).touch()
+    Path(Git(path).own_folder, preparing.HOOK_FAILED).touch()
 
 
 def discard(git: Git, path: str) -> None:
@@ -146,66 +139,10 @@ def discard(git: Git, path: str) -> None:
     git.attempt("worktree", "remove", "--force", "--force", path)
 
 
-def run_in(
-    session: Session, task: Task, path: str, command: str, timeout: float, *, is_setup: bool = False
-) -> shell.Outcome:
-    """Run `spawn.setup` or the merge check in a checkout of the task, with ports of its own.
-
-    Raise CheckFailedError, and run nothing, if the check would import another checkout's code.
-    """
-    from agentbus.tasks.git import command_environment, editable_installs, ports
-
-    if path == task.worktree:
-        env = command_environment.for_worktree(environment(), path)
-    else:
-        env = command_environment.for_merge(session, task, path)
-    env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
-    if not is_setup:
-        editable_installs.require_redirected(session, task, path, command, env)
-    with ports.held(session, path, reserve=is_setup) as slot:
-        return shell.run(command, cwd=path, env=env | slot, timeout=timeout)
-
-
-def prepare(session: Session, task: BranchTask, path: str) -> None:
-    """Make a task's new worktree ready for work."""
-    committer = committer_of(session, task, git := Git(path))
-    changes.settle(git)
-    for name, error in submodules.update(git, committer.others).items():
-        session.warn(submodules.not_updated(git, name, error))
-    set_up(session, task, path, committer.settings)
-    carrying.unpack(committer)
-
-
 def committer_of(session: Session, task: BranchTask, git: Git) -> Committer:
     """Return the committer for the task's worktree, in which no stale lock is left."""
     lock_files.remove_stale(git, task.branch)
     return Committer(session, repository(session, task), git, task, target_tip(session, git, task))
-
-
-def set_up(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
-    """Run `spawn.setup` in a new checkout, and give it the hooks of the clients and of git."""
-    git = repository(session, task)
-    included_files.copy(session, git.path, path)
-    client_files.mirror(git.path, path)
-    _run_setup(session, task, path, settings)
-    hook_files.provide(git, path, session.warn)
-    if (new := Git(path)).has(_HOOK_FAILED):
-        new.run("checkout", "--quiet")  # This changes nothing, and runs the hook.
-        os.unlink(os.path.join(new.own_folder, _HOOK_FAILED))
-
-
-def _run_setup(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
-    command = settings.get(SPAWN_SETUP)
-    if not command:
-        return
-    outcome = run_in(session, task, path, command, settings.get(SPAWN_TIMEOUT), is_setup=True)
-    if outcome.failure:
-        raise CheckFailedError(
-            f"spawn.setup (`{command}`) {outcome.failure}",
-            f"Fix {settings.source(SPAWN_SETUP)}, then run the same command again.",
-            code="setup_failed",
-            output=outcome.output,
-        )
 
 
 def record(session: Session, task: Task, path: str, *, ready: bool) -> None:
@@ -282,7 +219,7 @@ def ensure_worktree(session: Session, task: Task) -> None:
             _prepare_branch(session, git, task, had_branch=bool(had_branch))
             with locations.making(session, path):
                 check_out(git, path, branch)
-        prepare(session, task, path)
+        preparing.prepare(committer_of(session, task, Git(path)))
         _mark(session, name, "ready", 1)
 
 

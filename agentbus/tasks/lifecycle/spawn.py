@@ -18,7 +18,7 @@ from agentbus.record import replace
 from agentbus.settings import BRANCH_PREFIX
 from agentbus.system.git import Git
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import branch_names, locations, remote, same_project, worktrees
+from agentbus.tasks.git import branch_names, locations, preparing, remote, same_project, worktrees
 from agentbus.tasks.git.placement import Placement, callers_checkout, checked_target
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task, with_branch
@@ -157,7 +157,7 @@ def _new_worktree(
                 _adopt_empty_branch(git, branch, tip, start)
             with locations.making(session, path):
                 made_worktree = worktrees.check_out(git, path, branch)
-        worktrees.prepare(session, task, path)
+        preparing.prepare(worktrees.committer_of(session, task, Git(path)))
         if origin := remote.of(session, git):  # The worker may be on another host.
             origin.publish(branch, git.tip(branch) or start)
         yield

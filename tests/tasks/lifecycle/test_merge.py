@@ -124,10 +124,10 @@ def test_merges_at_once_take_turns_and_each_lands_once(repo):
 KILLED_MERGE = """
 import os, sys
 from agentbus import Bus
-from agentbus.tasks.git import cleanup, worktrees
+from agentbus.tasks.git import cleanup, preparing
 from agentbus.tasks.lifecycle import merge
 
-module = next(each for each in (merge, cleanup, worktrees) if hasattr(each, sys.argv[1]))
+module = next(each for each in (merge, cleanup, preparing) if hasattr(each, sys.argv[1]))
 setattr(module, sys.argv[1], lambda *_: os.kill(os.getpid(), 9))
 Bus.open().merge("job", check="true")
 """
@@ -141,6 +141,7 @@ def test_a_killed_merge_is_finished_by_a_second_one(repo, before):
     assert (task.state, task.merge_commit) == ("COMPLETED", repo.git("rev-parse", "main"))
     assert merges(repo) == ["chore: merge task job"]
     assert (os.listdir(repo.folder / "worktrees"), repo.git("branch")) == ([], "* main")
+    assert len(repo.git("worktree", "list").splitlines()) == 1
     assert (
         sum(each.payload["to"] == "COMPLETED" for each in repo.open().log(type="state_change")) == 1
     )

@@ -1,0 +1,81 @@
+"""Make a new checkout ready for work, and run the project's commands in it."""
+
+from __future__ import annotations
+
+import os
+
+from agentbus.bus.session import Session
+from agentbus.errors import CheckFailedError
+from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
+from agentbus.system import shell
+from agentbus.system.git import Git, environment
+from agentbus.tasks.git import (
+    carrying,
+    changes,
+    client_files,
+    command_environment,
+    editable_installs,
+    hook_files,
+    included_files,
+    ports,
+    submodules,
+)
+from agentbus.tasks.git.commits import Committer
+from agentbus.tasks.git.target_settings import TargetSettings
+from agentbus.tasks.task import Task
+
+HOOK_FAILED = "agentbus-post-checkout-failed"
+"""git's folder for a checkout has this file until the post-checkout hook has passed there."""
+
+
+def run_in(
+    session: Session, task: Task, path: str, command: str, timeout: float, *, is_setup: bool = False
+) -> shell.Outcome:
+    """Run `spawn.setup` or the merge check in a checkout of the task, with ports of its own.
+
+    Raise CheckFailedError, and run nothing, if the check would import another checkout's code.
+    """
+    if path == task.worktree:
+        env = command_environment.for_worktree(environment(), path)
+    else:
+        env = command_environment.for_merge(session, task, path)
+    env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
+    if not is_setup:
+        editable_installs.require_redirected(session, task, path, command, env)
+    with ports.held(session, path, reserve=is_setup) as slot:
+        return shell.run(command, cwd=path, env=env | slot, timeout=timeout)
+
+
+def prepare(committer: Committer) -> None:
+    """Make a task's new worktree ready for work."""
+    session, git = committer.session, committer.git
+    changes.settle(git)
+    for name, error in submodules.update(git, committer.others).items():
+        session.warn(submodules.not_updated(git, name, error))
+    set_up(session, committer.main, committer.task, git.path, committer.settings)
+    carrying.unpack(committer)
+
+
+def set_up(session: Session, main: Git, task: Task, path: str, settings: TargetSettings) -> None:
+    """Run `spawn.setup` in a new checkout, and give it the main checkout's files and hooks."""
+    included_files.copy(session, main.path, path)
+    client_files.mirror(main.path, path)
+    _run_setup(session, task, path, settings)
+    hook_files.provide(main, path, session.warn)
+    if (new := Git(path)).has(HOOK_FAILED):
+        new.run("checkout", "--quiet")  # This changes nothing, and runs the hook.
+        os.unlink(os.path.join(new.own_folder, HOOK_FAILED))
+
+
+def _run_setup(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
+    command = settings.get(SPAWN_SETUP)
+    if not command:
+        return
+    outcome = run_in(session, task, path, command, settings.get(SPAWN_TIMEOUT), is_setup=True)
+    if outcome.failure:
+        raise CheckFailedError(
+            f"spawn.setup (`{command}`) {outcome.failure}",
+            f"Fix {settings.source(SPAWN_SETUP)}, then run the same command again.",
+            code="setup_failed",
+            output=outcome.output,
+        )
