@@ -9,7 +9,7 @@ from agentbus.errors import RefusedError, some_of
 from agentbus.system.git import Git, Result, readable
 from agentbus.tasks.git import changes, lock_files, submodules, worktrees
 from agentbus.tasks.task import BranchTask
-from agentbus.workspace import is_checkout
+from agentbus.workspace import checkout_of, current_folder, git_folder_of, is_checkout
 
 
 def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
@@ -71,10 +71,8 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
     """Return the checkout that has the branch checked out, if there is one."""
     with worktrees.registry_lock(session):
         listed = git.checkouts()
-    # git lists the main checkout of a submodule or of a separate git folder by that folder.
-    hidden = listed[0].branch == branch and not is_checkout(listed[0].path)
-    if hidden and is_checkout(git.path):
-        return git
+    if listed[0].branch == branch and not is_checkout(listed[0].path):
+        return _unlisted_main_checkout(git, listed[0].path)
     for checkout in (each for each in listed if is_checkout(each.path)):
         if checkout.branch == branch:
             return Git(checkout.path)
@@ -85,3 +83,16 @@ def _checkout_on(session: Session, git: Git, branch: str) -> Git | None:
                 code="target_busy",
             )
     return None
+
+
+def _unlisted_main_checkout(git: Git, folder: str) -> Git:
+    """Return the main checkout that git lists by its git folder, as it does for a submodule."""
+    recorded = git.attempt("config", worktrees.MAIN_CHECKOUT).out
+    for path in filter(None, (git.path, checkout_of(current_folder() or "/"), recorded)):
+        if git_folder_of(path) == folder:
+            return Git(path)
+    raise RefusedError(
+        f"the target is checked out in the main checkout of {folder}, which cannot be found",
+        "Run the merge in that checkout. The task is still APPROVED.",
+        code="target_busy",
+    )

@@ -22,6 +22,7 @@ _FETCH = ("fetch", "--quiet", "--no-tags", "--no-recurse-submodules")
 _REMOTE_TAGS = "refs/agentbus/remote-tags"
 PUBLISHED = ("--remotes", f"--glob={_REMOTE_TAGS}")
 """These arguments of `git rev-list` name what a submodule's remote is known to have."""
+_FIRST_COMMIT = "agentbus.firstCommit"  # The reflog may lack the first checkout of a clone.
 _INIT_TRIES = 3  # Another worker may hold the lock on git's configuration.
 
 
@@ -240,6 +241,8 @@ def _check_out(git: Git, submodule: Submodule, twins: list[Git]) -> str | None:
     url = git.attempt("config", key).out
     local = (*_FROM_THIS_HOST, "-c", f"{key}={source.path}") if source else ()
     result = git.attempt(*local, *command, "update", "--checkout", "--", submodule.path)
+    if is_populated(clone):
+        clone.run("config", _FIRST_COMMIT, submodule.commit)
     if source and is_populated(clone):
         remote = clone.run("remote").partition("\n")[0]
         clone.run("config", f"remote.{remote}.url", url)
@@ -283,7 +286,7 @@ def _is_left_behind(git: Git, change: Change) -> bool:
 def _has_been_at(clone: Git, commit: str) -> bool:
     """Return whether a commit was ever checked out. Cloning checks out nothing."""
     moves = clone.attempt("log", "--walk-reflogs", "--no-show-signature", "--format=%H %gs").out
-    return any(
+    return clone.attempt("config", _FIRST_COMMIT).out == commit or any(
         line.startswith(commit) and not line.startswith(f"{commit} clone:")
         for line in moves.splitlines()
     )

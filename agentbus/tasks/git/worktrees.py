@@ -30,6 +30,9 @@ from agentbus.tasks.git.commits import Committer
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import current_folder, is_checkout, main_checkout_of
 
+MAIN_CHECKOUT = "agentbus.mainCheckout"
+"""git does not record where the main checkout of a separate git folder is, so this key does."""
+
 _LOCK_SECONDS = 600
 
 
@@ -120,8 +123,10 @@ def check_out(git: Git, path: str, branch: str) -> bool:
 def add(git: Git, path: str, commit: str, *, whole: bool = False) -> None:
     """Add a worktree. With `whole`, it has every file even if the main checkout is sparse.
 
-    If only the post-checkout hook fails, it may lack its tools. `preparing.set_up` then runs it again.
+    A post-checkout hook that fails may only lack its tools, so `preparing.set_up` runs it again.
     """
+    if os.path.isfile(os.path.join(git.path, ".git")):
+        git.run("config", MAIN_CHECKOUT, git.path)
     options = ("-c", "core.sparseCheckout=false") if whole else ()
     added = git.attempt(*options, "worktree", "add", "--quiet", path, commit)
     if added.ok:
