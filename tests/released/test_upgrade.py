@@ -192,3 +192,26 @@ def test_the_processes_of_this_version_need_no_file_of_it_once_they_run(repo, tm
     hook.send_signal(signal.SIGCONT)
     result = finish(hook)
     assert result.code == 2 and "Hello" in result.err and states(repo)["u"] == "WORKING"
+
+
+@pytest.mark.engine("sqlite")
+def test_the_worktrees_and_branches_of_the_last_release_are_merged_and_removed(empty, installed):
+    for name in ("approved", "started"):
+        worktree = empty.json("spawn", name).one["worktree"]
+        commit(worktree, f"{name}.txt", "x")
+    empty.run("done", "approved", "--as", "worker-approved")
+    empty.run("approve", "approved")
+    empty.run("merge", "approved", "--check", "kill -9 $PPID", code=-9)
+    (empty.folder / "worktrees/started/carried.txt").touch()
+    empty.run("cancel", "started")
+    empty.run("retry", "started", "--to", "next")
+    assert len(os.listdir(empty.folder / "worktrees")) == 4
+
+    installed.upgrade()
+    empty.configure("worktrees.dir = '../elsewhere'\nbranch.prefix = 'agent/'")
+    empty.run("merge", "approved")
+    empty.run("done", cwd=empty.folder / "worktrees/started@2")
+    empty.run("approve", "started")
+    empty.run("merge", "started")
+    assert empty.git("ls-files").split() == ["approved.txt", "carried.txt", "file", "started.txt"]
+    assert (os.listdir(empty.folder / "worktrees"), empty.git("branch")) == ([], "* main")
