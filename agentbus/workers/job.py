@@ -18,7 +18,7 @@ from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
 from agentbus.record import Record
 from agentbus.system.git import environment
-from agentbus.tasks.git import worktrees
+from agentbus.tasks.git import locations, worktrees
 from agentbus.tasks.task import Task, TaskDefaults
 from agentbus.usage import Usage
 from agentbus.workers import command as commands
@@ -167,4 +167,6 @@ def _likely_folder(session: Session) -> str:
     git, folder = worktrees.find_repository(session), session.workspace.folder
     if git is None:
         return current_folder() or folder
+    if (parent := locations.folder(session, git)) != session.workspace.worktrees:
+        os.makedirs(folder := parent, exist_ok=True)
     return git.path if folder.startswith(git.path + os.sep) else folder

@@ -132,8 +132,9 @@ def done(
 ) -> None:
     """Hand in a task: rebase its commits on the target, and ask for review.
 
-    Uncommitted work exits 3. A conflict exits 6 and leaves the rebase in progress: edit the
-    files, `git add` them, and run `done` again. If a supervisor runs a client on the task, the
+    If a rebase would lose or copy something, the target is merged into the branch instead.
+    Uncommitted work exits 3. A conflict exits 6 and leaves the rebase or merge in progress: edit
+    the files, `git add` them, and run `done` again. If a supervisor runs a client on the task, the
     supervisor hands it in when the client has exited.
 
     $ git commit -am "Add login" && agentbus done
