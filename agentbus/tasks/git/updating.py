@@ -150,6 +150,8 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: _Merged 
         return True
     if expected is None:
         return not _touched(git, f"{target}..HEAD") & _touched(git, f"HEAD..{target}")
+    if expected.conflicts and len(replayed) != commits:
+        return False  # Conflicted files cannot be compared, and may lack a skipped commit's change.
     tree, conflicted = f"{target}^{{tree}}", set[str]()
     for commit in replayed:
         # With the same parent, a merge of the two applies just this commit's change.

@@ -18,8 +18,8 @@ from tests.support import git
 from tests.tasks.git import histories
 from tests.tasks.git.histories import FILE, LIBRARY, LINK, PROGRAM, History, files_of, plan_of
 
-# Together, these seeds have every kind of step.
-USUAL_SEEDS = (0, 67, 272, 757, 800, 812)
+# Together, these seeds have every kind of step. In 332, one file has a clash and a reverted pick.
+USUAL_SEEDS = (0, 67, 272, 332, 757, 800, 812)
 
 
 def seeds():
