@@ -26,7 +26,7 @@ def subject(template: str, task: str, action: str, detail: str = "") -> str:
     return filled(f"{action}: {shown}" if shown else action)
 
 
-def of_merge(template: str, task: str, description: str) -> str:
+def of_merge(first_line: str, task: str, description: str) -> str:
     """Return the whole message of the commit that merges a task."""
     # Linters count in UTF-16, where one character can take two places.
     lines = [
@@ -35,5 +35,5 @@ def of_merge(template: str, task: str, description: str) -> str:
         else line
         for line in description[:_BODY_CHARACTERS].splitlines()
     ]
-    parts = (subject(template, task, f"merge task {task}"), "\n".join(lines).strip())
+    parts = (first_line, "\n".join(lines).strip())
     return "\n\n".join([*filter(None, parts), f"{TASK_TRAILER}: {task}"])

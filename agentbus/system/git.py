@@ -7,7 +7,9 @@ import os
 import subprocess
 import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 
 from agentbus.errors import GitError
 from agentbus.record import Record
@@ -17,6 +19,7 @@ _LOCATION_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON
 GITLINK, ABSENT = "160000", "000000"
 """git lists a submodule and a missing file with these modes."""
 WITHOUT_HOOKS = ("-c", f"core.hooksPath={os.devnull}")
+_SILENT = "it printed nothing, so a hook has probably refused"
 _UNATTENDED = {
     "GIT_EDITOR": "true",
     "GIT_TERMINAL_PROMPT": "0",
@@ -137,7 +140,7 @@ class Git:
         if "not a git repository" in result.err:
             remedy = f"If the repository has moved, run `git worktree repair {self.path}` in it"
         return GitError(
-            f"git {verb} failed in {self.path}: {result.error_text}",
+            f"git {verb} failed in {self.path}: {result.error_text or _SILENT}",
             f"{remedy}, then run the same command again.",
         )
 
@@ -169,8 +172,28 @@ class Git:
     @cached_property
     def own_folder(self) -> str:
         """Return the folder in which git keeps this working tree's index and HEAD."""
+        entry = Path(self.path, ".git")
+        with suppress(OSError):  # This spares a process in the usual case.
+            named = b"" if entry.is_dir() else entry.read_bytes().removeprefix(b"gitdir:").strip()
+            folder = Path(self.path, os.fsdecode(named)) if named else entry
+            if (folder / "HEAD").exists():
+                return os.path.realpath(folder)
         found = self.checked("rev-parse", "--absolute-git-dir").data
         return os.fsdecode(found.removesuffix(b"\n"))
+
+    def run_hook(self, name: str, *args: str, env: Mapping[str, str]) -> Result:
+        """Run one of the repository's hooks as git would. A hook that does not exist passes."""
+        result = self.attempt("hook", "run", "--ignore-missing", name, "--", *args, env=env)
+        if "'hook' is not a git command" not in result.err:
+            return result
+        # git before 2.36 has no such command. An alias runs the hook in git's own environment.
+        alias = 'alias.agentbus-hook=!f() { test ! -x "$1" || "$@" >&2; }; f'
+        hook = self.internal_path(f"hooks/{name}")
+        return self.attempt("-c", alias, "agentbus-hook", hook, *args, env=env)
+
+    def signs_commits(self) -> bool:
+        """Return whether commits are to be signed, which `git commit-tree` does not look up."""
+        return self.attempt("config", "--type=bool", "commit.gpgSign").out == "true"
 
     def has(self, name: str) -> bool:
         """Return whether this working tree has one of git's state files, such as MERGE_HEAD."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError, some_of
-from agentbus.system.git import Git, Result, readable
+from agentbus.system.git import GITLINK, Difference, Git, Result, readable
 from agentbus.tasks.git import changes, lock_files, submodules, worktrees
 from agentbus.tasks.task import BranchTask
 from agentbus.workspace import checkout_of, current_folder, git_folder_of, is_checkout
@@ -25,15 +25,16 @@ def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str
     if mark.exists() and mark.read_bytes() == target.encode():
         lock_files.remove_stale(checkout or git, target, only_branch=not checkout)
     mark.write_bytes(target.encode())
+    changed = git.differences("--no-renames", base, merged) if checkout else []
     if checkout:
+        emptied = submodules.empty_dropped(checkout, changed, with_ignored=False)
         result = _fast_forward(checkout, merged)
+        _update_submodules(session, git, checkout, task, changed if result.ok else [], emptied)
     else:
         note = f"agentbus: merge {task.name}"
         result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
     if result.status >= 0:
         mark.unlink()
-    if checkout and result.ok:
-        _move_submodules(session, git, checkout, task, (base, merged))
     if result.ok or git.tip(target) != base:
         return result.ok
     files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
@@ -57,13 +58,24 @@ def _fast_forward(checkout: Git, merged: str) -> Result:
     return result
 
 
-def _move_submodules(
-    session: Session, git: Git, checkout: Git, task: BranchTask, move: tuple[str, str]
+def _update_submodules(
+    session: Session,
+    git: Git,
+    checkout: Git,
+    task: BranchTask,
+    changed: list[Difference],
+    emptied: list[str],
 ) -> None:
-    """Let a checkout's submodules follow the merge, which its next `commit -a` would else undo."""
-    if submodules.declared(checkout):
+    """Let a checkout's submodules follow the merge, which its next `commit -a` would else undo.
+
+    New submodules are checked out. So are those that were emptied for a merge that then failed.
+    """
+    links = [each for each in changed if each.new_mode == GITLINK]
+    if links or emptied:
         sources = submodules.sources(session, git, task)
-        for path in submodules.follow(checkout, checkout.differences(*move), sources):
+        wanted = [*emptied, *(each.path for each in links if each.old_mode != GITLINK)]
+        failed = submodules.follow(checkout, links, sources)
+        for path in [*failed, *submodules.update(checkout, sources, wanted)]:
             session.warn(f"{readable(path)} in {checkout.path} needs a `git submodule update`.")
 
 

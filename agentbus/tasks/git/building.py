@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from agentbus.bus.session import Session
-from agentbus.errors import CheckFailedError, RefusedError, some_of
+from agentbus.errors import CheckFailedError, GitError, RefusedError, some_of
 from agentbus.record import Record
 from agentbus.settings import COMMIT_MESSAGE, MERGE_TIMEOUT
 from agentbus.system import commit_text, shell
-from agentbus.system.git import GITLINK, WITHOUT_HOOKS, Difference, Git, readable
+from agentbus.system.git import GITLINK, WITHOUT_HOOKS, Difference, Git
 from agentbus.tasks.git import (
     changes,
     hook_files,
     inspection,
+    messages,
     preparing,
     remote,
     scratch,
@@ -55,38 +57,46 @@ class Builder:
             if hooks or check:
                 preparing.set_up(self._session, self._main, self._task, git.path, self.settings)
             if hooks:
-                merged = self._merge_with_hooks(git, commit, merged)
+                merged = self._commit_with_hooks(git, commit, merged)
             return self._check(git, merged, check) if check else Build(commit=merged)
 
     def _merge(self, git: Git, commit: str, *, trial: bool) -> list[str]:
         """Merge, and return the conflicted files. A trial runs no hook, and is never used."""
-        task, template = self._task, self.settings.get(COMMIT_MESSAGE)
-        message = commit_text.of_merge(template, task.name, task.description)
         command = (*WITHOUT_HOOKS, *_MERGE, "--no-gpg-sign") if trial else _MERGE
-        env = git.identity | {"AGENTBUS_DIR": self._session.workspace.folder}
-        result = git.attempt(*command, "-m", message, commit, env=env)
+        result = git.attempt(*command, "-m", self._messages()[0], commit, env=git.identity)
         files = [] if result.ok else changes.names(e for e in changes.find(git) if e.sides)
         if not (result.ok or files):
             raise self._main.failure("merge", result)
         return files
 
-    def _merge_with_hooks(self, git: Git, commit: str, trial: str) -> str:
-        """Make the trial's merge again, with hooks and signing, and return its commit."""
-        changes.settle(git)
-        edits = git.checked("diff-index", "--patch", "--binary", "--ignore-submodules", trial).data
-        git.run("reset", "--quiet", "--hard", "--no-recurse-submodules", self._base)
-        changes.settle(git)
-        self._merge(git, commit, trial=False)
-        merged = git.run("rev-parse", "HEAD")
-        if differing := git.differences("--no-renames", trial, merged):
-            raise RefusedError(
-                f"a hook changed {some_of([readable(e.path) for e in differing])} in the merge of "
-                f"{self._task.name}, and nobody has approved that",
-                "Keep the hook from committing during a merge. The task is still APPROVED.",
-                code="not_reviewed",
+    def _messages(self) -> list[str]:
+        """Return the message of the merge commit, and a second choice in git's own wording."""
+        task, template = self._task, self.settings.get(COMMIT_MESSAGE)
+        own = commit_text.subject(template, task.name, f"merge task {task.name}")
+        plain = f"Merge task {task.name} into {task.target}"
+        return [commit_text.of_merge(each, task.name, task.description) for each in (own, plain)]
+
+    def _commit_with_hooks(self, git: Git, commit: str, trial: str) -> str:
+        """Commit the trial's files with the hooks and the signing of `git merge`.
+
+        Merging again would undo what `spawn.setup` has done to the files. `git commit` would run
+        pre-commit in place of pre-merge-commit.
+        """
+        env = git.identity | {"AGENTBUS_DIR": self._session.workspace.folder}
+        git.run("reset", "--quiet", "--no-recurse-submodules", trial, "--")
+        git.run("update-ref", "--no-deref", "HEAD", self._base)
+        Path(git.own_folder, "MERGE_HEAD").write_text(f"{commit}\n")
+        if not (result := git.run_hook("pre-merge-commit", env=env)).ok:
+            raise GitError(
+                f"the pre-merge-commit hook refuses {self._task.name}: {result.error_text}",
+                "Fix what it reports, then merge again. The task is still APPROVED.",
             )
-        if edits:  # `spawn.setup` has edited tracked files, and the check may rely on that.
-            git.run("apply", "--whitespace=nowarn", stdin=edits)
+        _, text = messages.accepted(git, self.settings, self._messages(), env)
+        parents = ("-p", self._base, "-p", commit, *(["-S"] if git.signs_commits() else []))
+        tidy = git.checked("stripspace", stdin=text).data
+        merged = git.run("commit-tree", f"{trial}^{{tree}}", *parents, env=env, stdin=tidy)
+        git.run("reset", "--quiet", "--no-recurse-submodules", merged, "--")
+        git.run_hook("post-merge", "0", env=env)
         return merged
 
     def _check_out_submodules(self, git: Git, changed: list[Difference], *, needed: bool) -> None:

@@ -13,8 +13,9 @@ from pathlib import Path
 
 from agentbus.errors import ConflictError, GitError
 from agentbus.system.git import GITLINK, Git
-from agentbus.tasks.git import changes, commits, submodules
-from agentbus.tasks.git.commits import Committer, Suspects
+from agentbus.tasks.git import changes, staging, submodules
+from agentbus.tasks.git.commits import Committer
+from agentbus.tasks.git.staging import Suspects
 
 _SUBJECT = "chore: keep the uncommitted work of the previous worker"
 _SUBJECTS = (
@@ -34,7 +35,7 @@ def pack(git: Git, *, with_junk: bool) -> tuple[str, Suspects]:
         return head, suspects
     command = ("commit-tree", tree, "-p", head, *(("-p", merging) if merging else ()))
     # A remote may refuse unsigned commits. But a key that is locked must not cost the work.
-    if git.attempt("config", "--type=bool", "commit.gpgSign").out == "true":
+    if git.signs_commits():
         signed = git.attempt(*command, "-S", "-m", _SUBJECT, env=git.identity)
         if signed.ok:
             return signed.out, suspects
@@ -53,7 +54,7 @@ def tree_with_edits(git: Git, *, with_junk: bool) -> tuple[str, Suspects]:
         behind = submodules.left_behind(git, found := changes.find(git, env))
         found = [each for each in found if each not in behind]
         known = ("HEAD", "MERGE_HEAD")
-        suspects = commits.stage_work(git, found, known=known, with_junk=with_junk, env=env)
+        suspects = staging.stage_work(git, found, known=known, with_junk=with_junk, env=env)
         for each in found:
             if each.dirty and each.path in submodules.declared(git):
                 commit, inner = pack(git.below(each.path), with_junk=with_junk)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import shutil
 from collections.abc import Iterator
 
@@ -11,7 +12,7 @@ from agentbus.errors import some_of
 from agentbus.record import replace
 from agentbus.system.git import Git, readable
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import changes, remote, submodules
+from agentbus.tasks.git import baseline, changes, lost_work, remote, submodules
 from agentbus.tasks.git.worktrees import registry_lock, repository, target_tip
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import is_checkout
@@ -30,7 +31,7 @@ def clean_up(session: Session, task: Task) -> Task:
         ):
             path = session.workspace.worktree(name)
             if unmerged := unmerged_work(session, git, target, name) or _remove(git, path):
-                session.warn(f"{path} is kept: {unmerged}. `git worktree remove` it when done.")
+                session.warn(f"{path} is kept: {unmerged}. " + how_to_remove(path))
         _delete_branch_if_merged(session, git, task.branch, target)
     if origin := remote.of(session, git):
         origin.delete_if_merged(task.branch, target)
@@ -42,12 +43,18 @@ def clean_up(session: Session, task: Task) -> Task:
     return task
 
 
+def how_to_remove(path: str) -> str:
+    """Return the advice for a worktree that is kept."""
+    return f"Save what you need, then run `git worktree remove --force {shlex.quote(path)}`."
+
+
 def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | None:
     """Return what would be lost if the worktree `name` were removed, or None if nothing."""
     worktree = Git(session.workspace.worktree(name))
     if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
-    if files := changes.names(changes.find(worktree)) + submodules.with_hidden_files(worktree):
+    unseen = [*submodules.with_hidden_files(worktree), *baseline.hidden_edits(worktree)]
+    if files := changes.names(changes.find(worktree)) + [readable(each) for each in unseen]:
         return f"it has uncommitted files ({some_of(files)})"
     head = worktree.commit_of("HEAD")
     carried = session.store.value(
@@ -55,6 +62,9 @@ def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | N
     )
     if head is None or (head != carried and not git.contains(target, head)):
         return "it has commits that are not merged"
+    for commit in lost_work.left_commits(worktree, target):
+        if not worktree.run("for-each-ref", "--count=1", "--contains", commit):
+            return f"only its reflog has the commit {commit[:12]}"
     return _work_in_inner_repositories(git, worktree, carried=head == carried)
 
 
@@ -91,21 +101,20 @@ def _stores(modules: str) -> Iterator[str]:
 
 def _has_own_commits(main: Git, store: str, without_head: bool) -> bool:
     """Return whether a git folder has a commit that neither a remote nor the main checkout has."""
-    tips = ("--branches", "--glob=refs/stas[h]", *(() if without_head else ("HEAD",)))
-    elsewhere = (*submodules.PUBLISHED, "--tags", *(("HEAD",) if without_head else ()))
+    tips = ("--branches", "--tags", "--glob=refs/stas[h]", *(() if without_head else ("HEAD",)))
+    elsewhere = ("--remotes", submodules.REMOTE_TAGS, *(("HEAD",) if without_head else ()))
     # Its working tree may be gone, and git would refuse to start without one.
     at = ("--git-dir=.", "--work-tree=.")
-    own = (
-        Git(store)
-        .run(*at, "rev-list", "--ignore-missing", *tips, "--not", *elsewhere, "--")
-        .split()
-    )
+    listing = (*at, "rev-list", "--ignore-missing", *tips, "--not", *elsewhere, "--")
+    own = Git(store).run(*listing).split()
     kept = [*_stores(os.path.join(main.own_folder, "modules"))] if own else []
     clones = (main.below(path) for path in (submodules.declared(main) if own else ()))
     kept += [clone.own_folder for clone in clones if submodules.is_populated(clone)]
     asked = "".join(f"{commit}\n" for commit in own).encode()
     answers = (Git(each).attempt(*at, "cat-file", "--batch-check", stdin=asked) for each in kept)
-    return bool(own) and not any(each.ok and " missing" not in each.out for each in answers)
+    if not own or any(each.ok and " missing" not in each.out for each in answers):
+        return False
+    return not submodules.fetch_all(Git(store), *at) or bool(Git(store).run(*listing))
 
 
 def _remove(git: Git, path: str) -> str | None:

@@ -5,107 +5,23 @@ Each goes through `git commit`, so the repository's hooks and its signing apply.
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 
 from agentbus.bus.session import Session
 from agentbus.errors import ConflictError, some_of
-from agentbus.record import Record
 from agentbus.settings import COMMIT_MESSAGE
 from agentbus.system import commit_text
-from agentbus.system.git import GITLINK, Git, joined, readable
+from agentbus.system.git import GITLINK, Git, readable
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import changes, conflicts, junk, submodules
+from agentbus.tasks.git import changes, conflicts, messages, submodules
 from agentbus.tasks.git.changes import Change
 from agentbus.tasks.git.conflicts import WriteTimes
+from agentbus.tasks.git.staging import Suspects, stage_work, uncommitted
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask
 
 _TRIES = 4  # One formatter after another may each change files, and refuse the commit for that.
-
-
-class Suspects(Record):
-    """The suspects are what an agent has left uncommitted, and a person should look at."""
-
-    left_out: Mapping[str, str] = {}
-    """These paths are not committed. Each has what it looks like."""
-    nested: Sequence[str] = ()
-    """The files of these nested repositories are committed as ordinary files."""
-
-    def together_with(self, other: Suspects, prefix: str = "") -> Suspects:
-        """Return these suspects and the other ones, whose paths get the prefix."""
-        return Suspects(
-            left_out={**self.left_out, **{prefix + k: v for k, v in other.left_out.items()}},
-            nested=list(dict.fromkeys([*self.nested, *(prefix + each for each in other.nested)])),
-        )
-
-    @property
-    def reasons(self) -> list[str]:
-        """Return why the task needs a review. There is no reason if there are no suspects."""
-        kinds = [f"{readable(path)} looks like {kind}" for path, kind in self.left_out.items()]
-        nested = some_of([readable(path) for path in self.nested])
-        return [
-            *([f"left uncommitted in the worktree: {some_of(kinds)}"] if kinds else []),
-            *([f"{nested} was a nested repository, whose files are committed"] if nested else []),
-        ]
-
-
-def uncommitted(git: Git, besides: Collection[str] = ()) -> list[Change]:
-    """Return the uncommitted work in a checkout and its submodules, except the paths `besides`."""
-    found = []
-    for each in changes.find(git):
-        if each.dirty and not each.moved and each.staged == ".":
-            prefix = f"{each.path}/"
-            inner = [path.removeprefix(prefix) for path in besides if path.startswith(prefix)]
-            quiet = submodules.ignores_untracked(git, each.path)
-            if all(quiet and one.untracked for one in uncommitted(git.below(each.path), inner)):
-                continue
-        if not junk.covers(besides, each.path):
-            found.append(each)
-    return found
-
-
-def stage_work(
-    git: Git,
-    found: list[Change],
-    *,
-    known: Sequence[str] = (),
-    links: Sequence[str] = (),
-    with_junk: bool = False,
-    env: Mapping[str, str] | None = None,
-) -> Suspects:
-    """Stage the changes, with the files of a nested repository in place of a link to it.
-
-    `links` names nested repositories that are committed as links already. A file that one of the
-    `known` commits has is never junk.
-    """
-    nested: list[str] = []
-    while True:
-        suspect = junk.find(git, found, known)
-        names = submodules.declared(git)
-        new = (e.path for e in found if e.path[-1] == "/" or (e.mode == GITLINK and not e.sides))
-        closed = [
-            f"{path}/"
-            for path in dict.fromkeys(each.rstrip("/") for each in (*new, *links))
-            if path not in names and f"{path}/" not in nested
-            if not junk.covers(suspect, f"{path}/") and os.path.isdir(f"{git.path}/{path}/.git")
-        ]
-        if not closed:
-            break
-        changes.open_up(git, closed, env)
-        nested += closed
-        found = changes.find(git, env)
-    # What is still one entry is another worktree, or a repository with no file to commit.
-    whole = [each.path for each in found if each.path[-1] == "/" and each.path[:-1] not in names]
-    suspect |= {path: junk.NESTED for path in whole if not junk.covers(suspect, path)}
-    left_out = {path: suspect[path] for path in suspect if not with_junk or path in whole}
-    skipped = [each for each in found if each.new and junk.covers(left_out, each.path)]
-    unwanted = {each.path for each in skipped}.union(whole)
-    changes.stage(git, [each for each in found if each.path not in unwanted], env)
-    if staged := joined(each.path for each in skipped if not each.untracked):
-        git.run("update-index", "--force-remove", "-z", "--stdin", env=env, stdin=staged)
-    return Suspects(left_out=left_out, nested=nested)
 
 
 class Committer:
@@ -116,6 +32,8 @@ class Committer:
     ) -> None:
         self.session, self.main, self.git, self.task, self.target = session, main, git, task, target
         self.suspects = Suspects()
+        self.doubts: list[str] = []
+        """These are further reasons for a review that have come up."""
 
     @cached_property
     def settings(self) -> TargetSettings:
@@ -136,11 +54,18 @@ class Committer:
         template, name = self.settings.get(COMMIT_MESSAGE), self.task.name
         return commit_text.subject(template, name, f"{action} {name}", detail)
 
+    def doubt(self, reason: str) -> None:
+        """Make the task need a review, for a reason that may no longer show afterwards."""
+        self.doubts.append(reason)
+        require_review(self.session, self.task, [reason])
+
     def uncommitted(self, besides: Collection[str] = ()) -> list[Change]:
-        """Return the uncommitted work, after moving the submodules that were only left behind."""
+        """Return the uncommitted work, after tidying the submodules that git has left behind."""
         found = uncommitted(self.git, besides)
-        if any(each.moved for each in found) and submodules.catch_up(self.git, found, self.others):
-            return uncommitted(self.git, besides)
+        if any(each.moved or each.path[-1] == "/" for each in found):
+            removed = submodules.remove_orphans(self.git, found, self.target)
+            if submodules.catch_up(self.git, found, self.others) or removed:
+                return uncommitted(self.git, besides)
         return found
 
     def commit_leftovers(self, earlier: WriteTimes, only: Collection[str] | None = None) -> None:
@@ -154,16 +79,17 @@ class Committer:
         if self._commit_in(self.git, "", earlier, only, links):
             self._commit_in(self.git, "", earlier, only, [])
 
-    def commit_staged(self, *args: str) -> None:
-        """Commit what is staged. If a hook rewrites files and refuses, commit those changes too."""
+    def commit_tracked(self, *message: str) -> None:
+        """Commit all edits of tracked files, with those that a hook makes meanwhile."""
         git = self.git
-        before = {each.path for each in changes.find(git) if each.unstaged != "."}
 
-        def stage_rewritten() -> None:
+        def stage() -> None:
             found = changes.find(git)
-            changes.stage(git, [e for e in found if not e.untracked and e.path not in before])
+            changes.stage(git, [e for e in found if not e.untracked and e.mode != GITLINK])
 
-        self._commit(git, args, stage_rewritten)
+        for _ in range(2):  # A hook that passes may still have rewritten files.
+            stage()
+            self._commit(git, message, stage)
 
     def _commit_in(
         self,
@@ -198,22 +124,49 @@ class Committer:
         if git.rebasing():
             return False
         message = self.message("work on", self.task.description)
-        self._commit(git, ("-m", message), lambda: stage(look()))
+        self._commit(git, ("-m", message), lambda: stage(look()), self._hooks_for(prefix))
         return True
 
-    def _commit(self, git: Git, args: Sequence[str], stage_again: Callable[[], None]) -> None:
+    def _hooks_for(self, prefix: str) -> list[str]:
+        """Return the options that give a submodule the hooks of the main checkout's clone."""
+        twin = self.main.below(prefix)
+        if not (prefix and submodules.is_populated(twin)):
+            return []
+        return ["-c", f"core.hooksPath={twin.internal_path('hooks')}"]
+
+    def _commit(
+        self,
+        git: Git,
+        message: Sequence[str],
+        stage_again: Callable[[], None],
+        options: Sequence[str] = (),
+    ) -> None:
         """Commit the index, and try again for as long as a refusing hook changes what is in it."""
         tree = git.run("write-tree")
         for tries_left in reversed(range(_TRIES)):
             if tree == git.run("rev-parse", "HEAD^{tree}") and not git.has("MERGE_HEAD"):
                 return
-            result = git.attempt("commit", "--quiet", *args, env=self.env)
+            # git may be configured to overlook a submodule, and would then see nothing to commit.
+            command = ("commit", "--quiet", "--allow-empty", *message)
+            result = git.attempt(*options, *command, env=self.env)
             if result.ok:
                 return
-            if result.status > 0 and tries_left:
-                stage_again()
-            if result.status < 0 or not tries_left or tree == (tree := git.run("write-tree")):
-                raise git.failure("commit", result)
+            if result.status < 0 or not tries_left:
+                break
+            stage_again()
+            if tree == (tree := git.run("write-tree")):
+                if message[0] != "-m" or message[1] == (other := self.accepted(git, message[1])):
+                    break
+                message = ("-m", other)
+        raise git.failure("commit", result)
+
+    def accepted(self, git: Git, message: str) -> str:
+        """Return the message, or a plainer one if the commit-msg hook accepts only that."""
+        task = self.task
+        plain = commit_text.subject("{summary}", task.name, task.name, task.description)
+        if git.has("MERGE_HEAD"):
+            plain = f"Merge {task.target} into {task.branch}"
+        return messages.accepted(git, self.settings, [message, plain], self.env)[0]
 
     def _note(self, found: Suspects, prefix: str) -> None:
         """Remember the suspects, and require a review before any of them is committed."""

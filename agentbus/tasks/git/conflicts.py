@@ -40,7 +40,7 @@ def write_times(git: Git, files: Iterable[str]) -> WriteTimes:
 
 def with_new_markers(git: Git, *compared: str) -> list[Difference]:
     """Return the files to which `git diff COMPARED` adds conflict markers."""
-    pattern = ("--pickaxe-regex", "-S^(<{3,}|>{3,})( |$)")  # It only narrows the search.
+    pattern = ("--pickaxe-regex", "-S^([<|>]{3,})( |$)")  # It only narrows the search.
     found = []
     for each in git.differences("--find-renames", *pattern, *compared):
         if each.new_mode.startswith("100"):
@@ -68,7 +68,7 @@ def _is_resolved(git: Git, change: Change, saved: bool) -> bool:
     path = os.path.join(git.path, change.path)
     kept = [blob for mode, blob in change.sides if mode != ABSENT]
     if change.mode == ABSENT:  # git leaves a file behind if either side has one.
-        return bool(kept)
+        return True
     if change.mode == GITLINK:
         at = os.path.exists(f"{path}/.git") and Git(path).commit_of("HEAD")
         return bool(at) and all(Git(path).contains("HEAD", commit) for commit in kept)
@@ -79,6 +79,8 @@ def _is_resolved(git: Git, change: Change, saved: bool) -> bool:
     size = _marker_size(git, change.path)
     sides = [_blob(git, blob) for mode, blob in change.sides if mode.startswith("100")]
     if _count_markers(content, size) > max((_count_markers(s, size) for s in sides), default=0):
+        return False
+    if _count_dividers(content, size) > sum(_count_dividers(side, size) for side in sides):
         return False
     if saved or (len(sides) == len(change.sides) and _gets_markers(git, change.path, sides)):
         return True
@@ -96,10 +98,14 @@ def _gets_markers(git: Git, path: str, sides: list[bytes]) -> bool:
 
 
 def _count_markers(content: bytes, size: int) -> int:
-    """Count the lines that open or close a conflict. A line of `=` may underline a heading."""
+    """Count the markers that have a label. A line of `=` may underline a heading."""
     if b"\0" in content[:_BINARY_SNIFF_BYTES]:
         return 0
-    return len(re.findall(rb"(?m)^(?:<{%d}|>{%d}) " % (size, size), content))
+    return len(re.findall(rb"(?m)^(?:<{%d}|\|{%d}|>{%d}) " % (size, size, size), content))
+
+
+def _count_dividers(content: bytes, size: int) -> int:
+    return len(re.findall(rb"(?m)^={%d}\r?$" % size, content))
 
 
 def _marker_size(git: Git, path: str) -> int:

@@ -22,22 +22,22 @@ FILE_NAME = ".worktreeinclude"
 _MAX_BYTES = 1 << 20
 
 
-def copy(session: Session, project: str, checkout: str) -> None:
+def copy(session: Session, project: str, checkout: str) -> list[str]:
     """Copy the listed files that git ignores from the main checkout, and warn of those it cannot.
 
     A file that is there already is left as it is. So is one that git would offer to commit in the
-    new checkout, because it may hold secrets.
+    new checkout, because it may hold secrets. Return the names of the files that were free to copy.
     """
     # A bare repository has no main checkout. The checkout that holds the bus takes its place.
     source = project if is_checkout(project) else checkout_of(session.workspace.folder)
     if source is None:
-        return
+        return []
     files = (os.path.join(folder, FILE_NAME) for folder in (source, checkout))
     if not (listing := next(filter(os.path.isfile, files), None)):
-        return
+        return []
     names = _ignored(source, _listed(session, source, _patterns(listing)))
     if not names:
-        return
+        return []
     tracked = set(_names(checkout, "ls-files", "-z"))
     names = [name for name in names if _is_free(checkout, name, tracked)]
     # A .gitignore goes first, since it decides whether the files beside it are ignored.
@@ -57,6 +57,7 @@ def copy(session: Session, project: str, checkout: str) -> None:
     if failed:
         shown = os.fsencode(some_of(failed)).decode(errors="replace")
         session.warn(f"{FILE_NAME} lists files that were not copied to {checkout}: {shown}.")
+    return names
 
 
 def _patterns(path: str) -> bytes:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from agentbus.errors import RefusedError, some_of
 from agentbus.record import Record
-from agentbus.system.git import GITLINK, Difference, Git, readable
-from agentbus.tasks.git import carrying, conflicts, submodules
+from agentbus.system.git import ABSENT, GITLINK, Difference, Git, readable
+from agentbus.tasks.git import baseline, carrying, conflicts, lost_work, submodules
 from agentbus.tasks.git.commits import Committer
+
+_HOOK = re.compile(
+    r"(^|/)(pre-(merge-)?commit|(prepare-)?commit-msg|\.pre-commit-config\.yaml|\.?lefthook\.ya?ml)$"
+)
 
 
 class Verdict(Record):
@@ -26,7 +31,20 @@ def inspect(committer: Committer, *, markers_are_conflicts: bool) -> Verdict:
     marked = conflicts.with_new_markers(git, span) if changed else []
     if markers_are_conflicts and (files := conflicts.from_merges(marked)):
         return Verdict(conflicts=files)
-    reasons = _of_submodules(committer, changed)
+    reasons = [
+        *committer.doubts,
+        *_of_work_left_out(committer),
+        *_of_submodules(committer, changed),
+    ]
+    if undone := lost_work.undone(
+        git, committer.target, [e for e in changed if e.new_mode != GITLINK]
+    ):
+        reasons.append(f"it undoes the target's change of {_listed(undone)}")
+    copied = baseline.load(git).copied
+    if private := [each.path for each in changed if each.path in copied]:
+        reasons.append(f"it commits {_listed(private)}, which .worktreeinclude has copied in")
+    if hooks := [e.path for e in changed if e.old_mode != ABSENT and _HOOK.search(e.path)]:
+        reasons.append(f"it changes the hooks in {_listed(hooks)}")
     if marked:
         reasons.append(f"there are conflict markers in {_listed([e.path for e in marked])}")
     if any(each.path.endswith("config.toml") for each in changed) and (
@@ -38,9 +56,9 @@ def inspect(committer: Committer, *, markers_are_conflicts: bool) -> Verdict:
     return Verdict(reasons=reasons)
 
 
-def committed_conflicts(git: Git, target: str) -> list[str]:
+def committed_conflicts(git: Git, target: str, tip: str = "HEAD") -> list[str]:
     """Return the files in which the branch has committed the markers of a conflict."""
-    return conflicts.from_merges(conflicts.with_new_markers(git, f"{target}...HEAD"))
+    return conflicts.from_merges(conflicts.with_new_markers(git, f"{target}...{tip}"))
 
 
 def require_declared_submodules(git: Git, changed: list[Difference]) -> None:
@@ -53,6 +71,23 @@ def require_declared_submodules(git: Git, changed: list[Difference]) -> None:
             code="nested_repository",
             files=[readable(each) for each in links],
         )
+
+
+def _of_work_left_out(committer: Committer) -> list[str]:
+    git = committer.git
+    reasons = [
+        *(
+            f"the commit {each[:12]} is not on its branch"
+            for each in lost_work.left_commits(git, "HEAD")
+        ),
+        *(
+            f"the stash {each[:12]} is not on its branch"
+            for each in lost_work.stashes(git, committer.task.branch)
+        ),
+    ]
+    if hidden := baseline.hidden_edits(git):
+        reasons.append(f"git is told to overlook the edits of {_listed(hidden)}")
+    return reasons
 
 
 def _of_submodules(committer: Committer, changed: list[Difference]) -> list[str]:

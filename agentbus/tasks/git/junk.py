@@ -10,24 +10,30 @@ from contextlib import suppress
 from fnmatch import fnmatchcase
 
 from agentbus.system.git import Git, joined
+from agentbus.tasks.git import baseline
 from agentbus.tasks.git.changes import Change
 
 LARGE_BYTES = 5 << 20
 DEPENDENCIES, KEY, LARGE = "a dependency folder", "a key file", "a very large file"
+COPIED = "a file that .worktreeinclude has copied in"
 NESTED = "a nested repository"
 
 _FOLDERS = {
     *("node_modules", "bower_components", ".pnpm-store", ".venv", "site-packages"),
-    *("__pypackages__", ".tox", ".nox", ".terraform", ".gradle", "Pods"),
+    *("__pypackages__", ".tox", ".nox", ".terraform", ".gradle"),
 }
 # A package manager writes one of these files at the top of a folder that can have any name.
-_FOLDER_MARKS = ("pyvenv.cfg", "conda-meta", "autoload.php", ".rustc_info.json")
+_FOLDER_MARKS = (
+    *("pyvenv.cfg", "conda-meta", "composer/autoload_real.php", ".rustc_info.json"),
+    "Pods.xcodeproj",
+)
 _KEY_NAMES = (
     *("id_rsa", "id_dsa", "id_ecdsa", "id_ed25519", "*.pem", "*.key", "*.p12", "*.pfx", "*.ppk"),
     *("*.jks", "*.keystore", ".env", ".env.*", ".netrc", ".pgpass", ".pypirc", "credentials.json"),
 )
 _TEMPLATES = (".example", ".sample", ".template", ".dist")
 _PRIVATE_KEY = re.compile(rb"-----BEGIN [A-Z ]*PRIVATE KEY( BLOCK)?-----(\r?\n|\\n)")
+_PUBLIC = (b"-----BEGIN CERTIFICATE", b"-----BEGIN PUBLIC KEY")
 _HEAD_BYTES = 16_000
 
 
@@ -42,10 +48,13 @@ def find(git: Git, changes: Iterable[Change], known: Sequence[str]) -> dict[str,
 
     found: dict[str, str] = {}
     verdicts: dict[str, bool] = {}
+    copied = baseline.load(git).copied
     for each in changes:
         if not each.new:
             continue
-        if folder := _dependency_folder(git, each.path, verdicts, is_new):
+        if each.path in copied and is_new(each.path):  # It was ignored when it was copied.
+            found[each.path] = COPIED
+        elif folder := _dependency_folder(git, each.path, verdicts, is_new):
             found[folder] = DEPENDENCIES
         elif (kind := _kind_of_file(os.path.join(git.path, each.path))) and is_new(each.path):
             found[each.path] = kind
@@ -85,7 +94,8 @@ def _kind_of_file(path: str) -> str | None:
         with open(path, "rb") as file:
             head = file.read(_HEAD_BYTES)
         named = any(fnmatchcase(name, each) for each in _KEY_NAMES)
-        if (named and not name.endswith(_TEMPLATES)) or _PRIVATE_KEY.search(head):
+        harmless = name.endswith(_TEMPLATES) or head.startswith(_PUBLIC)
+        if (named and not harmless) or _PRIVATE_KEY.search(head):
             return KEY
         if status.st_size > LARGE_BYTES:
             return LARGE

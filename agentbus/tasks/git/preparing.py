@@ -10,6 +10,7 @@ from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
 from agentbus.tasks.git import (
+    baseline,
     carrying,
     changes,
     client_files,
@@ -58,11 +59,12 @@ def prepare(committer: Committer) -> None:
 
 def set_up(session: Session, main: Git, task: Task, path: str, settings: TargetSettings) -> None:
     """Run `spawn.setup` in a new checkout, and give it the main checkout's files and hooks."""
-    included_files.copy(session, main.path, path)
+    copied = included_files.copy(session, main.path, path)
     client_files.mirror(main.path, path)
     _run_setup(session, task, path, settings)
+    baseline.save(new := Git(path), copied, was_set_up=bool(settings.get(SPAWN_SETUP)))
     hook_files.provide(main, path, session.warn)
-    if (new := Git(path)).has(HOOK_FAILED):
+    if new.has(HOOK_FAILED):
         new.run("checkout", "--quiet")  # This changes nothing, and runs the hook.
         os.unlink(os.path.join(new.own_folder, HOOK_FAILED))
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from agentbus.bus.session import Session
 from agentbus.record import Record
@@ -20,8 +20,8 @@ from agentbus.tasks.task import Task
 _FROM_THIS_HOST = ("-c", "protocol.file.allow=always")
 _FETCH = ("fetch", "--quiet", "--no-tags", "--no-recurse-submodules")
 _REMOTE_TAGS = "refs/agentbus/remote-tags"
-PUBLISHED = ("--remotes", f"--glob={_REMOTE_TAGS}")
-"""These arguments of `git rev-list` name what a submodule's remote is known to have."""
+REMOTE_TAGS = f"--glob={_REMOTE_TAGS}"
+"""This argument of `git rev-list` names the remote's tags, once `fetch_all` has run."""
 _FIRST_COMMIT = "agentbus.firstCommit"  # The reflog may lack the first checkout of a clone.
 _INIT_TRIES = 3  # Another worker may hold the lock on git's configuration.
 
@@ -88,13 +88,13 @@ def listed(git: Git) -> list[Submodule]:
     return found
 
 
-def update(git: Git, others: Sequence[Git]) -> dict[str, str]:
+def update(git: Git, others: Sequence[Git], only: Collection[str] | None = None) -> dict[str, str]:
     """Check out each submodule at its recorded commit. Return git's error for each that failed.
 
     Commits come from the `others` checkouts of the project if possible, which needs no network.
     """
     failures = {}
-    for each in listed(git):
+    for each in (one for one in listed(git) if only is None or one.path in only):
         clone, twins = git.below(each.path), _twins(others, each.path)
         if not is_populated(clone) and _option(git, each.name, "update") == "none":
             continue
@@ -119,15 +119,34 @@ def fetch_those_of(git: Git, commit: str, others: Sequence[Git]) -> None:
             _provide(clone, wanted, _twins(others, each.path))
 
 
-def remove_dropped(git: Git, before: Iterable[Submodule]) -> None:
-    """Delete the clean folders of submodules that the checkout had before, and no longer has."""
-    for each in before:
+def empty_dropped(git: Git, changed: Iterable[Difference], *, with_ignored: bool) -> list[str]:
+    """Empty the unchanged submodules that a change is about to remove, and return their paths.
+
+    git would leave their files behind as untracked ones, or refuse to put others in their place.
+    """
+    emptied = []
+    for each in changed:
         clone = git.below(each.path)
-        # With a .git file, the commits are stored elsewhere, and stay.
-        if each.path not in declared(git) and os.path.isfile(f"{clone.path}/.git"):
-            tracked = git.raw_paths("--literal-pathspecs", "ls-files", "-z", "--", each.path)
-            if not tracked and not changes.find(clone):
-                shutil.rmtree(clone.path)
+        dropped = each.old_mode == GITLINK != each.new_mode and is_populated(clone)
+        if dropped and clone.commit_of("HEAD") == each.old and _is_disposable(clone, with_ignored):
+            shutil.rmtree(clone.path)
+            os.mkdir(clone.path)
+            emptied.append(each.path)
+    return emptied
+
+
+def remove_orphans(git: Git, found: Iterable[Change], target: str) -> bool:
+    """Delete what an agent's own merge has left of removed submodules. Return whether it had."""
+    removed = False
+    for path in (each.path[:-1] for each in found if each.path[-1] == "/"):
+        clone, modules = git.below(path), os.path.join(git.own_folder, "modules", "")
+        if not os.path.isfile(f"{clone.path}/.git") or not clone.own_folder.startswith(modules):
+            continue
+        known = (git.attempt("rev-parse", f"{each}:{path}").ok for each in ("HEAD", target))
+        if not any(known) and _was_recorded(git, path) and _is_disposable(clone, True):
+            shutil.rmtree(clone.path)
+            removed = True
+    return removed
 
 
 def left_behind(git: Git, found: Iterable[Change]) -> list[Change]:
@@ -205,10 +224,24 @@ def unpublished(git: Git, changed: Iterable[Difference], main: Git) -> Iterator[
             yield Unpublished(path=path, commit=below.commit, copied=below.copied)
 
 
+def fetch_all(clone: Git, *options: str) -> bool:
+    """Learn which branches and tags the clone's remote has, and return whether that worked."""
+    remote = _remote(clone, *options)
+    everything = (f"+refs/heads/*:refs/remotes/{remote}/*", f"+refs/tags/*:{_REMOTE_TAGS}/*")
+    return clone.attempt(*options, *_FETCH, remote, *everything).ok
+
+
 def with_hidden_files(git: Git) -> list[str]:
     """Return the submodules that hold files but no checkout. git does not see those files."""
     clones = {each.path: git.below(each.path) for each in listed(git)}
     return [path for path, at in clones.items() if not is_populated(at) and os.listdir(at.path)]
+
+
+def _is_disposable(clone: Git, with_ignored: bool) -> bool:
+    """Return whether a clone's folder can go. With a .git file, its commits are elsewhere."""
+    if not os.path.isfile(f"{clone.path}/.git") or changes.find(clone):
+        return False
+    return with_ignored or not clone.run("ls-files", "--others", "--directory")
 
 
 def _twins(others: Sequence[Git], path: str) -> list[Git]:
@@ -244,7 +277,7 @@ def _check_out(git: Git, submodule: Submodule, twins: list[Git]) -> str | None:
     if is_populated(clone):
         clone.run("config", _FIRST_COMMIT, submodule.commit)
     if source and is_populated(clone):
-        remote = clone.run("remote").partition("\n")[0]
+        remote = _remote(clone)
         clone.run("config", f"remote.{remote}.url", url)
         theirs = (source.path, f"+refs/remotes/origin/*:refs/remotes/{remote}/*")
         clone.attempt("remote", "set-head", remote, "--delete")
@@ -262,25 +295,34 @@ def _provide(clone: Git, commit: str, twins: list[Git]) -> None:
 
 
 def _is_published(clone: Git, commit: str) -> bool:
-    def known() -> bool:
-        return not clone.run("rev-list", "-1", commit, "--not", *PUBLISHED)
+    """Return whether the remote that others clone the submodule from has the commit."""
+    theirs = (f"--remotes={_remote(clone)}", REMOTE_TAGS)
 
-    if known():
-        return True
-    remote = clone.run("remote").partition("\n")[0]
-    everything = (f"+refs/heads/*:refs/remotes/{remote}/*", f"+refs/tags/*:{_REMOTE_TAGS}/*")
-    return clone.attempt(*_FETCH, remote, *everything).ok and known()
+    def known() -> bool:
+        return not clone.run("rev-list", "-1", commit, "--not", *theirs, "--")
+
+    return known() or (fetch_all(clone) and known())
+
+
+def _remote(clone: Git, *options: str) -> str:
+    names = clone.run(*options, "remote").split()
+    return "origin" if "origin" in names or not names else names[0]
 
 
 def _is_left_behind(git: Git, change: Change) -> bool:
     """Return whether a submodule is where an earlier HEAD had it, and never where HEAD has it."""
-    clone = git.below(change.path)
-    if _has_been_at(clone, change.indexed):
-        return False
-    heads = git.attempt("rev-list", "--walk-reflogs", "HEAD").out.split()
-    at = clone.commit_of("HEAD")
-    recorded = (git.attempt("rev-parse", f"{head}:{change.path}") for head in dict.fromkeys(heads))
-    return any(each.out == at for each in recorded)
+    return not _has_been_at(git.below(change.path), change.indexed) and _was_recorded(
+        git, change.path
+    )
+
+
+def _was_recorded(git: Git, path: str) -> bool:
+    """Return whether an earlier HEAD has recorded the commit at which a submodule stands."""
+    heads = git.attempt("rev-list", "--walk-reflogs", "HEAD", "--").out.split()
+    at = git.below(path).commit_of("HEAD")
+    return any(
+        git.attempt("rev-parse", f"{head}:{path}").out == at for head in dict.fromkeys(heads)
+    )
 
 
 def _has_been_at(clone: Git, commit: str) -> bool:

@@ -6,22 +6,17 @@ so it is used where it gives those files and rewrites only commits that nobody e
 
 from __future__ import annotations
 
-from agentbus.errors import RefusedError
-from agentbus.record import Record
+from pathlib import Path
+
+from agentbus.errors import RefusedError, some_of
 from agentbus.settings import GIT_REMOTE
-from agentbus.system.git import Git
-from agentbus.tasks.git import changes, conflicts, submodules
+from agentbus.system.git import Git, readable
+from agentbus.tasks.git import changes, conflicts, lost_work, submodules
 from agentbus.tasks.git.commits import Committer
+from agentbus.tasks.git.lost_work import Merged, differing, merge_in_memory
 
 # With updateRefs on, git would move other branches that point into this one.
 _REBASE = ("-c", "rebase.updateRefs=false", "-c", "submodule.recurse=false", "rebase")
-
-
-class _Merged(Record):
-    """This is the outcome of a merge that has touched no file and no branch."""
-
-    tree: str
-    conflicts: frozenset[str]
 
 
 def update(committer: Committer) -> list[str]:
@@ -30,46 +25,84 @@ def update(committer: Committer) -> list[str]:
     After a conflict, the rebase or the merge stays in progress.
     """
     git, target = committer.git, committer.target
-    before = submodules.listed(git)
-    submodules.fetch_those_of(git, target, committer.others)
-    files = _rebase(committer)
-    if files is None:
-        files = _merge(committer)
-    submodules.remove_dropped(git, before)
-    _update_submodules(committer)
-    return files
+    if submodules.declared(git):
+        theirs = git.differences("--no-renames", f"HEAD...{target}")
+        submodules.empty_dropped(git, theirs, with_ignored=True)
+        submodules.fetch_those_of(git, target, committer.others)
+    expected = merge_in_memory(git, target, "HEAD")
+    try:
+        files = _rebase(committer, expected)
+        return _merge(committer, expected) if files is None else files
+    finally:
+        _update_submodules(committer)
 
 
-def in_progress(git: Git, branch: str) -> bool:
-    """Return whether a rebase or a merge has stopped on the branch.
+def doubt_removed_commits(committer: Committer) -> None:
+    """Ask for a review if the branch would bring back a commit that was taken off the target."""
+    name = committer.task.target
+    if commit := lost_work.removed_from_target(committer.git, name, committer.target):
+        committer.doubt(f"it brings back the commit {commit[:12]}, which was taken off {name}")
 
-    A rebase that was killed in its last step is cleared away, since git would refuse to continue
-    it.
+
+def in_progress(committer: Committer) -> bool:
+    """Return whether a rebase or a merge has stopped on the branch, and can go on.
+
+    A rebase that was killed is undone. git counts a commit as replayed before it has done so, and
+    would go on without it.
     """
+    git, branch = committer.git, committer.task.branch
     if git.rebasing() != branch:
         return git.has("MERGE_HEAD") and git.current_branch() == branch
-    if git.current_branch() == branch and all(each.untracked for each in changes.find(git)):
+    if git.current_branch() == branch:  # Only its notes are left, or it never began.
         git.run("rebase", "--quit")
         return False
-    return True
+    if not _was_killed(git):
+        return True
+    if edits := git.attempt("stash", "create", env=git.identity).out:
+        where = f"`git stash apply {edits[:12]}` brings back what was uncommitted"
+        committer.session.warn(f"an interrupted rebase in {git.path} is undone. {where}.")
+    # git refuses to abort over the files that the killed step has written and not yet staged.
+    git.run("checkout", "--quiet", "--force", "--no-recurse-submodules", branch, "--")
+    git.run("rebase", "--quit")
+    _update_submodules(committer)
+    return False
+
+
+def _was_killed(git: Git) -> bool:
+    """Return whether a plain rebase has stopped without a conflict, with no commit made since."""
+    done = Path(git.own_folder, "rebase-merge", "done")
+    if git.commit_of("REBASE_HEAD") or not done.parent.exists():
+        return False
+    steps = done.read_bytes().splitlines() if done.exists() else []
+    last = git.attempt("log", "-1", "--walk-reflogs", "--no-show-signature", "--format=%gs").out
+    return all(step.startswith(b"pick ") for step in steps) and not last.startswith("commit")
 
 
 def resume(committer: Committer) -> list[str]:
     """Finish a stopped rebase or merge as far as it is resolved. Return the files that are not."""
     git = committer.git
+    notes = [Path(git.own_folder, "rebase-merge", name) for name in ("onto", "orig-head")]
+    sides = [each.read_text().strip() for each in notes if each.exists()]
     while git.rebasing() or git.has("MERGE_HEAD"):
         if files := _stage_resolved(committer):
             return files
         if not git.rebasing():
-            committer.commit_staged("-m", _merge_message(committer))
+            committer.commit_tracked("-m", _merge_message(committer))
             continue
         # `git rebase --continue` would commit the resolution without running any hook.
         if stopped_at := git.commit_of("REBASE_HEAD"):
-            committer.commit_staged("--reuse-message", stopped_at)
-        result = git.attempt(*_REBASE, "--continue", env=committer.env)
+            committer.commit_tracked("--reuse-message", stopped_at)
+        # The older backend must be told that the commit has been made.
+        step = "--skip" if git.has("rebase-apply") and stopped_at else "--continue"
+        result = git.attempt(*_REBASE, step, env=committer.env)
         if not result.ok and (result.status < 0 or git.commit_of("REBASE_HEAD") == stopped_at):
             raise git.failure("rebase", result)
         _update_submodules(committer)
+    if len(sides) == len(notes) and (expected := merge_in_memory(git, *sides)):
+        # Other differences are the edits that resolved the conflicts.
+        lost = _unexpected(git, expected) - differing(git, sides[0], "HEAD")
+        if lost:
+            committer.doubt(f"its rebase has left out its change of {_listed(lost)}")
     return []
 
 
@@ -95,17 +128,16 @@ def _stage_resolved(committer: Committer) -> list[str]:
     return conflicts.staged_markers(git, committer.target)
 
 
-def _rebase(committer: Committer) -> list[str] | None:
+def _rebase(committer: Committer, expected: Merged | None) -> list[str] | None:
     """Rebase, and return the conflicted files. Return None if the branch must be merged instead."""
     git, target = committer.git, committer.target
     head = git.run("rev-parse", "HEAD")
     own = git.run("rev-list", "--parents", f"{target}..HEAD").splitlines()
     if any(len(line.split()) != 2 for line in own) or _private_commits(committer) != len(own):
         return None
-    expected = _merge_in_memory(git, target, head)
     if not _rebase_equals_merge(git, target, len(own), expected):
         return None
-    result = git.attempt(*_REBASE, target, env=committer.env)
+    result = git.attempt(*_REBASE, "--merge", target, env=committer.env)
     if result.status < 0:
         raise git.failure("rebase", result)
     if not result.ok:
@@ -116,10 +148,19 @@ def _rebase(committer: Committer) -> list[str] | None:
             return None
         if files := resume(committer):  # git may have resolved it from an earlier resolution.
             return files
-    if expected and _differing(git, expected.tree, "HEAD") - expected.conflicts:
+    if expected and _unexpected(git, expected):
         git.run("reset", "--quiet", "--keep", "--no-recurse-submodules", head)
         return None
     return []
+
+
+def _unexpected(git: Git, expected: Merged) -> set[str]:
+    """Return the files of HEAD that differ from the merge, apart from those that conflict."""
+    return differing(git, expected.tree, "HEAD") - expected.conflicts
+
+
+def _listed(paths: set[str]) -> str:
+    return some_of(sorted(map(readable, paths)))
 
 
 def _stopped_on_conflict(git: Git, output: str) -> bool:
@@ -135,10 +176,12 @@ def _private_commits(committer: Committer) -> int:
     remote = committer.session.settings.get(GIT_REMOTE)
     own_copy = [f"--exclude={remote}/{branch}"] if remote else []
     others = (f"--exclude={branch}", "--branches", *own_copy, "--remotes", "--tags")
-    return int(committer.git.run("rev-list", "--count", "HEAD", "--not", committer.target, *others))
+    return int(
+        committer.git.run("rev-list", "--count", "HEAD", "--not", committer.target, *others, "--")
+    )
 
 
-def _rebase_equals_merge(git: Git, target: str, commits: int, expected: _Merged | None) -> bool:
+def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged | None) -> bool:
     """Return whether replaying the commits one by one would give the files of a merge.
 
     It may not. A rebase skips a commit that the target once had, even if the target has reverted
@@ -156,24 +199,11 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: _Merged 
     for commit in replayed:
         # With the same parent, a merge of the two applies just this commit's change.
         sibling = git.run("commit-tree", tree, "-p", f"{commit}^", "-m", "-", env=git.identity)
-        step = _merge_in_memory(git, sibling, commit)
+        step = merge_in_memory(git, sibling, commit)
         if step is None:
             return False
         tree, conflicted = step.tree, conflicted | step.conflicts
-    return conflicted | _differing(git, expected.tree, tree) <= expected.conflicts
-
-
-def _merge_in_memory(git: Git, ours: str, theirs: str) -> _Merged | None:
-    """Return the merge of two commits, or None if git is older than 2.38 and cannot tell."""
-    options = ("--write-tree", "--name-only", "--no-messages", "-z")
-    result = git.attempt("merge-tree", *options, ours, theirs)
-    if result.status not in (0, 1) or not result.entries:
-        return None
-    return _Merged(tree=result.entries[0], conflicts=frozenset(result.entries[1:]))
-
-
-def _differing(git: Git, one: str, other: str) -> set[str]:
-    return {each.path for each in git.differences("--no-renames", one, other)}
+    return conflicted | differing(git, expected.tree, tree) <= expected.conflicts
 
 
 def _touched(git: Git, commits: str) -> set[str]:
@@ -181,17 +211,27 @@ def _touched(git: Git, commits: str) -> set[str]:
     return set(git.raw_paths("log", *listing, commits, "--"))
 
 
-def _merge(committer: Committer) -> list[str]:
+def _merge(committer: Committer, expected: Merged | None) -> list[str]:
     """Merge the target into the branch, and return the conflicted files."""
     git, plainly = committer.git, ("-c", f"branch.{committer.task.branch}.mergeOptions=")
-    command = ("merge", "--ff", "--no-edit", "-m", _merge_message(committer), committer.target)
-    result = git.attempt(*plainly, *command, env=committer.env)
-    if result.ok:
-        return []
-    if git.has("MERGE_HEAD") and _stopped_on_conflict(git, result.out):
-        return resume(committer)
-    git.attempt("merge", "--abort")  # Otherwise the next commit would get past a hook's refusal.
-    raise git.failure("merge", result)
+    message = _merge_message(committer)
+    while True:
+        command = ("merge", "--ff", "--no-edit", "-m", message, committer.target)
+        result = git.attempt(*plainly, *command, env=committer.env)
+        if result.ok:
+            break
+        stopped = git.has("MERGE_HEAD")
+        if stopped and _stopped_on_conflict(git, result.out):
+            return resume(committer)
+        try:
+            if not stopped or message == (message := committer.accepted(git, message)):
+                raise git.failure("merge", result)
+        finally:
+            git.attempt("merge", "--abort")  # Otherwise the next commit would get past the hook.
+    # A merge driver such as `ours` gives another result when the two sides change places.
+    if expected and (other := _unexpected(git, expected)):
+        committer.doubt(f"a merge driver has kept only one side of {_listed(other)}")
+    return []
 
 
 def _merge_message(committer: Committer) -> str:

@@ -13,9 +13,18 @@ from agentbus.record import replace
 from agentbus.settings import TASK_LEASE
 from agentbus.system.git import Git, readable
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
-from agentbus.tasks.git import changes, commits, conflicts, inspection, remote, updating, worktrees
-from agentbus.tasks.git.commits import Committer, Suspects
+from agentbus.tasks.git import (
+    changes,
+    conflicts,
+    inspection,
+    remote,
+    staging,
+    updating,
+    worktrees,
+)
+from agentbus.tasks.git.commits import Committer
 from agentbus.tasks.git.inspection import Verdict
+from agentbus.tasks.git.staging import Suspects
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import BranchTask, Task
@@ -127,7 +136,7 @@ def _prepare_branch(
 
 def _is_ready_as_it_is(session: Session, git: Git, task: BranchTask, rebase: bool) -> bool:
     """Return whether the branch can be handed in without any write to `.git`."""
-    if git.rebasing() or git.has("MERGE_HEAD") or commits.uncommitted(git):
+    if git.rebasing() or git.has("MERGE_HEAD") or staging.uncommitted(git):
         return False
     return not rebase or git.contains("HEAD", worktrees.target_tip(session, git, task))
 
@@ -144,7 +153,7 @@ def _without_resolved_notes(task: Task) -> Task:
 def _bring_up_to_date(committer: Committer, rebase: bool, left_out: Collection[str]) -> Verdict:
     """Bring the branch up to date with its target, and return the verdict on the result."""
     git, task, target = committer.git, committer.task, committer.target
-    if updating.in_progress(git, task.branch) and (files := updating.resume(committer)):
+    if updating.in_progress(committer) and (files := updating.resume(committer)):
         return Verdict(conflicts=files)
     if git.current_branch() != task.branch:
         raise RefusedError(
@@ -162,6 +171,7 @@ def _bring_up_to_date(committer: Committer, rebase: bool, left_out: Collection[s
         )
     if task.state in _HANDED_IN and git.commit_of("HEAD") == task.commit:
         return Verdict()  # This is a repeat, and a rebase would change the commit under review.
+    updating.doubt_removed_commits(committer)
     if rebase and not git.contains("HEAD", target) and (files := updating.update(committer)):
         return Verdict(conflicts=files)
     if git.contains(target, "HEAD"):
@@ -175,12 +185,13 @@ def reopen_conflicts(committer: Committer) -> list[str]:
     The next attempt then finds the conflict markers in its files, and can resolve them.
     """
     git, task, target = committer.git, committer.task, committer.target
-    stopped, found = updating.in_progress(git, task.branch), committer.uncommitted()
+    stopped, found = updating.in_progress(committer), committer.uncommitted()
     if files := conflicts.unresolved(git, found) or conflicts.staged_markers(git, target):
         return files
     if stopped or git.current_branch() != task.branch or any(not e.untracked for e in found):
         return []
     if not git.contains("HEAD", target):
+        updating.doubt_removed_commits(committer)
         # If this fails, as on a file that is in the way, `done` reports it after the attempt.
         with suppress(GitError):
             if files := updating.update(committer):

@@ -22,9 +22,9 @@ from agentbus.errors import (
 from agentbus.history import segments
 from agentbus.record import replace
 from agentbus.settings import HISTORY_ON_MERGE, MERGE_CHECK
-from agentbus.system.git import Git
+from agentbus.system.git import Git, readable
 from agentbus.tasks import fencing, supervisor_rows, task_rows, transitions
-from agentbus.tasks.git import cleanup, remote, scratch, worktrees
+from agentbus.tasks.git import cleanup, inspection, remote, scratch, worktrees
 from agentbus.tasks.git.advancing import advance
 from agentbus.tasks.git.building import Builder
 from agentbus.tasks.git.target_settings import refuse_mistyped_check
@@ -144,7 +144,8 @@ def _merge_branch(session: Session, task: BranchTask, given: str | None) -> Task
                 session, task, f"the check (`{check}`) {failed.failure}", failed.output
             )
         if not (merged := build.commit):
-            raise _conflicted(session, task, list(build.conflicts))
+            with _still_approved(session, task):
+                raise _conflicted(session, task, list(build.conflicts))
         with _still_approved(session, task):
             _approved_commit(session, git, task)
             shared = remote.of(session, git)
@@ -206,6 +207,8 @@ def _approved_commit(session: Session, git: Git, task: BranchTask) -> str:
         )
     if tip in (None, task.commit):
         return task.commit
+    if marked := inspection.committed_conflicts(git, worktrees.target_tip(session, git, task), tip):
+        raise _conflicted(session, task, [readable(each) for each in marked])
     with session.store.transaction():
         task = replace(task_rows.reload(session, task), commit=tip)
         task = transitions.move(session, task, TaskState.IN_REVIEW, "merge", reason="new commits")
@@ -228,9 +231,9 @@ def _merge_of(git: Git, commit: str, target: str) -> str | None:
 
 
 def _conflicted(session: Session, task: Task, files: list[str]) -> ConflictError:
-    """Move the task to CONFLICTED, tell its worker, and return the error to raise."""
+    """Move the task to CONFLICTED, tell its worker, and return the error. Hold the task's lock."""
     reason = f"conflicts with {task.target} in {some_of(files)}"
-    with _still_approved(session, task), session.store.transaction():
+    with session.store.transaction():
         task = transitions.move(
             session,
             task_rows.reload(session, task),

@@ -113,7 +113,7 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
                 kind=kind,
                 subject=name,
                 problem=problem,
-                remedy=f"Keep what you need ({unmerged}), then `git worktree remove` it.",
+                remedy=f"It is kept, since {unmerged}. {cleanup.how_to_remove(path)}",
             )
         else:
             yield repairable(

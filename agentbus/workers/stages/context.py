@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from agentbus.bus import sending
 from agentbus.tasks import controls, fencing, task_rows
-from agentbus.tasks.git.commits import Suspects
+from agentbus.tasks.git.staging import Suspects
 from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import logs

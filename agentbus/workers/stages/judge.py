@@ -57,7 +57,10 @@ def outcome_of_error(attempt: Attempt, error: AgentBusError | OSError) -> Outcom
     # A conflict or a failed check has sent the task back, with feedback for the next attempt.
     if isinstance(error, ConflictError) or error.details.get("task"):
         return failed(error.message, retry_at_once=True)
-    return Outcome(ended=Ended.FAILED, reason=error.message, in_hand_in=attempt.command_passed)
+    advice = f". {error.hint.rstrip('.')}" if error.code == "wrong_branch" else ""
+    return Outcome(
+        ended=Ended.FAILED, reason=error.message + advice, in_hand_in=attempt.command_passed
+    )
 
 
 def _judge_command(attempt: Attempt, git: Git, task: BranchTask, target: str) -> None:

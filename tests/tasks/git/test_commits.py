@@ -44,7 +44,7 @@ def test_a_message_keeps_to_the_usual_limits_and_a_task_text_is_no_template():
     subject = commit_text.subject("chore: {summary}", "t", "work on t", text)
     assert subject.startswith("chore: work on t: Fix {task}.") and len(subject) <= 72
     assert not subject.endswith((".", " "))
-    lines = commit_text.of_merge("chore: {summary}", "t" * 80, text).splitlines()
+    lines = commit_text.of_merge(f"chore: merge task {'t' * 80}", "t" * 80, text).splitlines()
     assert max(map(len, lines)) <= 100 and "".join(lines).count("x" * 72) == 4
 
 

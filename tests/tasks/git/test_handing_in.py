@@ -15,7 +15,7 @@ pytestmark = pytest.mark.engine("sqlite")
 @pytest.fixture(params=["new git", "git without merge-tree"])
 def _any_git(request, monkeypatch):
     if request.param != "new git":
-        monkeypatch.setattr(updating, "_merge_in_memory", lambda *_: None)
+        monkeypatch.setattr(updating, "merge_in_memory", lambda *_: None)
 
 
 def test_an_edit_made_in_a_merge_commit_reaches_the_target(repo):
