@@ -6,6 +6,7 @@ so it is used where it gives those files and rewrites only commits that nobody e
 
 from __future__ import annotations
 
+from collections import Counter
 from pathlib import Path
 
 from agentbus.errors import RefusedError, some_of
@@ -192,9 +193,12 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged |
     if len(replayed) == commits <= 1:
         return True
     if expected is None:
-        return not _touched(git, f"{target}..HEAD") & _touched(git, f"HEAD..{target}")
-    if expected.conflicts and len(replayed) != commits:
-        return False  # Conflicted files cannot be compared, and may lack a skipped commit's change.
+        return not _touched(git, f"{target}..HEAD").keys() & _touched(git, f"HEAD..{target}")
+    if expected.conflicts:
+        # A conflicted file cannot be compared, so it is safe only if one commit has changed it.
+        times = _touched(git, f"{target}..HEAD")
+        if len(replayed) != commits or any(times[path] > 1 for path in expected.conflicts):
+            return False
     tree, conflicted = f"{target}^{{tree}}", set[str]()
     for commit in replayed:
         # With the same parent, a merge of the two applies just this commit's change.
@@ -206,9 +210,10 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged |
     return conflicted | differing(git, expected.tree, tree) <= expected.conflicts
 
 
-def _touched(git: Git, commits: str) -> set[str]:
+def _touched(git: Git, commits: str) -> Counter[str]:
+    """Count how many of the commits have changed each file."""
     listing = ("--format=", "--name-only", "--no-renames", "--no-show-signature", "-m", "-z")
-    return set(git.raw_paths("log", *listing, commits, "--"))
+    return Counter(git.raw_paths("log", *listing, commits, "--"))
 
 
 def _merge(committer: Committer, expected: Merged | None) -> list[str]:
