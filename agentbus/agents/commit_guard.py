@@ -90,7 +90,7 @@ def _installation(layout: HookLayout) -> list[_Step]:
 
 def _removal(layout: HookLayout) -> list[_Step]:
     """Plan to take the guard out of every file to which we, or a hook tool, may have put it."""
-    default = os.path.join(layout.git_folder, "hooks", "pre-commit")
+    default = os.path.join(layout.git.common_folder, "hooks", "pre-commit")
     # pre-commit renames the hook that it finds to .legacy, and lefthook renames it to .old.
     paths = [hook + end for hook in (layout.hook, default) for end in ("", ".legacy", ".old")]
     paths += [layout.guard_file, *(os.path.join(layout.root, name) for name in LEFTHOOK_LOCAL)]
@@ -231,4 +231,4 @@ def _moved(path: str) -> str:
 
 
 def _exclude_file(layout: HookLayout) -> str:
-    return os.path.join(layout.git_folder, "info", "exclude")
+    return os.path.join(layout.git.common_folder, "info", "exclude")

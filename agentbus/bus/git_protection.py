@@ -25,7 +25,7 @@ from agentbus.workspace import Workspace, checkout_of
 GUARD = "keep-$Id$"
 CLEAN_DELETES = "`git clean` with -x or -X deletes the bus, because git ignores its database"
 KEEP_ELSEWHERE = (
-    "To be safe, keep the state folder outside the checkout: "
+    "To be safe, create the bus outside the checkout instead: "
     "set AGENTBUS_DIR to such a folder, and run `agentbus init`."
 )
 

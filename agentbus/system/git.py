@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import subprocess
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -181,6 +182,13 @@ class Git:
         found = self.checked("rev-parse", "--absolute-git-dir").data
         return os.fsdecode(found.removesuffix(b"\n"))
 
+    @cached_property
+    def common_folder(self) -> str:
+        """Return git's folder that all working trees of the repository share."""
+        pointer = Path(self.own_folder, "commondir")
+        relative = os.fsdecode(pointer.read_bytes()).strip() if pointer.exists() else ""
+        return os.path.realpath(os.path.join(self.own_folder, relative))
+
     def run_hook(self, name: str, *args: str, env: Mapping[str, str]) -> Result:
         """Run one of the repository's hooks as git would. A hook that does not exist passes."""
         result = self.attempt("hook", "run", "--ignore-missing", name, "--", *args, env=env)
@@ -218,6 +226,10 @@ class Git:
 
     def tip(self, branch: str) -> str | None:
         """Return the id of a local branch's last commit, or None if there is no such branch."""
+        with suppress(OSError, ValueError, GitError):  # A branch that has a file needs no process.
+            written = Path(self.common_folder, "refs", "heads", branch).read_text().strip()
+            if re.fullmatch("[0-9a-f]{40,64}", written):
+                return written
         return self.commit_of(f"refs/heads/{branch}")
 
     def branches(self) -> list[str]:
@@ -254,11 +266,9 @@ class Git:
 
         With `files`, the working tree is checked as well.
         """
-        own = os.path.join(self.path, ".git")
-        folders = [own]
-        if not os.path.isdir(own):
-            listed = self.attempt("rev-parse", "--git-dir", "--git-common-dir").out.splitlines()
-            folders = [os.path.join(self.path, each) for each in listed]
+        folders = []
+        with suppress(GitError):  # The command that needs the repository will report that.
+            folders = list(dict.fromkeys([self.own_folder, self.common_folder]))
         for folder in [*folders, self.path] if files else folders:
             try:
                 tempfile.TemporaryFile(dir=folder).close()  # Some sandboxes fool os.access.

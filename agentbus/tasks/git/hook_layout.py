@@ -10,7 +10,6 @@ import os
 import re
 import shlex
 import sys
-from functools import cached_property
 from pathlib import Path
 
 from agentbus.system.git import Git
@@ -37,17 +36,11 @@ class HookLayout:
         self.hooks_path = settings.get("core.hookspath")
         self.guard_wanted = settings.get(GUARD_KEY) == "true"
 
-    @cached_property
-    def git_folder(self) -> str:
-        """Return the git folder that all checkouts of the repository share."""
-        listed = self.git.run("rev-parse", "--git-common-dir")
-        return os.path.realpath(os.path.join(self.root, listed))
-
     @property
     def folder(self) -> str:
         """Return the folder in which git looks for this checkout's hooks."""
         if self.hooks_path is None:
-            return os.path.join(self.git_folder, "hooks")
+            return os.path.join(self.git.common_folder, "hooks")
         return os.path.normpath(os.path.join(self.root, self.hooks_path))
 
     @property
@@ -109,7 +102,7 @@ class HookLayout:
 
     def is_private(self, path: str) -> bool:
         """Return whether a file is inside the git folder, where nobody else uses it."""
-        return Path(path).parent.resolve().is_relative_to(self.git_folder)
+        return Path(path).parent.resolve().is_relative_to(self.git.common_folder)
 
     def is_untracked(self, path: str) -> bool:
         """Return whether a file is among this checkout's files, and git does not track it."""

@@ -18,9 +18,7 @@ def remove_stale(git: Git, branch: str, *, only_branch: bool = False) -> None:
 
     git closes a lock file while it runs a hook, so only its process shows that the lock is in use.
     """
-    own = Path(git.own_folder)
-    pointer = own / "commondir"
-    common = own / os.fsdecode(pointer.read_bytes()).strip() if pointer.exists() else own
+    own, common = Path(git.own_folder), Path(git.common_folder)
     paths = [common / "refs" / "heads" / f"{branch}.lock", *([] if only_branch else _locks(own))]
     locks = {path: seen for path in paths if (seen := _identity(path))}
     if locks and not _git_runs_in(git.path):

@@ -36,14 +36,12 @@ def left_commits(git: Git, tip: str) -> list[str]:
     """Return the commits that the worktree has made and switched away from, and `tip` lacks."""
     moves = _reflog(git, "HEAD")
     made = {commit for commit, what in moves if what.startswith("commit")}
-    left = (commit for (_, what), (commit, _) in pairwise(moves) if what.startswith("checkout:"))
-    # A commit of the task's own branch may have been rewritten since.
-    own = {commit for commit, _ in _reflog(git, git.current_branch() or "HEAD")} if made else ()
-    return [
-        each
-        for each in dict.fromkeys(left)
-        if each in made and each not in own and _adds_to(git, each, tip)
+    left = [
+        at for (_, what), (at, _) in pairwise(moves) if what.startswith("checkout:") and at in made
     ]
+    # A commit of the task's own branch may have been rewritten since.
+    own = {commit for commit, _ in _reflog(git, git.current_branch() or "HEAD")} if left else ()
+    return [each for each in dict.fromkeys(left) if each not in own and _adds_to(git, each, tip)]
 
 
 def stashes(git: Git, branch: str) -> list[str]:
