@@ -178,3 +178,38 @@ def test_files_that_only_look_modified_are_neither_committed_nor_in_the_way(repo
     assert (task.state, task.worktree, repo.warnings) == ("COMPLETED", None, [])
     assert repo.git("diff", "--name-only", "main~", "main") == "edited.txt"
     assert Path(repo.root, "old.txt").read_bytes() == b"a\r\n"
+
+
+def test_a_hook_that_wants_a_ticket_gets_the_plainer_messages_unless_one_is_set(repo):
+    hook(repo, "commit-msg", "head -1 $1 | grep -qE '^(AB-[0-9]: |Merge |On main)'")
+    script = "touch a; git add a; git commit -qm 'AB-1: a'; git tag v; touch b; on_main 'touch c'"
+    assert supervised(repo, script, "AB-1").state == "COMPLETED"
+    assert repo.git("log", "-1", "--format=%s") == "Merge task AB-1 into main"
+    repo.configure('commit.message = "build: {summary}"')
+    assert "commit.message" in supervised(repo, "touch d", "AB-2").reason
+
+
+def test_the_merge_hooks_run_in_gits_order_and_leave_the_set_ups_files_alone(repo, tmp_path):
+    sh(repo, "touch built; save")
+    commit_settings(repo, "spawn.setup = 'touch built'\nmerge.check = 'test -e built'")
+    worker = by_hand(repo, "git rm -q --cached built; echo built > .gitignore; save")
+    names = ["pre-merge-commit", "prepare-commit-msg", "commit-msg", "post-merge"]
+    for name in [*names, "pre-commit"]:
+        hook(repo, name, f'echo {name} >> {tmp_path}/ran; test ! -f "$1" || echo {name} >> $1')
+    assert worker.done().state == "COMPLETED"
+    assert (tmp_path / "ran").read_text().split()[:4] == names
+    assert repo.git("log", "-1", "--format=%B").split()[-2:] == names[1:3]
+
+
+@pytest.mark.parametrize("then", ["true", "save"])
+def test_a_copied_secret_that_is_no_longer_ignored_needs_a_review(repo, then):
+    sh(repo, "echo secrets | tee .gitignore > .worktreeinclude; save; touch secrets")
+    task = supervised(repo, f"echo dist > .gitignore; {then}")
+    assert task.state == "IN_REVIEW" and ".worktreeinclude has copied in" in task.reason
+
+
+def test_a_task_that_removes_a_hook_needs_a_review(repo):
+    sh(repo, "mkdir hooks; touch hooks/pre-commit; save")
+    assert (
+        supervised(repo, "rm hooks/pre-commit").reason == "it changes the hooks in hooks/pre-commit"
+    )

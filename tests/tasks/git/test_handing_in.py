@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from agentbus import ConflictError, RefusedError
+from agentbus import ConflictError, GitError, RefusedError
 from agentbus.tasks.git import updating
 from tests.support import git
 from tests.tasks.git.scenes import by_hand, files_on, hook, sh, supervised
@@ -164,3 +164,70 @@ def test_the_work_of_an_unfinished_merge_survives_a_take_over(repo, clock):
     assert git(taken.worktree, "status", "--porcelain") == ""
     repo.open(inside=taken.worktree).done()
     assert files_on(repo) == {"a", "work"}
+
+
+@pytest.mark.parametrize(
+    ("script", "reason"),
+    [
+        ("git switch -q --detach; touch f; save; git switch -q feat/t", "is not on its branch"),
+        ("touch f; git stash -qu", "the stash"),
+        ("git update-index --skip-worktree shared.txt; echo x > shared.txt", "told to overlook"),
+        ("touch f; save; on_main 'touch new'; git reset -q --soft main", "change of new"),
+        ("touch f; git -C $R reset -q --hard HEAD~", "brings back the commit"),
+        (
+            """git config merge.ours.driver true; echo '* merge=ours' > $R/.git/info/attributes
+            echo a > shared.txt; save; git tag v; on_main 'echo b > shared.txt'""",
+            "kept only one side of shared.txt",
+        ),
+        (
+            f"if test $AGENTBUS_ATTEMPT = 2; then git reset -q --hard; else touch f; {CONFLICT} fi",
+            "has left out its change of f",
+        ),
+    ],
+    ids=["detached", "stash", "hidden", "soft reset", "rewound", "driver", "reset in a rebase"],
+)
+def test_what_an_agent_may_have_lost_by_accident_needs_a_review(repo, script, reason):
+    sh(repo, "touch last; save")
+    task = supervised(repo, script, attempts=2)
+    assert task.state == "IN_REVIEW" and reason in task.reason
+
+
+def test_work_that_was_moved_onto_the_branch_or_hidden_by_the_set_up_needs_no_review(repo):
+    repo.configure("spawn.setup = 'git update-index --skip-worktree shared.txt; echo > shared.txt'")
+    script = """git switch -qc side; touch f; save; git switch -q feat/t; git merge -q --squash side
+        save; echo x > f; git stash -q; git stash apply -q; on_main 'touch g'"""
+    task = supervised(repo, script)
+    assert (task.state, task.worktree) == ("COMPLETED", None)
+
+
+def test_a_rebase_that_was_killed_in_the_middle_of_a_commit_starts_again(repo):
+    worker = by_hand(repo, "touch a; save; touch b; save; on_main 'touch c'")
+    hook(repo, "prepare-commit-msg", 'rm "$0"; kill -9 $PPID')
+    with pytest.raises(GitError):
+        worker.done()
+    assert worker.done().state == "COMPLETED" and files_on(repo) == {"a", "b", "c"}
+
+
+def test_a_conflict_does_not_hide_a_change_of_the_targets_that_a_rebase_would_undo(repo):
+    script = """on_main 'seq 9 > f'; git merge -q main
+        (echo one; seq 2 9) > f; save; seq 9 > f; save
+        (seq 8; echo ours) > f; save; on_main '(echo one; seq 2 8; echo theirs) > f'"""
+    worker = by_hand(repo, script)
+    with pytest.raises(ConflictError):
+        worker.done()
+    sh(repo, "grep -v -e '^[<=>]' -e theirs f > g; mv g f", repo.folder / "worktrees/t")
+    worker.done()
+    assert repo.git("show", "main:f").split()[::8] == ["one", "ours"]
+
+
+@pytest.mark.parametrize("backend", ["merge", "apply"])
+def test_a_resolution_may_edit_other_files_too(repo, backend):
+    worker = by_hand(repo, f"touch HEAD; {CONFLICT} ! git rebase --{backend} main")
+    sh(repo, "echo both | tee shared.txt > HEAD", repo.folder / "worktrees/t")
+    assert worker.done().state == "COMPLETED" and repo.git("show", "main:HEAD") == "both"
+
+
+def test_markers_that_are_committed_after_the_approval_are_a_conflict(repo):
+    sh(repo, "echo '||||||| base' >> shared.txt; save", repo.approved("t").worktree)
+    with pytest.raises(ConflictError):
+        repo.open().merge("t")

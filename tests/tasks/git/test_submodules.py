@@ -130,6 +130,8 @@ def test_done_refuses_a_nested_repository_that_is_committed_as_a_link(repo):
         "git submodule -q deinit lib; touch lib/f",
         "echo tmp >> $R/.git/info/exclude; git init -q tmp/r; cd tmp/r; touch f; save",
         "git worktree lock .",
+        "git switch -q --detach; touch f; save; git switch -q feat/t",
+        "cd lib; touch f; save; git tag mine; git checkout -q HEAD~",
     ],
 )
 def test_clean_up_keeps_what_would_be_lost_and_doctor_does_not_claim_otherwise(
@@ -140,3 +142,17 @@ def test_clean_up_keeps_what_would_be_lost_and_doctor_does_not_claim_otherwise(
     assert repo.open().merge("t").worktree == worktree
     assert [each.status for each in repo.open().recover(repair=True)] == ["manual"]
     assert Path(worktree, "t.txt").exists() and "is kept" in repo.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("script", "file"),
+    [
+        ("git mv lib moved", "moved/l"),
+        ("git rm -q lib; mkdir lib; touch lib/copy", "lib/copy"),
+        ("touch a; on_main 'git rm -q lib; mkdir lib; touch lib/copy'", "lib/copy"),
+        ("on_main 'git rm -q lib'; git merge -q main; touch a", "a"),
+    ],
+)
+def test_a_submodule_that_is_moved_or_replaced_leaves_nothing_behind(repo, origin, script, file):
+    assert supervised(repo, script).state == "COMPLETED"
+    assert (repo.root / file).exists() and repo.git("status", "-s") == ""
