@@ -1,3 +1,4 @@
+import os
 import random
 import signal
 import time
@@ -7,7 +8,8 @@ import pytest
 
 pytestmark = pytest.mark.engine("sqlite")
 
-TASKS = 200
+TASKS = int(os.environ.get("STORM_TASKS", 80))  # CI runs 200. The number of blows is the same.
+BLOWS = 40
 COUNT_COMPLETED = "SELECT COUNT(*) FROM bus_tasks WHERE state = 'COMPLETED'"
 # It fails unless the work of its dependencies is there, and can be run again after a crash.
 SCRIPT = 'for t in $AGENTBUS_DESCRIPTION; do test -e $t || exit; done; echo x > "$AGENTBUS_TASK"'
@@ -42,7 +44,7 @@ def test_each_task_completes_once_while_workers_are_killed_and_frozen(repo):
         assert not bus.status("failed")
         assert all(worker.poll() is None for worker in workers)
         seq = bus.wait_for_news(seq, 1) or seq
-        if done > 5 * blows.total():
+        if done > TASKS / BLOWS * blows.total():
             slot, blow = chance.randrange(4), chance.choice(["kill", "kill", "freeze"])
             blows[blow] += 1
             time.sleep(chance.random() / 10)  # to fall at any point of an attempt

@@ -1,6 +1,7 @@
 """Every commit that agentbus makes obeys the repository."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.engine("sqlite")
 NO_SECRETS = "! git diff --cached | grep ^+SECRET"
 
 
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="ssh-keygen is not installed.")
 def test_every_commit_is_signed_and_has_the_configured_message(repo, clock, tmp_path):
     key = tmp_path / "key"
     commit_settings(repo, 'commit.message = "build({task}): {summary}"\nhistory.on_merge = true')
