@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from agentbus.bus.session import Session
 from agentbus.record import Record
 from agentbus.system.git import ABSENT, GITLINK, Difference, Git, readable
-from agentbus.tasks.git import changes
+from agentbus.tasks.git import baseline, changes
 from agentbus.tasks.git.changes import Change
 from agentbus.tasks.task import Task
 
@@ -241,7 +241,13 @@ def _is_disposable(clone: Git, with_ignored: bool) -> bool:
     """Return whether a clone's folder can go. With a .git file, its commits are elsewhere."""
     if not os.path.isfile(f"{clone.path}/.git") or changes.find(clone):
         return False
-    return with_ignored or not clone.run("ls-files", "--others", "--directory")
+    if baseline.hidden_edits(clone) or with_hidden_files(clone):
+        return False
+    if not with_ignored and clone.run("ls-files", "--others", "--directory"):
+        return False
+    inner = (clone.below(each.path) for each in listed(clone))
+    nested = any(".git" in subfolders for _, subfolders, _ in os.walk(clone.path))
+    return not nested and all(_is_disposable(e, with_ignored) for e in inner if is_populated(e))
 
 
 def _twins(others: Sequence[Git], path: str) -> list[Git]:

@@ -115,6 +115,21 @@ def test_the_files_of_a_nested_repository_are_merged_after_a_review(repo, then):
     assert os.path.exists(task.worktree) or not has_own_commits
 
 
+@pytest.mark.parametrize(
+    "script",
+    [
+        "git update-index --skip-worktree l; echo mine > l",
+        "echo mine >> $(git rev-parse --git-path info/exclude); touch mine",
+    ],
+)
+def test_a_removed_submodule_stays_in_the_main_checkout_if_it_has_the_owners_files(
+    repo, origin, script
+):
+    sh(repo, script, repo.root / "lib")
+    assert supervised(repo, "git rm -q lib").state == "COMPLETED"
+    assert (repo.root / "lib/l").exists()
+
+
 def test_done_refuses_a_nested_repository_that_is_committed_as_a_link(repo):
     worker = by_hand(repo, "git init -q web; (cd web; touch app; save); save")
     with pytest.raises(RefusedError, match="web is committed as a link"):
