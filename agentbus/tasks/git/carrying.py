@@ -79,7 +79,7 @@ def unpack(committer: Committer) -> None:
     What a hook refuses stays uncommitted, as it was in the old worktree.
     """
     git = committer.git
-    if not _undo(git):
+    if not _undo(git, committer.target):
         return
     carried = {each.path for each in changes.find(git) if each.staged != "." or each.dirty}
     try:
@@ -97,11 +97,16 @@ def unchecked_commit(git: Git, target: str) -> str | None:
     return commit if commit and os.access(git.internal_path("hooks/pre-commit"), os.X_OK) else None
 
 
-def _undo(git: Git) -> bool:
-    """Make the packed commits at HEAD uncommitted changes again. Return whether there were any."""
+def _undo(git: Git, target: str | None = None) -> bool:
+    """Make the packed commits at HEAD uncommitted changes again. Return whether there were any.
+
+    One that the target has is another task's, on whose branch this task builds.
+    """
     clones = [git.below(each.path) for each in submodules.listed(git)]
     undone = [_undo(clone) for clone in clones if submodules.is_populated(clone)]
-    while parents := _packed_parents(git, "HEAD"):
+    while (parents := _packed_parents(git, "HEAD")) and not (
+        target and git.contains(target, "HEAD")
+    ):
         git.run("update-ref", "-m", "agentbus: unpack", "HEAD", parents[0])
         if merging := parents[1:]:
             Path(git.own_folder, "MERGE_HEAD").write_text(f"{merging[0]}\n")

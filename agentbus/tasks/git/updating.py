@@ -12,7 +12,7 @@ from pathlib import Path
 from agentbus.errors import RefusedError, some_of
 from agentbus.settings import GIT_REMOTE
 from agentbus.system.git import Git, readable
-from agentbus.tasks.git import changes, conflicts, lost_work, submodules
+from agentbus.tasks.git import carrying, changes, conflicts, lost_work, submodules
 from agentbus.tasks.git.commits import Committer
 from agentbus.tasks.git.lost_work import Merged, differing, merge_in_memory
 
@@ -25,24 +25,27 @@ def update(committer: Committer) -> list[str]:
 
     After a conflict, the rebase or the merge stays in progress.
     """
-    git, target = committer.git, committer.target
+    git, target, name = committer.git, committer.target, committer.task.target
+    removed = lost_work.removed_from_target(git, name, target)
+    # If the owner has only rewritten the target's commits, the rebase leaves out the old ones.
+    fork = removed if removed and lost_work.has_changes_of(git, target, removed) else None
+    brings_back = f"it brings back the commit {(removed or '')[:12]}, which was taken off {name}"
+    if removed and not fork:
+        committer.doubt(brings_back)
+    if git.contains("HEAD", target):
+        return []
     if submodules.declared(git):
         theirs = git.differences("--no-renames", f"HEAD...{target}")
         submodules.empty_dropped(git, theirs, with_ignored=True)
         submodules.fetch_those_of(git, target, committer.others)
-    expected = merge_in_memory(git, target, "HEAD")
     try:
-        files = _rebase(committer, expected)
-        return _merge(committer, expected) if files is None else files
+        if (files := _rebase(committer, fork)) is not None:
+            return files
+        if fork:
+            committer.doubt(brings_back)
+        return _merge(committer)
     finally:
         _update_submodules(committer)
-
-
-def doubt_removed_commits(committer: Committer) -> None:
-    """Ask for a review if the branch would bring back a commit that was taken off the target."""
-    name = committer.task.target
-    if commit := lost_work.removed_from_target(committer.git, name, committer.target):
-        committer.doubt(f"it brings back the commit {commit[:12]}, which was taken off {name}")
 
 
 def in_progress(committer: Committer) -> bool:
@@ -59,14 +62,30 @@ def in_progress(committer: Committer) -> bool:
         return False
     if not _was_killed(git):
         return True
-    if edits := git.attempt("stash", "create", env=git.identity).out:
-        where = f"`git stash apply {edits[:12]}` brings back what was uncommitted"
-        committer.session.warn(f"an interrupted rebase in {git.path} is undone. {where}.")
+    _save_edits(committer)
     # git refuses to abort over the files that the killed step has written and not yet staged.
     git.run("checkout", "--quiet", "--force", "--no-recurse-submodules", branch, "--")
     git.run("rebase", "--quit")
     _update_submodules(committer)
     return False
+
+
+def _save_edits(committer: Committer) -> None:
+    """Keep what somebody has edited since a rebase was killed, and ask for a review of that."""
+    git, branch = committer.git, f"refs/heads/{committer.task.branch}"
+    saved, _ = carrying.pack(git, with_junk=True)
+    done = Path(git.own_folder, "rebase-merge", "done")
+    pick = done.read_bytes().splitlines()[-1:] if done.exists() else []
+    # The killed step has written files of one of these commits.
+    sides = ["HEAD", branch, committer.target, *(step.split()[1].decode() for step in pick)]
+    edited = set.intersection(*(differing(git, side, saved) for side in sides))
+    untracked = {each.path for each in changes.find(git) if each.untracked}
+    if edited := edited - (untracked - differing(git, "HEAD", branch)):
+        git.run("update-ref", f"refs/agentbus/interrupted/{saved}", saved)
+        committer.doubt(
+            f"a killed rebase is undone, so only the commit {saved[:12]} has the edits "
+            f"of {_listed(edited)}"
+        )
 
 
 def _was_killed(git: Git) -> bool:
@@ -102,7 +121,7 @@ def resume(committer: Committer) -> list[str]:
     if len(sides) == len(notes) and (expected := merge_in_memory(git, *sides)):
         # Other differences are the edits that resolved the conflicts.
         lost = _unexpected(git, expected) - differing(git, sides[0], "HEAD")
-        if lost:
+        if lost := lost and lost - lost_work.renamed(git, expected.tree, "HEAD"):
             committer.doubt(f"its rebase has left out its change of {_listed(lost)}")
     return []
 
@@ -129,16 +148,23 @@ def _stage_resolved(committer: Committer) -> list[str]:
     return conflicts.staged_markers(git, committer.target)
 
 
-def _rebase(committer: Committer, expected: Merged | None) -> list[str] | None:
-    """Rebase, and return the conflicted files. Return None if the branch must be merged instead."""
+def _rebase(committer: Committer, fork: str | None) -> list[str] | None:
+    """Rebase the commits since `fork`, or else all that the target lacks.
+
+    Return the conflicted files, or None if the branch must be merged instead.
+    """
     git, target = committer.git, committer.target
-    head = git.run("rev-parse", "HEAD")
-    own = git.run("rev-list", "--parents", f"{target}..HEAD").splitlines()
-    if any(len(line.split()) != 2 for line in own) or _private_commits(committer) != len(own):
+    head, since = git.run("rev-parse", "HEAD"), fork or target
+    own = git.run("rev-list", "--parents", f"{since}..HEAD").splitlines()
+    if any(len(line.split()) != 2 for line in own) or _private_commits(committer, since) != len(
+        own
+    ):
         return None
-    if not _rebase_equals_merge(git, target, len(own), expected):
+    other = _with_parent(git, f"{target}^{{tree}}", fork) if fork else target
+    expected = merge_in_memory(git, other, head)
+    if not _rebase_equals_merge(git, other, len(own), expected):
         return None
-    result = git.attempt(*_REBASE, "--merge", target, env=committer.env)
+    result = git.attempt(*_REBASE, "--merge", "--onto", target, since, env=committer.env)
     if result.status < 0:
         raise git.failure("rebase", result)
     if not result.ok:
@@ -168,7 +194,7 @@ def _stopped_on_conflict(git: Git, output: str) -> bool:
     return "CONFLICT" in output or any(each.sides for each in changes.find(git))
 
 
-def _private_commits(committer: Committer) -> int:
+def _private_commits(committer: Committer, since: str) -> int:
     """Count the branch's commits that no other branch, no tag and no remote has.
 
     The branch's own copy on `git.remote` does not count, since agentbus replaces it.
@@ -177,9 +203,7 @@ def _private_commits(committer: Committer) -> int:
     remote = committer.session.settings.get(GIT_REMOTE)
     own_copy = [f"--exclude={remote}/{branch}"] if remote else []
     others = (f"--exclude={branch}", "--branches", *own_copy, "--remotes", "--tags")
-    return int(
-        committer.git.run("rev-list", "--count", "HEAD", "--not", committer.target, *others, "--")
-    )
+    return int(committer.git.run("rev-list", "--count", "HEAD", "--not", since, *others, "--"))
 
 
 def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged | None) -> bool:
@@ -192,7 +216,7 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged |
     replayed = git.run(*picks).split()
     if len(replayed) == commits <= 1:
         return True
-    if expected is None:
+    if not (expected and expected.exact):
         return not _touched(git, f"{target}..HEAD").keys() & _touched(git, f"HEAD..{target}")
     if expected.conflicts:
         # A conflicted file cannot be compared, so it is safe only if one commit has changed it.
@@ -201,13 +225,16 @@ def _rebase_equals_merge(git: Git, target: str, commits: int, expected: Merged |
             return False
     tree, conflicted = f"{target}^{{tree}}", set[str]()
     for commit in replayed:
-        # With the same parent, a merge of the two applies just this commit's change.
-        sibling = git.run("commit-tree", tree, "-p", f"{commit}^", "-m", "-", env=git.identity)
-        step = merge_in_memory(git, sibling, commit)
+        step = merge_in_memory(git, _with_parent(git, tree, f"{commit}^"), commit)
         if step is None:
             return False
         tree, conflicted = step.tree, conflicted | step.conflicts
     return conflicted | differing(git, expected.tree, tree) <= expected.conflicts
+
+
+def _with_parent(git: Git, tree: str, parent: str) -> str:
+    """Return a throwaway commit of `tree`. A merge with it applies the changes since `parent`."""
+    return git.run("commit-tree", tree, "-p", parent, "-m", "-", env=git.identity)
 
 
 def _touched(git: Git, commits: str) -> Counter[str]:
@@ -216,10 +243,10 @@ def _touched(git: Git, commits: str) -> Counter[str]:
     return Counter(git.raw_paths("log", *listing, commits, "--"))
 
 
-def _merge(committer: Committer, expected: Merged | None) -> list[str]:
+def _merge(committer: Committer) -> list[str]:
     """Merge the target into the branch, and return the conflicted files."""
     git, plainly = committer.git, ("-c", f"branch.{committer.task.branch}.mergeOptions=")
-    message = _merge_message(committer)
+    message, expected = _merge_message(committer), merge_in_memory(git, committer.target, "HEAD")
     while True:
         command = ("merge", "--ff", "--no-edit", "-m", message, committer.target)
         result = git.attempt(*plainly, *command, env=committer.env)
@@ -234,7 +261,7 @@ def _merge(committer: Committer, expected: Merged | None) -> list[str]:
         finally:
             git.attempt("merge", "--abort")  # Otherwise the next commit would get past the hook.
     # A merge driver such as `ours` gives another result when the two sides change places.
-    if expected and (other := _unexpected(git, expected)):
+    if expected and expected.exact and (other := _unexpected(git, expected)):
         committer.doubt(f"a merge driver has kept only one side of {_listed(other)}")
     return []
 

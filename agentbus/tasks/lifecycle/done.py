@@ -171,8 +171,7 @@ def _bring_up_to_date(committer: Committer, rebase: bool, left_out: Collection[s
         )
     if task.state in _HANDED_IN and git.commit_of("HEAD") == task.commit:
         return Verdict()  # This is a repeat, and a rebase would change the commit under review.
-    updating.doubt_removed_commits(committer)
-    if rebase and not git.contains("HEAD", target) and (files := updating.update(committer)):
+    if rebase and (files := updating.update(committer)):
         return Verdict(conflicts=files)
     if git.contains(target, "HEAD"):
         committer.session.warn(f"{task.branch} has no commits that {task.target} lacks.")
@@ -190,12 +189,10 @@ def reopen_conflicts(committer: Committer) -> list[str]:
         return files
     if stopped or git.current_branch() != task.branch or any(not e.untracked for e in found):
         return []
-    if not git.contains("HEAD", target):
-        updating.doubt_removed_commits(committer)
-        # If this fails, as on a file that is in the way, `done` reports it after the attempt.
-        with suppress(GitError):
-            if files := updating.update(committer):
-                return files
+    # If this fails, as on a file that is in the way, `done` reports it after the attempt.
+    with suppress(GitError):
+        if files := updating.update(committer):
+            return files
     return inspection.committed_conflicts(git, target)
 
 

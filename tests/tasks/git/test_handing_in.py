@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from agentbus import ConflictError, GitError, RefusedError
-from agentbus.tasks.git import updating
+from agentbus.system.git import Git
+from agentbus.tasks.git import lost_work, updating
 from tests.support import git
 from tests.tasks.git.scenes import by_hand, files_on, hook, sh, supervised
 
@@ -15,7 +16,13 @@ pytestmark = pytest.mark.engine("sqlite")
 @pytest.fixture(params=["new git", "git without merge-tree"])
 def _any_git(request, monkeypatch):
     if request.param != "new git":
-        monkeypatch.setattr(updating, "merge_in_memory", lambda *_: None)
+        for module in (updating, lost_work):
+            monkeypatch.setattr(module, "merge_in_memory", lost_work._merge_whole_files)
+
+
+def require_merge_tree(repo):
+    if not lost_work.merge_in_memory(Git(str(repo.root)), "HEAD", "HEAD").exact:
+        pytest.skip("This git is older than 2.38.")
 
 
 def test_an_edit_made_in_a_merge_commit_reaches_the_target(repo):
@@ -39,6 +46,7 @@ def test_a_rebase_that_would_lose_a_change_gives_way_to_a_merge(repo, script):
     assert files_on(repo) == {"f", "g"}
 
 
+@pytest.mark.usefixtures("_any_git")
 def test_the_result_of_a_rebase_is_verified(repo):
     hook(repo, "post-rewrite", "git rm -q a; git commit -qm 'A hook at work'")
     by_hand(repo, "touch a b; save; on_main 'touch c'").done()
@@ -46,6 +54,7 @@ def test_the_result_of_a_rebase_is_verified(repo):
 
 
 def test_private_commits_are_rebased_also_where_both_sides_edit_one_file(repo):
+    require_merge_tree(repo)
     script = """sed -i.b 1s/one/1/ shared.txt; rm *.b; save
         sed -i.b 1s/1/I/ shared.txt; rm *.b; save
         on_main 'echo four >> shared.txt'"""
@@ -172,7 +181,7 @@ def test_the_work_of_an_unfinished_merge_survives_a_take_over(repo, clock):
         ("git switch -q --detach; touch f; save; git switch -q feat/t", "is not on its branch"),
         ("touch f; git stash -qu", "the stash"),
         ("git update-index --skip-worktree shared.txt; echo x > shared.txt", "told to overlook"),
-        ("touch f; save; on_main 'touch new'; git reset -q --soft main", "change of new"),
+        ("touch f; save; on_main 'seq 9 > new'; git reset -q --soft main", "change of new"),
         ("touch f; git -C $R reset -q --hard HEAD~", "brings back the commit"),
         (
             """git config merge.ours.driver true; echo '* merge=ours' > $R/.git/info/attributes
@@ -188,6 +197,8 @@ def test_the_work_of_an_unfinished_merge_survives_a_take_over(repo, clock):
 )
 def test_what_an_agent_may_have_lost_by_accident_needs_a_review(repo, script, reason):
     sh(repo, "touch last; save")
+    if "merge=ours" in script:
+        require_merge_tree(repo)
     task = supervised(repo, script, attempts=2)
     assert task.state == "IN_REVIEW" and reason in task.reason
 
@@ -231,3 +242,29 @@ def test_markers_that_are_committed_after_the_approval_are_a_conflict(repo):
     sh(repo, "echo '||||||| base' >> shared.txt; save", repo.approved("t").worktree)
     with pytest.raises(ConflictError):
         repo.open().merge("t")
+
+
+def test_edits_made_after_a_rebase_was_killed_are_saved_and_need_a_review(repo):
+    worker = by_hand(repo, "touch a; save; on_main 'touch c'")
+    hook(repo, "prepare-commit-msg", 'rm "$0"; kill -9 $PPID')
+    sh(repo, "! git rebase main; echo later > shared.txt", repo.folder / "worktrees/t")
+    task = worker.done()
+    saved = repo.git("for-each-ref", "--format=%(objectname)", "refs/agentbus/interrupted")
+    assert task.state == "IN_REVIEW" and saved[:12] in task.reason
+    assert repo.git("show", f"{saved}:shared.txt") == "later"
+
+
+@pytest.mark.parametrize(
+    ("rewrite", "state"),
+    [("touch forgotten", "COMPLETED"), ("true", "COMPLETED"), ("rm secret", "IN_REVIEW")],
+)
+def test_a_commit_that_the_owner_has_amended_does_not_come_back_unseen(repo, rewrite, state):
+    old = sh(repo, "touch secret file; save; git branch another-task; git rev-parse HEAD")
+    worker = by_hand(repo, "touch a; save")
+    sh(repo, f"{rewrite}; git add -A; git commit -q --amend -m Amended")
+    assert worker.done().state == state and old not in repo.git("rev-list", "main")
+
+
+def test_moving_a_file_that_the_target_has_just_added_undoes_nothing(repo):
+    script = "on_main 'seq 9 > new'; git merge -q main; git mv new moved"
+    assert supervised(repo, script).state == "COMPLETED"

@@ -113,7 +113,7 @@ def test_a_spawn_killed_after_a_git_step_is_finished_by_a_second_one(repo, hook)
     path = repo.root / ".git" / "hooks" / hook
     path.parent.mkdir(exist_ok=True)
     path.write_text(
-        f'#!/bin/sh\n[ "$1" = prepared ] && exit 0\nrm {shlex.quote(str(path))}\nkill -9 0\n'
+        f"#!/bin/sh\ncase $1 in prepar*) exit 0; esac\nrm {shlex.quote(str(path))}\nkill -9 0\n"
     )
     path.chmod(0o755)
     assert finish(repo.start("spawn", "job", start_new_session=True)).code == -9
