@@ -12,6 +12,8 @@ from itertools import pairwise
 from agentbus.record import Record
 from agentbus.system.git import Difference, Git, joined
 
+_TELLING_BYTES = 16  # Two smaller files can be equal by chance, which git takes for a move.
+
 
 class Merged(Record):
     """This is the outcome of a merge that has touched no file and no branch."""
@@ -47,7 +49,12 @@ def _merge_whole_files(git: Git, ours: str, theirs: str) -> Merged | None:
 def renamed(git: Git, old: str, new: str) -> set[str]:
     """Return the paths that are missing from `new` only because their files have moved."""
     listed = git.raw_paths("diff", "--name-status", "-M", "--diff-filter=R", "-z", old, new, "--")
-    return set(listed[1::3])
+    return {
+        before
+        for before, after in zip(listed[1::3], listed[2::3], strict=True)
+        if os.path.basename(before) == os.path.basename(after)
+        or len(git.attempt("cat-file", "blob", f"{old}:{before}").data) >= _TELLING_BYTES
+    }
 
 
 def differing(git: Git, one: str, other: str) -> set[str]:

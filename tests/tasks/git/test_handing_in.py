@@ -181,7 +181,7 @@ def test_the_work_of_an_unfinished_merge_survives_a_take_over(repo, clock):
         ("git switch -q --detach; touch f; save; git switch -q feat/t", "is not on its branch"),
         ("touch f; git stash -qu", "the stash"),
         ("git update-index --skip-worktree shared.txt; echo x > shared.txt", "told to overlook"),
-        ("touch f; save; on_main 'seq 9 > new'; git reset -q --soft main", "change of new"),
+        ("touch f; save; on_main 'touch new'; git reset -q --soft main", "change of new"),
         ("touch f; git -C $R reset -q --hard HEAD~", "brings back the commit"),
         (
             """git config merge.ours.driver true; echo '* merge=ours' > $R/.git/info/attributes
