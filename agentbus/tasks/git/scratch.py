@@ -11,6 +11,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from glob import escape, glob
 from hashlib import sha256
 from pathlib import Path
 
@@ -61,6 +62,11 @@ def sweep(session: Session, git: Git) -> None:
         discard(git, path)
         if Path(path).parent.name.startswith(_prefix(session)):
             shutil.rmtree(Path(path).parent, ignore_errors=True)
+    # A merge may also have been killed just before git knew of its checkout, or just after.
+    for folder in (
+        each for place in _places() for each in glob(f"{escape(str(place))}/{_prefix(session)}*")
+    ):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _prefix(session: Session) -> str:
@@ -68,10 +74,14 @@ def _prefix(session: Session) -> str:
     return f"agentbus-{sha256(os.fsencode(session.workspace.folder)).hexdigest()[:8]}-"
 
 
+def _places() -> list[Path]:
+    named = (os.environ.get("TMPDIR"), tempfile.gettempdir(), "/tmp", "/var/tmp")
+    return list(dict.fromkeys(Path(os.path.realpath(each)) for each in named if each))
+
+
 def _new_folder(session: Session, git: Git) -> str:
     """Make a private folder in the first temporary folder that is not inside a project."""
-    places = (os.environ.get("TMPDIR"), tempfile.gettempdir(), "/tmp", "/var/tmp")
-    for place in (Path(os.path.realpath(each)) for each in places if each):
+    for place in _places():
         above = [place, *place.parents]
         if Path(git.path) in above or checkout_of(str(place)):
             continue

@@ -124,17 +124,18 @@ def test_merges_at_once_take_turns_and_each_lands_once(repo):
 KILLED_MERGE = """
 import os, sys
 from agentbus import Bus
-from agentbus.tasks.git import cleanup, preparing
+from agentbus.tasks.git import cleanup, preparing, scratch
 from agentbus.tasks.lifecycle import merge
 
-module = next(each for each in (merge, cleanup, preparing) if hasattr(each, sys.argv[1]))
-setattr(module, sys.argv[1], lambda *_: os.kill(os.getpid(), 9))
+module = next(each for each in (merge, cleanup, preparing, scratch) if hasattr(each, sys.argv[1]))
+setattr(module, sys.argv[1], lambda *_, **__: os.kill(os.getpid(), 9))
 Bus.open().merge("job", check="true")
 """
 
 
-@pytest.mark.parametrize("before", ["run_in", "advance", "_complete", "clean_up"])
-def test_a_killed_merge_is_finished_by_a_second_one(repo, before):
+@pytest.mark.parametrize("before", ["add", "run_in", "advance", "_complete", "clean_up"])
+def test_a_killed_merge_is_finished_by_a_second_one(repo, tmp_path, monkeypatch, before):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     repo.approved("job")
     assert finish(repo.fork("-c", KILLED_MERGE, before)).code == -9
     task = repo.open().merge("job")
@@ -142,6 +143,7 @@ def test_a_killed_merge_is_finished_by_a_second_one(repo, before):
     assert merges(repo) == ["chore: merge task job"]
     assert (os.listdir(repo.folder / "worktrees"), repo.git("branch")) == ([], "* main")
     assert len(repo.git("worktree", "list").splitlines()) == 1
+    assert not list(tmp_path.glob("agentbus-*"))
     assert (
         sum(each.payload["to"] == "COMPLETED" for each in repo.open().log(type="state_change")) == 1
     )
