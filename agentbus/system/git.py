@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from agentbus.errors import GitError
+from agentbus.errors import GitError, some_of
 from agentbus.record import Record
 
 # Inside a git hook, these variables point at the hook's repository, whichever folder we name.
@@ -39,6 +39,11 @@ def environment() -> dict[str, str]:
 def readable(name: str) -> str:
     """Return a file's name as text that can be printed and stored, whatever bytes it has."""
     return os.fsencode(name).decode(errors="replace")
+
+
+def listed(names: Iterable[str]) -> str:
+    """Return the first few of these files' names, for a message."""
+    return some_of(sorted(map(readable, names)))
 
 
 def joined(names: Iterable[str]) -> bytes:

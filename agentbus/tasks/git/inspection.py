@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from agentbus.errors import RefusedError, some_of
+from agentbus.errors import RefusedError
 from agentbus.record import Record
-from agentbus.system.git import ABSENT, GITLINK, Difference, Git, readable
+from agentbus.system.git import ABSENT, GITLINK, Difference, Git, listed, readable
 from agentbus.tasks.git import baseline, carrying, conflicts, lost_work, submodules
 from agentbus.tasks.git.commits import Committer
 
@@ -36,17 +36,16 @@ def inspect(committer: Committer, *, markers_are_conflicts: bool) -> Verdict:
         *_of_work_left_out(committer),
         *_of_submodules(committer, changed),
     ]
-    if undone := lost_work.undone(
-        git, committer.target, [e for e in changed if e.new_mode != GITLINK]
-    ):
-        reasons.append(f"it undoes the target's change of {_listed(undone)}")
+    plain = [each for each in changed if each.new_mode != GITLINK]
+    if undone := lost_work.undone(git, committer.target, plain):
+        reasons.append(f"it undoes the target's change of {listed(undone)}")
     copied = baseline.load(git).copied
     if private := [each.path for each in changed if each.path in copied]:
-        reasons.append(f"it commits {_listed(private)}, which .worktreeinclude has copied in")
+        reasons.append(f"it commits {listed(private)}, which .worktreeinclude has copied in")
     if hooks := [e.path for e in changed if e.old_mode != ABSENT and _HOOK.search(e.path)]:
-        reasons.append(f"it changes the hooks in {_listed(hooks)}")
+        reasons.append(f"it changes the hooks in {listed(hooks)}")
     if marked:
-        reasons.append(f"there are conflict markers in {_listed([e.path for e in marked])}")
+        reasons.append(f"there are conflict markers in {listed([e.path for e in marked])}")
     if any(each.path.endswith("config.toml") for each in changed) and (
         keys := committer.settings.changed_by(git.run("rev-parse", "HEAD"))
     ):
@@ -65,7 +64,7 @@ def require_declared_submodules(git: Git, changed: list[Difference]) -> None:
     """Refuse a nested repository that is committed as a link, without its files."""
     if links := submodules.undeclared(git, changed):
         raise RefusedError(
-            f"{_listed(links)} is committed as a link to a nested repository, without its files",
+            f"{listed(links)} is committed as a link to a nested repository, without its files",
             "In the task's worktree, `git rm --cached` it, move its .git folder away, and commit "
             "its files. Or make it a submodule. Then run `done` again.",
             code="nested_repository",
@@ -74,33 +73,28 @@ def require_declared_submodules(git: Git, changed: list[Difference]) -> None:
 
 
 def _of_work_left_out(committer: Committer) -> list[str]:
-    git = committer.git
+    git, branch = committer.git, committer.task.branch
+    elsewhere = {
+        "commit": lost_work.left_commits(git, "HEAD"),
+        "stash": lost_work.stashes(git, branch),
+    }
     reasons = [
-        *(
-            f"the commit {each[:12]} is not on its branch"
-            for each in lost_work.left_commits(git, "HEAD")
-        ),
-        *(
-            f"the stash {each[:12]} is not on its branch"
-            for each in lost_work.stashes(git, committer.task.branch)
-        ),
+        f"the {kind} {commit[:12]} is not on its branch"
+        for kind, commits in elsewhere.items()
+        for commit in commits
     ]
     if hidden := baseline.hidden_edits(git):
-        reasons.append(f"git is told to overlook the edits of {_listed(hidden)}")
+        reasons.append(f"git is told to overlook the edits of {listed(hidden)}")
     return reasons
 
 
 def _of_submodules(committer: Committer, changed: list[Difference]) -> list[str]:
     git, reasons = committer.git, []
     if hidden := submodules.with_hidden_files(git):
-        reasons.append(f"git cannot see the files in {_listed(hidden)}, an uninitialised submodule")
+        reasons.append(f"git cannot see the files in {listed(hidden)}, an uninitialised submodule")
     if any(each.new_mode == GITLINK for each in changed):
         submodules.update(git, committer.others)
         if back := submodules.moved_back(git, changed):
-            reasons.append(f"it undoes the target's change of the submodule {_listed(back)}")
+            reasons.append(f"it undoes the target's change of the submodule {listed(back)}")
         reasons += [each.text for each in submodules.unpublished(git, changed, committer.main)]
     return reasons
-
-
-def _listed(paths: list[str]) -> str:
-    return some_of([readable(each) for each in paths])

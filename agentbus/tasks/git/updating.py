@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections import Counter
 from pathlib import Path
 
-from agentbus.errors import RefusedError, some_of
+from agentbus.errors import RefusedError
 from agentbus.settings import GIT_REMOTE
-from agentbus.system.git import Git, readable
+from agentbus.system.git import Git, listed
 from agentbus.tasks.git import carrying, changes, conflicts, lost_work, submodules
 from agentbus.tasks.git.commits import Committer
 from agentbus.tasks.git.lost_work import Merged, differing, merge_in_memory
@@ -84,7 +84,7 @@ def _save_edits(committer: Committer) -> None:
         git.run("update-ref", f"refs/agentbus/interrupted/{saved}", saved)
         committer.doubt(
             f"a killed rebase is undone, so only the commit {saved[:12]} has the edits "
-            f"of {_listed(edited)}"
+            f"of {listed(edited)}"
         )
 
 
@@ -122,7 +122,7 @@ def resume(committer: Committer) -> list[str]:
         # Other differences are the edits that resolved the conflicts.
         lost = _unexpected(git, expected) - differing(git, sides[0], "HEAD")
         if lost := lost and lost - lost_work.renamed(git, expected.tree, "HEAD"):
-            committer.doubt(f"its rebase has left out its change of {_listed(lost)}")
+            committer.doubt(f"its rebase has left out its change of {listed(lost)}")
     return []
 
 
@@ -156,9 +156,8 @@ def _rebase(committer: Committer, fork: str | None) -> list[str] | None:
     git, target = committer.git, committer.target
     head, since = git.run("rev-parse", "HEAD"), fork or target
     own = git.run("rev-list", "--parents", f"{since}..HEAD").splitlines()
-    if any(len(line.split()) != 2 for line in own) or _private_commits(committer, since) != len(
-        own
-    ):
+    is_linear = all(len(line.split()) == 2 for line in own)
+    if not is_linear or _private_commits(committer, since) != len(own):
         return None
     other = _with_parent(git, f"{target}^{{tree}}", fork) if fork else target
     expected = merge_in_memory(git, other, head)
@@ -184,10 +183,6 @@ def _rebase(committer: Committer, fork: str | None) -> list[str] | None:
 def _unexpected(git: Git, expected: Merged) -> set[str]:
     """Return the files of HEAD that differ from the merge, apart from those that conflict."""
     return differing(git, expected.tree, "HEAD") - expected.conflicts
-
-
-def _listed(paths: set[str]) -> str:
-    return some_of(sorted(map(readable, paths)))
 
 
 def _stopped_on_conflict(git: Git, output: str) -> bool:
@@ -262,7 +257,7 @@ def _merge(committer: Committer) -> list[str]:
             git.attempt("merge", "--abort")  # Otherwise the next commit would get past the hook.
     # A merge driver such as `ours` gives another result when the two sides change places.
     if expected and expected.exact and (other := _unexpected(git, expected)):
-        committer.doubt(f"a merge driver has kept only one side of {_listed(other)}")
+        committer.doubt(f"a merge driver has kept only one side of {listed(other)}")
     return []
 
 
