@@ -74,6 +74,11 @@ class Result(Record):
         return [os.fsdecode(entry) for entry in self.data.split(b"\0") if entry]
 
     @property
+    def settings(self) -> dict[str, str]:
+        """Return the values that `git config -z --get-regexp` has listed, by key."""
+        return dict(entry.partition("\n")[::2] for entry in self.entries)
+
+    @property
     def error_text(self) -> str:
         """Return git's error message on one line, without its hints."""
         lines = (self.err or self.out).splitlines()

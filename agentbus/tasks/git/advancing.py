@@ -25,8 +25,8 @@ def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str
     if mark.exists() and mark.read_bytes() == target.encode():
         lock_files.remove_stale(checkout or git, target, only_branch=not checkout)
     mark.write_bytes(target.encode())
-    changed = git.differences("--no-renames", base, merged) if checkout else []
     if checkout:
+        changed = git.differences("--no-renames", base, merged)
         emptied = submodules.empty_dropped(checkout, changed, with_ignored=False)
         result = _fast_forward(checkout, merged)
         _update_submodules(session, git, checkout, task, changed if result.ok else [], emptied)

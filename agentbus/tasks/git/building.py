@@ -61,7 +61,7 @@ class Builder:
             return self._check(git, merged, check) if check else Build(commit=merged)
 
     def _merge(self, git: Git, commit: str, *, trial: bool) -> list[str]:
-        """Merge, and return the conflicted files. A trial runs no hook, and is never used."""
+        """Merge, and return the conflicted files. A trial skips the hooks and the signing."""
         command = (*WITHOUT_HOOKS, *_MERGE, "--no-gpg-sign") if trial else _MERGE
         result = git.attempt(*command, "-m", self._messages()[0], commit, env=git.identity)
         files = [] if result.ok else changes.names(e for e in changes.find(git) if e.sides)

@@ -107,12 +107,14 @@ def _has_own_commits(main: Git, store: str, without_head: bool) -> bool:
     at = ("--git-dir=.", "--work-tree=.")
     listing = (*at, "rev-list", "--ignore-missing", *tips, "--not", *elsewhere, "--")
     own = Git(store).run(*listing).split()
-    kept = [*_stores(os.path.join(main.own_folder, "modules"))] if own else []
-    clones = (main.below(path) for path in (submodules.declared(main) if own else ()))
+    if not own:
+        return False
+    kept = [*_stores(os.path.join(main.own_folder, "modules"))]
+    clones = (main.below(path) for path in submodules.declared(main))
     kept += [clone.own_folder for clone in clones if submodules.is_populated(clone)]
     asked = "".join(f"{commit}\n" for commit in own).encode()
     answers = (Git(each).attempt(*at, "cat-file", "--batch-check", stdin=asked) for each in kept)
-    if not own or any(each.ok and " missing" not in each.out for each in answers):
+    if any(each.ok and " missing" not in each.out for each in answers):
         return False
     return not submodules.fetch_all(Git(store), *at) or bool(Git(store).run(*listing))
 

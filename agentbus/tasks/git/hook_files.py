@@ -34,7 +34,7 @@ def has_merge_hooks(git: Git) -> bool:
     The answer covers the hooks that are installed at present, not those that `spawn.setup` adds.
     """
     listed = git.attempt("config", "-z", "--type=path", "--get-regexp", _HOOK_SETTINGS)
-    settings = dict(entry.partition("\n")[::2] for entry in listed.out.split("\0") if entry)
+    settings = listed.settings
     folder = settings.pop("core.hookspath", None)
     if settings or listed.err or (folder is not None and not os.path.isabs(folder)):
         return True

@@ -31,8 +31,7 @@ class HookLayout:
         self.git = git
         self.root = os.path.realpath(git.path)
         pattern = rf"^(core\.hookspath|{re.escape(GUARD_KEY)})$"
-        listed = git.attempt("config", "-z", "--type=path", "--get-regexp", pattern).out
-        settings = dict(entry.partition("\n")[::2] for entry in listed.split("\0") if entry)
+        settings = git.attempt("config", "-z", "--type=path", "--get-regexp", pattern).settings
         self.hooks_path = settings.get("core.hookspath")
         self.guard_wanted = settings.get(GUARD_KEY) == "true"
 

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, some_of
 from agentbus.system.files import decode_text, read_input
-from agentbus.system.git import Git
+from agentbus.system.git import Git, readable
 from agentbus.workspace import checkout_of, is_checkout
 
 FILE_NAME = ".worktreeinclude"
@@ -55,7 +55,7 @@ def copy(session: Session, project: str, checkout: str) -> list[str]:
         if why := _copy(source, checkout, name) if name in ignored else "not ignored there":
             failed.append(f"{name} ({why})")
     if failed:
-        shown = os.fsencode(some_of(failed)).decode(errors="replace")
+        shown = readable(some_of(failed))
         session.warn(f"{FILE_NAME} lists files that were not copied to {checkout}: {shown}.")
     return names
 

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from agentbus.bus.session import Session
 from agentbus.record import Record
-from agentbus.system.git import ABSENT, GITLINK, Difference, Git, readable
+from agentbus.system.git import GITLINK, Difference, Git, readable
 from agentbus.tasks.git import baseline, changes
 from agentbus.tasks.git.changes import Change
 from agentbus.tasks.task import Task
@@ -218,8 +218,7 @@ def unpublished(git: Git, changed: Iterable[Difference], main: Git) -> Iterator[
             yield Unpublished(path=each.path, commit=each.new, copied=copied)
         known = each.old_mode == GITLINK and clone.commit_of(each.old)
         old = each.old if known else clone.run("hash-object", "-t", "tree", "--stdin")
-        inner = [link for link in clone.differences(old, each.new) if link.new_mode != ABSENT]
-        for below in unpublished(clone, inner, twin):
+        for below in unpublished(clone, clone.differences(old, each.new), twin):
             path = f"{each.path}/{below.path}"
             yield Unpublished(path=path, commit=below.commit, copied=below.copied)
 
