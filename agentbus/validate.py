@@ -172,10 +172,15 @@ def schema(value: object) -> str:
     )
 
 
-def positive_number(value: object) -> int:
-    """Parse a setting that is a whole number of 1 or more, given as a number or as digits."""
+def whole_number(value: object, least: int = 0) -> int:
+    """Parse a setting that is a whole number of `least` or more, given as a number or as digits."""
     digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19
-    return count(int(str(value)) if digits else value, "number", least=1)
+    return count(int(str(value)) if digits else value, "number", least=least)
+
+
+def positive_number(value: object) -> int:
+    """Parse a setting that is a whole number of 1 or more."""
+    return whole_number(value, least=1)
 
 
 def first_port(value: object) -> int:

@@ -25,7 +25,24 @@ def test_the_environment_outranks_the_file_which_outranks_the_default(tmp_path, 
 def test_the_template_shows_the_real_defaults(tmp_path, setting):
     uncommented = re.sub(r"(?m)^# ([\w.]+ = )", r"\1", settings.template())
     assert f"\n{setting.key} = " in uncommented
-    assert read(tmp_path, uncommented, setting) == read(tmp_path, "", setting)
+    expected = 16 if setting is settings.MERGE_BATCH else read(tmp_path, "", setting)
+    assert read(tmp_path, uncommented, setting) == expected
+
+
+@pytest.mark.parametrize(
+    ("added", "batch"),
+    [
+        ('merge.check = "make"', 16),
+        ('[merge]\ncheck = "make"', 16),
+        ('[merge]\ncheck = "make"\nbatch = 2', 2),
+        ('merge.check = "make"\nmerge.batch = 1', 1),
+    ],
+)
+def test_merge_settings_can_be_appended_to_a_new_file_in_any_form(tmp_path, added, batch):
+    text = settings.template() + added
+    assert read(tmp_path, text, settings.MERGE_CHECK) == "make"
+    assert read(tmp_path, text, settings.MERGE_BATCH) == batch
+    assert read(tmp_path, 'merge.check = "make"', settings.MERGE_BATCH) == 1
 
 
 @pytest.mark.parametrize("text", ["task.lease = soon", 'task.lease = "soon"', "task.lease = []"])

@@ -12,12 +12,14 @@ from typing import Any
 
 from agentbus.errors import InputError, suggestion
 from agentbus.settings.definitions import *  # noqa: F403
-from agentbus.settings.definitions import ALL, URI_VARIABLES, Setting, T
+from agentbus.settings.definitions import ALL, MERGE_BATCH, URI_VARIABLES, Setting, T
 from agentbus.system.files import read_for_editing, read_text, write_atomically
 
 _MAX_CONFIG_BYTES = 1 << 20
 _SERVICE, _CLIENTS = _TABLES = "service", "clients"
 _KEYS = {*_TABLES, *(setting.key for setting in ALL)}
+_NEW_BATCH = 16
+_NEW_BATCH_LINE = f"{MERGE_BATCH.key} = {_NEW_BATCH}"
 
 
 class Settings:
@@ -142,6 +144,12 @@ def parse(text: str, source: str) -> dict[str, object]:
     try:
         return dict(_flatten(tomllib.loads(text)))
     except (ValueError, RecursionError) as error:
+        # TOML allows neither a [merge] table nor another merge.batch after the line that `init`
+        # writes. A script that appends either to a new file must still work.
+        lines = text.split("\n")
+        if _NEW_BATCH_LINE in (bare := [line.strip() for line in lines]):
+            lines[bare.index(_NEW_BATCH_LINE)] = ""
+            return {MERGE_BATCH.key: _NEW_BATCH} | parse("\n".join(lines), source)
         raise InputError(
             f"{source} is not valid TOML: {error}",
             'Correct that line. Text goes in quotes: merge.check = "make test"',
@@ -185,7 +193,7 @@ def forget_environment() -> None:
 
 
 def template() -> str:
-    """Return the text of a new config.toml, which lists every default as a comment."""
+    """Return the text of a new config.toml, which lists the defaults as comments."""
     from textwrap import wrap
 
     lines = [
@@ -194,5 +202,6 @@ def template() -> str:
     ]
     for setting in ALL:
         lines += ["", *(f"# {line}" for line in wrap(setting.about, 98))]
-        lines.append(f"# {setting.key} = {setting.default_toml}")
+        default = f"# {setting.key} = {setting.default_toml}"
+        lines.append(_NEW_BATCH_LINE if setting is MERGE_BATCH else default)
     return "\n".join(lines) + "\n"

@@ -139,6 +139,32 @@ MERGE_CHECK = Setting(
     "changes the target.",
 )
 MERGE_TIMEOUT = Setting("merge.timeout", "30m", positive_seconds, "How long merge.check may run.")
+MERGE_BATCH = Setting(
+    "merge.batch",
+    1,
+    validate.positive_number,
+    "The maximum number of tasks that are merged together and checked once. `init` writes 16.",
+)
+MERGE_RETRIES = Setting(
+    "merge.retries",
+    0,
+    validate.whole_number,
+    "How many more times a failed merge.check is run. A pass on a retry is recorded as flaky.",
+)
+MERGE, SQUASH, REBASE, PULL_REQUEST = STRATEGIES = "merge", "squash", "rebase", "pull-request"
+MERGE_STRATEGY = Setting(
+    "merge.strategy",
+    MERGE,
+    validate.one_of(*STRATEGIES),
+    'How a task reaches its target: "merge" makes a merge commit, "squash" makes one commit of '
+    'its work, "rebase" adds its commits one by one, and "pull-request" opens a pull request.',
+)
+MERGE_OPEN_REQUEST = Setting(
+    "merge.open_request",
+    "",
+    validate.command,
+    "The command that opens a pull request, such as `gh pr create`. No shell runs it.",
+)
 COMMIT_MESSAGE = Setting(
     "commit.message",
     "chore: {summary}",
