@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from agentbus.bus.session import Session
@@ -12,14 +13,16 @@ from agentbus.tasks.task import BranchTask
 from agentbus.workspace import checkout_of, current_folder, git_folder_of, is_checkout
 
 
-def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str) -> bool:
-    """Move the target from `base` to `merged`. Return False if it is no longer at `base`."""
-    target = task.target
+def advance(
+    session: Session, git: Git, tasks: Sequence[BranchTask], base: str, merged: str
+) -> bool:
+    """Move the tasks' target from `base` to `merged`. Return False if it has left `base`."""
+    target, names = tasks[0].target, some_of([each.name for each in tasks])
     if git.tip(target) != base:
         return False
     checkout = _checkout_on(session, git, target)
     if checkout:
-        checkout.require_writable(f"merging {task.name}", files=True)
+        checkout.require_writable(f"merging {names}", files=True)
     # This file stays only if our git is killed, and then shows that the locks are ours to remove.
     mark = Path(session.workspace.run, "advancing")
     if mark.exists() and mark.read_bytes() == target.encode():
@@ -29,9 +32,9 @@ def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str
         changed = git.differences("--no-renames", base, merged)
         emptied = submodules.empty_dropped(checkout, changed, with_ignored=False)
         result = _fast_forward(checkout, merged)
-        _update_submodules(session, git, checkout, task, changed if result.ok else [], emptied)
+        _update_submodules(session, git, checkout, tasks, changed if result.ok else [], emptied)
     else:
-        note = f"agentbus: merge {task.name}"
+        note = f"agentbus: merge {names}"
         result = git.attempt("update-ref", "-m", note, f"refs/heads/{target}", merged, base)
     if result.status >= 0:
         mark.unlink()
@@ -39,9 +42,10 @@ def advance(session: Session, git: Git, task: BranchTask, base: str, merged: str
         return result.ok
     files = [line.strip() for line in result.err.splitlines() if line.startswith("\t")]
     if checkout and files:
+        subject = "The task is" if len(tasks) == 1 else "The tasks are"
         raise RefusedError(
-            f"merging {task.name} would overwrite edits in {checkout.path}: {some_of(files)}",
-            "Commit, stash or move them, then merge again. The task is still APPROVED.",
+            f"merging {names} would overwrite edits in {checkout.path}: {some_of(files)}",
+            f"Commit, stash or move them, then merge again. {subject} still APPROVED.",
             code="would_overwrite",
             files=files,
         )
@@ -62,7 +66,7 @@ def _update_submodules(
     session: Session,
     git: Git,
     checkout: Git,
-    task: BranchTask,
+    tasks: Sequence[BranchTask],
     changed: list[Difference],
     emptied: list[str],
 ) -> None:
@@ -72,7 +76,7 @@ def _update_submodules(
     """
     links = [each for each in changed if each.new_mode == GITLINK]
     if links or emptied:
-        sources = submodules.sources(session, git, task)
+        sources = submodules.sources(session, git, *tasks)
         wanted = [*emptied, *(each.path for each in links if each.old_mode != GITLINK)]
         failed = submodules.follow(checkout, links, sources)
         for path in [*failed, *submodules.update(checkout, sources, wanted)]:

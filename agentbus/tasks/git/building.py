@@ -1,107 +1,126 @@
-"""Build the merge of a task in a temporary checkout, and run the merge check on it."""
+"""Build the merge of a batch of tasks in a temporary checkout, and run the merge check on it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 
 from agentbus.bus.session import Session
-from agentbus.errors import CheckFailedError, GitError, RefusedError, some_of
+from agentbus.errors import CheckFailedError, RefusedError, some_of
 from agentbus.record import Record
-from agentbus.settings import COMMIT_MESSAGE, MERGE_TIMEOUT
-from agentbus.system import commit_text, shell
-from agentbus.system.git import GITLINK, WITHOUT_HOOKS, Difference, Git
+from agentbus.settings import MERGE_STRATEGY, MERGE_TIMEOUT, PULL_REQUEST
+from agentbus.system import shell
+from agentbus.system.git import GITLINK, Difference, Git
 from agentbus.tasks.git import (
     changes,
+    committing,
     hook_files,
     inspection,
-    messages,
     preparing,
     remote,
     scratch,
+    stacking,
     submodules,
 )
+from agentbus.tasks.git.stacking import Layer
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask
 
-# A conflict goes back to the worker, in whose worktree git may then reuse an earlier resolution.
-_MERGE = ("-c", "rerere.enabled=false", "merge", "--no-ff", "--no-edit")
-
 
 class Build(Record):
-    """A build has either a merge commit that has passed the check, or what went wrong."""
+    """A build says which tasks were stacked, and whether the check has failed on them.
 
-    commit: str | None = None
-    conflicts: Sequence[str] = ()
+    A task that is in neither mapping was left out, and belongs in a later build.
+    """
+
+    commits: Mapping[str, str] = {}
+    """This is the target's commit after each task, in order. The check ran on the last one."""
+    conflicts: Mapping[str, Sequence[str]] = {}
+    """These tasks conflict with the base itself, in these files."""
     failed_check: shell.Outcome | None = None
 
 
 class Builder:
-    """A builder merges a task's approved commit into one commit of its target, `base`."""
+    """A builder stacks the approved commits of tasks on one commit of their target, `base`.
+
+    `task` only decides the settings and the environment, and need not be in the batch.
+    """
 
     def __init__(self, session: Session, main: Git, task: BranchTask, base: str) -> None:
         self._session, self._main, self._task, self._base = session, main, task, base
         self.settings = TargetSettings(session, main, task, base)
 
-    def build(self, commit: str, check: str) -> Build:
-        """Make the merge commit, and run `check` on it unless that is empty."""
-        with scratch.checkout(self._session, self._main, self._base) as git:
-            changes.settle(git)
-            # Hooks may need what `spawn.setup` installs, and that needs the merged files.
-            hooks = hook_files.has_merge_hooks(self._main)
-            if files := self._merge(git, commit, trial=hooks):
-                return Build(conflicts=files)
-            changed = git.differences("--no-renames", self._base, "HEAD")
-            self._check_out_submodules(git, changed, needed=bool(hooks or check))
-            merged = git.run("rev-parse", "HEAD")  # Read it now, since a command could commit.
-            if hooks or check:
-                preparing.set_up(self._session, self._main, self._task, git.path, self.settings)
-            if hooks:
-                merged = self._commit_with_hooks(git, commit, merged)
-            return self._check(git, merged, check) if check else Build(commit=merged)
+    def build(
+        self, tasks: Sequence[BranchTask], check: str, on_check: Callable[[list[str]], None]
+    ) -> Build:
+        """Commit the tasks in order, and run `check` once on the result unless that is empty.
 
-    def _merge(self, git: Git, commit: str, *, trial: bool) -> list[str]:
-        """Merge, and return the conflicted files. A trial skips the hooks and the signing."""
-        command = (*WITHOUT_HOOKS, *_MERGE, "--no-gpg-sign") if trial else _MERGE
-        result = git.attempt(*command, "-m", self._messages()[0], commit, env=git.identity)
-        files = [] if result.ok else changes.names(e for e in changes.find(git) if e.sides)
-        if not (result.ok or files):
-            raise self._main.failure("merge", result)
-        return files
-
-    def _messages(self) -> list[str]:
-        """Return the message of the merge commit, and a second choice in git's own wording."""
-        task, template = self._task, self.settings.get(COMMIT_MESSAGE)
-        own = commit_text.subject(template, task.name, f"merge task {task.name}")
-        plain = f"Merge task {task.name} into {task.target}"
-        return [commit_text.of_merge(each, task.name, task.description) for each in (own, plain)]
-
-    def _commit_with_hooks(self, git: Git, commit: str, trial: str) -> str:
-        """Commit the trial's files with the hooks and the signing of `git merge`.
-
-        Merging again would undo what `spawn.setup` has done to the files. `git commit` would run
-        pre-commit in place of pre-merge-commit.
+        Without tasks, check the base alone. `on_check` gets the names just before the check starts.
         """
-        env = git.identity | {"AGENTBUS_DIR": self._session.workspace.folder}
-        git.run("reset", "--quiet", "--no-recurse-submodules", trial, "--")
-        git.run("update-ref", "--no-deref", "HEAD", self._base)
-        Path(git.own_folder, "MERGE_HEAD").write_text(f"{commit}\n")
-        if not (result := git.run_hook("pre-merge-commit", env=env)).ok:
-            raise GitError(
-                f"the pre-merge-commit hook refuses {self._task.name}: {result.error_text}",
-                "Fix what it reports, then merge again. The task is still APPROVED.",
-            )
-        _, text = messages.accepted(git, self.settings, self._messages(), env)
-        parents = ("-p", self._base, "-p", commit, *(["-S"] if git.signs_commits() else []))
-        tidy = git.checked("stripspace", stdin=text).data
-        merged = git.run("commit-tree", f"{trial}^{{tree}}", *parents, env=env, stdin=tidy)
-        git.run("reset", "--quiet", "--no-recurse-submodules", merged, "--")
-        git.run_hook("post-merge", "0", env=env)
-        return merged
+        session, main = self._session, self._main
+        thrown_away = self.settings.get(MERGE_STRATEGY) == PULL_REQUEST
+        # Hooks may need what `spawn.setup` installs, and that needs the merged files.
+        hooks = bool(tasks) and not thrown_away and hook_files.has_merge_hooks(main)
+        with scratch.checkout(session, main, self._base) as git:
+            changes.settle(git)
+            layers, conflicts, changed = self._stack(git, tasks, trial=hooks or thrown_away)
+            if tasks and not layers:
+                return Build(conflicts=conflicts)
+            commits = {each.task.name: each.after for each in layers}
+            names = list(commits)
+            self._check_out_submodules(git, layers, changed, needed=bool(hooks or check))
+            if hooks or check:
+                preparing.set_up(session, main, self._task, git.path, self.settings, batch=names)
+            if hooks:
+                commits = committing.Writer(session, git, self.settings).write(self._base, layers)
+            failed = None
+            if check:
+                on_check(list(names))
+                failed = self._check(git, commits[names[-1]] if names else self._base, check, names)
+            return Build(commits=commits, conflicts=conflicts, failed_check=failed)
 
-    def _check_out_submodules(self, git: Git, changed: list[Difference], *, needed: bool) -> None:
+    def _stack(
+        self, git: Git, tasks: Sequence[BranchTask], *, trial: bool
+    ) -> tuple[list[Layer], dict[str, list[str]], list[Difference]]:
+        """Merge the tasks that fit. Return them, the conflicts, and what the last one changes.
+
+        The stack ends after a task that changes the settings, which must apply to later tasks. It
+        also ends after a task that changes a submodule, because only the submodule commits of the
+        last layer are checked out and known to be pushed.
+        """
+        layers: list[Layer] = []
+        conflicts: dict[str, list[str]] = {}
+        changed: list[Difference] = []
+        head = self._base
+        for task in tasks:
+            commit = task.commit or task.branch
+            message = committing.merge_messages(self.settings, task)[0]
+            if files := stacking.merge(self._main, git, commit, message, trial=trial):
+                if head == self._base:
+                    conflicts[task.name] = files
+                continue
+            before, head = head, git.run("rev-parse", "HEAD")
+            layers.append(Layer(task=task, commit=commit, before=before, after=head))
+            changed = git.differences("--no-renames", before, head)
+            if task is not tasks[-1] and (
+                any(GITLINK in (each.old_mode, each.new_mode) for each in changed)
+                or self._config(git, before) != self._config(git, head)
+            ):
+                break
+        return layers, conflicts, changed
+
+    def _config(self, git: Git, commit: str) -> list[str]:
+        """Return the ids of the config.toml files that a commit has, also behind links."""
+        asked = "".join(f"{commit}:{path}\n" for path in self.settings.paths)
+        listing = ("cat-file", "--batch-check", "--follow-symlinks")
+        found = git.run(*listing, stdin=asked.encode(errors="surrogateescape"))
+        return found.replace(commit, "").splitlines()
+
+    def _check_out_submodules(
+        self, git: Git, layers: list[Layer], changed: list[Difference], *, needed: bool
+    ) -> None:
         """Check the submodules out, and refuse a commit of one that would exist nowhere else."""
-        session, task, main = self._session, self._task, self._main
+        session, main = self._session, self._main
+        task = layers[-1].task if layers else self._task
         inspection.require_declared_submodules(git, changed)
         moved = [each.path for each in changed if each.new_mode == GITLINK]
         if not (needed or moved):
@@ -116,23 +135,22 @@ class Builder:
                 )
             session.warn(f"{each.text}. The main checkout has it. Push it before {task.target}.")
         for path, error in failures.items():
+            problem = submodules.not_updated(git, path, error)
             if needed and (path in moved or submodules.is_populated(main.below(path))):
-                raise CheckFailedError(
-                    f"{task.name} was not merged: {submodules.not_updated(git, path, error)}",
-                    "Make the submodule available, then merge again. The task is still APPROVED.",
-                )
-            session.warn(submodules.not_updated(git, path, error))
+                names = [each.task.name for each in layers]
+                raise self._cannot_check(names, problem, "Make the submodule available")
+            session.warn(problem)
 
-    def _check(self, git: Git, merged: str, check: str) -> Build:
-        session, task = self._session, self._task
-        outcome = preparing.run_in(session, task, git.path, check, self.settings.get(MERGE_TIMEOUT))
+    def _check(self, git: Git, merged: str, check: str, names: list[str]) -> shell.Outcome | None:
+        """Run the check, and return its outcome if it has failed."""
+        session, timeout = self._session, self.settings.get(MERGE_TIMEOUT)
+        outcome = preparing.run_in(session, self._task, git.path, check, timeout, batch=names)
         if outcome.failure and (program := shell.missing_from_path(check, outcome)):
-            raise CheckFailedError(  # The worker cannot fix this, so the task is not sent back.
-                f"{task.name} was not merged: the check needs {program}, which is not on PATH",
-                "Correct the check, then merge again. The task is still APPROVED.",
-            )
+            # The worker cannot fix this, so the task is not sent back.
+            problem = f"the check needs {program}, which is not on PATH"
+            raise self._cannot_check(names, problem, "Correct the check")
         if outcome.failure:
-            return Build(failed_check=outcome)
+            return outcome
         edits = ("diff", "--name-only", "-z", merged, "--")
         if (edited := git.paths(*edits)) and changes.settle(git):
             edited = git.paths(*edits)
@@ -141,4 +159,14 @@ class Builder:
                 f"the check or spawn.setup edited {some_of(edited)}, and passed with those edits. "
                 "They are not merged."
             )
-        return Build(commit=merged)
+        return None
+
+    def _cannot_check(self, names: list[str], problem: str, remedy: str) -> CheckFailedError:
+        """Return the error for a check that cannot run, which is no task's fault."""
+        if not names:
+            what, rest = f"{self._task.target} was not checked", ""
+        elif len(names) == 1:
+            what, rest = f"{names[0]} was not merged", " The task is still APPROVED."
+        else:
+            what, rest = f"{some_of(names)} were not merged", " The tasks are still APPROVED."
+        return CheckFailedError(f"{what}: {problem}", f"{remedy}, then merge again.{rest}")

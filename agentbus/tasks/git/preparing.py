@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 
 from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError
+from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git, environment
@@ -30,16 +32,27 @@ HOOK_FAILED = "agentbus-post-checkout-failed"
 
 
 def run_in(
-    session: Session, task: Task, path: str, command: str, timeout: float, *, is_setup: bool = False
+    session: Session,
+    task: Task,
+    path: str,
+    command: str,
+    timeout: float,
+    *,
+    is_setup: bool = False,
+    batch: Sequence[str] | None = None,
 ) -> shell.Outcome:
     """Run `spawn.setup` or the merge check in a checkout of the task, with ports of its own.
 
+    In the checkout of a merge, `batch` names the tasks that it holds, in order.
     Raise CheckFailedError, and run nothing, if the check would import another checkout's code.
     """
     if path == task.worktree:
         env = command_environment.for_worktree(environment(), path)
     else:
         env = command_environment.for_merge(session, task, path)
+    if batch is not None:
+        env["AGENTBUS_TASKS"] = " ".join(batch)
+        task = replace(task, name=batch[-1]) if batch else task
     env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
     if not is_setup:
         editable_installs.require_redirected(session, task, path, command, env)
@@ -57,11 +70,18 @@ def prepare(committer: Committer) -> None:
     carrying.unpack(committer)
 
 
-def set_up(session: Session, main: Git, task: Task, path: str, settings: TargetSettings) -> None:
+def set_up(
+    session: Session,
+    main: Git,
+    task: Task,
+    path: str,
+    settings: TargetSettings,
+    batch: Sequence[str] | None = None,
+) -> None:
     """Run `spawn.setup` in a new checkout, and give it the main checkout's files and hooks."""
     copied = included_files.copy(session, main.path, path)
     client_files.mirror(main.path, path)
-    _run_setup(session, task, path, settings)
+    _run_setup(session, task, path, settings, batch)
     baseline.save(new := Git(path), copied, was_set_up=bool(settings.get(SPAWN_SETUP)))
     hook_files.provide(main, path, session.warn)
     if new.has(HOOK_FAILED):
@@ -69,11 +89,14 @@ def set_up(session: Session, main: Git, task: Task, path: str, settings: TargetS
         os.unlink(os.path.join(new.own_folder, HOOK_FAILED))
 
 
-def _run_setup(session: Session, task: Task, path: str, settings: TargetSettings) -> None:
+def _run_setup(
+    session: Session, task: Task, path: str, settings: TargetSettings, batch: Sequence[str] | None
+) -> None:
     command = settings.get(SPAWN_SETUP)
     if not command:
         return
-    outcome = run_in(session, task, path, command, settings.get(SPAWN_TIMEOUT), is_setup=True)
+    timeout = settings.get(SPAWN_TIMEOUT)
+    outcome = run_in(session, task, path, command, timeout, is_setup=True, batch=batch)
     if outcome.failure:
         raise CheckFailedError(
             f"spawn.setup (`{command}`) {outcome.failure}",

@@ -47,9 +47,10 @@ class Unpublished(Record):
         return f"the commit {self.commit[:12]} of the submodule {readable(self.path)} is not pushed"
 
 
-def sources(session: Session, main: Git, task: Task) -> list[Git]:
-    """Return the checkouts that may have the commits of a task's submodules."""
-    rows = session.store.query("SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,))
+def sources(session: Session, main: Git, *tasks: Task) -> list[Git]:
+    """Return the checkouts that may have the commits of these tasks' submodules."""
+    query = "SELECT name FROM bus_worktrees WHERE task_id = ?"
+    rows = [row for task in tasks for row in session.store.query(query, (task.name,))]
     return [main, *(Git(session.workspace.worktree(name)) for (name,) in rows)]
 
 

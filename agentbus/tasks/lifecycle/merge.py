@@ -138,21 +138,21 @@ def _merge_branch(session: Session, task: BranchTask, given: str | None) -> Task
                 return _complete(session, task, _merge_of(git, commit, base), how)
         builder = Builder(session, git, task, base)
         check = given or builder.settings.check()
-        build = builder.build(commit, check)
+        build = builder.build([task], check, lambda _: None)
         if failed := build.failed_check:
             raise _sent_back(
                 session, task, f"the check (`{check}`) {failed.failure}", failed.output
             )
-        if not (merged := build.commit):
+        if not (merged := build.commits.get(task.name)):
             with _still_approved(session, task):
-                raise _conflicted(session, task, list(build.conflicts))
+                raise _conflicted(session, task, list(build.conflicts[task.name]))
         with _still_approved(session, task):
             _approved_commit(session, git, task)
             shared = remote.of(session, git)
             if (
                 _publish(session, git, task, merged)
                 if shared
-                else advance(session, git, task, base, merged)
+                else advance(session, git, [task], base, merged)
             ):
                 checked = f"the check (`{check}`) passed" if check else "merged without a check"
                 return _complete(session, task, merged, checked)
@@ -186,7 +186,7 @@ def _publish(session: Session, git: Git, task: BranchTask, merged: str) -> bool:
     try:
         ours = git.tip(target)
         if ours and ours != merged and git.contains(merged, ours):
-            advance(session, git, task, ours, merged)
+            advance(session, git, [task], ours, merged)
     except AgentBusError as error:
         session.warn(f"{task.name} is pushed, but this clone needs a `git pull`: {error.message}.")
     return True
