@@ -47,7 +47,7 @@ def run(
         with ProcessTree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
-        return Outcome(failure=failure, output=_tail(output))
+        return Outcome(failure=failure, output=tail(output))
 
 
 def require_runnable(command: str) -> None:
@@ -82,7 +82,8 @@ def _unrunnable(command: str) -> str | None:
     return None
 
 
-def _tail(output: IO[bytes]) -> str:
+def tail(output: IO[bytes]) -> str:
+    """Return the end of a file that holds a command's output."""
     size = output.seek(0, os.SEEK_END)
     output.seek(max(0, size - OUTPUT_TAIL_BYTES))
     text = output.read().decode(errors="replace")

@@ -1,4 +1,4 @@
-"""Check the user's command, and fill the task into its words. No shell ever sees a task's text."""
+"""Check the user's command, and find its program. No shell ever sees a task's text."""
 
 from __future__ import annotations
 
@@ -6,19 +6,16 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from agentbus import validate
 from agentbus.errors import CommandFailedError, InputError
-from agentbus.system import process_tree
+from agentbus.system import arguments, process_tree
 
 # Linux refuses to start a program with any one argument or variable of 128 KiB.
 MAX_INLINE_BYTES = 120_000
-
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
-_SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "ash", "fish", "csh", "tcsh")
 
 
 def words(command: Sequence[str]) -> list[str]:
@@ -38,16 +35,8 @@ def checked(command: Sequence[str], *folders: str | None) -> list[str]:
     A program that is given by its path may be in one of `folders`.
     """
     argv = words(command)
-    refuse_as_code(argv, "{description}", 'write "$AGENTBUS_DESCRIPTION"')
+    arguments.refuse_as_code(argv, "{description}", 'write "$AGENTBUS_DESCRIPTION"')
     return runnable(argv, *folders)
-
-
-def refuse_as_code(argv: list[str], placeholder: str, remedy: str) -> None:
-    """Refuse a command that would run the placeholder's text as a program or a script."""
-    if any(placeholder in script for script in (argv[0], *shell_scripts(argv))):
-        raise InputError(
-            f"{placeholder} would be run as code", f"In a shell script, {remedy} instead."
-        )
 
 
 def takes_text(argv: Sequence[str]) -> bool:
@@ -105,21 +94,3 @@ def program(name: str, *folders: str | None) -> str | None:
     places = [os.path.join(each, name) for each in folders if each and os.sep in name]
     found = next(filter(None, map(shutil.which, [*places, name])), None)
     return found and os.path.abspath(found)
-
-
-def filled(argv: Sequence[str], values: Mapping[str, str]) -> list[str]:
-    """Return the words with their placeholders filled in. Other text in braces stays as it is."""
-    return [_PLACEHOLDER.sub(lambda hit: values.get(hit[1], hit[0]), word) for word in argv]
-
-
-def shell_scripts(argv: list[str]) -> list[str]:
-    """Return the word that follows `-c` for each shell in the command."""
-    scripts, in_shell, due = [], False, False
-    for word in argv:
-        if due and not word.startswith("-"):
-            scripts.append(word)
-            in_shell = due = False
-        elif in_shell and re.fullmatch("-[a-zA-Z]*c[a-zA-Z]*", word):
-            due = True
-        in_shell = in_shell or os.path.basename(word) in _SHELLS
-    return scripts

@@ -17,6 +17,7 @@ from agentbus.clients.reports import ClientProblem, ProblemKind
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
 from agentbus.record import Record
+from agentbus.system.arguments import filled, refuse_as_code, shell_scripts
 from agentbus.system.git import environment
 from agentbus.tasks.git import locations, worktrees
 from agentbus.tasks.task import Task, TaskDefaults
@@ -101,7 +102,7 @@ def choose(
     """
     if client is None:
         argv = commands.checked(command or (), worktree)
-        in_scripts = map(tables.recognise_in_script, commands.shell_scripts(argv))
+        in_scripts = map(tables.recognise_in_script, shell_scripts(argv))
         if known := tables.recognise(argv) or next(filter(None, in_scripts), None):
             session.warn(
                 f"as a plain command, {known.name} may be denied every edit. "
@@ -121,7 +122,7 @@ def choose(
             code="client_missing",
         )
     argv = commands.checked([*named.command, *named.options], worktree)
-    commands.refuse_as_code(argv, "{prompt}", "read the prompt from stdin")
+    refuse_as_code(argv, "{prompt}", "read the prompt from stdin")
     return named.command, named
 
 
@@ -132,7 +133,7 @@ def require_working(session: Session, client: Client | None) -> None:
         return
     folder = _likely_folder(session)
     values = {"state": session.workspace.folder, "worktree": folder, "model": client.model}
-    arguments = commands.filled([*client.command[len(program) :], *client.options], values)
+    arguments = filled([*client.command[len(program) :], *client.options], values)
     if commands.takes_text(arguments):
         return  # With a prompt among its arguments, it would ask its model.
     # With no bus to find, our hooks do nothing during the check.

@@ -13,6 +13,7 @@ from typing import IO
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.record import Record
+from agentbus.system.arguments import filled
 from agentbus.system.git import environment
 from agentbus.system.process_tree import ProcessTree
 from agentbus.tasks.git import command_environment, ports
@@ -70,7 +71,7 @@ def started(
             env = client_environment()
             if not command.takes_text(words):
                 stdin = stack.enter_context(open(values["prompt_file"], "rb"))
-        argv = command.filled(words, values)
+        argv = filled(words, values)
         argv[0] = command.program(argv[0], task.worktree) or argv[0]
         env |= _variables(session, task, instructions, values["description_file"])
         env |= stack.enter_context(ports.held(session, task.worktree))

@@ -7,7 +7,7 @@ import sys
 
 from agentbus.clients import tables
 from agentbus.settings import Settings
-from agentbus.workers.command import filled
+from agentbus.system.arguments import filled
 from tests.real_clients.machine import CLIENTS, Machine
 from tests.real_clients.model import Refusal, Shell, Write
 from tests.support import PROJECT
