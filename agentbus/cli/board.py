@@ -46,6 +46,7 @@ def detail_text(detail: TaskDetail) -> str:
     lines = [task_text(detail.task, whole=True)]
     row, task = detail.status, detail.task
     more = {
+        "pull request": detail.pull_request,
         "feedback": task.feedback,
         "blocked": task.blocked,
         "last failure": task.failure,

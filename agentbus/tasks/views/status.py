@@ -15,6 +15,7 @@ from agentbus.clock import iso
 from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.store.base import Page, Params, T, matching, placeholders
 from agentbus.tasks import attempt_usage, controls, readiness, states, supervisor_rows, task_rows
+from agentbus.tasks.git import request_log
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.readiness import Wait
 from agentbus.tasks.states import TaskState
@@ -92,6 +93,11 @@ class TaskDetail(PublicRecord):
         return self.status.task
 
     @property
+    def pull_request(self) -> str | None:
+        """Return the URL of the task's pull request, if one was opened and its URL is known."""
+        return request_log.among(self.history).url
+
+    @property
     def usage_by_attempt(self) -> list[attempt_usage.AttemptUsage]:
         return attempt_usage.attempts_in(self.history)
 
@@ -102,6 +108,7 @@ class TaskDetail(PublicRecord):
     def to_dict(self) -> dict[str, Any]:
         return {
             **self.status.to_dict(),
+            "pull_request": self.pull_request,
             "usage": self.usage.to_dict(),
             "usage_by_attempt": [each.to_dict() for each in self.usage_by_attempt],
             "history": [each.to_dict() for each in self.history],
