@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from contextlib import suppress
 
 from agentbus.bus.session import Session
-from agentbus.errors import some_of
+from agentbus.errors import GitError, some_of
 from agentbus.history.archive import all_messages
 from agentbus.record import Record, replace
+from agentbus.store.base import placeholders
 from agentbus.system.commit_text import TASK_TRAILER
 from agentbus.system.git import Git
 from agentbus.tasks import controls, readiness, states, task_rows, transitions
-from agentbus.tasks.git import worktrees
+from agentbus.tasks.git import merged_work, remote, request_log, worktrees
 from agentbus.tasks.states import ENDED, TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import LOG_ONLY, BranchTask, Task
 
 _RUNNABLE = (TaskState.QUEUED, *states.WITH_WORKER)
 
@@ -47,11 +49,12 @@ def reconcile(session: Session, backed_up_through: int) -> None:
     """
     git = worktrees.find_repository(session)
     later = _logged(session, backed_up_through)
-    for name in _merged_in_git(session, git):
+    targets = _Targets(session, git) if git else None
+    for name in _merged_in_git(session, targets) if targets else ():
         if later.get(name, _LastKnown()).state != TaskState.COMPLETED:
             later[name] = _LastKnown(state="merged in git")
     tasks = task_rows.find_many(session, list(later))
-    merged = _confirmed_merges(git, tasks, later)
+    merged = _confirmed_merges(targets, tasks, later)
     reports: dict[str, list[str]] = defaultdict(list)
     with session.store.transaction():
         for name, known in later.items():
@@ -64,6 +67,7 @@ def reconcile(session: Session, backed_up_through: int) -> None:
                 reports[_KEPT].append(name)
             elif report := _stop_unattended_work(session, task, known.state):
                 reports[report].append(f"{name} ({known.state})")
+        _keep_requests(session, backed_up_through)
     reports[_BRANCHLESS] = _branchless(session, git)
     for report, names in reports.items():
         if names:
@@ -85,38 +89,87 @@ def _logged(session: Session, after: int) -> dict[str, _LastKnown]:
     return {name: each for name, each in later.items() if each.state}
 
 
-def _merged_in_git(session: Session, git: Git | None) -> list[str]:
-    """Return the runnable tasks that a merge commit in git names, in case the log is lost too.
+class _Targets:
+    """This finds tasks' work in their targets, both in this clone and on the remote."""
 
-    The commit could be of a task with the same name on another bus. So these tasks are only paused,
+    def __init__(self, session: Session, git: Git) -> None:
+        self._session, self._git = session, git
+        self._known: dict[str, list[str]] = {}
+
+    def tips(self, target: str) -> list[str]:
+        """Return the target's commit here, and that on the remote if it can be reached."""
+        if target not in self._known:
+            origin, theirs = remote.of(self._session, self._git), None
+            with suppress(GitError):
+                theirs = origin.tip(target) if origin else None
+            self._known[target] = list({*filter(None, (self._git.tip(target), theirs))})
+        return self._known[target]
+
+    def named(self, *revisions: str) -> dict[str, int]:
+        """Return the tasks that merge and squash commits name, with the time of the latest."""
+        wanted = (f"--grep=^{TASK_TRAILER}: ", "--grep=^Merge task ")
+        shown = ("--no-show-signature", "--reverse", "-z", "--format=%ct %B")
+        merged_at = {}
+        for entry in self._git.attempt("log", *wanted, *shown, *revisions, "--").entries:
+            time, _, text = entry.partition(" ")
+            # Format 7 named the task in the subject. A forge may add lines below the trailer.
+            names = re.findall(rf"^{TASK_TRAILER}: (\S+)\s*$", text, re.MULTILINE)
+            for name in names or re.findall(r"\AMerge task (\S+)$", text, re.MULTILINE):
+                merged_at[name] = int(time)
+        return merged_at
+
+    def have(self, task: BranchTask) -> bool:
+        """Return whether the target has the work of the task's commit, however it was merged."""
+        tips = self.tips(task.target)
+        with suppress(GitError):
+            if task.commit and self._git.commit_of(task.commit):
+                return any(merged_work.find(self._session, self._git, task, tip) for tip in tips)
+            # After a squash, git's garbage collection removes the task's own commits.
+            return bool(tips) and _is_named(task, self.named(*tips))
+        return False
+
+    def have_copy(self, task: BranchTask) -> bool:
+        """Return whether the target has the task's work under other ids, as after a rebase."""
+        git = self._git
+        commit = git.tip(task.branch) or task.commit
+        return commit is not None and any(
+            not git.contains(tip, commit) and merged_work.arrival(git, commit, tip)
+            for tip in self.tips(task.target)
+        )
+
+
+def _is_named(task: Task, merged_at: dict[str, int]) -> bool:
+    return merged_at.get(task.name, -1) >= task.created_at_ms // 1000
+
+
+def _merged_in_git(session: Session, targets: _Targets) -> list[str]:
+    """Return the runnable tasks that git shows as merged, in case the log is lost too.
+
+    A commit could be of a task with the same name on another bus. So these tasks are only paused,
     and never completed.
     """
-    # Format 7 named the task in the subject, and not in a trailer.
-    shown = f"--format=%ct %(trailers:key={TASK_TRAILER},valueonly,separator=%x20)%x09%s"
-    listing = git and git.attempt("log", "--branches", "--merges", "--reverse", shown)
-    merged_at = {}
-    for line in listing.out.splitlines() if listing else ():
-        if hit := re.match(r"(\d+) (?:(?:\S+ )*(\S+)\t|\tMerge task (\S+)$)", line):
-            merged_at[hit[2] or hit[3]] = int(hit[1])
+    runnable = task_rows.select(session, f"state IN ({placeholders(_RUNNABLE)})", _RUNNABLE)
+    tasks = [task for task in runnable if isinstance(task, BranchTask)]
+    tips = {tip for task in tasks for tip in targets.tips(task.target)}
+    merged_at = targets.named("--branches", *tips) if tasks else {}
     return [
-        name
-        for name, task in task_rows.find_many(session, list(merged_at)).items()
-        if task.state in _RUNNABLE and merged_at[name] >= task.created_at_ms // 1000
+        task.name
+        for task in tasks
+        if _is_named(task, merged_at) or (task.worktree and targets.have_copy(task))
     ]
 
 
 def _confirmed_merges(
-    git: Git | None, tasks: dict[str, Task], later: dict[str, _LastKnown]
+    targets: _Targets | None, tasks: dict[str, Task], later: dict[str, _LastKnown]
 ) -> set[str]:
-    """Return the tasks that the log shows as merged, and whose commit is in their target.
+    """Return the tasks that the log shows as merged, and whose work is in their target.
 
     The log alone is not enough, because the repository may have been restored as well.
     """
 
     def is_in_target(task: Task) -> bool:
-        handed_in = later[task.name].commit or task.commit
-        commit = git.commit_of(handed_in) if git and handed_in else None
-        return bool(git and commit and git.contains(f"refs/heads/{task.target}", commit))
+        handed_in = replace(task, commit=later[task.name].commit or task.commit)
+        return bool(targets and isinstance(handed_in, BranchTask) and targets.have(handed_in))
 
     merged_in_log = [
         t
@@ -131,6 +184,18 @@ def _confirmed_merges(
         bases = {task.branch for task in found}
         found = [task for task in merged_in_log if task.target in bases and task.name not in merged]
     return merged
+
+
+def _keep_requests(session: Session, after: int) -> None:
+    """Log again the pull requests from after seq `after`, so that none is opened twice."""
+    threads = defaultdict(list)
+    for each in all_messages(session, after, f"type IN ('{request_log.TYPE}', 'state_change')"):
+        threads[each.correlation_id or ""].append(each)
+    for name, thread in threads.items():
+        request = request_log.among(thread)
+        if request.status and (task := task_rows.find(session, name)):
+            payload = {"status": request.status, "url": request.url}
+            transitions.send(session, task, request_log.TYPE, LOG_ONLY, payload)
 
 
 def _complete(session: Session, task: Task) -> None:
