@@ -35,6 +35,10 @@ class _Change(Record):
     new: _File
 
 
+_History = list[tuple[str, list[_Change]]]
+"""A history lists commits, oldest first, each with its changes."""
+
+
 class _Version(Record):
     """This is what a commit of the target has made of each file that the task changes."""
 
@@ -42,6 +46,7 @@ class _Version(Record):
     files: Sequence[_File]
     paths: Sequence[str]
     earlier: Sequence[_File]
+    """The files were in these versions before the commit."""
 
 
 def find(session: Session, git: Git, task: Task, target_commit: str) -> str | None:
@@ -109,32 +114,56 @@ def _line(git: Git, base: str, target: str) -> list[str]:
 def _by_files(git: Git, base: str, commit: str, target: str, earlier: Sequence[str]) -> str | None:
     """Return the first commit after `base` whose files have all the changes of `commit`."""
     work = _work(git.path, base, commit)
-    for found in _complete(git, work, _versions(git, work, base, target)):
-        # A commit from before the task's own is no merge of it, so it counts only while it holds.
-        holds = _time(git, found) >= _time(git, commit) or _has(git, base, commit, target)
-        if holds and not _is_of_earlier(git, base, commit, found, earlier):
-            return found
-    return None
+    # A commit from before the task's own is no merge of it, so it counts only while its work stays.
+    merges = (
+        each
+        for each in _complete(git, work, _versions(git, work, base, target))
+        if _time(git, each) >= _time(git, commit) or _has(git, base, commit, target)
+    )
+    found = next(merges, None)
+    while found and (older := _older_work_in(git, base, commit, found, earlier)):
+        found = _taken_back(git, base, commit, older, _history(git.path, found, target))
+    return found
 
 
-def _is_of_earlier(git: Git, base: str, commit: str, found: str, earlier: Sequence[str]) -> bool:
-    """Return whether `found` has the work of an earlier commit, which `commit` partly takes back.
+def _older_work_in(
+    git: Git, base: str, commit: str, found: str, earlier: Sequence[str]
+) -> str | None:
+    """Return an older commit of the task that `found` has, and that `commit` partly takes back.
 
-    Such a commit has all the changes of `commit`, but also those that were not approved.
+    `found` then has all the changes of `commit`, but also some that were not approved.
     """
     own = git.run("rev-list", f"--max-count={_EARLIER_COMMITS}", f"{base}..{commit}", "--").split()
-    for each in dict.fromkeys([*earlier, *own]):
+    for each in dict.fromkeys([*own, *earlier]):
         start = each != commit and _base(git, each, base)
         if not (start and _has(git, start, each, found)):
             continue
         if not (_has(git, start, each, commit) or _has(git, start, each, base)):
-            return True
-    return False
+            return each
+    return None
+
+
+def _taken_back(git: Git, base: str, commit: str, older: str, history: _History) -> str | None:
+    """Return the first commit in `history` that takes back what `commit` takes back of `older`.
+
+    A rebase brings in the older commit first, and the commit that corrects it later.
+    """
+    paths = {each.path for each in _work(git.path, _base(git, older, base), older)}
+    correction = [each for each in _work(git.path, older, commit) if each.old_path in paths]
+    for later, changes in history:
+        if paths.isdisjoint(each.old_path for each in changes):
+            continue
+        if _has_work(git, correction, older, later) and _has(git, base, commit, later):
+            return later
+    return None
 
 
 def _has(git: Git, base: str, commit: str, other: str) -> bool:
     """Return whether the files of `other` have all the changes from `base` to `commit`."""
-    work = _work(git.path, base, commit)
+    return _has_work(git, _work(git.path, base, commit), base, other)
+
+
+def _has_work(git: Git, work: list[_Change], base: str, other: str) -> bool:
     return any(_complete(git, work, _follow(work, [(other, _work(git.path, base, other))])))
 
 
@@ -146,7 +175,7 @@ def _versions(git: Git, work: list[_Change], base: str, target: str) -> Iterator
     return _follow(work, _history(git.path, base, target))
 
 
-def _follow(work: list[_Change], history: list[tuple[str, list[_Change]]]) -> Iterator[_Version]:
+def _follow(work: list[_Change], history: _History) -> Iterator[_Version]:
     """Yield the state of the task's files after each commit that changes one of them."""
     paths, files = [each.old_path for each in work], [each.old for each in work]
     for commit, changes in history:
@@ -204,18 +233,18 @@ def _work(repository: str, base: str, commit: str) -> list[_Change]:
 
 
 @lru_cache(maxsize=8)  # Most tasks that wait at one time have the same base.
-def _history(repository: str, base: str, target: str) -> list[tuple[str, list[_Change]]]:
+def _history(repository: str, base: str, target: str) -> _History:
     """Return each commit of the target since `base`, with its changes."""
     git = Git(repository)
     return _diffs(git, [base, *_line(git, base, target)])
 
 
-def _diffs(git: Git, commits: list[str]) -> list[tuple[str, list[_Change]]]:
+def _diffs(git: Git, commits: list[str]) -> _History:
     """Return each commit but the first, with its changes from the commit before it in the list."""
     asked = "".join(f"{new} {old}\n" for old, new in pairwise(commits)).encode()
     options = ("--stdin", "--always", "-r", "-z", "-M", "--no-abbrev", "--ignore-submodules=none")
     entries = iter(git.checked("diff-tree", *options, stdin=asked).entries if asked else ())
-    found: list[tuple[str, list[_Change]]] = []
+    found: _History = []
     for entry in entries:
         if not entry.startswith(":"):
             found.append((entry, []))

@@ -28,7 +28,7 @@ from agentbus.tasks.task import BranchTask
 _LONGEST_SECONDS = 100  # Other commands wait 120 s for the task's lock, which our caller holds.
 _URL = re.compile(r"""https?://[^\s<>"'`\\\x00-\x1f\x7f]{1,2000}""")
 _API_PATH = re.compile(r"/api/v\d+/")
-_EXISTS = re.compile(r"request\b.*\balready exists", re.IGNORECASE)
+_EXISTS = re.compile(r"request\b.{0,600}\balready exists", re.IGNORECASE)
 
 
 class _Run(Record):
@@ -103,9 +103,10 @@ def _open(session: Session, git: Git, task: BranchTask, settings: TargetSettings
         return None
     urls = run.urls
     if run.status != 0:
-        if not (urls and _EXISTS.search(run.output)):
+        # glab wraps its message, and names only the URL of its call to the API.
+        if not (urls and _EXISTS.search(" ".join(run.output.split()))):
             raise _not_opened(session, task, settings, run)
-        urls = [each for each in urls if not _API_PATH.search(each)]  # glab names only its call.
+        urls = [each for each in urls if not _API_PATH.search(each)]
     url = urls[-1] if urls else None
     text = f"The pull request for {task.name} is open" + (f": {url}" if url else ".")
     request_log.record(session, task, OPENED, url=url, text=text)

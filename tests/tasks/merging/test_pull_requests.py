@@ -1,0 +1,164 @@
+"""The remote is a bare repository that refuses pushes to main, and a script opens the requests."""
+
+import pytest
+
+from agentbus import GitError, InputError
+from agentbus.system.git import Git
+from agentbus.tasks import task_rows
+from agentbus.tasks.git.target_settings import TargetSettings
+from agentbus.tasks.merging import pull_requests
+from tests.support import commit, git
+from tests.tasks.git.scenes import sh
+
+sqlite_only = pytest.mark.engine("sqlite")
+URL = "https://forge.invalid/o/r/pull/7"
+
+
+class Forge:
+    def __init__(self, repo):
+        self.repo, self.bare = repo, repo.root.parent / "forge.git"
+        self._runs, self._answer = repo.root.parent / "runs", repo.root.parent / "answer"
+        script = f'#!/bin/sh\necho "$AGENTBUS_TASK" >> {self._runs}\n. {self._answer}\n'
+        (repo.root / "open").write_text(script)
+        repo.configure('merge.strategy = "pull-request"\nmerge.open_request = "./open"')
+        self.answer(f"echo {URL}")
+        sh(
+            repo,
+            f"""chmod +x open; save; touch {self._runs}
+            git clone -q --bare . {self.bare}; git remote add origin {self.bare}
+            cd {self.bare}; mkdir -p hooks
+            printf '#!/bin/sh\\ntest "$1" != refs/heads/main\\n' > hooks/update
+            chmod +x hooks/update""",
+        )
+
+    def answer(self, script):
+        self._answer.write_text(script + "\n")
+
+    @property
+    def runs(self):
+        return self._runs.read_text().split()
+
+    def tip(self, branch="feat/t"):
+        return git(self.bare, "rev-parse", branch)
+
+    def as_a_person(self, script):
+        """Run a script in a checkout of the forge's own, where the hook does not apply."""
+        path = self.repo.root.parent / "forge"
+        sh(self.repo, f"git worktree add -q {path} main; cd {path}; {script}", self.bare)
+        git(self.bare, "worktree", "remove", "--force", str(path))
+
+
+@pytest.fixture
+def forge(repo):
+    return Forge(repo)
+
+
+def open_once(repo):
+    session, main = repo.open().session, Git(str(repo.root))
+    task = task_rows.load(session, "t")
+    settings = TargetSettings(session, main, task, main.tip("main"))
+    pull_requests.require_usable(session, settings)
+    return pull_requests.open_once(session, main, task, settings)
+
+
+def told(repo):
+    return [each.payload for each in repo.open().poll() if each.type == "pull_request"]
+
+
+def approve_more(repo, task, name):
+    commit(task.worktree, name, "more\n")
+    repo.open(task.worker).done("t")
+    return repo.open().approve("t")
+
+
+def test_a_request_is_opened_once_and_again_only_after_a_retry(repo, forge):
+    task, bus = repo.approved("t"), repo.open()
+    assert open_once(repo) == open_once(repo) == URL
+    assert forge.tip() == task.commit
+    bus.request_changes("t", "More")
+    task = approve_more(repo, task, "more")
+    assert open_once(repo) == URL
+    assert (forge.tip(), forge.runs) == (task.commit, ["t"])
+    assert [each["url"] for each in told(repo)] == [URL]
+    assert bus.show("t").to_dict()["pull_request"] == URL
+
+    bus.cancel("t")
+    task = bus.retry("t")
+    assert bus.show("t").pull_request is None
+    approve_more(repo, task, "again")
+    forge.answer(f"echo {URL}0")
+    assert open_once(repo) == f"{URL}0"
+
+
+@sqlite_only
+def test_the_main_checkouts_script_gets_the_text_as_it_is(repo, forge, monkeypatch):
+    text = "-n $(touch ran) `touch ran` 'a\" {task}\n\nMore."
+    task = repo.approved("t", "open", "#!/bin/sh\nexit 9\n", description=text)
+    forge.answer(
+        """printf '%s\\0' "$@" "$AGENTBUS_BODY" "$(cat "$AGENTBUS_BODY_FILE")" "$(cat)" > ../got"""
+    )
+    monkeypatch.chdir(task.worktree)
+    assert open_once(repo) is None
+    body = f"{text}\n\nAgentbus-Task: t"
+    assert (repo.root.parent / "got").read_text().split("\0")[:-1] == [
+        *("--title", text.split("\n")[0], "--body", body, "--head", "feat/t", "--base", "main"),
+        *(body, body, ""),
+    ]
+    assert not (repo.root / "ran").exists()
+
+
+@sqlite_only
+def test_a_command_that_fails_or_cannot_start_is_run_again(repo, forge):
+    repo.approved("t")
+    (repo.root / "open").chmod(0o644)
+    with pytest.raises(InputError, match="could not be started"):
+        open_once(repo)
+    (repo.root / "open").chmod(0o755)
+    forge.answer("echo 'Log in at https://forge.invalid/login' >&2; exit 4")
+    with pytest.raises(GitError, match="exited 4") as raised:
+        open_once(repo)
+    assert "Log in" in raised.value.details["output"] and not told(repo)
+    forge.answer(f"echo 'See https://a.invalid and ({URL}).'; echo https://b.invalid >&2")
+    assert open_once(repo) == URL
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    ("said", "url"),
+    [
+        (f'a pull request for branch "feat/t" into branch "main" already exists:\n{URL}', URL),
+        (
+            "Post https://forge.invalid/api/v4/projects/o%2Fr/merge_requests: 409 {message: "
+            "[Another open merge request already\n  exists for this source branch: !7]}",
+            None,
+        ),
+    ],
+    ids=["gh", "glab"],
+)
+def test_a_request_that_exists_counts_as_opened(repo, forge, said, url):
+    repo.approved("t")
+    forge.answer(f"echo '{said}' >&2; exit 1")
+    assert open_once(repo) == open_once(repo) == url
+    assert forge.runs == ["t"]
+
+
+@sqlite_only
+def test_a_command_that_ran_past_its_limit_is_never_run_again(repo, forge, monkeypatch):
+    repo.approved("t")
+    monkeypatch.setenv("AGENTBUS_MERGE_TIMEOUT", "0.05")
+    forge.answer("exec sleep 60")
+    assert open_once(repo) is None
+    forge.answer(f"echo {URL}")
+    assert open_once(repo) is None
+    (message,) = told(repo)
+    assert message["status"] == "unknown" and "by hand" in message["text"]
+
+
+@sqlite_only
+def test_commits_that_people_added_to_the_branch_stay(repo, forge):
+    repo.approved("t")
+    open_once(repo)
+    forge.as_a_person("git checkout -q feat/t; echo x > theirs; save")
+    theirs = forge.tip()
+    assert open_once(repo) == URL
+    assert forge.tip() == theirs
