@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError, RefusedError, some_of
 from agentbus.record import Record
-from agentbus.settings import MERGE_STRATEGY, MERGE_TIMEOUT, PULL_REQUEST
+from agentbus.settings import MERGE, MERGE_STRATEGY, MERGE_TIMEOUT, PULL_REQUEST
 from agentbus.system import shell
 from agentbus.system.git import GITLINK, Difference, Git
 from agentbus.tasks.git import (
@@ -17,10 +17,13 @@ from agentbus.tasks.git import (
     inspection,
     preparing,
     remote,
+    rewritten,
     scratch,
     stacking,
     submodules,
 )
+from agentbus.tasks.git.committing import Plan, Writer
+from agentbus.tasks.git.rewritten import Beneath
 from agentbus.tasks.git.stacking import Layer
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask
@@ -57,21 +60,31 @@ class Builder:
         Without tasks, check the base alone. `on_check` gets the names just before the check starts.
         """
         session, main = self._session, self._main
-        thrown_away = self.settings.get(MERGE_STRATEGY) == PULL_REQUEST
-        # Hooks may need what `spawn.setup` installs, and that needs the merged files.
-        hooks = bool(tasks) and not thrown_away and hook_files.has_merge_hooks(main)
+        strategy = self.settings.get(MERGE_STRATEGY)
+        beneath = {
+            each.name: rewritten.beneath(session, main, each, _commit_of(each), self._base)
+            for each in tasks
+        }
+        # The commits for a pull request are thrown away, so they need no hooks and no signing.
+        kept = bool(tasks) and strategy != PULL_REQUEST
+        hooks = kept and hook_files.has_merge_hooks(main)
+        direct = strategy == MERGE and not (hooks or any(e.parents for e in beneath.values()))
         with scratch.checkout(session, main, self._base) as git:
             changes.settle(git)
-            layers, conflicts, changed = self._stack(git, tasks, trial=hooks or thrown_away)
-            if tasks and not layers:
+            plans, conflicts, changed = self._stack(git, tasks, beneath, trial=not direct)
+            if tasks and not plans:
                 return Build(conflicts=conflicts)
+            layers = [each.layer for each in plans]
             commits = {each.task.name: each.after for each in layers}
             names = list(commits)
+            hooks = hooks and (strategy == MERGE or any(each.squashed for each in plans))
             self._check_out_submodules(git, layers, changed, needed=bool(hooks or check))
+            if kept and not (direct or hooks):
+                commits = Writer(session, git, self.settings, hooks=False).write(self._base, plans)
             if hooks or check:
                 preparing.set_up(session, main, self._task, git.path, self.settings, batch=names)
-            if hooks:
-                commits = committing.Writer(session, git, self.settings).write(self._base, layers)
+            if hooks:  # They may need what `spawn.setup` installs, which needs the merged files.
+                commits = Writer(session, git, self.settings, hooks=True).write(self._base, plans)
             failed = None
             if check:
                 on_check(list(names))
@@ -79,34 +92,37 @@ class Builder:
             return Build(commits=commits, conflicts=conflicts, failed_check=failed)
 
     def _stack(
-        self, git: Git, tasks: Sequence[BranchTask], *, trial: bool
-    ) -> tuple[list[Layer], dict[str, list[str]], list[Difference]]:
-        """Merge the tasks that fit. Return them, the conflicts, and what the last one changes.
+        self, git: Git, tasks: Sequence[BranchTask], beneath: Mapping[str, Beneath], *, trial: bool
+    ) -> tuple[list[Plan], dict[str, list[str]], list[Difference]]:
+        """Merge the tasks that fit. Return their plans, the conflicts, and the last one's changes.
 
         The stack ends after a task that changes the settings, which must apply to later tasks. It
         also ends after a task that changes a submodule, because only the submodule commits of the
         last layer are checked out and known to be pushed.
         """
-        layers: list[Layer] = []
+        plans: list[Plan] = []
         conflicts: dict[str, list[str]] = {}
         changed: list[Difference] = []
-        head = self._base
+        head, strategy = self._base, self.settings.get(MERGE_STRATEGY)
         for task in tasks:
-            commit = task.commit or task.branch
+            commit, lower = _commit_of(task), beneath[task.name]
             message = committing.merge_messages(self.settings, task)[0]
-            if files := stacking.merge(self._main, git, commit, message, trial=trial):
+            if files := stacking.merge(self._main, git, head, commit, lower, message, trial=trial):
                 if head == self._base:
                     conflicts[task.name] = files
                 continue
             before, head = head, git.run("rev-parse", "HEAD")
-            layers.append(Layer(task=task, commit=commit, before=before, after=head))
+            layer = Layer(
+                task=task, commit=commit, before=before, after=head, rewritten=lower.commits
+            )
+            plans.append(committing.plan(self._session, git, strategy, layer))
             changed = git.differences("--no-renames", before, head)
             if task is not tasks[-1] and (
                 any(GITLINK in (each.old_mode, each.new_mode) for each in changed)
                 or self._config(git, before) != self._config(git, head)
             ):
                 break
-        return layers, conflicts, changed
+        return plans, conflicts, changed
 
     def _config(self, git: Git, commit: str) -> list[str]:
         """Return the ids of the config.toml files that a commit has, also behind links."""
@@ -170,3 +186,9 @@ class Builder:
         else:
             what, rest = f"{some_of(names)} were not merged", " The tasks are still APPROVED."
         return CheckFailedError(f"{what}: {problem}", f"{remedy}, then merge again.{rest}")
+
+
+def _commit_of(task: BranchTask) -> str:
+    if task.commit is None:
+        raise RefusedError(f"{task.name} has handed in no commit", "Run `done` in its worktree.")
+    return task.commit

@@ -17,10 +17,9 @@ from contextlib import suppress
 from agentbus.record import Record
 from agentbus.system.git import ABSENT, GITLINK, Git, joined, readable
 
-_STATUS = (
-    *("status", "--porcelain=v2", "-z", "--no-renames"),
-    *("--untracked-files=all", "--ignore-submodules=none"),
-)
+_STATUS = ("status", "--porcelain=v2", "-z", "--no-renames")
+_EVERYTHING = ("--untracked-files=all", "--ignore-submodules=none")
+_TRACKED_FILES = ("--untracked-files=no", "--ignore-submodules=all")
 _PLACEHOLDER = ".agentbus-placeholder"
 _SHA1_DIGITS = 40
 
@@ -59,14 +58,14 @@ class Change(Record):
 
 def find(git: Git, env: Mapping[str, str] | None = None) -> list[Change]:
     """Return the real changes, and make git see the files that only look modified as clean."""
-    found = _status(git, env)
+    found = _status(git, _EVERYTHING, env)
     unedited = _settle(git, found, env)
     return [each for each in found if each.path not in unedited or each.staged != "."]
 
 
 def settle(git: Git) -> bool:
     """Make git see the files that only look modified as clean. Return whether there were any."""
-    return bool(_settle(git, _status(git, None), None))
+    return bool(_settle(git, _status(git, _TRACKED_FILES, None), None))
 
 
 def names(changes: Iterable[Change]) -> list[str]:
@@ -101,8 +100,8 @@ def blob_id(path: str, like: str) -> str:
         return hashlib.file_digest(file, lambda: digest).hexdigest()
 
 
-def _status(git: Git, env: Mapping[str, str] | None) -> list[Change]:
-    return [_parsed(entry) for entry in git.raw_paths(*_STATUS, env=env) if entry[0] != "#"]
+def _status(git: Git, scope: Iterable[str], env: Mapping[str, str] | None) -> list[Change]:
+    return [_parsed(entry) for entry in git.raw_paths(*_STATUS, *scope, env=env) if entry[0] != "#"]
 
 
 def _parsed(entry: str) -> Change:

@@ -6,40 +6,68 @@ import os
 import shlex
 import shutil
 from collections.abc import Iterator
+from functools import cached_property
 
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.record import replace
 from agentbus.system.git import Git, readable
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import baseline, changes, lost_work, remote, submodules
+from agentbus.tasks.git import baseline, changes, lost_work, remote, rewritten, submodules
 from agentbus.tasks.git.worktrees import registry_lock, repository, target_tip
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import is_checkout
 
 
+class Merged:
+    """This tells the commits whose work is on a completed task's target from all others.
+
+    It asks git only when it must, since with `git.remote` that takes the network.
+    """
+
+    def __init__(self, session: Session, git: Git, task: BranchTask) -> None:
+        self._session, self._git, self._task = session, git, task
+
+    @cached_property
+    def target(self) -> str:
+        return target_tip(self._session, self._git, self._task)
+
+    def has(self, commit: str) -> bool:
+        """Return whether the target has the commit, or its work after a squash or a rebase."""
+        git, task = self._git, self._task
+        if git.contains(self.target, commit):
+            return True
+        approved = task.commit is not None and git.contains(task.commit, commit)
+        return approved and rewritten.is_on(self._session, git, task, self.target)
+
+
 def clean_up(session: Session, task: Task) -> Task:
-    """Remove a merged task's worktrees and its branch, except those that hold unmerged work."""
+    """Remove a merged task's worktrees and its branch, except those that hold unmerged work.
+
+    Any process on any host may call this, also for a second time or at the same time as another.
+    """
     shutil.rmtree(session.workspace.attempts_of(task.name), ignore_errors=True)
     if not isinstance(task, BranchTask):
         return task
     git = repository(session, task)
-    target = target_tip(session, git, task)
+    merged = Merged(session, git, task)
+    rows = session.store.query("SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,))
+    paths = {name: session.workspace.worktree(name) for (name,) in rows}
+    if git.tip(task.branch) or any(map(os.path.exists, paths.values())):
+        _ = merged.target  # Others must not wait for the remote while we hold the lock.
     with registry_lock(session):
-        for (name,) in session.store.query(
-            "SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,)
-        ):
-            path = session.workspace.worktree(name)
-            if unmerged := unmerged_work(session, git, target, name) or _remove(git, path):
+        for name, path in paths.items():
+            if unmerged := unmerged_work(session, git, merged, name) or _remove(git, path):
                 session.warn(f"{path} is kept: {unmerged}. " + how_to_remove(path))
-        _delete_branch_if_merged(session, git, task.branch, target)
+        _delete_branch_if_merged(session, git, task.branch, merged)
     if origin := remote.of(session, git):
-        origin.delete_if_merged(task.branch, target)
+        origin.delete_if_merged(task.branch, merged.has)
     if task.worktree is None or os.path.exists(task.worktree):
         return task
     with session.store.transaction():
-        task = replace(task_rows.load(session, task.name), worktree=None)
-        transitions.save(session, task)
+        task = task_rows.load(session, task.name)
+        if task.worktree:
+            transitions.save(session, task := replace(task, worktree=None))
     return task
 
 
@@ -48,7 +76,7 @@ def how_to_remove(path: str) -> str:
     return f"Save what you need, then run `git worktree remove --force {shlex.quote(path)}`."
 
 
-def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | None:
+def unmerged_work(session: Session, git: Git, merged: Merged, name: str) -> str | None:
     """Return what would be lost if the worktree `name` were removed, or None if nothing."""
     worktree = Git(session.workspace.worktree(name))
     if not os.path.exists(os.path.join(worktree.path, ".git")):
@@ -60,10 +88,12 @@ def unmerged_work(session: Session, git: Git, target: str, name: str) -> str | N
     carried = session.store.value(
         "SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,)
     )
-    if head is None or (head != carried and not git.contains(target, head)):
+    if head is None or (head != carried and not merged.has(head)):
         return "it has commits that are not merged"
-    for commit in lost_work.left_commits(worktree, target):
-        if not worktree.run("for-each-ref", "--count=1", "--contains", commit):
+    for commit in lost_work.left_commits(worktree, merged.target):
+        if not (
+            merged.has(commit) or worktree.run("for-each-ref", "--count=1", "--contains", commit)
+        ):
             return f"only its reflog has the commit {commit[:12]}"
     return _work_in_inner_repositories(git, worktree, carried=head == carried)
 
@@ -127,11 +157,11 @@ def _remove(git: Git, path: str) -> str | None:
     return removed.error_text if os.path.exists(path) else None
 
 
-def _delete_branch_if_merged(session: Session, git: Git, branch: str, target: str) -> None:
+def _delete_branch_if_merged(session: Session, git: Git, branch: str, merged: Merged) -> None:
     tip = git.tip(branch)
     if tip is None or any(checkout.branch == branch for checkout in git.checkouts()):
         return
-    if git.contains(target, tip):
+    if merged.has(tip):
         git.run("update-ref", "-d", f"refs/heads/{branch}", tip)
     else:
         session.warn(f"the branch {branch} is kept: it has commits that are not merged.")

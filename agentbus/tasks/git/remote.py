@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from agentbus.bus.session import Session
 from agentbus.errors import GitError, RefusedError
 from agentbus.settings import GIT_REMOTE
 from agentbus.system.git import Git
+
+_DELETE_TRIES = 3  # A fetch or a push of a branch fails while another host deletes it.
 
 
 class RemoteAwayError(GitError):
@@ -81,12 +85,17 @@ class Remote:
             raise self._git.failure("push", result)
         return False
 
-    def delete_if_merged(self, branch: str, target: str) -> None:
-        """Delete the remote's branch, if the commit `target` has all of its work."""
-        theirs = self.tip(branch)
-        if theirs and self._git.contains(target, theirs):
-            lease = f"--force-with-lease=refs/heads/{branch}:{theirs}"
-            self._git.run("push", "-q", lease, self.name, f":refs/heads/{branch}")
+    def delete_if_merged(self, branch: str, is_merged: Callable[[str], bool]) -> None:
+        """Delete the remote's branch if its last commit is merged. Another host may do so too."""
+        for tries_left in reversed(range(_DELETE_TRIES)):
+            try:
+                if (theirs := self.tip(branch)) and is_merged(theirs):
+                    lease = f"--force-with-lease=refs/heads/{branch}:{theirs}"
+                    self._git.run("push", "-q", lease, self.name, f":refs/heads/{branch}")
+                break
+            except GitError as error:
+                if isinstance(error, RemoteAwayError) or not tries_left:
+                    raise
         self._git.attempt("update-ref", "-d", _seen_ref(branch))
 
 

@@ -41,6 +41,7 @@ def checkout(session: Session, git: Git, commit: str) -> Iterator[Git]:
             add(git, path, commit, whole=True)
         yield Git(path)
     finally:
+        shutil.rmtree(path, ignore_errors=True)  # This is slow, and workers wait for the lock.
         with registry_lock(session):
             discard(git, path)
         shutil.rmtree(folder, ignore_errors=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 from agentbus.errors import RefusedError
 from agentbus.settings import GIT_REMOTE
 from agentbus.system.git import Git, listed
-from agentbus.tasks.git import carrying, changes, conflicts, lost_work, submodules
+from agentbus.tasks.git import carrying, changes, conflicts, lost_work, rewritten, submodules
 from agentbus.tasks.git.commits import Committer
 from agentbus.tasks.git.lost_work import Merged, differing, merge_in_memory
 
@@ -34,18 +34,27 @@ def update(committer: Committer) -> list[str]:
         committer.doubt(brings_back)
     if git.contains("HEAD", target):
         return []
+    other = _stand_in(committer, target, git.run("rev-parse", "HEAD"))
+    # A rebase also leaves out the commits of a task that the target has squashed or rebased.
+    since = fork if other == target else git.run("merge-base", "HEAD", other)
     if submodules.declared(git):
-        theirs = git.differences("--no-renames", f"HEAD...{target}")
+        theirs = git.differences("--no-renames", f"HEAD...{other}")
         submodules.empty_dropped(git, theirs, with_ignored=True)
         submodules.fetch_those_of(git, target, committer.others)
     try:
-        if (files := _rebase(committer, fork)) is not None:
+        if (files := _rebase(committer, since)) is not None:
             return files
         if fork:
             committer.doubt(brings_back)
-        return _merge(committer)
+        return _merge(committer) if other == target else _merge_stand_in(committer, other)
     finally:
         _update_submodules(committer)
+
+
+def _stand_in(committer: Committer, target: str, tip: str) -> str:
+    """Return the commit that gives the right files when it is merged with `tip` for `target`."""
+    lower = rewritten.beneath(committer.session, committer.git, committer.task, tip, target)
+    return rewritten.stand_in(committer.git, target, lower.parents)
 
 
 def in_progress(committer: Committer) -> bool:
@@ -103,6 +112,8 @@ def resume(committer: Committer) -> list[str]:
     git = committer.git
     notes = [Path(git.own_folder, "rebase-merge", name) for name in ("onto", "orig-head")]
     sides = [each.read_text().strip() for each in notes if each.exists()]
+    if git.has("MERGE_HEAD") and (target := rewritten.stood_in_for(git, "MERGE_HEAD")):
+        Path(git.own_folder, "MERGE_HEAD").write_text(f"{target}\n")
     while git.rebasing() or git.has("MERGE_HEAD"):
         if files := _stage_resolved(committer):
             return files
@@ -118,7 +129,9 @@ def resume(committer: Committer) -> list[str]:
         if not result.ok and (result.status < 0 or git.commit_of("REBASE_HEAD") == stopped_at):
             raise git.failure("rebase", result)
         _update_submodules(committer)
-    if len(sides) == len(notes) and (expected := merge_in_memory(git, *sides)):
+    if len(sides) == len(notes) and (
+        expected := merge_in_memory(git, _stand_in(committer, *sides), sides[1])
+    ):
         # Other differences are the edits that resolved the conflicts.
         lost = _unexpected(git, expected) - differing(git, sides[0], "HEAD")
         if lost := lost and lost - lost_work.renamed(git, expected.tree, "HEAD"):
@@ -259,6 +272,16 @@ def _merge(committer: Committer) -> list[str]:
     if expected and expected.exact and (other := _unexpected(git, expected)):
         committer.doubt(f"a merge driver has kept only one side of {listed(other)}")
     return []
+
+
+def _merge_stand_in(committer: Committer, stand_in: str) -> list[str]:
+    """Merge the target through its stand-in. `resume` makes the target itself the second parent."""
+    git, plainly = committer.git, ("-c", f"branch.{committer.task.branch}.mergeOptions=")
+    options = ("--no-ff", "--no-commit", "--no-verify-signatures", "-m", _merge_message(committer))
+    result = git.attempt(*plainly, "merge", *options, stand_in, env=committer.env)
+    if not git.has("MERGE_HEAD"):
+        raise git.failure("merge", result)
+    return resume(committer)
 
 
 def _merge_message(committer: Committer) -> str:

@@ -107,8 +107,9 @@ def _worktree(session: Session, git: Git, name: str, task_name: str | None) -> I
         if not _is_free(session, "merge") or supervisor_rows.running(session, task.name):
             return
         kind, problem = "stray_worktree", f"{path} is left over from {task.name}, which is merged"
-        target_tip = worktrees.target_tip(session, git, task)
-        if unmerged := cleanup.unmerged_work(session, git, target_tip, name):
+        if unmerged := cleanup.unmerged_work(
+            session, git, cleanup.Merged(session, git, task), name
+        ):
             yield Finding(
                 kind=kind,
                 subject=name,
