@@ -29,6 +29,7 @@ class Caller:
         # This is the value of AGENTBUS_TASK. If it is set, the given token is for that key only.
         self.given_for: str | None = None
         self.supervised = False  # True means that `work` or `run` has started this process.
+        self.supervises = False  # True means that this is the thread that merges for `work`.
         # If the process is in a worktree from before a takeover, this maps the task to its old
         # token.
         self.superseded: dict[str, int] = {}
@@ -111,6 +112,14 @@ class Session:
         return Session(
             self.workspace, caller or self.caller, self.clock, self.warn, local=self._local
         )
+
+    def on_behalf_of(self, agent: str) -> Session:
+        """Return a session that acts as another agent, on this session's connection and thread."""
+        if agent == self.agent:
+            return self
+        other = object.__new__(Session)
+        vars(other).update(vars(self), caller=Caller(agent), _open=False)
+        return other
 
     def host_lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[object]:
         """Return a lock for files on this machine. Unlike `Store.lock`, it never spans hosts."""

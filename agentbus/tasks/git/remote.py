@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from agentbus.bus.session import Session
 from agentbus.errors import GitError, RefusedError
-from agentbus.settings import GIT_REMOTE
+from agentbus.settings import GIT_REMOTE, MERGE_STRATEGY, PULL_REQUEST
 from agentbus.system.git import Git
 
 _DELETE_TRIES = 3  # A fetch or a push of a branch fails while another host deletes it.
@@ -26,25 +26,35 @@ class Remote:
         self.name = name
 
     def tip(self, branch: str) -> str | None:
-        """Return the commit at which the remote has the branch, or None if it lacks the branch.
+        """Return the commit at which the remote has the branch, or None if it lacks the branch."""
+        return self.tips([branch]).get(branch)
 
-        The commit is fetched, but none of our refs moves.
+    def tips(self, branches: Sequence[str]) -> dict[str, str]:
+        """Return the commit of each of these branches that the remote has.
+
+        The commits are fetched, but none of our refs moves.
         """
-        git, ref = self._git, f"refs/heads/{branch}"
+        git, refs = self._git, {f"refs/heads/{branch}": branch for branch in branches}
+        if not refs:
+            return {}
         for _ in range(3):
-            answer = git.attempt("ls-remote", self.name, ref)
+            answer = git.attempt("ls-remote", self.name, *refs)
             if not answer.ok:
                 raise RemoteAwayError(
                     f"cannot reach the remote {self.name}: {answer.error_text}",
                     "Check the network and git.remote, then run the same command again.",
                 )
-            listed = dict(line.split()[::-1] for line in answer.out.splitlines())
-            if ref not in listed or git.commit_of(listed[ref]):
-                return listed.get(ref)
-            git.run(
-                "fetch", "-q", "--no-tags", "--no-write-fetch-head", "--refmap=", self.name, ref
-            )
-        raise GitError(f"{branch} keeps moving on {self.name}", "Run the same command again.")
+            lines = (line.split() for line in answer.out.splitlines())
+            listed = {ref: commit for commit, ref in lines if ref in refs}
+            if not (missing := [ref for ref in listed if not git.commit_of(listed[ref])]):
+                return {refs[ref]: commit for ref, commit in listed.items()}
+            quietly = ("-q", "--no-tags", "--no-write-fetch-head", "--refmap=")
+            fetched = git.attempt("fetch", *quietly, self.name, *missing)
+        if not fetched.ok:  # One try may fail because another host has just deleted a branch.
+            raise git.failure("fetch", fetched)
+        raise GitError(
+            f"{refs[missing[0]]} keeps moving on {self.name}", "Run the same command again."
+        )
 
     def has_unseen_commits(self, branch: str, theirs: str) -> bool:
         """Return whether another host has pushed `theirs`, and our work lacks it."""
@@ -81,8 +91,15 @@ class Remote:
         if result.ok:
             return True
         theirs = self.tip(target)
+        if theirs and self._git.contains(theirs, merged):
+            return True  # The push has arrived, and only its answer was lost.
         if theirs is None or self._git.contains(merged, theirs):
-            raise self._git.failure("push", result)
+            error = self._git.failure("push", result)
+            if "remote rejected" in result.err:
+                error.hint += (
+                    f' If {target} is protected, set {MERGE_STRATEGY.key} = "{PULL_REQUEST}".'
+                )
+            raise error
         return False
 
     def delete_if_merged(self, branch: str, is_merged: Callable[[str], bool]) -> None:
@@ -100,8 +117,10 @@ class Remote:
 
 
 def of(session: Session, git: Git) -> Remote | None:
-    """Return the remote that `git.remote` names, or None if that is not set."""
+    """Return the remote that `git.remote` names, or None. Pull requests go to origin by default."""
     name = session.settings.get(GIT_REMOTE)
+    if not name and session.settings.get(MERGE_STRATEGY) == PULL_REQUEST:
+        name = "origin" if git.attempt("config", "remote.origin.url").ok else ""
     return Remote(git, name) if name else None
 
 

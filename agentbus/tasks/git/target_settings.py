@@ -12,7 +12,15 @@ import os
 from agentbus import settings
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.settings import MERGE_CHECK, SPAWN_SETUP, Setting, T
+from agentbus.settings import (
+    MERGE_CHECK,
+    MERGE_OPEN_REQUEST,
+    MERGE_RETRIES,
+    MERGE_STRATEGY,
+    SPAWN_SETUP,
+    Setting,
+    T,
+)
 from agentbus.system.files import decode_text
 from agentbus.system.git import Git
 from agentbus.tasks import supervisor_rows
@@ -22,6 +30,8 @@ from agentbus.workspace import FOLDER_NAME, checkout_of
 Values = dict[str, object]
 
 _USUAL_PATH = f"{FOLDER_NAME}/config.toml"
+# These decide whether a task gets merged, so its worker must not change them unseen.
+_GUARDED = (MERGE_CHECK, SPAWN_SETUP, MERGE_RETRIES, MERGE_STRATEGY, MERGE_OPEN_REQUEST)
 
 
 class TargetSettings:
@@ -70,13 +80,13 @@ class TargetSettings:
         return ""
 
     def changed_by(self, commit: str) -> list[str]:
-        """Return the keys of the commands for checks to which `commit` gives another value."""
+        """Return the keys of the guarded settings to which `commit` gives another value."""
         theirs = next((each for each in _files(self._git, self._names(commit)) if each), None)
-        keys = [MERGE_CHECK.key, SPAWN_SETUP.key]
+        keys = [setting.key for setting in _GUARDED]
         try:
             values = self._parse(theirs, self._task.branch)
         except InputError:
-            return keys
+            return keys[:2]
         known = (self._committed, *([self._local] if self._target_file is None else []))
         return [key for key in keys if all(values.get(key) != each.get(key) for each in known)]
 
@@ -105,15 +115,16 @@ class TargetSettings:
         return self._git.attempt(*compared).status == 1  # A bare repository gives an error.
 
     def _trusts_environment(self, setting: Setting[T]) -> bool:
-        session, key = self._session, MERGE_CHECK.key
-        if setting not in (MERGE_CHECK, SPAWN_SETUP):
+        if setting not in _GUARDED:
             return True
+        session = self._session
+        key = (setting if setting in (MERGE_STRATEGY, MERGE_OPEN_REQUEST) else MERGE_CHECK).key
         local = self._target_file is None or self._is_edited(key)
         if not (self._local if local else self._committed).get(key):
             return True
         ours = "agent_id = ? AND pid = ?", (session.agent, os.getpid())
-        if supervisor_rows.select(session.store, *ours):
-            return setting is SPAWN_SETUP  # A person has started it, and not its command.
+        if session.caller.supervises or supervisor_rows.select(session.store, *ours):
+            return setting is not MERGE_CHECK  # A person has started it, and not its command.
         caller = session.caller
         return not (caller.supervised or caller.task or session.agent == self._task.worker)
 
