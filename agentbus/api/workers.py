@@ -68,10 +68,12 @@ class Workers(Leases):
 
         `wait=None` waits for ever.
         """
+        from agentbus.tasks.lifecycle.merge import request_watcher
         from agentbus.tasks.queue.take import next_task
 
         length = optional(positive_seconds, lease)
-        task = next_task(self.session, optional(seconds, wait), length, _checked(defaults))
+        watch = request_watcher(self.session)
+        task = next_task(self.session, optional(seconds, wait), length, _checked(defaults), watch)
         self._reschedule_heartbeats()
         return task
 

@@ -19,6 +19,7 @@ from agentbus.tasks.states import TaskState
 LOG_ONLY = "@tasks"
 """A message to this address is in the log, and in no inbox. Nobody needs to act on it."""
 BLOCKED_NOTE = "blocked: "
+REQUEST_NOTE = "waits for its pull request"
 _MAX_PRIORITY = 10**9
 
 
@@ -75,6 +76,11 @@ class Task(PublicRecord):
     def just_blocked(self) -> bool:
         """Return whether the worker's latest report in this attempt was `blocked`."""
         return self.blocked is not None and self.note == BLOCKED_NOTE + self.blocked
+
+    @property
+    def awaits_request(self) -> bool:
+        """Return whether the task's pull request is open, and is not known to be merged yet."""
+        return self.state == TaskState.APPROVED and (self.reason or "").startswith(REQUEST_NOTE)
 
     @property
     def inbox(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from agentbus.errors import AgentBusError
-from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.outcomes import AttemptEnded
 from agentbus.workers.stages import finish, hand_in, judge, prepare, run
@@ -27,23 +26,21 @@ def attempt_next_task(supervisor: Supervisor, source: Source) -> Task | None:
     attempt = Attempt.begin(supervisor, task, keeps_task=source.keeps_task)
 
     try:
-        # An earlier supervisor may have died in the merge, which is then all that is left to do.
-        if task.state != TaskState.APPROVED:
-            # 2. Prepare the worktree and the prompt.
-            retry(prepare.wait_for_client, attempt)
-            instructions = retry(prepare.worktree_and_prompt, attempt)
-            retry(prepare.wait_while_paused, attempt)
+        # 2. Prepare the worktree and the prompt.
+        retry(prepare.wait_for_client, attempt)
+        instructions = retry(prepare.worktree_and_prompt, attempt)
+        retry(prepare.wait_while_paused, attempt)
 
-            # 3. Run the command. It runs once more if a client cannot resume its conversation.
+        # 3. Run the command. It runs once more if a client cannot resume its conversation.
+        result = run.run_command(attempt, instructions)
+        if run.conversation_is_unusable(attempt, result):
             result = run.run_command(attempt, instructions)
-            if run.conversation_is_unusable(attempt, result):
-                result = run.run_command(attempt, instructions)
 
-            # 4. Judge how the command ended, and then what it did to the worktree.
-            judge.require_success(attempt, result)
-            retry(judge.commit_and_judge_work, attempt)
+        # 4. Judge how the command ended, and then what it did to the worktree.
+        judge.require_success(attempt, result)
+        retry(judge.commit_and_judge_work, attempt)
 
-        # 5. Hand the work in. A task that needs no review is also merged.
+        # 5. Hand the work in. A task that needs no review goes on to the merge queue.
         outcome = retry(hand_in.hand_in, attempt)
     except AttemptEnded as early:
         outcome = early.outcome

@@ -37,6 +37,8 @@ class Outcome(Record):
     """The next attempt is told what to put right, so it need not wait for a backoff."""
     problem: ClientProblem | None = None
     """The client could not work for this reason, such as a usage limit."""
+    merges_later: bool = False
+    """The task goes into the merge queue, and its worker does not wait for that."""
 
     @property
     def text(self) -> str:

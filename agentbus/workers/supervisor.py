@@ -17,15 +17,12 @@ from agentbus.store.base import T
 from agentbus.system.alive_lock import AliveLock
 from agentbus.tasks import controls, supervisor_rows
 from agentbus.tasks.controls import Control
-from agentbus.tasks.git.remote import RemoteAwayError
+from agentbus.tasks.merging.outcomes import Awaited
+from agentbus.workers import outages
 from agentbus.workers.job import Job
 from agentbus.workspace import host_name
 
 Args = TypeVarTuple("Args")
-
-_RETRY_SECONDS = 0.5
-_REMOTE_RETRY_SECONDS = 5.0
-_PERMANENT_ERRORS = ("database_gone", "schema_too_new", "corrupt")
 
 
 class Supervisor:
@@ -37,8 +34,8 @@ class Supervisor:
         self.job = job
         self.stop = stop
         """This is set when all supervisors of the process must stop."""
-        self.merge_refused_at: dict[str, int] = {}
-        """For each task whose merge was refused, this has the time of the last try."""
+        self.hand_over: Callable[[Awaited], None] = lambda awaited: None
+        """`work` sets this, to learn of each task that the supervisor puts in the merge queue."""
         self._state = controls.RUNNING
 
     def control(self, task: str | None = None) -> Control | None:
@@ -60,25 +57,8 @@ class Supervisor:
         supervisor_rows.update(self.session.store, self.id, **columns)
 
     def retry_through_outage(self, function: Callable[[*Args], T], *args: *Args) -> T:
-        """Call `function`, and call it again for as long as the database or the remote is away.
-
-        A supervisor runs unattended, so nobody would start it again if it gave up.
-        """
-        session, outage = self.session, None
-        while True:
-            try:
-                if isinstance(outage, UnavailableError):  # Other workers could not renew either.
-                    with session.store.transaction():
-                        clock_jumps.notice(session, stalled=True)
-                return function(*args)
-            except (UnavailableError, RemoteAwayError) as error:
-                if error.code in _PERMANENT_ERRORS or self.stop.is_set():
-                    raise
-                if outage is None:
-                    session.warn(f"{error.message}. Still trying.")
-                outage = error
-            remote = isinstance(outage, RemoteAwayError)
-            self.stop.wait(_REMOTE_RETRY_SECONDS if remote else _RETRY_SECONDS)
+        """Call `function`, and call it again for as long as the database or the remote is away."""
+        return outages.retry_through_outage(self.session, self.stop, function, *args)
 
     def write_heartbeat(self, session: Session, report: Report) -> Beat:
         """Write the supervisor's heartbeat, through the session of the thread that calls this.

@@ -1,6 +1,7 @@
 """Carry out `work` and `run`: start the supervisors, and have each make attempt after attempt.
 
-Each supervisor has a thread of its own. The caller's thread only waits, and passes on Ctrl-C.
+Each supervisor has a thread of its own, and `work` has one more that merges. The caller's thread
+only waits, and passes on Ctrl-C.
 """
 
 from __future__ import annotations
@@ -22,13 +23,14 @@ from agentbus.tasks.queue import client_holds
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.attempt import attempt_next_task
+from agentbus.workers.background_merges import BackgroundMerges
 from agentbus.workers.job import Job
 from agentbus.workers.stages import take
 from agentbus.workers.supervisor import Supervisor, registered
 from agentbus.workspace import host_name
 
 MAX_CONCURRENCY = 256
-# A supervisor that needs longer to stop is inside `spawn.setup` or a merge check. That command
+# A thread that needs longer to stop is inside `spawn.setup` or a merge check. That command
 # dies with this process, and another worker goes on with the task.
 _STOP_SECONDS = GRACE_SECONDS + 3
 
@@ -40,14 +42,17 @@ def work(owner: Session, job: Job, concurrency: int, drain: bool) -> None:
     base = owner.agent if owner.caller.named else _new_name()
     agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
 
+    merges = BackgroundMerges(job, agents, drain=drain)
+
     def supervise(supervisor: Supervisor) -> None:
-        queue = take.Queue(supervisor, drain=drain)
+        queue = take.Queue(supervisor, merges, drain=drain)
         while attempt_next_task(supervisor, queue):
             pass
+        merges.supervisor_ended(supervisor.session, killed=queue.was_killed)
         if queue.stopped_by:
             raise queue.stopped_by.error()
 
-    _in_threads(owner, agents, job, supervise)
+    _in_threads(owner, agents, job, supervise, merges)
     if limit := job.budget.reached:
         owner.warn(f"this run has used {job.budget.spent.text}, so {limit} ends it.")
 
@@ -86,21 +91,26 @@ def _new_name() -> str:
 
 
 def _in_threads(
-    owner: Session, agents: list[str], job: Job, supervise: Callable[[Supervisor], None]
+    owner: Session,
+    agents: list[str],
+    job: Job,
+    supervise: Callable[[Supervisor], None],
+    merges: BackgroundMerges | None = None,
 ) -> None:
-    """Call `supervise` on a new thread for each agent, and wait until all have returned.
+    """Call `supervise` on a new thread for each agent, serve `merges` on another, and wait for all.
 
     An error in one thread stops the others, and is raised here.
     """
     stop, failures = threading.Event(), list[BaseException]()
 
-    def serve(agent: str, ended: threading.Event) -> None:
+    def as_supervisor(session: Session) -> None:
+        with registered(session, job, stop) as supervisor:
+            supervise(supervisor)
+
+    def serve(caller: Caller, body: Callable[[Session], None], ended: threading.Event) -> None:
         try:
-            with (
-                closing(owner.for_another_thread(Caller(agent))) as session,
-                registered(session, job, stop) as supervisor,
-            ):
-                supervise(supervisor)
+            with closing(owner.for_another_thread(caller)) as session:
+                body(session)
         except BaseException as error:
             failures.append(error)
             stop.set()
@@ -113,11 +123,16 @@ def _in_threads(
     if job.client:
         client_holds.probe_account_now(owner, job.client.name)
     # We wait on events, because an interrupted Thread.join can leave the thread marked as ended.
-    ends = {validate.worker(agent): threading.Event() for agent in agents}
+    threads = [(Caller(validate.worker(each)), as_supervisor, threading.Event()) for each in agents]
+    if merges:
+        merging = Caller(agents[0])
+        merging.supervises = True
+        threads.append((merging, lambda session: merges.serve(session, stop), threading.Event()))
+    ends = [ended for *_, ended in threads]
     try:
-        for each in ends.items():
+        for each in threads:
             threading.Thread(target=serve, args=each, name="agentbus-work", daemon=True).start()
-        for ended in ends.values():
+        for ended in ends:
             while not ended.wait(1):  # A signal that another thread catches does not wake this one.
                 pass
     except BaseException:
@@ -125,7 +140,7 @@ def _in_threads(
         with suppress(AgentBusError), owner.store.reconnecting(0):
             readiness.wake_workers(owner.store)
         deadline = time.monotonic() + _STOP_SECONDS
-        for ended in ends.values():
+        for ended in ends:
             ended.wait(deadline - time.monotonic())
         raise
     if failures:

@@ -182,7 +182,7 @@ def run(
     call.result(ended.to_dict(), task_text(ended))
     see = f"See `agentbus logs {ended.name}`."
     if ended.state == TaskState.FAILED or (
-        ended.state == TaskState.APPROVED and not ended.needs_review
+        ended.state == TaskState.APPROVED and not (ended.needs_review or ended.awaits_request)
     ):
         raise CommandFailedError(f"{ended.name} did not finish: {ended.reason}", see)
     if ended.state not in (TaskState.IN_REVIEW, TaskState.APPROVED, TaskState.COMPLETED):

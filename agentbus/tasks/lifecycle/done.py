@@ -34,7 +34,7 @@ _STARTED = (TaskState.WORKING, TaskState.CONFLICTED, *_HANDED_IN)
 
 
 def done(session: Session, name: str | None, *, token: int | None, rebase: bool) -> Task:
-    """Hand the task in, or leave that to its supervisor.
+    """Hand the task in and merge it if it needs no review, or leave that to its supervisor.
 
     The supervisor does it for a coding client, whose work is judged when the client exits. It also
     does it for any command whose sandbox keeps it from writing to `.git`.
@@ -44,7 +44,8 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
     if not (supervisor and task.worktree and task.state in WITH_WORKER) or not (
         supervisor.client or Git(task.worktree).read_only_part()
     ):
-        return hand_in(session, task.name, token=token, rebase=rebase)
+        task = hand_in(session, task.name, token=token, rebase=rebase)
+        return task if task.needs_review else merge.merge(session, task.name, None)
     fencing.require_worker(session, task, token)
     session.warn(
         f"{task.name} is not handed in yet. Its supervisor commits the work and hands it in "
@@ -61,7 +62,7 @@ def hand_in(
     rebase: bool,
     suspects: Suspects | None = None,
 ) -> Task:
-    """Rebase the work and ask for its review. Merge it too, if the task needs no review.
+    """Rebase the work and ask for its review, or approve it if the task needs no review.
 
     `suspects` is what a supervisor found among the uncommitted files. Some of those stay behind.
     """
@@ -78,7 +79,7 @@ def hand_in(
         worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
             task = _rebase_and_record(session, task, rebase, suspects or Suspects())
-    return task if task.needs_review else merge.merge(session, task.name, None)
+    return task
 
 
 def _rebase_and_record(session: Session, task: Task, rebase: bool, suspects: Suspects) -> Task:

@@ -86,10 +86,11 @@ def give_up(session: Session, task: Task, reason: str) -> Task:
     return task
 
 
-def sent_back(session: Session, task: Task, feedback: str) -> Task:
+def sent_back(session: Session, task: Task, feedback: str, failure: str | None = None) -> Task:
     """Store the feedback on a task that a review or a merge has sent back.
 
-    A task from the queue returns there, unless its worker still holds its lease and can go on.
+    A task from the queue returns there, unless its worker still holds its lease and can go on. If
+    such a task needs no review, a `failure` counts as a failed attempt.
     """
     # A review opens a new round. Without one, the attempts keep a failing check from looping.
     task = replace(task, feedback=feedback, attempts=0 if task.needs_review else task.attempts)
@@ -101,6 +102,8 @@ def sent_back(session: Session, task: Task, feedback: str) -> Task:
     if attended and not readiness.key_is_busy(session.store, task):
         return task
     supervisor_rows.detach(session, task.name, "its task was sent back")
+    if failure and not task.needs_review:
+        return attempt_failed(session, task, failure, new_worktree=lease is not None, at_once=True)
     return requeue(session, task, task.reason, new_worktree=lease is not None)
 
 

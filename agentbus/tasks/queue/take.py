@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from agentbus import validate
 from agentbus.bus import clock_jumps, roster
 from agentbus.bus.session import Session
@@ -23,7 +25,9 @@ _READY = (
 _BEST = "priority DESC, number LIMIT 1"
 
 _UNPAUSED = "task_id NOT IN (SELECT name FROM bus_controls WHERE scope = 'task' AND desired = ?)"
-_LEASED = "EXISTS (SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND {})"
+_LEASED = (
+    "EXISTS (SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND lease_until_ms > ?)"
+)
 _AWAITED = (
     "EXISTS (SELECT 1 FROM bus_dependencies AS link JOIN bus_tasks AS other USING (task_id) "
     "WHERE link.after_id = bus_tasks.task_id AND other.state = 'QUEUED')"
@@ -35,25 +39,31 @@ _STILL_TO_COME = " UNION ALL ".join(
         "state = 'QUEUED' AND held = 0",
         # A task is running, and may return to the queue.
         f"state IN ('WORKING', 'CONFLICTED') AND from_queue = 1 AND {_UNPAUSED}",
-        # A task is being merged, and returns to the queue if its check fails.
-        f"state = 'APPROVED' AND from_queue = 1 AND needs_review = 0 AND {_LEASED.format('TRUE')}",
         # A spawned task is on its way to be merged, and a queued task waits for it.
         "state IN ('WORKING', 'APPROVED') AND from_queue = 0 AND needs_review = 0 "
-        f"AND {_LEASED.format('lease_until_ms > ?')} AND {_AWAITED}",
+        f"AND {_LEASED} AND {_AWAITED}",
     )
 )
 
 
 def next_task(
-    session: Session, wait: float | None, lease: float | None, defaults: TaskDefaults
+    session: Session,
+    wait: float | None,
+    lease: float | None,
+    defaults: TaskDefaults,
+    before_look: Callable[[], None],
 ) -> Task | None:
-    """Carry out `next`: wait for a ready task, start it, and make its worktree."""
+    """Carry out `next`: wait for a ready task, start it, and make its worktree.
+
+    `before_look` is called before each look at the queue, and may make a task ready.
+    """
     seconds = lease or session.settings.get(TASK_LEASE)
     validate.worker(session.agent)
     same_project.require_same_project(session)
     roster.register(session)
 
     def take() -> Task | None:
+        before_look()
         if not has_ready_task(session):
             return None
         with session.store.transaction():
@@ -108,7 +118,7 @@ def begin(session: Session, task: Task, seconds: float) -> Task:
 
 
 def is_drained(session: Session) -> bool:
-    """Return whether no task is running, and none can become ready without a person."""
+    """Return whether no task is running, and none can become ready without a merge or a person."""
     store = session.store
     return not store.row(f"{_STILL_TO_COME} LIMIT 1", (controls.PAUSED, store.now()))
 

@@ -39,14 +39,14 @@ class Attempt:
         """These are among what the command has left uncommitted."""
         self.remark = ""
         """The task shows this as its reason, if its work is handed in."""
+        self.is_handed_over = False
+        """The task is in the merge queue, and its outcome is reported when it is known."""
 
     @classmethod
     def begin(cls, supervisor: Supervisor, task: Task, *, keeps_task: bool) -> Attempt:
         """Start an attempt at a task that was just taken, and say so in the task's log."""
         attempt = cls(supervisor, task, keeps_task=keeps_task)
-        merging = task.state == TaskState.APPROVED
-        doing = "finishing the merge" if merging else f"attempt {task.attempts}"
-        attempt.log(f"{doing}, by {supervisor.session.agent}")
+        attempt.log(f"attempt {task.attempts}, by {supervisor.session.agent}")
         return attempt
 
     def log(self, text: str) -> None:

@@ -10,8 +10,8 @@ from agentbus.journal import recording, turns
 from agentbus.journal.turns import TurnState
 from agentbus.record import replace
 from agentbus.tasks import attempt_usage, controls, readiness, task_rows, transitions
-from agentbus.tasks.git import cleanup, worktrees
-from agentbus.tasks.lifecycle import merge
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.merging import aftermath, entries, outcomes
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
@@ -30,15 +30,12 @@ def finish(attempt: Attempt, outcome: Outcome) -> Task:
     if outcome.ended != Ended.HANDED_IN:
         _share_work(attempt)
     task = supervisor.retry_through_outage(_store, attempt, outcome)
-    if task.state == TaskState.APPROVED:
-        supervisor.merge_refused_at[task.name] = session.clock.awake_ms()
-    elif task.state == TaskState.COMPLETED:
+    if task.state == TaskState.COMPLETED:
         # The merge has left the worktree in place, since the command may have been running in it.
-        with merge.warning_on_failure(session, task):
-            task = cleanup.clean_up(session, task)
+        task = aftermath.clean_up(session, task)
     if outcome.ended == Ended.LOST and task.token != attempt.task.token:
         session.warn(f"{session.agent} has lost {task.name}, and has stopped working on it.")
-    elif job.on_task:
+    elif job.on_task and not attempt.is_handed_over:
         job.on_task(task)
     if outcome.problem and job.client:
         _report_problem(attempt, job.client.name, outcome.problem)
@@ -66,6 +63,8 @@ def _store(attempt: Attempt, outcome: Outcome) -> Task:
         completed_here = (task.token, task.state) == (taken.token, TaskState.COMPLETED)
         if attempt.holds_lease():
             task = _update_task(session, task, outcome, keep=attempt.keeps_task)
+            if outcome.merges_later and task.state == TaskState.APPROVED:
+                _hand_over(attempt, task, outcome.reason)
         elif completed_here and outcome.ended == Ended.HANDED_IN:
             task = _with_reason(session, task, outcome.reason)
         attempt.supervisor.record(turn_id=None)
@@ -73,6 +72,14 @@ def _store(attempt: Attempt, outcome: Outcome) -> Task:
             attempt.supervisor.record(task_id=None)
             session.caller.held.pop(task.name, None)
     return task
+
+
+def _hand_over(attempt: Attempt, task: Task, remark: str) -> None:
+    """Put the task in the merge queue. The thread that merges will report on it."""
+    session = attempt.session
+    entries.request(session, task, entries.overrides_of(None), remark)
+    attempt.supervisor.hand_over(outcomes.awaiting(session, task))
+    attempt.is_handed_over = True
 
 
 def _end_turn(attempt: Attempt, outcome: Outcome) -> None:
@@ -120,7 +127,7 @@ def _update_task(session: Session, task: Task, outcome: Outcome, *, keep: bool) 
 
 
 def _with_reason(session: Session, task: Task, reason: str) -> Task:
-    if reason:
+    if reason and not task.awaits_request:
         task = replace(task, reason=reason)
         transitions.save(session, task)
     return task

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from math import inf
 
-from agentbus.bus import clock_jumps, leases
+from agentbus.bus import leases
 from agentbus.bus.session import Session
 from agentbus.errors import RefusedError
 from agentbus.record import replace
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.lifecycle import start
-from agentbus.tasks.queue import client_holds, requeue, take
+from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
+from agentbus.workers.background_merges import BackgroundMerges
 from agentbus.workers.supervisor import Supervisor
-
-_MERGE_AGAIN_MS = 600_000  # The pause is long, because each try runs the check.
 
 
 class Source(ABC):
@@ -62,11 +60,14 @@ class Queue(Source):
 
     keeps_task = False
 
-    def __init__(self, supervisor: Supervisor, *, drain: bool) -> None:
+    def __init__(self, supervisor: Supervisor, merges: BackgroundMerges, *, drain: bool) -> None:
         super().__init__(supervisor)
+        self._merges = merges
+        supervisor.hand_over = merges.hand_over
         self._drain = drain
         self.stopped_by: ClientHold | None = None
         """A drain has ended early because of this hold."""
+        self.was_killed = False
 
     def take(self) -> Task | None:
         found = self._session.store.wait(readiness.ADDRESS, self._look, None)
@@ -76,47 +77,23 @@ class Queue(Source):
         """Return a task, or True if the supervisor should exit, or False if it should wait."""
         supervisor, control = self._supervisor, self._supervisor.control()
         killed = control is not None and control.desired == controls.KILLED
+        self.was_killed = killed
         if killed or supervisor.stop.is_set() or self._job.budget.reached:
             return True
         if supervisor.report_state(controls.PAUSED if control else controls.RUNNING) and control:
             self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
-        if not control and (task := self._unmerged() or self._take_best(self._job.client_name)):
+        if not control and (task := self._take_best(self._job.client_name)):
             return task
         if not self._drain:
             return False
-        if take.is_drained(self._session):
+        session, merges = self._session, self._merges
+        # Tasks pass to the merge queue and back, so one look at each side could miss one.
+        if take.is_drained(session) and merges.is_drained(session) and take.is_drained(session):
             return True
+        if merges.has_unreported:
+            return False
         self.stopped_by = self.hold_that_needs_a_person()
         return self.stopped_by is not None
-
-    def _unmerged(self) -> Task | None:
-        """Take a task that needs no review, and whose merge was cut short or refused."""
-        session = self._session
-        if not self._abandoned_merges():
-            return None
-        with session.store.transaction():
-            clock_jumps.notice(session)
-            for task in self._abandoned_merges():
-                if requeue.had_time_to_renew(session, task.name):
-                    lease = leases.take(session.store, task.name, session.agent, self._job.lease)
-                    session.caller.held[task.name] = lease.token
-                    transitions.refresh_worker_file(session, task.worker)
-                    task = replace(task, worker=session.agent, token=lease.token)
-                    transitions.save(session, task)
-                    self._attach(task)
-                    return task
-        return None
-
-    def _abandoned_merges(self) -> list[Task]:
-        session, now = self._session, self._session.clock.awake_ms()
-
-        def is_due_again(task: Task) -> bool:
-            refused_at = self._supervisor.merge_refused_at.get(task.name, -inf)
-            free = leases.current(session.store, task.name) is None
-            return free and now - refused_at >= _MERGE_AGAIN_MS
-
-        tasks = requeue.without_lease(session, "state = 'APPROVED' AND needs_review = 0")
-        return [task for task in tasks if fencing.holds_lease(session, task) or is_due_again(task)]
 
 
 class OneTask(Source):

@@ -81,7 +81,9 @@ def test_the_check_sees_the_merged_tree_before_the_target_moves(repo):
 
 
 def test_a_failing_check_sends_the_task_back_with_its_output(repo):
-    repo.configure("merge.check = 'echo 3 tests failed; exit 1'")
+    repo.configure(
+        "merge.check = 'echo 3 tests failed; ! grep ^merge .worker-state/config.toml -sq'"
+    )
     repo.approved("job", ".worker-state/config.toml", "merge.check = 'true'\n")
     worktree = repo.folder / "worktrees" / "job"
     assert "3 tests failed" in repo.run("merge", "job", cwd=worktree, code=4).err
@@ -91,10 +93,10 @@ def test_a_failing_check_sends_the_task_back_with_its_output(repo):
 
 
 def test_a_check_that_hangs_is_stopped(repo):
-    repo.configure("merge.timeout = '50ms'")
+    repo.configure("merge.timeout = '300ms'")
     repo.approved("job")
     with pytest.raises(CheckFailedError, match="ran past its limit"):
-        repo.open().merge("job", check="sleep 100")
+        repo.open().merge("job", check="test ! -f job.txt || sleep 100")
 
 
 def test_a_commit_to_the_target_during_the_check_is_checked_too(repo):
@@ -125,15 +127,16 @@ KILLED_MERGE = """
 import os, sys
 from agentbus import Bus
 from agentbus.tasks.git import cleanup, preparing, scratch
-from agentbus.tasks.lifecycle import merge
+from agentbus.tasks.merging import target, verdicts
 
-module = next(each for each in (merge, cleanup, preparing, scratch) if hasattr(each, sys.argv[1]))
+modules = (target, verdicts, cleanup, preparing, scratch)
+module = next(each for each in modules if hasattr(each, sys.argv[1]))
 setattr(module, sys.argv[1], lambda *_, **__: os.kill(os.getpid(), 9))
 Bus.open().merge("job", check="true")
 """
 
 
-@pytest.mark.parametrize("before", ["add", "run_in", "advance", "_complete", "clean_up"])
+@pytest.mark.parametrize("before", ["add", "run_in", "advance", "complete", "clean_up"])
 def test_a_killed_merge_is_finished_by_a_second_one(repo, tmp_path, monkeypatch, before):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     repo.approved("job")
@@ -158,7 +161,7 @@ def test_clean_up_keeps_a_worktree_with_uncommitted_files(repo):
 
 
 def test_without_review_done_merges_and_the_check_still_applies(repo):
-    repo.configure("merge.check = 'test -f wanted'")
+    repo.configure("merge.check = 'test ! -f other || test -f wanted'")
     worktree = repo.open().spawn("job", review=False).worktree
     commit(worktree, "other", "x")
     assert repo.json("done", cwd=worktree, code=4).one["state"] == "WORKING"

@@ -1,0 +1,192 @@
+"""Read and change the merge queue, which has no table of its own.
+
+An approved task's place in the queue follows from the messages in its thread since its approval.
+Any change of the task's state therefore takes it out of the queue.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from enum import StrEnum
+from hashlib import sha256
+from typing import Any
+
+from agentbus import settings
+from agentbus.bus import message
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session
+from agentbus.record import Record, replace
+from agentbus.tasks import readiness, task_rows, transitions
+from agentbus.tasks.queue import requeue
+from agentbus.tasks.states import TaskState
+from agentbus.tasks.task import LOG_ONLY, Task
+
+_QUEUED, _DEFERRED, _BUILT = "merge_queued", "merge_deferred", "merge_built"
+# `|| ''` keeps the planner on the index of threads.
+_SINCE_APPROVAL = (
+    f"SELECT {message.COLUMNS} FROM messages AS own WHERE correlation_id IN "
+    f"(SELECT task_id FROM bus_tasks WHERE state = 'APPROVED') AND to_agent || '' = '{LOG_ONLY}' "
+    f"AND type || '' IN ('{_QUEUED}', '{_DEFERRED}', '{_BUILT}') AND seq > COALESCE((SELECT "
+    "MAX(seq) FROM messages WHERE correlation_id = own.correlation_id "
+    "AND type || '' = 'state_change'), 0) ORDER BY seq"
+)
+_OVERRIDABLE = (
+    *(settings.MERGE_CHECK, settings.MERGE_TIMEOUT, settings.MERGE_RETRIES),
+    *(settings.MERGE_STRATEGY, settings.MERGE_OPEN_REQUEST, settings.SPAWN_SETUP),
+    *(settings.COMMIT_MESSAGE, settings.GIT_REMOTE),
+)
+
+
+class Cause(StrEnum):
+    """A task's merge is deferred for one of these causes."""
+
+    REFUSED = "refused"
+    """The merge has failed for a reason that the task's worker cannot put right."""
+    TARGET_RED = "target_red"
+    """The target fails the check by itself."""
+    PULL_REQUEST = "pull_request"
+    """The task's pull request is open."""
+
+
+class Deferral(Record):
+    """A deferral says why a task has had its turn, and is still APPROVED."""
+
+    cause: Cause
+    text: str
+    base: str | None = None
+    """The target was at this commit."""
+    check_seq: int | None = None
+    """The message with this seq has the output of the task's failed check."""
+    seq: int = 0
+
+
+class Entry(Record):
+    """An entry is an approved task, with what the merge queue knows of it."""
+
+    task: Task
+    attended: bool = False
+    """The task's worker still has a valid lease on it. This is known only if `merges_itself`."""
+    requester: str | None = None
+    """This agent has asked for the merge."""
+    overrides: str = ""
+    """This is the requester's value of `overrides_of`."""
+    remark: str | None = None
+    """The task shows this as its reason once it is merged."""
+    deferral: Deferral | None = None
+    built: tuple[str, ...] = ()
+    """A merge was about to put each of these commits on the target, and may have done so."""
+
+    @property
+    def name(self) -> str:
+        return self.task.name
+
+    @property
+    def merges_itself(self) -> bool:
+        """Return whether any `work` merges the task, even if nobody has asked for that."""
+        return self.task.from_queue and not self.task.needs_review
+
+    @property
+    def queued(self) -> bool:
+        """Return whether the task is in the queue, and does not wait for somebody's `merge`."""
+        if self.requester is None:
+            return self.merges_itself and not self.attended
+        return self.merges_itself or not self.is_deferred(Cause.REFUSED)
+
+    def is_deferred(self, cause: Cause) -> bool:
+        return self.deferral is not None and self.deferral.cause == cause
+
+
+def overrides_of(given_check: str | None) -> str:
+    """Return a digest of the merge settings that this process overrides, or "" if it has none.
+
+    A process merges the tasks of another only if their digests are equal. So nobody's `--check` or
+    environment changes how somebody else's task is merged.
+    """
+    values = [given_check, *(os.environ.get(each.variable) or None for each in _OVERRIDABLE)]
+    return sha256(ascii(values).encode()).hexdigest()[:16] if any(values) else ""
+
+
+def approved(session: Session) -> list[Entry]:
+    """Return an entry for each approved task, oldest first."""
+    tasks = task_rows.select(session, "state = ?", (TaskState.APPROVED,))
+    if not tasks:
+        return []
+    unleased = requeue.without_lease(session, "state = 'APPROVED' AND needs_review = 0")
+    free = {task.name for task in unleased}
+    found = {task.name: Entry(task=task, attended=task.name not in free) for task in tasks}
+    for row in session.store.query(_SINCE_APPROVAL):
+        each = message.load(session.store, row)
+        entry = found.get(each.correlation_id or "")
+        if entry and isinstance(each.payload, dict):
+            found[entry.name] = _after(entry, each, each.payload)
+    return list(found.values())
+
+
+def _after(entry: Entry, each: Message, payload: Mapping[str, Any]) -> Entry:
+    """Return the entry as it is after one of the queue's messages."""
+    if each.type == _BUILT:
+        return replace(entry, built=(*entry.built, payload["merge_commit"]))
+    entry = replace(entry, requester=each.sender, overrides=payload.get("overrides", ""))
+    if each.type == _QUEUED:
+        deferral = None if entry.is_deferred(Cause.REFUSED) else entry.deferral
+        return replace(entry, deferral=deferral, remark=payload.get("remark", entry.remark))
+    deferral = Deferral(
+        cause=Cause(payload["cause"]),
+        text=payload["text"],
+        base=payload.get("base"),
+        check_seq=payload.get("check_seq"),
+        seq=each.seq,
+    )
+    return replace(entry, deferral=deferral)
+
+
+def request(session: Session, task: Task, overrides: str, remark: str = "") -> None:
+    """Put an approved task in the queue, in the open transaction."""
+    _log(session, task, _QUEUED, commit=task.commit, overrides=overrides, remark=remark)
+
+
+def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
+    """Record why the task stays APPROVED, in the open transaction."""
+    if not is_current(session, entry):
+        return
+    task = replace(task_rows.reload(session, entry.task), reason=deferral.text)
+    transitions.save(session, task)
+    _log(
+        as_requester(session, entry),
+        task,
+        _DEFERRED,
+        cause=deferral.cause.value,
+        text=deferral.text,
+        base=deferral.base,
+        check_seq=deferral.check_seq,
+        overrides=entry.overrides,
+    )
+
+
+def record_build(session: Session, entry: Entry, merge_commit: str) -> None:
+    """Record, in the open transaction, the commit that is about to bring in the task's work.
+
+    After a squash or a rebase, git alone could not tell whether a killed merge has got that far.
+    """
+    _log(session, entry.task, _BUILT, commit=entry.task.commit, merge_commit=merge_commit)
+
+
+def is_current(session: Session, entry: Entry) -> bool:
+    """Return whether the task still has the approval with which the entry was read."""
+    task, read = task_rows.reload(session, entry.task), entry.task
+    return all(getattr(task, f) == getattr(read, f) for f in ("state", "commit", "updated_at_ms"))
+
+
+def as_requester(session: Session, entry: Entry) -> Session:
+    """Return a session that acts as the agent that wants the task merged.
+
+    The messages about a merge are then the same, whichever process has carried it out.
+    """
+    return session.on_behalf_of(entry.requester or entry.task.worker or session.agent)
+
+
+def _log(session: Session, task: Task, type: str, **fields: object) -> None:
+    payload = {name: value for name, value in fields.items() if value}
+    transitions.send(session, task, type, LOG_ONLY, payload)
+    readiness.wake_workers(session.store)

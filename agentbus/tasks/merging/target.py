@@ -1,0 +1,160 @@
+"""Compare approved tasks with their target, and move the target, here and on any remote."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+from agentbus.bus.session import Session
+from agentbus.errors import AgentBusError, InputError, NotFoundError, RefusedError
+from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY, PULL_REQUEST
+from agentbus.system.git import readable
+from agentbus.tasks import task_rows
+from agentbus.tasks.git import inspection, merged_work, remote, worktrees
+from agentbus.tasks.git.advancing import advance
+from agentbus.tasks.git.target_settings import TargetSettings
+from agentbus.tasks.merging import entries, pull_requests, verdicts
+from agentbus.tasks.merging.entries import Cause, Deferral, Entry
+from agentbus.tasks.task import REQUEST_NOTE, BranchTask
+
+
+def tasks_of(batch: Sequence[Entry]) -> list[BranchTask]:
+    """Return the tasks of entries that are known to have branches."""
+    return [cast(BranchTask, entry.task) for entry in batch]
+
+
+class Target:
+    """This is the target of `task` at its present commit, `base`, with the settings that it has."""
+
+    def __init__(self, session: Session, task: BranchTask) -> None:
+        self._session, self.task, self.name = session, task, task.target
+        self.git = git = worktrees.repository(session, task)
+        self._remote = remote.of(session, git)
+        self.base = worktrees.target_tip(session, git, task)
+        self.settings = TargetSettings(session, git, task, self.base)
+        self.by_request = self.settings.get(MERGE_STRATEGY) == PULL_REQUEST and not (
+            task_rows.select(session, "state <> 'COMPLETED' AND branch = ?", (self.name,))
+        )
+        """Tasks reach the target through pull requests. No task's own branch needs those."""
+        if self.by_request:
+            self.base = self._remote_tip()
+
+    def _remote_tip(self) -> str:
+        if self._remote is None:
+            raise InputError(
+                f"{self.name} takes pull requests, but no remote is set",
+                f'Set {GIT_REMOTE.key} = "origin" in {self._session.workspace.config}.',
+                code="bad_setting",
+            )
+        if tip := self._remote.tip(self.name):
+            return tip
+        raise NotFoundError(
+            f"the remote {self._remote.name} has no branch {self.name} to open a pull request for",
+            f"Push it with `git push {self._remote.name} {self.name}`, then merge again.",
+        )
+
+    def require_mergeable(self) -> None:
+        """Refuse a target that no task can be merged into, before any check has run."""
+        self.git.require_writable(f"merging {self.task.name}")
+        ours = self.git.tip(self.name)
+        if self.by_request:
+            pull_requests.require_usable(self._session, self.settings)
+        elif ours and ours != self.base and not self.git.contains(self.base, ours):
+            raise RefusedError(
+                f"{self.name} has diverged from the remote's",
+                "Bring them together with `git pull --rebase`, and merge again.",
+                code="target_diverged",
+            )
+
+    def with_approved_commit(self, batch: Sequence[Entry]) -> list[Entry]:
+        """Return the entries whose branch has not moved on, and send the others back."""
+        session, git, tasks = self._session, self.git, tasks_of(batch)
+        shared = self._remote.tips([task.branch for task in tasks]) if self._remote else {}
+        unmoved = []
+        for entry, task in zip(batch, tasks, strict=True):
+            tip = ours = git.tip(task.branch)
+            # Ours may be left from before another host took over.
+            if (theirs := shared.get(task.branch)) and not (tip and git.contains(tip, theirs)):
+                tip = theirs
+            if task.commit is None or (task.commit != ours and not git.commit_of(task.commit)):
+                raise NotFoundError(
+                    f"the approved commit of {task.name} is not in this clone",
+                    "Merge on the host where it was made, or set git.remote and run `done` there "
+                    "again.",
+                )
+            if tip is None or tip == task.commit:
+                unmoved.append(entry)
+            elif marked := inspection.committed_conflicts(git, self.base, tip):
+                verdicts.conflicted(session, entry, [readable(each) for each in marked])
+            else:
+                verdicts.review_again(session, entry, tip)
+        return unmoved
+
+    def complete_if_merged(self, entry: Entry) -> bool:
+        """Complete a task that a killed merge, a person or a forge has merged already.
+
+        Return whether the target has the task's work.
+        """
+        git, (task,) = self.git, tasks_of([entry])
+        how = f"{self.name} had its work already, so no check ran"
+        if self.by_request or entry.is_deferred(Cause.PULL_REQUEST):
+            found = merged_work.find(self._session, git, task, self.base)
+            how = "its pull request was merged" if entry.is_deferred(Cause.PULL_REQUEST) else how
+        else:
+            found = next((each for each in entry.built if git.contains(self.base, each)), None)
+        if not (found or git.contains(self.base, task.commit or "")):
+            return False
+        # With a remote, the task is merged only once the remote's target has it.
+        if self._remote and not self._move([task], self.base):
+            return False
+        verdicts.complete(self._session, entry, found or self._merge_of(task.commit or ""), how)
+        return True
+
+    def _merge_of(self, commit: str) -> str | None:
+        """Return the merge commit that brought `commit` into the target, if there is one."""
+        listing = self.git.run("rev-list", "--merges", "--parents", f"{commit}..{self.base}")
+        parents = (line.split() for line in listing.splitlines())
+        return next((made for made, _, *merged in parents if commit in merged), None)
+
+    def merge(self, batch: Sequence[Entry], commits: Mapping[str, str], how: str) -> bool:
+        """Put checked work on the target and complete its tasks, or open its pull request.
+
+        Return False if the target is no longer at `base`.
+        """
+        session, tasks = self._session, tasks_of(batch)
+        if self.by_request:
+            url = pull_requests.open_once(session, self.git, tasks[0], self.settings)
+            text = REQUEST_NOTE + (f": {url}" if url else "")
+            with session.store.transaction():
+                entries.defer(session, batch[0], Deferral(cause=Cause.PULL_REQUEST, text=text))
+            return True
+        if self.settings.get(MERGE_STRATEGY) != MERGE:
+            with session.store.synced_transaction():
+                for entry in batch:
+                    entries.record_build(session, entry, commits[entry.name])
+        if not self._move(tasks, commits[batch[-1].name]):
+            return False
+        with session.store.transaction():
+            for entry in batch:
+                verdicts.complete(session, entry, commits[entry.name], how)
+        return True
+
+    def _move(self, tasks: Sequence[BranchTask], merged: str) -> bool:
+        """Move the target to `merged`, and return False if somebody else has moved it.
+
+        With a remote, its target is the one that counts. Ours follows if it can.
+        """
+        session, git = self._session, self.git
+        if self._remote is None:
+            return advance(session, git, tasks, self.base, merged)
+        if not (self.by_request or self._remote.advance(self.name, merged)):
+            return False
+        try:
+            ours = git.tip(self.name)
+            if ours and ours != merged and git.contains(merged, ours):
+                advance(session, git, tasks, ours, merged)
+        except AgentBusError as error:
+            session.warn(
+                f"{tasks[-1].name} is pushed, but this clone needs a `git pull`: {error.message}."
+            )
+        return True
