@@ -1,5 +1,9 @@
 """The remote is a bare repository that refuses pushes to main, and a script opens the requests."""
 
+import os
+import re
+import signal
+
 import pytest
 
 from agentbus import GitError, InputError
@@ -7,11 +11,16 @@ from agentbus.system.git import Git
 from agentbus.tasks import task_rows
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.merging import pull_requests
-from tests.support import commit, git
+from tests.support import commit, eventually, git
 from tests.tasks.git.scenes import sh
 
 sqlite_only = pytest.mark.engine("sqlite")
 URL = "https://forge.invalid/o/r/pull/7"
+WAYS = {
+    "merge": "git merge -q --no-ff -m Merged feat/t",
+    "squash": "git merge -q --squash feat/t; save",
+    "rebase": "git cherry-pick main..feat/t",
+}
 
 
 class Forge:
@@ -162,3 +171,51 @@ def test_commits_that_people_added_to_the_branch_stay(repo, forge):
     theirs = forge.tip()
     assert open_once(repo) == URL
     assert forge.tip() == theirs
+
+
+@sqlite_only
+def test_a_killed_merge_never_runs_the_command_again(repo, forge):
+    repo.approved("t")
+    forge.answer("exec sleep 60")
+    process = repo.fork("-m", "agentbus", "merge", "t")
+    eventually(lambda: forge.runs)
+    process.send_signal(signal.SIGKILL)
+    process.wait()
+    for _ in range(2):
+        assert repo.open().merge("t").state == "APPROVED"
+    assert forge.runs == ["t"]
+    assert [each["status"] for each in told(repo)] == ["unknown"]
+
+
+@sqlite_only
+def test_merge_opens_the_request_and_completes_the_task_after_the_forge(repo, forge):
+    task, before = repo.approved("t"), forge.tip("main")
+    assert URL in repo.run("merge", "t").out
+    assert (repo.open().merge("t").state, forge.tip("main")) == ("APPROVED", before)
+    forge.as_a_person(f"{WAYS['squash']}; git branch -D feat/t")
+    merged = repo.open().merge("t")
+    assert (merged.state, merged.merge_commit) == ("COMPLETED", forge.tip("main"))
+    assert forge.runs == ["t"] and not os.path.exists(task.worktree)
+    assert re.search(f"pull request:? +{URL}", repo.run("show", "t").out)
+
+
+@sqlite_only
+def test_work_that_fails_the_check_gets_no_request(repo, forge):
+    repo.approved("t")
+    repo.run("merge", "t", "--check", "test ! -e t.txt", code=4)
+    assert forge.runs == []
+
+
+@sqlite_only
+@pytest.mark.parametrize("way", WAYS)
+def test_a_dependant_starts_only_after_the_forge_has_merged(repo, forge, way):
+    bus = repo.open()
+    bus.add("t", review=False)
+    bus.add("next", after=["t"])
+    repo.open("w").work(["touch", "t.txt"], drain=True)
+    assert (bus.show("t").task.state, forge.runs) == ("APPROVED", ["t"])
+    assert repo.open("v").next() is None
+    forge.as_a_person(f"echo x > moved; save; {WAYS[way]}")
+    dependant = repo.open("v").next()
+    assert bus.show("t").task.state == "COMPLETED"
+    assert {"t.txt", "moved"} <= set(os.listdir(dependant.worktree))
