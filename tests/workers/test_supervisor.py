@@ -134,7 +134,9 @@ def test_a_conflict_goes_back_to_the_command(repo):
 
 
 def test_a_failed_check_and_a_review_go_back_to_the_command(repo):
-    repo.configure('merge.check = "grep -q needle f || { echo add a needle; false; }"')
+    repo.configure(
+        'merge.check = "test ! -f f || grep -q needle f || { echo add a needle; false; }"'
+    )
     repo.open().add_many([{"task": "t", "review": False}, {"task": "u", "after": "t"}])
     script = sh('echo "$AGENTBUS_DESCRIPTION" >> f')
     repo.run("work", "--drain", *script)

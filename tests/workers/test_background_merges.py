@@ -1,0 +1,92 @@
+import json
+
+import pytest
+
+from tests.support import eventually, finish
+from tests.tasks.merging.scenes import GATE, RULE, open_gate, runs, states, use_check
+
+sqlite_only = pytest.mark.engine("sqlite")
+AGENT = ["--", "sh", "-c", 'echo "$AGENTBUS_ATTEMPT" > "$AGENTBUS_TASK"']
+
+
+def add(repo, *names):
+    repo.open().add_many([{"task": name, "review": False} for name in names])
+
+
+def queued(repo, count):
+    eventually(lambda: len(list(repo.open().log(type="merge_queued"))) == count)
+
+
+def test_a_worker_takes_its_next_task_while_the_check_runs(repo):
+    use_check(repo, f"{GATE}; {RULE}")
+    add(repo, "a", "b", "bad", "c")
+    repo.open().add("last", after=["c"], review=False)
+    worker = repo.fork("-m", "agentbus", "--json", "work", "--drain", *AGENT)
+    queued(repo, 4)
+    assert worker.poll() is None
+    open_gate(repo)
+    printed = [json.loads(line) for line in finish(worker).out.splitlines()]
+    assert sorted((each["task"], each["state"], each["attempts"]) for each in printed) == [
+        ("a", "COMPLETED", 1),
+        ("b", "COMPLETED", 1),
+        ("bad", "FAILED", 3),
+        ("bad", "QUEUED", 1),
+        ("bad", "QUEUED", 2),
+        ("c", "COMPLETED", 1),
+        ("last", "COMPLETED", 1),
+    ]
+    assert any("b bad c" in each for each in runs(repo))
+    assert "bad is broken" in repo.open().show("bad").task.feedback
+    assert "bad is broken" in repo.run("logs", "bad").out
+    assert [each.name for each in (repo.folder / "worktrees").iterdir()] == ["bad"]
+
+
+def test_the_next_work_goes_on_with_the_queue_of_a_killed_one(repo):
+    use_check(repo, GATE)
+    add(repo, *"ab")
+    worker = repo.fork("-m", "agentbus", "work", *AGENT)
+    queued(repo, 2)
+    worker.kill()
+    finish(worker)
+    open_gate(repo)
+    assert repo.run("work", "--drain", "--", "false").out.count("COMPLETED") == 2
+    assert runs(repo)[-1] == "a b"
+    assert [row.task.attempts for row in repo.open().status()] == [1, 1]
+
+
+@sqlite_only
+def test_another_process_does_not_merge_a_task_with_a_weaker_check(repo):
+    add(repo, "a", "bad")
+    gate = f"until test -e {repo.root.parent}/go; do sleep 0.02; done"
+    env = {"AGENTBUS_MERGE_CHECK": f"{gate}; test ! -e bad", "AGENTBUS_MERGE_BATCH": "1"}
+    strict = repo.fork("-m", "agentbus", "work", "--drain", "--max-attempts", "1", *AGENT, env=env)
+    queued(repo, 2)
+    repo.approved("by-hand")
+    lax = [repo.fork("-m", "agentbus", *each) for each in (["merge", "by-hand"], ["work", *AGENT])]
+    queued(repo, 3)
+    open_gate(repo)
+    assert (finish(strict).code, finish(lax[0]).code) == (0, 0)
+    assert states(repo) == {"a": "COMPLETED", "bad": "FAILED", "by-hand": "COMPLETED"}
+
+
+@sqlite_only
+def test_a_killed_worker_finishes_its_batch_and_starts_no_other(repo):
+    use_check(repo, GATE)
+    repo.configure("merge.batch = 1")
+    add(repo, *"ab")
+    worker = repo.fork("-m", "agentbus", "--as", "w", "work", *AGENT)
+    queued(repo, 2)
+    eventually(lambda: runs(repo))
+    repo.open().kill("w")
+    eventually(lambda: not repo.sql("SELECT 1 FROM bus_supervisors"))
+    open_gate(repo)
+    assert finish(worker).code == 0
+    assert states(repo) == {"a": "COMPLETED", "b": "APPROVED"}
+
+
+@sqlite_only
+def test_without_a_check_each_task_starts_from_the_last_ones_work(repo):
+    add(repo, *"abc")
+    script = 'echo "$AGENTBUS_TASK" >> list'
+    repo.run("work", "--drain", "--max-attempts", "1", "--", "sh", "-c", script)
+    assert (repo.root / "list").read_text() == "a\nb\nc\n"
