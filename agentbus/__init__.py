@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from agentbus.tasks.states import TaskState
     from agentbus.tasks.task import Task
     from agentbus.tasks.views.fleet import Fleet
+    from agentbus.tasks.views.merge_queue import MergeCheck, MergeQueue, QueuedMerge
     from agentbus.tasks.views.overlaps import Overlap
     from agentbus.tasks.views.stats import Stats
     from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
@@ -87,6 +88,8 @@ __all__ = [
     "Lease",
     "LeaseLostError",
     "Mailbox",
+    "MergeCheck",
+    "MergeQueue",
     "Message",
     "Migrated",
     "NotFoundError",
@@ -94,6 +97,7 @@ __all__ = [
     "OutboxStatus",
     "Overlap",
     "Pruned",
+    "QueuedMerge",
     "RefusedError",
     "Replayed",
     "Requested",
@@ -135,12 +139,15 @@ _HOMES = {
     "Leadership": "workers.leadership",
     "Lease": "bus.leases",
     "Mailbox": "tasks.views.status",
+    "MergeCheck": "tasks.views.merge_queue",
+    "MergeQueue": "tasks.views.merge_queue",
     "Message": "bus.message",
     "Migrated": "upkeep.migrating",
     "Outbox": "api.outbox",
     "OutboxStatus": "outbox.views",
     "Overlap": "tasks.views.overlaps",
     "Pruned": "upkeep.pruning",
+    "QueuedMerge": "tasks.views.merge_queue",
     "Replayed": "outbox.replay",
     "Retried": "outbox.admin",
     "Requested": "tasks.lifecycle.pause",

@@ -14,6 +14,7 @@ from agentbus.store.base import Page
 if TYPE_CHECKING:
     from agentbus.tasks.task import Task
     from agentbus.tasks.views.fleet import Fleet
+    from agentbus.tasks.views.merge_queue import MergeQueue
     from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
 
 
@@ -144,6 +145,12 @@ class Tasks(Leases):
         from agentbus.tasks.views import status
 
         return status.board(self.session)
+
+    def merge_queue(self) -> MergeQueue:
+        """Return the merge check that is running, and the tasks in the merge queue."""
+        from agentbus.tasks.views import status
+
+        return status.board_with_queue(self.session)[1]
 
     def fleet(self) -> Fleet:
         """Return the totals by state, liveness and host, and the relays' reports."""

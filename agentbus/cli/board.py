@@ -14,6 +14,7 @@ from agentbus.tasks.states import TaskState
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
     from agentbus.tasks.task import Task
+    from agentbus.tasks.views.merge_queue import MergeQueue
     from agentbus.tasks.views.status import Board, TaskDetail, TaskStatus
 
 
@@ -54,7 +55,7 @@ def detail_text(detail: TaskDetail) -> str:
         "after": ", ".join(row.after),
         "liveness": _liveness(row),
         "now": _now(row),
-        "next": states.NEXT_STEP[task.state].format(task=task.name),
+        "next": _next_step(row),
     }
     lines += fields_text("", more).split("\n")[1:]
     return "\n".join([*lines, "", *map(message_line, detail.history)])
@@ -85,7 +86,8 @@ def attention(board: Board, holds: list[ClientHold]) -> str:
     rows, mailboxes = board.rows, board.mailboxes
 
     def waiting(state: str) -> list[str]:
-        return [f"{r.task.name} ({brief(r.in_state_s)})" for r in rows if r.task.state == state]
+        found = [row for row in rows if row.task.state == state and not row.merge_queue]
+        return [f"{row.task.name} ({brief(row.in_state_s)})" for row in found]
 
     lists = {
         "Waiting for review": waiting(TaskState.IN_REVIEW),
@@ -115,6 +117,23 @@ def attention(board: Board, holds: list[ClientHold]) -> str:
     )
 
 
+def merge_queue_section(queue: MergeQueue) -> str:
+    """Return the section on the merge queue, or "" if the queue is empty."""
+    from agentbus.tasks.views import merge_queue_text
+
+    lines = merge_queue_text.lines(queue)
+    texts = [f"  {each.label:<12} {inline(each.text)}" for each in lines]
+    return "\n".join(["Merge queue:", *texts]) if texts else ""
+
+
+def _next_step(row: TaskStatus) -> str:
+    from agentbus.tasks.views import merge_queue_text
+
+    if row.merge_queue:
+        return merge_queue_text.next_step(row.merge_queue)
+    return states.NEXT_STEP[row.task.state].format(task=row.task.name)
+
+
 def _used(detail: TaskDetail) -> str | None:
     parts = [each.usage.text for each in detail.usage_by_attempt]
     if len(parts) > 1:
@@ -134,6 +153,8 @@ def _now(row: TaskStatus) -> str | None:
 
 
 def _liveness(row: TaskStatus) -> str | None:
+    if row.task.state == TaskState.APPROVED:  # Its worker is at another task by now, or has left.
+        return None
     if row.beat is None:
         return None if row.task.state in (TaskState.QUEUED, *states.ENDED) else "no heartbeat yet"
     blocked = ", blocked" if row.beat.status == "blocked" else ""

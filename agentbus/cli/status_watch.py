@@ -11,21 +11,22 @@ from typing import TYPE_CHECKING
 
 from agentbus.cli.call import Call
 from agentbus.store.base import T
-from agentbus.tasks.views.status import Board, TaskStatus
 
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
+    from agentbus.tasks.views.merge_queue import MergeQueue
+    from agentbus.tasks.views.status import Board, TaskStatus
 
-    BoardWithHolds = tuple[Board, list[ClientHold]]
+    WholeBoard = tuple[Board, MergeQueue, list[ClientHold]]
 
 _REDRAW_SECONDS = 1
 _CLEAR_SCREEN = b"\x1b[H\x1b[2J"
 
 
 def whole_board(
-    call: Call, read: Callable[[], BoardWithHolds], show: Callable[[BoardWithHolds], None]
+    call: Call, read: Callable[[], WholeBoard], show: Callable[[WholeBoard], None]
 ) -> None:
-    """Keep showing the whole board, with the holds of clients."""
+    """Keep showing the whole board, with the merge queue and the holds of clients."""
     _keep_showing(call, read, show, _board_facts)
 
 
@@ -77,11 +78,13 @@ def _readings(call: Call, read: Callable[[], T]) -> Iterator[T]:
         seq = call.bus.wait_for_news(seq, _REDRAW_SECONDS)
 
 
-def _board_facts(seen: BoardWithHolds) -> object:
-    board, holds = seen
+def _board_facts(seen: WholeBoard) -> object:
+    board, queue, holds = seen
     inboxes = {box.agent: (box.unacked, box.dead_letters) for box in board.mailboxes}
     held = [(each.client, each.kind, each.prober) for each in holds]
-    return list(map(_facts, board.rows)), board.counts, inboxes, board.paused, held
+    check = queue.check
+    merging = check and (check.target, check.tasks), queue.stalled
+    return list(map(_facts, board.rows)), board.counts, inboxes, board.paused, held, merging
 
 
 def _facts(row: TaskStatus) -> object:
@@ -89,4 +92,6 @@ def _facts(row: TaskStatus) -> object:
     liveness = row.beat and row.beat.liveness
     waits = [(each.kind, each.task, each.failed) for each in row.waits_for]
     control = row.requested, row.reached
-    return row.task, liveness, row.stale, row.progress, row.mail.unacked, waits, control
+    merge = row.merge_queue
+    place = merge and (merge.state, merge.position, merge.batch)
+    return row.task, liveness, row.stale, row.progress, row.mail.unacked, waits, control, place

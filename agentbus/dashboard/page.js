@@ -6,6 +6,7 @@ const TONES = {
   OK: "good", WARN: "warn", STALE: "bad", DEAD: "bad",
   WORKING: "busy", IN_REVIEW: "warn", APPROVED: "good", COMPLETED: "good",
   CONFLICTED: "bad", FAILED: "bad",
+  Checking: "busy", "Pull request": "warn", Stalled: "warn", "Red target": "bad", Refused: "bad",
 };
 const drawn = {};
 const asked = {};
@@ -109,6 +110,10 @@ function show(state) {
   byId("folder").textContent = state.folder;
   draw("holds", state.holds, (holds) => holds.map((text) => make("p", "text", badge("on hold", "warn"), ` ${text}`)));
   draw("tasks", [state.counts, state.tasks], columns);
+  byId("merge-panel").hidden = !state.merge_queue.length;
+  draw("merge-queue", state.merge_queue, (all) => all.map(
+    (each) => make("p", "", badge(each.label), make("span", "text", each.text)),
+  ));
   const alive = new Set(state.agents.map((each) => each.agent));
   const silent = state.mailboxes.filter((each) => !alive.has(each.agent));
   draw("agents", [...state.agents, ...silent], (agents) => table(

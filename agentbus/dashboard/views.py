@@ -9,9 +9,11 @@ from agentbus.api import Bus
 from agentbus.api.outbox import Outbox
 from agentbus.bus import log
 from agentbus.bus.message import Message
+from agentbus.record import as_dict
 from agentbus.system import jsonio
 from agentbus.tasks import attempt_usage
-from agentbus.tasks.views.status import TaskStatus
+from agentbus.tasks.views import merge_queue_text
+from agentbus.tasks.views.status import TaskStatus, board_with_queue
 from agentbus.usage import Usage
 
 _LISTED = 100
@@ -20,7 +22,7 @@ _TEXT = 400
 
 def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
     """Return everything on the page except the messages."""
-    board = bus.board()
+    board, queue = board_with_queue(bus.session)
     conflicts = islice(outbox.list("conflict"), _LISTED)
     rows = board.rows[: 3 * _LISTED]
     used = attempt_usage.by_task(bus.session, [row.task.name for row in rows])
@@ -28,6 +30,7 @@ def state(bus: Bus, outbox: Outbox) -> dict[str, Any]:
         "folder": bus.folder,
         "counts": board.counts,
         "tasks": [_task(row, used.get(row.task.name)) for row in rows],
+        "merge_queue": [as_dict(each) for each in merge_queue_text.lines(queue)],
         "holds": [each.text for each in bus.client_holds()],
         "agents": [each.to_dict() for each in bus.agents(limit=_LISTED)],
         "mailboxes": [each.to_dict() for each in board.mailboxes[:_LISTED]],

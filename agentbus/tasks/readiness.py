@@ -34,10 +34,10 @@ _HELD = " OR ".join(f"EXISTS (SELECT 1 {each})" for each in (_UNMET, _AHEAD, _AT
 
 
 class Wait(PublicRecord):
-    """A wait is one thing that keeps a queued task from being taken."""
+    """A wait is one thing that keeps a task from being taken, or from being merged."""
 
     kind: str
-    """This is `dependency`, `key`, `pause`, `backoff` or `client`."""
+    """This is `dependency`, `key`, `pause`, `backoff`, `client` or `merge`."""
     text: str
     task: str | None = None
     failed: bool = False

@@ -7,10 +7,12 @@ from playwright.sync_api import expect
 from agentbus import Usage
 from agentbus.clients.reports import ClientProblem
 from agentbus.tasks import attempt_usage
+from agentbus.tasks.merging.entries import Cause
 from agentbus.tasks.queue import client_holds
 from scripts import browser
 from tests.hub import T0
 from tests.support import PATIENCE, finish
+from tests.tasks.views.queue_scenes import checking, defer, queued
 
 expect.set_options(timeout=PATIENCE * 1000)
 
@@ -74,7 +76,14 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
             )
         expect(page.locator(".card")).to_contain_text("1,200 tokens, $1.50")
         expect(page.locator("#holds")).to_contain_text(HOSTILE)
-        page.click(".card")
+        expect(page.locator("#merge-panel")).to_be_hidden()
+        queued(site, "first", "second", "held")
+        defer(site, "held", Cause.TARGET_RED, HOSTILE)
+        with checking(site, "first"):
+            for text in ("Checkingfirst on main, for ", "Waitingfor no branch: second (", HOSTILE):
+                expect(page.locator("#merge-queue")).to_contain_text(text)
+        expect(page.locator("#merge-queue")).to_contain_text("Nothing is merging")
+        page.click(".card:has-text('login')")
         expect(page.locator("#timeline .line")).to_have_count(5)
         assert page.locator("img, b").count() == 0 and page.title() == "agentbus"
         backgrounds = set()

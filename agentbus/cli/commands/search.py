@@ -81,6 +81,8 @@ def stats(call: Call, *, since: str | None = SINCE) -> None:
         f"By type: {render.tally(dict(list(found.by_type.items())[:10]))}",
         f"Tasks ended: {render.tally(found.ended)} ({completed:,g} completed an hour)",
     ]
+    if any(found.checks.values()):
+        lines.append(f"Merge checks: {render.tally(found.checks)}")
     if found.usage_by_client:
         each = "; ".join(f"{name} {used.text}" for name, used in found.usage_by_client.items())
         lines.append(f"Used: {found.usage.text} ({each})")

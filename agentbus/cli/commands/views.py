@@ -12,10 +12,11 @@ from agentbus.cli.spec import flag, integer, option
 from agentbus.clock import brief
 from agentbus.errors import some_of
 from agentbus.store.base import T
-from agentbus.tasks.views.status import Board, TaskStatus
 
 if TYPE_CHECKING:
     from agentbus.tasks.queue.client_holds import ClientHold
+    from agentbus.tasks.views.merge_queue import MergeQueue
+    from agentbus.tasks.views.status import Board, TaskStatus
 
 _LIMIT = option("--limit", "N", "Show at most N. 0 shows all.", default="0", parse=integer)
 _OFFSET = option("--offset", "N", "Skip this many.", default="0", parse=integer)
@@ -37,7 +38,7 @@ def status(
     offset: int = _OFFSET,
     watch: bool = flag("--watch", "Show it again whenever it changes."),
 ) -> None:
-    """Show the tasks, their workers, and what is waiting for somebody to act.
+    """Show the tasks, their workers, the merge queue, and what is waiting for somebody to act.
 
     With a filter, a limit or `--json`, it lists every matching task, oldest first. With `--json`,
     `--watch` then prints a line for each task that changes, even if the task no longer matches.
@@ -55,8 +56,10 @@ def status(
     def print_list(rows: list[TaskStatus]) -> None:
         _print_list(call, _page(call, rows, limit, offset))
 
-    def read_board() -> tuple[Board, list[ClientHold]]:
-        return bus.board(), bus.client_holds()
+    def read_board() -> tuple[Board, MergeQueue, list[ClientHold]]:
+        from agentbus.tasks.views.status import board_with_queue
+
+        return *board_with_queue(bus.session), bus.client_holds()
 
     if not watch:
         if listed:
@@ -90,10 +93,11 @@ def _print_list(call: Call, rows: list[TaskStatus]) -> None:
         call.text(board.task_table(rows) if rows else "No task matches.")
 
 
-def _print_board(call: Call, seen: Board, holds: list[ClientHold]) -> None:
+def _print_board(call: Call, seen: Board, queue: MergeQueue, holds: list[ClientHold]) -> None:
     rows, counts = seen.rows, seen.counts
     tasks = board.task_table(rows) if rows else "No tasks yet. `agentbus spawn` or `add` makes one."
-    call.text(f"{tasks}\n\n{board.attention(seen, holds)}")
+    sections = filter(None, [tasks, board.merge_queue_section(queue)])
+    call.text("\n\n".join([*sections, board.attention(seen, holds)]))
     if len(rows) < sum(counts.values()):
         call.note(f"in all there are {render.tally(counts)}. --state lists the rest.")
 

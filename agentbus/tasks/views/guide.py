@@ -5,6 +5,7 @@ from __future__ import annotations
 from agentbus.bus.session import Session
 from agentbus.system import jsonio
 from agentbus.tasks import task_rows
+from agentbus.tasks.states import TaskState
 
 MAX_CHARACTERS = 2000
 
@@ -29,6 +30,8 @@ def prime(session: Session) -> str:
     )
     here = task_rows.find(session, session.caller.task) if session.caller.task else None
     tasks = task_rows.open_tasks(session, session.agent)
+    # An approved task may still wait for its merge while its worker is at the next one.
+    tasks.sort(key=lambda each: each.state == TaskState.APPROVED)
     task = here if here in tasks else next(iter(tasks), None)
     if task is None:
         return f"{head} You have no task.\n{_COMMANDS}"

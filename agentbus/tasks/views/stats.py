@@ -12,6 +12,7 @@ from agentbus.history.archive import Archive, all_messages
 from agentbus.record import PublicRecord, as_dict
 from agentbus.tasks import attempt_usage
 from agentbus.tasks.states import ENDED, OPEN, TaskState
+from agentbus.tasks.task import LOG_ONLY
 from agentbus.usage import Usage, total
 
 
@@ -35,6 +36,8 @@ class Stats(PublicRecord):
     states: dict[str, Stay]
     """A task that is still in a state counts with its time there so far."""
     usage_by_client: dict[str, Usage]
+    checks: dict[str, int]
+    """This counts the runs of the merge check that `passed`, `failed` or were `flaky`."""
 
     @property
     def usage(self) -> Usage:
@@ -99,4 +102,15 @@ def stats(session: Session, since: Duration | None) -> Stats:
             if (t := stays[s])
         },
         usage_by_client=attempt_usage.by_client(attempt_usage.attempts_in(used)),
+        checks=_check_results(session, start),
     )
+
+
+def _check_results(session: Session, start: int) -> dict[str, int]:
+    """Count the merge checks since `start` by their result. A pass on a retry is `flaky`."""
+    condition = "type = 'check_ended' AND to_agent || '' = ? AND ts_ms >= ?"
+    ended = all_messages(session, 0, condition, (LOG_ONLY, start))
+    results = Counter(
+        each.payload.get("result") for each in ended if isinstance(each.payload, dict)
+    )
+    return {result: results[result] for result in ("passed", "failed", "flaky")}

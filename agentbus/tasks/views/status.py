@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVarTuple
 
 from agentbus.bus import dead_letters, heartbeats, inbox, inbox_counts, leases, log, roster
@@ -16,11 +17,13 @@ from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.store.base import Page, Params, T, matching, placeholders
 from agentbus.tasks import attempt_usage, controls, readiness, states, supervisor_rows, task_rows
 from agentbus.tasks.git import request_log
+from agentbus.tasks.merging import entries
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.readiness import Wait
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
-from agentbus.tasks.views import fleet
+from agentbus.tasks.views import fleet, merge_queue
+from agentbus.tasks.views.merge_queue import MergeQueue, QueuedMerge
 from agentbus.usage import Usage, total
 
 Args = TypeVarTuple("Args")
@@ -46,6 +49,8 @@ class TaskStatus(PublicRecord):
     """This is `paused` or `killed`, if somebody has asked for that."""
     reached: str | None = None
     """The task's supervisor has last reported that it is `running`, or `paused`."""
+    merge_queue: QueuedMerge | None = None
+    """This is None unless the task is in the merge queue, or is being checked."""
 
     @property
     def unattended(self) -> bool:
@@ -79,6 +84,7 @@ class TaskStatus(PublicRecord):
             "waits_for": [as_dict(each) for each in self.waits_for],
             "requested": self.requested,
             "reached": self.reached,
+            "merge_queue": self.merge_queue.to_dict() if self.merge_queue else None,
         }
 
 
@@ -152,7 +158,8 @@ def status(
     wanted = {"state": state and TaskState.parse(state), "worker": worker, "serial_key": key}
     condition, params = matching(wanted)
     if not stale:
-        return _in_snapshot(session, _statuses, condition, params, f"number {page.sql}")
+        read = partial(_statuses, session, condition, params, f"number {page.sql}")
+        return _placed(*_with_queue(session, read, lambda rows: rows))
     turn = states.WITH_WORKER
     condition += f" AND state IN ({placeholders(turn)})"
     rows = _in_snapshot(session, _statuses, condition, (*params, *turn))
@@ -161,12 +168,21 @@ def status(
 
 def board(session: Session) -> Board:
     """Return the tasks that matter now, the count in each state, the inboxes and the pauses."""
-    return _in_snapshot(session, _board)
+    return board_with_queue(session)[0]
+
+
+def board_with_queue(session: Session) -> tuple[Board, MergeQueue]:
+    """Return the board and the merge queue, which agree since they come from one snapshot."""
+    found, queue = _with_queue(session, partial(_board, session), lambda seen: seen.rows)
+    return replace(found, rows=_placed(found.rows, queue)), queue
 
 
 def show(session: Session, name: str | None) -> TaskDetail:
     """Return one task's status and its history."""
-    return _in_snapshot(session, _detail, name)
+    detail, queue = _with_queue(
+        session, partial(_detail, session, name), lambda seen: [seen.status]
+    )
+    return replace(detail, status=_placed([detail.status], queue)[0])
 
 
 def mailboxes(session: Session) -> list[Mailbox]:
@@ -177,6 +193,34 @@ def mailboxes(session: Session) -> list[Mailbox]:
 def _in_snapshot(session: Session, read: Callable[[Session, *Args], T], *args: *Args) -> T:
     """Run `read` in one snapshot, so that its queries agree."""
     return inbox_counts.read_in_snapshot(session.store, lambda: read(session, *args))
+
+
+def _with_queue(
+    session: Session, read: Callable[[], T], rows_of: Callable[[T], Sequence[TaskStatus]]
+) -> tuple[T, MergeQueue]:
+    """Run `read` in one snapshot, and return its result with the merge queue of that snapshot.
+
+    The queue is read only if one of the result's rows is an approved task.
+    """
+
+    def read_both() -> tuple[T, list[entries.Entry]]:
+        found = read()
+        is_needed = any(row.task.state == TaskState.APPROVED for row in rows_of(found))
+        return found, entries.approved(session) if is_needed else []
+
+    found, approved = inbox_counts.read_in_snapshot(session.store, read_both)
+    return found, merge_queue.describe(session, approved)
+
+
+def _placed(rows: Sequence[TaskStatus], queue: MergeQueue) -> list[TaskStatus]:
+    """Return the rows, each with its place in the merge queue if it has one."""
+    places = {each.task: each for each in queue.tasks}
+    return [
+        replace(row, merge_queue=place, waits_for=[*row.waits_for, place.wait])
+        if (place := places.get(row.task.name))
+        else row
+        for row in rows
+    ]
 
 
 def _board(session: Session) -> Board:
