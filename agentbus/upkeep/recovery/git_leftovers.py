@@ -13,8 +13,11 @@ from agentbus.system.git import Git
 from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.tasks.git import branch_names, cleanup, scratch, worktrees
 from agentbus.tasks.lifecycle import merge
+from agentbus.tasks.merging import entries
+from agentbus.tasks.merging.entries import Cause, Entry
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
+from agentbus.tasks.views import merge_queue, merge_queue_text
 from agentbus.upkeep.recovery.findings import Finding, repairable
 
 
@@ -22,8 +25,7 @@ def find(session: Session) -> Iterator[Finding]:
     """Yield findings for unfinished spawns and merges, and for stray or missing worktrees."""
     git = worktrees.find_repository(session)
     if _is_free(session, "merge"):
-        for task in task_rows.select(session, "state = ?", (TaskState.APPROVED,)):
-            yield from _unfinished_merge(session, git, task)
+        yield from _unfinished_merges(session, git)
         for path in scratch.left_over(session, git) if git else ():
             name, problem = os.path.basename(path), f"a merge left {path}"
             yield repairable(
@@ -53,21 +55,41 @@ def find(session: Session) -> Iterator[Finding]:
             )
 
 
-def _unfinished_merge(session: Session, git: Git | None, task: Task) -> Iterator[Finding]:
+def _unfinished_merges(session: Session, git: Git | None) -> Iterator[Finding]:
+    """Yield the findings for the approved tasks that will not be merged unless somebody acts."""
+    approved = [e for e in entries.approved(session) if not e.is_deferred(Cause.PULL_REQUEST)]
+    held = merge_queue.held_for_red_target(session, approved)
+    abandoned = {entry.name for entry in merge_queue.left_to_nobody(session, approved)}
+    for entry in approved:
+        task = entry.task
+        if entry.name in held:
+            yield Finding(
+                kind="unfinished_merge",
+                subject=task.name,
+                problem=f"it is held, since {task.reason}",
+                remedy=merge_queue_text.red_target_remedy(task.target),
+            )
+        elif entry.name in abandoned or entry.is_deferred(Cause.REFUSED):
+            yield from _unfinished_merge(session, git, entry)
+
+
+def _unfinished_merge(session: Session, git: Git | None, entry: Entry) -> Iterator[Finding]:
     """Yield a finding for an approved task that is in its target already, or needs no review."""
+    task = entry.task
     kind, lease = "unfinished_merge", leases.current(session.store, task.name)
+    # After a squash or a rebase, the target has a commit that was built from the task's own.
     if (
         git
         and task.branch
         and task.commit
-        and git.contains(f"refs/heads/{task.target}", task.commit)
+        and any(git.contains(f"refs/heads/{task.target}", c) for c in (task.commit, *entry.built))
     ):
         problem = f"{task.target} has its commit, but it is still APPROVED"
         record = partial(merge.merge, session, task.name, None)
         if git.tip(task.branch) in (None, task.commit):
             yield repairable(kind, task.name, problem, "Record the merge.", record)
             return
-    if not task.needs_review and (lease is None or lease.expired):
+    if not task.needs_review and (lease is None or lease.expired or entry.queued):
         problem = "it needs no review, and was not merged" + (
             f": {task.reason}" if task.reason else ""
         )
