@@ -70,7 +70,7 @@ class Builder:
         hooks = kept and hook_files.has_merge_hooks(main)
         direct = strategy == MERGE and not (hooks or any(e.parents for e in beneath.values()))
         with scratch.checkout(session, main, self._base) as git:
-            changes.settle(git)
+            changes.settle_new(git)
             plans, conflicts, changed = self._stack(git, tasks, beneath, trial=not direct)
             if tasks and not plans:
                 return Build(conflicts=conflicts)

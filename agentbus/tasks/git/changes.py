@@ -20,6 +20,8 @@ from agentbus.system.git import ABSENT, GITLINK, Git, joined, readable
 _STATUS = ("status", "--porcelain=v2", "-z", "--no-renames")
 _EVERYTHING = ("--untracked-files=all", "--ignore-submodules=none")
 _TRACKED_FILES = ("--untracked-files=no", "--ignore-submodules=all")
+_WITHOUT_CONVERSION = ":(exclude,attr:!text !eol !crlf !filter !ident !working-tree-encoding)"
+_MOST_PATHSPECS = 50
 _PLACEHOLDER = ".agentbus-placeholder"
 _SHA1_DIGITS = 40
 
@@ -66,6 +68,18 @@ def find(git: Git, env: Mapping[str, str] | None = None) -> list[Change]:
 def settle(git: Git) -> bool:
     """Make git see the files that only look modified as clean. Return whether there were any."""
     return bool(_settle(git, _status(git, _TRACKED_FILES, None), None))
+
+
+def settle_new(git: Git) -> None:
+    """Settle a new checkout, in which only a file with certain attributes can look modified.
+
+    `settle` would read every file again, since git does not yet trust the times of new files.
+    """
+    listed = git.attempt("ls-files", "-z", "--", ".", _WITHOUT_CONVERSION)
+    if not listed.ok or len(listed.entries) > _MOST_PATHSPECS:
+        settle(git)
+    elif paths := [f":(literal){each}" for each in listed.entries]:
+        _settle(git, _status(git, (*_TRACKED_FILES, "--", *paths), None), None)
 
 
 def names(changes: Iterable[Change]) -> list[str]:

@@ -63,7 +63,7 @@ def run_in(
 def prepare(committer: Committer) -> None:
     """Make a task's new worktree ready for work."""
     session, git = committer.session, committer.git
-    changes.settle(git)
+    changes.settle_new(git)
     for name, error in submodules.update(git, committer.others).items():
         session.warn(submodules.not_updated(git, name, error))
     set_up(session, committer.main, committer.task, git.path, committer.settings)

@@ -88,3 +88,11 @@ def test_a_task_that_adds_nothing_gets_no_commit(repo, strategy):
     assert commits["same"] == commits["a"] == repo.git("rev-parse", f"{commits['b']}^@")
     assert repo.git("rev-parse", f"{commits['a']}^@") == repo.git("rev-parse", "main")
     assert files_on(repo, commits["b"]) == {"x", "b.txt"}
+
+
+@pytest.mark.parametrize("attributes", [".gitattributes", ".git/info/attributes"])
+def test_a_file_that_only_looks_modified_is_clean_for_the_check(repo, attributes):
+    sh(repo, rf"mkdir d; printf 'a\r\n' > d/dos; save; echo 'dos text' > {attributes}")
+    sh(repo, "git add --ignore-errors -A -- ':!d'; git commit -q --allow-empty -m Attributes")
+    built, _ = build(repo, [repo.approved("job")], 'test -z "$(git status -s)"')
+    assert (list(built.commits), built.failed_check) == (["job"], None)
