@@ -14,6 +14,7 @@ from agentbus.tasks.merging.entries import Cause, Entry
 from agentbus.tasks.merging.merger import Merger
 from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting
 from agentbus.tasks.queue import take
+from agentbus.tasks.task import Task
 from agentbus.workers import logs
 from agentbus.workers.job import Job
 from agentbus.workers.outages import retry_through_outage
@@ -51,6 +52,11 @@ class BackgroundMerges:
     @property
     def has_unreported(self) -> bool:
         return bool(self._unreported)
+
+    def latest_unreported(self, worker: str) -> Task | None:
+        """Return the last task of a worker's that is in the queue and has no outcome yet."""
+        tasks = (each.task for each in reversed(self._unreported[:]))
+        return next((task for task in tasks if task.worker == worker), None)
 
     def is_drained(self, session: Session) -> bool:
         """Return whether no merge is to come that could make a task ready or send one back."""

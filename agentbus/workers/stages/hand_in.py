@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from agentbus.bus.session import Session
-from agentbus.settings import MERGE_CHECK
 from agentbus.tasks import fencing, task_rows
-from agentbus.tasks.git import worktrees
-from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.lifecycle import done, merge, progress
 from agentbus.tasks.states import WITH_WORKER, TaskState
-from agentbus.tasks.task import BranchTask, Task
 from agentbus.workers.outcomes import Ended, Outcome
 from agentbus.workers.stages.context import Attempt
 
@@ -32,26 +27,11 @@ def hand_in(attempt: Attempt) -> Outcome:
         )
         to_review = now.reason if now.state == TaskState.IN_REVIEW else None
     now = task_rows.reload(session, task)
-    is_queued = False
-    if now.state == TaskState.APPROVED and not now.needs_review:
-        is_queued = not attempt.keeps_task and _has_check(session, now)
-        if not is_queued:
-            merge.merge(session, task.name, None)
+    is_queued = now.state == TaskState.APPROVED and not now.needs_review
+    if is_queued and attempt.keeps_task:  # `run` waits for the outcome.
+        merge.merge(session, task.name, None)
     reason = task.note if task.just_blocked and task.note else attempt.remark
+    reason = "; ".join(filter(None, [reason, to_review]))
     return Outcome(
-        ended=Ended.HANDED_IN,
-        reason="; ".join(filter(None, [reason, to_review])),
-        merges_later=is_queued,
+        ended=Ended.HANDED_IN, reason=reason, merges_later=is_queued and not attempt.keeps_task
     )
-
-
-def _has_check(session: Session, task: Task) -> bool:
-    """Return whether the task's merge will run a check.
-
-    A merge without one is quick, so its worker waits, and starts the next task from the result.
-    """
-    if not isinstance(task, BranchTask):
-        return False
-    git = worktrees.repository(session, task)
-    tip = worktrees.target_tip(session, git, task)
-    return bool(TargetSettings(session, git, task, tip).get(MERGE_CHECK))

@@ -6,14 +6,17 @@ from abc import ABC, abstractmethod
 
 from agentbus.bus import leases
 from agentbus.bus.session import Session
-from agentbus.errors import RefusedError
+from agentbus.errors import AgentBusError, RefusedError
 from agentbus.record import replace
+from agentbus.settings import MERGE_CHECK
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
+from agentbus.tasks.git import worktrees
+from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.lifecycle import start
 from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.workers.background_merges import BackgroundMerges
 from agentbus.workers.supervisor import Supervisor
 
@@ -68,6 +71,8 @@ class Queue(Source):
         self.stopped_by: ClientHold | None = None
         """A drain has ended early because of this hold."""
         self.was_killed = False
+        self._looked_at: Task | None = None
+        self._is_quick = False
 
     def take(self) -> Task | None:
         found = self._session.store.wait(readiness.ADDRESS, self._look, None)
@@ -82,6 +87,8 @@ class Queue(Source):
             return True
         if supervisor.report_state(controls.PAUSED if control else controls.RUNNING) and control:
             self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
+        if self._awaits_quick_merge():
+            return False
         if not control and (task := self._take_best(self._job.client_name)):
             return task
         if not self._drain:
@@ -94,6 +101,27 @@ class Queue(Source):
             return False
         self.stopped_by = self.hold_that_needs_a_person()
         return self.stopped_by is not None
+
+    def _awaits_quick_merge(self) -> bool:
+        """Return whether the worker's last task is still to be merged, and needs no check.
+
+        Such a merge takes a moment, and the next task would else start without its result.
+        """
+        task = self._merges.latest_unreported(self._session.agent)
+        if task and task != self._looked_at:
+            self._looked_at, self._is_quick = task, not _has_check(self._session, task)
+        return task is not None and self._is_quick
+
+
+def _has_check(session: Session, task: Task) -> bool:
+    if not isinstance(task, BranchTask):
+        return False
+    try:
+        git = worktrees.repository(session, task)
+        tip = git.tip(task.target) or worktrees.target_tip(session, git, task)
+        return bool(TargetSettings(session, git, task, tip).get(MERGE_CHECK))
+    except AgentBusError:
+        return False  # The merge meets the same error at once, and reports it.
 
 
 class OneTask(Source):
