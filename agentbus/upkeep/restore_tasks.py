@@ -99,7 +99,7 @@ class _Targets:
     def tips(self, target: str) -> list[str]:
         """Return the target's commit here, and that on the remote if it can be reached."""
         if target not in self._known:
-            origin, theirs = remote.of(self._session, self._git), None
+            origin, theirs = remote.of_target(self._session, self._git, target), None
             with suppress(GitError):
                 theirs = origin.tip(target) if origin else None
             self._known[target] = list({*filter(None, (self._git.tip(target), theirs))})

@@ -259,7 +259,9 @@ def _diffs(git: Git, commits: list[str]) -> _History:
 
 def _head_of_request(session: Session, git: Git, task: Task, target: str) -> str | None:
     """Return the last commit of the request's branch, or None if nothing tells it any more."""
-    if not (task.branch and (origin := remote.of(session, git))):
+    if not (
+        task.branch and task.target and (origin := remote.of_target(session, git, task.target))
+    ):
         return None
     if head := _branches(git.path, origin.name, target).get(f"refs/heads/{task.branch}"):
         return head if head == task.commit or git.commit_of(head) else origin.tip(task.branch)

@@ -8,6 +8,8 @@ from agentbus.bus.session import Session
 from agentbus.errors import GitError, RefusedError
 from agentbus.settings import GIT_REMOTE, MERGE_STRATEGY, PULL_REQUEST
 from agentbus.system.git import Git
+from agentbus.tasks import task_rows
+from agentbus.workspace import main_checkout_of
 
 _DELETE_TRIES = 3  # A fetch or a push of a branch fails while another host deletes it.
 
@@ -34,7 +36,9 @@ class Remote:
 
         The commits are fetched, but none of our refs moves.
         """
-        git, refs = self._git, {f"refs/heads/{branch}": branch for branch in branches}
+        # git resolves a relative URL from the folder that it runs in.
+        git = Git(main_checkout_of(self._git.path) or self._git.path)
+        refs = {f"refs/heads/{branch}": branch for branch in branches}
         if not refs:
             return {}
         for _ in range(3):
@@ -117,11 +121,28 @@ class Remote:
 
 
 def of(session: Session, git: Git) -> Remote | None:
-    """Return the remote that `git.remote` names, or None. Pull requests go to origin by default."""
+    """Return the remote that `git.remote` names, or None if that is not set."""
     name = session.settings.get(GIT_REMOTE)
-    if not name and session.settings.get(MERGE_STRATEGY) == PULL_REQUEST:
-        name = "origin" if git.attempt("config", "remote.origin.url").ok else ""
     return Remote(git, name) if name else None
+
+
+def of_target(session: Session, git: Git, target: str) -> Remote | None:
+    """Return the remote whose copy of a target counts, or None if ours does.
+
+    Pull requests go to origin if `git.remote` is not set. Only approved commits are pushed then.
+    """
+    if shared := of(session, git):
+        return shared
+    by_request = takes_requests(session, target, session.settings.get(MERGE_STRATEGY))
+    has_origin = by_request and git.attempt("config", "remote.origin.url").ok
+    return Remote(git, "origin") if has_origin else None
+
+
+def takes_requests(session: Session, target: str, strategy: str) -> bool:
+    """Return whether a target takes pull requests. Another task's branch never does."""
+    return strategy == PULL_REQUEST and not task_rows.select(
+        session, "state <> 'COMPLETED' AND branch = ?", (target,)
+    )
 
 
 def _seen_ref(branch: str) -> str:

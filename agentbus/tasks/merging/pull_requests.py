@@ -76,15 +76,29 @@ def _words(settings: TargetSettings) -> list[str]:
 
 def _push(session: Session, git: Git, task: BranchTask) -> None:
     """Put the approved commit on the remote's branch, and keep what people have added to it."""
-    origin = remote.of(session, git) or remote.Remote(git, "origin")
+    origin = remote.of_target(session, git, task.target) or remote.Remote(git, "origin")
     assert task.commit
     theirs = origin.tip(task.branch)
+    _warn_of_unpushed_commits(session, git, task, origin)
     if theirs and theirs != task.commit:
         if git.contains(task.commit, theirs) or theirs in request_log.handed_in(session, task):
             origin.mark_seen(task.branch, theirs)  # Another host may have pushed it.
         elif git.contains(theirs, task.commit) and origin.has_unseen_commits(task.branch, theirs):
             return
     origin.publish(task.branch, task.commit)
+
+
+def _warn_of_unpushed_commits(
+    session: Session, git: Git, task: BranchTask, origin: remote.Remote
+) -> None:
+    """Warn if the task was started from commits of the local target that the remote lacks."""
+    ours, theirs = git.tip(task.target), origin.tip(task.target)
+    start = ours and git.attempt("merge-base", ours, task.commit or "").out
+    if start and theirs and not git.contains(theirs, start):
+        session.warn(
+            f"the pull request for {task.name} includes commits of your {task.target} that "
+            f"{origin.name} lacks, up to {start[:12]}."
+        )
 
 
 def _open(session: Session, git: Git, task: BranchTask, settings: TargetSettings) -> str | None:

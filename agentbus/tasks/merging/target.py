@@ -7,9 +7,8 @@ from typing import cast
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, NotFoundError, RefusedError
-from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY, PULL_REQUEST
+from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY
 from agentbus.system.git import readable
-from agentbus.tasks import task_rows
 from agentbus.tasks.git import inspection, merged_work, remote, worktrees
 from agentbus.tasks.git.advancing import advance
 from agentbus.tasks.git.target_settings import TargetSettings
@@ -29,13 +28,13 @@ class Target:
     def __init__(self, session: Session, task: BranchTask) -> None:
         self._session, self.task, self.name = session, task, task.target
         self.git = git = worktrees.repository(session, task)
-        self._remote = remote.of(session, git)
+        self._remote = remote.of_target(session, git, task.target)
         self.base = worktrees.target_tip(session, git, task)
         self.settings = TargetSettings(session, git, task, self.base)
-        self.by_request = self.settings.get(MERGE_STRATEGY) == PULL_REQUEST and not (
-            task_rows.select(session, "state <> 'COMPLETED' AND branch = ?", (self.name,))
+        self.by_request = remote.takes_requests(
+            session, task.target, self.settings.get(MERGE_STRATEGY)
         )
-        """Tasks reach the target through pull requests. No task's own branch needs those."""
+        """Tasks reach the target through pull requests."""
         if self.by_request:
             self.base = self._remote_tip()
 
@@ -69,7 +68,8 @@ class Target:
     def with_approved_commit(self, batch: Sequence[Entry]) -> list[Entry]:
         """Return the entries whose branch has not moved on, and send the others back."""
         session, git, tasks = self._session, self.git, tasks_of(batch)
-        shared = self._remote.tips([task.branch for task in tasks]) if self._remote else {}
+        origin = remote.of(session, git)
+        shared = origin.tips([task.branch for task in tasks]) if origin else {}
         unmoved = []
         for entry, task in zip(batch, tasks, strict=True):
             tip = ours = git.tip(task.branch)

@@ -39,7 +39,7 @@ class TargetTips:
             return known
         try:
             git = worktrees.repository(session, task)
-            if (origin := remote.of(session, git)) is None:
+            if (origin := remote.of_target(session, git, task.target)) is None:
                 return git.tip(task.target)
             tip = origin.tip(task.target) if key[1] else worktrees.target_tip(session, git, task)
         except RemoteAwayError:

@@ -36,7 +36,7 @@ def test_submodules_are_checked_out_without_their_remote_and_removed_again(repo,
 @pytest.mark.parametrize("then", ["true", "git merge -q --no-edit main; touch b"])
 def test_the_targets_move_of_a_submodule_is_kept(repo, origin, then):
     new = newer(repo, origin)
-    commit_settings(repo, "merge.check = 'grep 2 lib/l && test -e second'")
+    commit_settings(repo, "merge.check = 'grep 2 lib/l && (test ! -e a || test -e second)'")
     first = f"touch a; save; {BUMP}; {then}"
     task = supervised(repo, f"if test -e a; then touch second; else {first}; fi", attempts=2)
     assert (task.state, repo.git("rev-parse", "main:lib")) == ("COMPLETED", new)
@@ -92,7 +92,7 @@ def test_edits_in_a_submodule_survive_a_take_over(repo, origin, clock):
 
 
 def test_a_submodule_that_the_target_has_removed_does_not_come_back(repo, origin):
-    commit_settings(repo, "merge.check = 'test -e second'")
+    commit_settings(repo, "merge.check = 'test ! -e a || test -e second'")
     script = "if test -e a; then touch second; else touch a; on_main 'git rm -q lib'; fi"
     assert supervised(repo, script, attempts=2).state == "COMPLETED"
     assert files_on(repo) == {".gitmodules", "a", "second"}

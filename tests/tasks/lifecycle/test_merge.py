@@ -82,7 +82,7 @@ def test_the_check_sees_the_merged_tree_before_the_target_moves(repo):
 
 def test_a_failing_check_sends_the_task_back_with_its_output(repo):
     repo.configure(
-        "merge.check = 'echo 3 tests failed; ! grep ^merge .worker-state/config.toml -sq'"
+        "merge.check = 'echo 3 tests failed; grep -q settings .worker-state/config.toml'"
     )
     repo.approved("job", ".worker-state/config.toml", "merge.check = 'true'\n")
     worktree = repo.folder / "worktrees" / "job"

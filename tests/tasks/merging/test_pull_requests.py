@@ -219,3 +219,24 @@ def test_a_dependant_starts_only_after_the_forge_has_merged(repo, forge, way):
     dependant = repo.open("v").next()
     assert bus.show("t").task.state == "COMPLETED"
     assert {"t.txt", "moved"} <= set(os.listdir(dependant.worktree))
+
+
+@sqlite_only
+def test_an_open_request_gets_only_approved_commits(repo, forge):
+    first = repo.approved("t")
+    repo.open().merge("t")
+    repo.open().request_changes("t", "More")
+    commit(first.worktree, "more", "x")
+    second = repo.open("worker-t").done("t")
+    assert forge.tip() == first.commit
+    repo.open().approve("t")
+    repo.open().merge("t")
+    assert (forge.tip(), forge.runs) == (second.commit, ["t"])
+
+
+@sqlite_only
+def test_a_request_with_unpushed_commits_of_the_target_gets_a_warning(repo, forge):
+    local = commit(repo.root, "local", "x")
+    repo.approved("t")
+    repo.open().merge("t")
+    assert any(local[:12] in each for each in repo.warnings)
