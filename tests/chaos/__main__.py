@@ -27,6 +27,8 @@ for engine in ("SQLite", "PostgreSQL"):
         confirmed = {kind: len(each) for kind, each in outcome.told.items() if each}
         print(f"{engine}, seed {seed}, {time.monotonic() - started:.0f} s")
         print(f"  faults: {dict(outcome.faults)}\n  confirmed: {confirmed}")
+        hits = {" ".join(aim): count for aim, count in sorted(outcome.hits.items())}
+        print(f"  merges hit: {hits}")
         print(f"  tasks: {site.open().fleet().tasks}")
         print(f"  violations: {outcome.violations or 'none'}", flush=True)
         violations += len(outcome.violations)

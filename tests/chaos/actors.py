@@ -13,13 +13,24 @@ from agentbus.bus import leases
 from agentbus.bus.export import Export
 from agentbus.bus.message import newest_seq
 from agentbus.outbox.upstream import Upstream
+from agentbus.record import replace
 from agentbus.relay.server import serve
+from agentbus.tasks.git import preparing
+from agentbus.tasks.merging.batches import Batches
+from agentbus.tasks.merging.target import Target
+from tests.chaos import batches
 
 LISTENERS = ("listener-1", "listener-2")
-WORK = ["sh", "-c", 'echo "$AGENTBUS_ATTEMPT" > "$AGENTBUS_TASK"']
+# An actor shows the harness which of these it is in. Each is inside the first one.
+PHASES = {
+    "in a batch": (Batches, "merge"),
+    "in the check": (preparing, "run_in"),
+    "while the target moves": (Target, "merge"),
+}
+_SHARE_OF_BAD_TASKS = 0.15
 
 
-def act(name, stage, seed):
+def act(name, stage, seed, phase):
     os.environ.clear()
     os.environ.update(stage.env)
     os.chdir(stage.root)
@@ -30,6 +41,8 @@ def act(name, stage, seed):
     Clock.is_real = False
     for each in stage.sabotage:
         SABOTAGE[each]()
+    for number, (owner, function) in enumerate(PHASES.values(), 1):
+        setattr(owner, function, _showing(phase, number, getattr(owner, function)))
     role, chance = ROLES[name.partition("-")[0]], random.Random(seed)
     while True:
         try:
@@ -41,6 +54,21 @@ def act(name, stage, seed):
         except Exception as error:
             stage.tell("crashed", name, repr(error)[:2000])
             raise
+
+
+def _showing(phase, number, function):
+    """Return `function`, changed to keep `number` in the shared value `phase` while it runs."""
+
+    def shown(*args, **options):
+        if options.get("is_setup"):
+            return function(*args, **options)
+        before, phase.value = phase.value, number
+        try:
+            return function(*args, **options)
+        finally:
+            phase.value = before
+
+    return shown
 
 
 def sender(bus, stage, chance):
@@ -74,19 +102,19 @@ def claimer(bus, stage, chance):
 
 
 def worker(bus, stage, chance):
-    bus.work(WORK, lease=0.6)
+    bus.work(batches.WORK, lease=0.6)
 
 
 def merger(bus, stage, chance):
     while True:
         for row in bus.status("in_review"):
             bus.approve(row.task.name)
-        for task, error in bus.merge_all(check="true"):
+        for task, error in bus.merge_all():
             if error is None:
                 stage.tell("merged", task.name)
-        if len(bus.status("queued", limit=3)) < 3:
-            name = f"t{chance.getrandbits(40):x}"
-            bus.add(name, review=chance.random() < 0.5, max_attempts=50, into="trunk")
+        for _ in range(3 - len(bus.status("queued", limit=3))):
+            name = batches.new_name(chance, bad=chance.random() < _SHARE_OF_BAD_TASKS)
+            bus.add(name, review=chance.random() < 0.5, max_attempts=50, into=batches.TARGET)
             stage.tell("added", name)
         time.sleep(0.3)
 
@@ -127,9 +155,25 @@ def believe_every_answer():
     Upstream.confirm = confirm
 
 
+def pass_every_check():
+    run_in = preparing.run_in
+    preparing.run_in = lambda *args, **options: replace(run_in(*args, **options), failure=None)
+
+
+def blame_the_whole_batch():
+    Batches.bisect = Batches.merge
+
+
+def complete_without_merging():
+    Target._move = lambda self, tasks, merged: True
+
+
 ROLES = {each.__name__: each for each in (sender, listener, claimer, worker, merger, relay, writer)}
 SABOTAGE = {
     "fencing": ignore_tokens,
     "export": drop_exported_lines,
     "gateway": believe_every_answer,
+    "check": pass_every_check,
+    "blame": blame_the_whole_batch,
+    "move": complete_without_merging,
 }

@@ -5,6 +5,7 @@ from collections import Counter
 from contextlib import closing
 
 from agentbus import Outbox
+from tests.chaos import merge_checks
 from tests.chaos.actors import LISTENERS
 
 
@@ -38,16 +39,6 @@ def no_stale_token_was_accepted(site, bus, told, hub):
             holders[each.correlation_id] = each.sender
         elif each.type == "task_done" and holders[each.correlation_id] != each.sender:
             yield f"{each.sender} finished {each.correlation_id}, which it had lost"
-
-
-def no_task_merged_twice(site, bus, told, hub):
-    subjects = site.git("log", "--merges", "--format=%s", "trunk").splitlines()
-    merges = Counter(each.removeprefix("chore: merge task ") for each in subjects)
-    changes = bus.log(type="state_change", limit=0)
-    completed = Counter(m.correlation_id for m in changes if m.payload["to"] == "COMPLETED")
-    for name in {*merges, *completed, *(name for (name,) in told["merged"])}:
-        if merges[name] != 1 or completed[name] > 1:
-            yield f"{name} was merged {merges[name]} times, and completed {completed[name]} times"
 
 
 def the_export_equals_the_table(site, bus, told, hub):
@@ -92,7 +83,7 @@ ALL = (
     no_confirmed_message_is_lost,
     no_cursor_skipped_a_message,
     no_stale_token_was_accepted,
-    no_task_merged_twice,
+    *merge_checks.ALL,
     the_export_equals_the_table,
     the_hub_has_each_write_once,
     the_database_is_whole,

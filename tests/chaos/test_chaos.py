@@ -11,6 +11,8 @@ def test_every_promise_holds_through_a_short_storm(repo):
     outcome = harness.run(repo, seed=1, kills=30, pages=PAGES)
     assert outcome.violations == {}
     assert {"kill", "freeze", "clock jump", *PAGES} <= set(outcome.faults)
+    assert all(outcome.hits[aim] for aim in harness.FIRST_AIMS)
+    assert all(outcome.told[sign] for sign in harness.SIGNS_OF_BATCHES)
 
 
 @pytest.mark.engine("sqlite")
