@@ -169,11 +169,14 @@ def complete_without_merging():
 
 
 ROLES = {each.__name__: each for each in (sender, listener, claimer, worker, merger, relay, writer)}
+MERGE_SABOTAGE = {
+    "check": pass_every_check,
+    "blame": blame_the_whole_batch,
+    "move": complete_without_merging,
+}
 SABOTAGE = {
     "fencing": ignore_tokens,
     "export": drop_exported_lines,
     "gateway": believe_every_answer,
-    "check": pass_every_check,
-    "blame": blame_the_whole_batch,
-    "move": complete_without_merging,
+    **MERGE_SABOTAGE,
 }

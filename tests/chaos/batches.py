@@ -5,6 +5,9 @@ import shlex
 from itertools import pairwise
 from typing import NamedTuple
 
+from agentbus import Bus
+from tests.support import commit
+
 TARGET = "trunk"
 STRATEGIES = ("merge", "squash", "rebase")
 BROKEN = "broken"
@@ -62,6 +65,16 @@ def prepare(site, strategy):
     site.configure(f'merge.strategy = "{strategy}"')
     site.git("commit", "-qam", "Check each merge")
     site.git("branch", TARGET)
+
+
+def approve_first_batch(site):
+    """Queue two good tasks and a bad one, so that even a short run has a batch to bisect."""
+    with Bus.open(site.folder) as owner, Bus.open(site.folder, "opener") as worker:
+        for number, kind in enumerate(("good", "good", "bad")):
+            name = owner.add(f"{kind}-{number:010}", max_attempts=50, into=TARGET).name
+            commit(worker.next().worktree, name, BROKEN if kind == "bad" else "0")
+            worker.done(name)
+            owner.approve(name)
 
 
 def change_strategy(site, strategy):

@@ -73,8 +73,10 @@ def run(site, seed, kills, *, sabotage=(), server=None, pages=()):
 
     The gateway shows each of `pages` once, whatever faults the seed chooses.
     """
-    batches.prepare(site, batches.STRATEGIES[seed % len(batches.STRATEGIES)])
     proves_batches = kills >= KILLS_THAT_PROVE_BATCHES
+    batches.prepare(site, batches.STRATEGIES[seed % len(batches.STRATEGIES)])
+    if proves_batches or actors.MERGE_SABOTAGE.keys() & sabotage:
+        batches.approve_first_batch(site)
     with ExitStack() as stack:
         play = _Play(stack, site, seed, sabotage)
         for page in pages:
@@ -228,10 +230,11 @@ class _Play:
         *lines, _torn = self._site.export.read_bytes().split(b"\n")
         self.told["exported"] = [json.loads(line) for line in lines]
         self.told.update(batches.signs_of_work(self._site))
-        last_merge = self._site.fork("-m", "agentbus", "merge", "--all")
         with Outbox.open(self._site.folder) as outbox:
             outbox.replay(self.hub.url)
-        self.told["last merge"].append(finish(last_merge))
+        if self._site.open().status("approved") and not self._stage.sabotage:
+            last = self._site.fork("-m", "agentbus", "merge", "--all")
+            self.told["last merge"].append(finish(last))
 
     def _start(self, name, chance):
         self._phases[name] = self._context.RawValue("b", 0)

@@ -19,9 +19,17 @@ def test_every_promise_holds_through_a_short_storm(repo):
 @pytest.mark.parametrize(
     "check_by_sabotage",
     [
-        {"fencing": "no_stale_token_was_accepted"},
-        # These two break parts that do not depend on each other, so they can share a run.
-        {"export": "the_export_equals_the_table", "gateway": "the_hub_has_each_write_once"},
+        # Parts that do not depend on each other are broken in one run.
+        {
+            "fencing": "no_stale_token_was_accepted",
+            "check": "the_target_moved_only_to_checked_trees",
+        },
+        {
+            "export": "the_export_equals_the_table",
+            "gateway": "the_hub_has_each_write_once",
+            "blame": "no_good_task_was_blamed",
+            "move": "no_task_merged_twice",
+        },
     ],
     ids=" and ".join,
 )
