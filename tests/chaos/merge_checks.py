@@ -66,7 +66,9 @@ def no_good_task_was_blamed(site, bus, told, hub):
     """No two tasks share a file and the target is never red, so only a broken file is at fault."""
     for each in bus.log(type="review_result", limit=0):
         name, verdict = each.correlation_id, each.payload
-        if not verdict["approved"] and BROKEN not in site.git("show", f"{verdict['commit']}:{name}"):
+        if not verdict["approved"] and BROKEN not in site.git(
+            "show", f"{verdict['commit']}:{name}"
+        ):
             yield f"{name} was sent back with good work: {verdict['text']}"
     for type in ("task_blocked", "target_red"):
         for each in bus.log(type=type, limit=0):
