@@ -1,0 +1,186 @@
+"""Measure the merge queue: fifty workers at once, two bad tasks, and one merge of many files."""
+
+from __future__ import annotations
+
+import json
+import os
+import shlex
+import subprocess
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import add
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+from agentbus import Bus
+from benchmarks.report import Figure, seconds_for
+from benchmarks.startup import AGENTBUS
+
+TASKS = 50
+CHECK_SECONDS = 3
+FILES = 20_000
+ROUNDS = 7
+_FILES_PER_FOLDER = 100
+_WORK = 'echo "$AGENTBUS_ATTEMPT" > "$AGENTBUS_TASK.txt"'
+_QUICK_CHECK = "test -e README"
+# The user's own git settings, such as hooks and signing, are left out on both sides.
+_GIT_ENV = {
+    "GIT_CONFIG_GLOBAL": os.devnull,
+    "GIT_CONFIG_NOSYSTEM": "1",
+    **{f"GIT_{role}_NAME": "bench" for role in ("AUTHOR", "COMMITTER")},
+    **{f"GIT_{role}_EMAIL": "bench@example.invalid" for role in ("AUTHOR", "COMMITTER")},
+}
+
+
+class _Drained(NamedTuple):
+    seconds: float
+    checks: int
+    merged: int
+    """This many good tasks are COMPLETED after one attempt, and have their file on the target."""
+
+
+def measure(folder: Path) -> list[Figure]:
+    return [*_good_tasks(folder), *_two_bad_tasks(folder), *_one_merge(folder)]
+
+
+def _good_tasks(folder: Path) -> list[Figure]:
+    names = [f"good-{n}" for n in range(TASKS)]
+    batched, single = _drain(folder / "batched", names), _drain(folder / "single", names, batch=1)
+    assert batched.merged == single.merged == TASKS, (batched, single)
+    work = f"{TASKS} tasks, {TASKS} workers, a {CHECK_SECONDS} s check"
+    checks, share = batched.checks, batched.seconds / single.seconds
+    ours, theirs = f"{batched.seconds:.0f} s", f"batch of 1: {single.seconds:.0f} s"
+    return [
+        Figure(
+            f"{work}: checks", str(checks), f"batch of 1: {single.checks}", checks, "", at_most=10
+        ),
+        Figure(f"{work}: time", ours, theirs, share, at_most=0.25),
+    ]
+
+
+def _two_bad_tasks(folder: Path) -> list[Figure]:
+    """Put the bad tasks far apart in the queue, so that they seldom share a bisection."""
+    bad = (TASKS // 4, TASKS * 3 // 4)
+    names = [f"{'bad' if n in bad else 'good'}-{n}" for n in range(TASKS)]
+    seconds, checks, merged = _drain(folder / "bad", names)
+    work = "The same with two bad tasks"
+    return [
+        Figure(f"{work}: checks", f"{checks} in {seconds:.0f} s", "", checks, "", at_most=25),
+        Figure(f"{work}: others merged", str(merged), "", merged, "", at_least=TASKS - len(bad)),
+    ]
+
+
+def _drain(folder: Path, names: Sequence[str], batch: int | None = None) -> _Drained:
+    """Run one `work --drain` with a worker for each task. The check fails on a file named bad-*."""
+    runs = folder / "runs"
+    note = f'echo "$AGENTBUS_TASKS" >> {shlex.quote(str(runs))}'
+    root = _repository(folder, f"{note}; sleep {CHECK_SECONDS}; ! ls bad-*")
+    if batch:
+        config = root / ".worker-state" / "config.toml"
+        kept = [line for line in config.read_text().splitlines() if "merge.batch" not in line]
+        config.write_text("\n".join([*kept, f"merge.batch = {batch}\n"]))
+        _run(root, "git", "commit", "-qam", "Set the size of a batch")
+    lines = "".join(json.dumps({"task": name}) + "\n" for name in names)
+    _run(root, AGENTBUS, "add", "--no-review", "--batch", "-", stdin=lines)
+    work = (AGENTBUS, "work", "--drain", "--concurrency", str(len(names)), "--", "sh", "-c", _WORK)
+    seconds = seconds_for(lambda: _run(root, *work))
+    with Bus.open(root / ".worker-state") as bus:
+        tasks = [row.task for row in bus.status()]
+    bad = {task.state for task in tasks if task.name.startswith("bad")}
+    assert bad <= {"FAILED"} and not list(root.glob("bad-*")), bad
+    merged = sum(
+        (task.state, task.attempts) == ("COMPLETED", 1) and (root / f"{task.name}.txt").exists()
+        for task in tasks
+    )
+    return _Drained(seconds, len(runs.read_text().splitlines()), merged)
+
+
+def _one_merge(folder: Path) -> list[Figure]:
+    """Time `agentbus merge` and plain git in turns, each on a new task that adds one file.
+
+    `agentbus merge` also removes the task's worktree and branch. The target's reference does not.
+    A second figure, which has no target, adds the git commands for that.
+    """
+    root = _repository(folder / "large", _QUICK_CHECK, FILES)
+    times: dict[Callable[[Path, str], None], list[float]] = defaultdict(list)
+    sides = [[_merge_with_agentbus], [_merge_with_git, _remove_task_with_git]]
+    for turn in range(ROUNDS):
+        sides.reverse()
+        for number, steps in enumerate(sides):
+            name = f"t{turn}-{number}"
+            _approve_new_task(root, name)
+            for step in steps:
+                times[step].append(seconds_for(partial(step, root, name)))
+            assert (root / f"{name}.txt").exists() and not _worktree(root, name).exists()
+    ours, plain = median(times[_merge_with_agentbus]), median(times[_merge_with_git])
+    whole = median(map(add, times[_merge_with_git], times[_remove_task_with_git]))
+    work, took = f"One merge in a repository of {FILES:,} files", f"{ours:.2f} s"
+    same = "The same, if plain git removes the task's worktree too"
+    return [
+        Figure(work, took, f"plain git {plain:.2f} s", ours / plain, at_most=2),
+        Figure(same, took, f"plain git {whole:.2f} s", ours / whole),
+    ]
+
+
+def _worktree(root: Path, name: str) -> Path:
+    return root / ".worker-state" / "worktrees" / name
+
+
+def _approve_new_task(root: Path, name: str) -> None:
+    _run(root, AGENTBUS, "spawn", name)
+    worktree = _worktree(root, name)
+    (worktree / f"{name}.txt").write_text(name)
+    _run(worktree, "git", "add", f"{name}.txt")
+    _run(worktree, "git", "commit", "-qm", "Add a file")
+    _run(worktree, AGENTBUS, "done")
+    _run(root, AGENTBUS, "approve", name)
+    os.sync()  # Neither side should pay for writing out the files of the preparation.
+
+
+def _merge_with_agentbus(root: Path, name: str) -> None:
+    _run(root, AGENTBUS, "merge", name)
+
+
+def _merge_with_git(root: Path, name: str) -> None:
+    """Build and check the merge in a new checkout, move the target, and remove that checkout."""
+    checkout = root.parent / "checkout"
+    _run(root, "git", "worktree", "add", "-q", "--detach", str(checkout), "main")
+    _run(checkout, "git", "merge", "-q", "--no-ff", "--no-edit", f"feat/{name}")
+    _run(checkout, "sh", "-c", _QUICK_CHECK)
+    _run(root, "git", "merge", "-q", "--ff-only", _run(checkout, "git", "rev-parse", "HEAD"))
+    _run(root, "git", "worktree", "remove", "--force", str(checkout))
+
+
+def _remove_task_with_git(root: Path, name: str) -> None:
+    _run(root, "git", "worktree", "remove", str(_worktree(root, name)))
+    _run(root, "git", "branch", "-q", "-d", f"feat/{name}")
+
+
+def _repository(folder: Path, check: str, files: int = 1) -> Path:
+    """Create a repository with a bus as `init` sets it up, and with this check."""
+    root = folder / "repository"
+    root.mkdir(parents=True)
+    (root / "README").write_text("A project.\n")
+    for n in range(1, files):
+        path = root / f"folder-{n // _FILES_PER_FOLDER}" / f"file-{n}.txt"
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(f"This is a line of file {n}.\n" * 30)
+    _run(root, "git", "init", "-q", "-b", "main")
+    _run(root, "git", "config", "gc.auto", "0")  # It would run in the background of one side.
+    _run(root, AGENTBUS, "init")
+    with open(root / ".worker-state" / "config.toml", "a") as config:
+        config.write(f"merge.check = {json.dumps(check)}\n")
+    _run(root, "git", "add", "--all")
+    _run(root, "git", "commit", "-qm", "Start")
+    _run(root, "git", "gc", "-q")  # A clone has its objects in a pack too.
+    return root
+
+
+def _run(cwd: Path, *argv: str, stdin: str = "") -> str:
+    """Run a command that must succeed, and return its output."""
+    env = os.environ | _GIT_ENV
+    done = subprocess.run(argv, cwd=cwd, env=env, input=stdin, capture_output=True, text=True)
+    assert done.returncode == 0, done
+    return done.stdout.strip()
