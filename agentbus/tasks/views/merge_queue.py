@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from agentbus.bus.session import Session
-from agentbus.clock import brief
 from agentbus.errors import BusyError, UnavailableError
 from agentbus.record import PublicRecord, as_dict
+from agentbus.system.git import Git
 from agentbus.tasks import supervisor_rows
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.merging import checks
@@ -52,7 +52,7 @@ class QueuedMerge(PublicRecord):
     def wait(self) -> Wait:
         """Return what the task waits for, in the form of `TaskStatus.waits_for`."""
         texts = {
-            CHECKING: f"its merge check (running for {brief(self.seconds)})",
+            CHECKING: "its merge check, which is running",
             WAITING: f"its turn in the merge queue (position {self.position})",
             Cause.TARGET_RED: f"{self.target} to pass the check",
             Cause.PULL_REQUEST: "its pull request" + (f": {self.url}" if self.url else ""),
@@ -128,7 +128,7 @@ def held_for_red_target(session: Session, approved: Sequence[Entry]) -> set[str]
     Only this clone is consulted, so that a report never waits for a remote.
     """
     failed_at = {
-        entry.name: (entry.task.target or "", entry.deferral.base or "")
+        entry.name: (entry.task.target, entry.deferral.base)
         for entry in approved
         if entry.deferral and entry.deferral.cause == Cause.TARGET_RED
     }
@@ -136,9 +136,15 @@ def held_for_red_target(session: Session, approved: Sequence[Entry]) -> set[str]
     moved = {
         (target, base)
         for target, base in set(failed_at.values())
-        if git and (tip := git.tip(target)) and tip != base and git.contains(tip, base)
+        if git and target and base and _has_moved_on(git, target, base)
     }
     return {name for name, place in failed_at.items() if place not in moved}
+
+
+def _has_moved_on(git: Git, target: str, base: str) -> bool:
+    """Return whether the target has newer commits. It may instead lag behind the remote's."""
+    tip = git.tip(target)
+    return tip is not None and tip != base and git.contains(tip, base)
 
 
 def left_to_nobody(session: Session, approved: Sequence[Entry]) -> list[Entry]:

@@ -64,7 +64,7 @@ def lines(queue: MergeQueue) -> list[Line]:
 def next_step(merge: QueuedMerge) -> str:
     """Return what happens next to a task in the queue, or what somebody must do for it."""
     return {
-        CHECKING: "The merge queue goes on with it when the check ends.",
+        CHECKING: f"Wait for the check, which has run for {brief(merge.seconds)}.",
         WAITING: "A running `work` or `merge` merges it. `agentbus status` says if none will.",
         Cause.TARGET_RED: red_target_remedy(merge.target),
         Cause.PULL_REQUEST: f"Have its pull request merged. {_AFTER_REQUEST}",
