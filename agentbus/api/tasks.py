@@ -89,13 +89,16 @@ class Tasks(Leases):
         return review.request_changes(self.session, task, reason)
 
     def merge(self, task: str | None = None, *, check: str | None = None) -> Task:
-        """Merge the approved commit, if the check passes on the merged tree."""
+        """Merge the approved commit, if the check passes on the merged tree.
+
+        With the strategy `pull-request`, the task is still APPROVED while its request is open.
+        """
         from agentbus.tasks.lifecycle.merge import merge
 
         return merge(self.session, task, check)
 
     def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
-        """Merge each approved task while the caller iterates, and yield it with any error."""
+        """Merge the approved tasks while the caller iterates, and yield each with any error."""
         from agentbus.tasks.lifecycle.merge import merge_all
 
         return merge_all(self.session, check)

@@ -177,13 +177,16 @@ def merge(
     check: str | None = option(
         "--check", "CMD", "The command that must pass. Overrides `merge.check`."
     ),
-    all: bool = flag("--all", "Merge every approved task in turn, oldest first."),
+    all: bool = flag("--all", "Merge every approved task, in batches, oldest first."),
 ) -> None:
     """Merge the approved commit, if the check passes on the merged tree.
 
     The target branch changes only after the check has passed. A failing check exits 4 and a
-    conflict exits 6, and both send the task back to its worker. A merged task's worktree and branch
-    are removed.
+    conflict exits 6, and both send the task back to its worker. If the target fails the check by
+    itself, the task stays APPROVED. A merged task's worktree and branch are removed.
+
+    With the strategy `pull-request`, this opens the request, or completes the task once that is
+    merged.
 
     $ agentbus merge auth --check "make test"
     $ agentbus merge --all
