@@ -9,10 +9,10 @@ from contextlib import suppress
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.tasks import controls, readiness, supervisor_rows
-from agentbus.tasks.merging import entries
+from agentbus.tasks.merging import aftermath, entries
 from agentbus.tasks.merging.entries import Cause, Entry
 from agentbus.tasks.merging.merger import Merger
-from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting
+from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting, decided
 from agentbus.tasks.queue import take
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
@@ -28,7 +28,7 @@ class BackgroundMerges:
 
     def __init__(self, job: Job, agents: Sequence[str], *, drain: bool) -> None:
         self._job, self._agents, self._drain = job, agents, drain
-        self._lock = threading.Lock()
+        self._lock, self._reporting = threading.Lock(), threading.Lock()
         self._unreported: list[Awaited] = []
         """These tasks have been handed over, and their outcome has not been printed."""
         self._settled: frozenset[tuple[str, int]] | None = None
@@ -57,6 +57,20 @@ class BackgroundMerges:
         """Return the last task of a worker's that is in the queue and has no outcome yet."""
         tasks = (each.task for each in reversed(self._unreported[:]))
         return next((task for task in tasks if task.worker == worker), None)
+
+    def report_decided(self, session: Session) -> None:
+        """Report on the tasks that have left the queue, before a supervisor begins an attempt.
+
+        That attempt may be the result of such a merge, so its lines must come after the merge's.
+        """
+        unreported = self._unreported[:]
+        approved = set(map(_key, entries.approved(session))) if unreported else set()
+        for awaited in unreported:
+            has_left = (awaited.task.name, awaited.task.updated_at_ms) not in approved
+            if outcome := has_left and decided(session, awaited):
+                if outcome.error is None:
+                    outcome = Outcome(task=aftermath.clean_up(session, outcome.task))
+                self._report(session, awaited, outcome)
 
     def is_drained(self, session: Session) -> bool:
         """Return whether no merge is to come that could make a task ready or send one back."""
@@ -141,6 +155,14 @@ class BackgroundMerges:
             readiness.wake_workers(session.store)
 
     def _report(self, session: Session, awaited: Awaited, outcome: Outcome) -> None:
+        with self._reporting:
+            if awaited in self._unreported[:]:
+                self._print(session, awaited, outcome)
+                with self._lock:
+                    self._unreported.remove(awaited)
+        readiness.wake_workers(session.store)
+
+    def _print(self, session: Session, awaited: Awaited, outcome: Outcome) -> None:
         task, error = outcome.task, outcome.error
         if error and (output := error.details.get("output")):
             logs.remark(session, task.name, f"the check or spawn.setup printed:\n{output}".rstrip())
@@ -149,9 +171,6 @@ class BackgroundMerges:
             logs.remark(session, task.name, text)
             if self._job.on_task:
                 self._job.on_task(task)
-        with self._lock:
-            self._unreported.remove(awaited)
-        readiness.wake_workers(session.store)
 
 
 def _key(entry: Entry) -> tuple[str, int]:

@@ -51,7 +51,8 @@ def decided(session: Session, awaited: Awaited) -> Outcome | None:
     requeued = next((each for each in changes if each["to"] == TaskState.QUEUED), None)
     if requeued and task.state != TaskState.QUEUED:  # Its next attempt has begun already.
         reason = requeued.get("reason")
-        task = replace(before, state=TaskState.QUEUED, reason=reason, worker=None, token=None)
+        task = replace(task, state=TaskState.QUEUED, reason=reason, worker=None, token=None)
+        task = replace(task, attempts=before.attempts)
     return Outcome(task=task, error=_error(task, changes[0], dict(reversed(told))))
 
 

@@ -93,7 +93,7 @@ def _warn_of_unpushed_commits(
 ) -> None:
     """Warn if the task was started from commits of the local target that the remote lacks."""
     ours, theirs = git.tip(task.target), origin.tip(task.target)
-    start = ours and git.attempt("merge-base", ours, task.commit or "").out
+    start = ours and task.commit and git.attempt("merge-base", ours, task.commit).out
     if start and theirs and not git.contains(theirs, start):
         session.warn(
             f"the pull request for {task.name} includes commits of your {task.target} that "

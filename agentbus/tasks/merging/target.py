@@ -102,12 +102,12 @@ class Target:
             how = "its pull request was merged" if entry.is_deferred(Cause.PULL_REQUEST) else how
         else:
             found = next((each for each in entry.built if git.contains(self.base, each)), None)
-        if not (found or git.contains(self.base, task.commit or "")):
+        if not (task.commit and (found or git.contains(self.base, task.commit))):
             return False
         # With a remote, the task is merged only once the remote's target has it.
         if self._remote and not self._move([task], self.base):
             return False
-        verdicts.complete(self._session, entry, found or self._merge_of(task.commit or ""), how)
+        verdicts.complete(self._session, entry, found or self._merge_of(task.commit), how)
         return True
 
     def _merge_of(self, commit: str) -> str | None:

@@ -76,7 +76,10 @@ class Queue(Source):
 
     def take(self) -> Task | None:
         found = self._session.store.wait(readiness.ADDRESS, self._look, None)
-        return found if isinstance(found, Task) else None
+        if not isinstance(found, Task):
+            return None
+        self._supervisor.retry_through_outage(self._merges.report_decided, self._session)
+        return found
 
     def _look(self) -> Task | bool:
         """Return a task, or True if the supervisor should exit, or False if it should wait."""
