@@ -46,11 +46,14 @@ def test_the_next_work_goes_on_with_the_queue_of_a_killed_one(repo):
     add(repo, *"ab")
     worker = repo.fork("-m", "agentbus", "work", *AGENT)
     queued(repo, 2)
+    eventually(lambda: runs(repo))
     worker.kill()
     finish(worker)
     open_gate(repo)
     assert repo.run("work", "--drain", "--", "false").out.count("COMPLETED") == 2
     assert runs(repo)[-1] == "a b"
+    results = [each.payload["result"] for each in repo.open().log(type="check_ended")]
+    assert results == ["aborted", "passed"]
     assert [row.task.attempts for row in repo.open().status()] == [1, 1]
 
 

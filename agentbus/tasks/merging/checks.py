@@ -59,9 +59,23 @@ def output_of(session: Session, seq: int | None) -> str:
 
 def running(session: Session) -> RunningCheck | None:
     """Return the check that is running now, or None."""
+    check = _without_result(session)
+    return check if check and is_merging(session) else None
+
+
+def end_interrupted(session: Session) -> None:
+    """Record that the last check has no result, if a kill or an error cut it short.
+
+    Hold the merge lock.
+    """
+    if check := _without_result(session):
+        _log(session, _ENDED, {"target": check.target, "tasks": check.tasks, "result": "aborted"})
+
+
+def _without_result(session: Session) -> RunningCheck | None:
     for latest in log.latest(session.store, log.Filter(correlation_id=THREAD, to=LOG_ONLY), 1):
         payload = log.find(session.store, latest.seq).payload if latest.type == _STARTED else None
-        if isinstance(payload, dict) and _is_locked(session):
+        if isinstance(payload, dict):
             return RunningCheck(
                 target=payload["target"],
                 tasks=payload["tasks"],
@@ -71,8 +85,8 @@ def running(session: Session) -> RunningCheck | None:
     return None
 
 
-def _is_locked(session: Session) -> bool:
-    """Return whether a process has the merge lock. One that was killed has recorded no result."""
+def is_merging(session: Session) -> bool:
+    """Return whether a process has the merge lock."""
     try:
         with merge_lock(session, 0):
             return False

@@ -122,6 +122,7 @@ class Merger:
                 held = stack.enter_context(checks.merge_lock(session, seconds))
             except BusyError:
                 return False
+            checks.end_interrupted(session)
             self.tips.forget()
             merged = self._merge_batch(wants, held)
             self.tips.forget()

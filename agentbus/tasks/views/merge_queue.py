@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from agentbus.bus.session import Session
-from agentbus.errors import BusyError, UnavailableError
 from agentbus.record import PublicRecord, as_dict
 from agentbus.system.git import Git
 from agentbus.tasks import supervisor_rows
@@ -107,7 +106,9 @@ def describe(session: Session, approved: Sequence[Entry]) -> MergeQueue:
             fields |= {"state": WAITING, "position": positions[target]}
             waiting.append(entry)
         tasks.append(QueuedMerge(**fields))
-    stalled = not check and bool(left_to_nobody(session, waiting)) and not _is_merging(session)
+    stalled = (
+        not check and bool(left_to_nobody(session, waiting)) and not checks.is_merging(session)
+    )
     return MergeQueue(check=check, tasks=tasks, stalled=stalled)
 
 
@@ -153,12 +154,3 @@ def left_to_nobody(session: Session, approved: Sequence[Entry]) -> list[Entry]:
     if all(supervisor_rows.is_gone(session, each) for each in supervisors):
         return list(approved)
     return [e for e in approved if not (e.merges_itself or (e.queued and not e.overrides))]
-
-
-def _is_merging(session: Session) -> bool:
-    """Return whether a process has the merge lock, as it does between two checks too."""
-    try:
-        with checks.merge_lock(session, 0):
-            return False
-    except UnavailableError as error:
-        return isinstance(error, BusyError)
