@@ -13,13 +13,13 @@ import socket
 import threading
 import time
 from collections import Counter, defaultdict, deque
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, chdir, closing, suppress
 from typing import Any, NamedTuple
 
-from agentbus import Outbox
+from agentbus import Bus, Outbox
 from tests.chaos import actors, batches, checks
 from tests.chaos.gateway import PAGES, HubBehindGateway
-from tests.support import eventually, finish
+from tests.support import eventually
 
 CAST = (
     *("sender-1", "sender-2", *actors.LISTENERS, "claimer-1", "claimer-2"),
@@ -38,7 +38,7 @@ SIGNS_OF_WORK = ("sent", "got", "accepted", "merged", "answered")
 KILLS_THAT_PROVE_BATCHES = 20
 SIGNS_OF_BATCHES = ("batched", "bisected")
 FIRST_AIMS = (("freeze", "in the check"), ("kill", "while the target moves"))
-_PAUSE_SECONDS = 0.12
+_PAUSE_SECONDS = 0.1
 _LOOK_SECONDS = 0.003
 _AIM_DELAY_SECONDS = 0.02
 _FIRST_PAGE_SECONDS = 0.2
@@ -232,9 +232,13 @@ class _Play:
         self.told.update(batches.signs_of_work(self._site))
         with Outbox.open(self._site.folder) as outbox:
             outbox.replay(self.hub.url)
-        if self._site.open().status("approved") and not self._stage.sabotage:
-            last = self._site.fork("-m", "agentbus", "merge", "--all")
-            self.told["last merge"].append(finish(last))
+        if not self._stage.sabotage:
+            self._merge_the_rest()
+
+    def _merge_the_rest(self):
+        """Act as the next process, which finds the queue as the last kills have left it."""
+        with chdir(self._site.root), Bus.open(on_warning=lambda text: None) as bus:
+            self.told["left to merge"] = [(task.name, error) for task, error in bus.merge_all()]
 
     def _start(self, name, chance):
         self._phases[name] = self._context.RawValue("b", 0)

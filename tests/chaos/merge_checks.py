@@ -76,8 +76,9 @@ def no_good_task_was_blamed(site, bus, told, hub):
 
 
 def the_next_process_emptied_the_queue(site, bus, told, hub):
-    for row in bus.status("approved"):
-        yield f"{row.task.name} is still APPROVED after `merge --all`: {told['last merge']}"
+    errors = dict(told["left to merge"])
+    for name in (row.task.name for row in bus.status("approved")):
+        yield f"{name} is still APPROVED after `merge_all`: {errors.get(name)}"
 
 
 ALL = (
