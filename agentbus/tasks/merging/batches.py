@@ -57,6 +57,8 @@ class Batches:
         """Prepare to merge into the target of `task`, which need not be in any batch."""
         self._session, self._task, self._given, self._held = session, task, given_check, held
         self._unused: Target | None = None
+        self.passed: str | None = None
+        """The check has passed on this commit of the target, and no batch has failed since."""
 
     def target(self) -> Target:
         """Return the target as the next batch will find it."""
@@ -74,6 +76,8 @@ class Batches:
             problem = self.merge(suspects[:count])
             if problem and len(problem.batch) == 1:
                 return problem
+            if problem:
+                self.passed = None
             suspects = list(problem.batch) if problem else suspects[count:]
             count = (len(suspects) + 1) // 2
         return None
@@ -109,6 +113,7 @@ class Batches:
                 if len(target.with_approved_commit(current)) < len(batch):
                     return None  # The others are checked again, without the task that has left.
                 if target.merge(batch, build.commits, _how(checked)):
+                    self.passed = build.commits[batch[-1].name]
                     return None
         raise RefusedError(
             f"{self._task.target} moved during each of {_BUILDS} tries to merge {batch[0].name}",
@@ -118,7 +123,9 @@ class Batches:
 
     def check_alone(self, target: Target) -> Failure | None:
         """Run the check on the target without any task, and return its failure if it fails."""
-        return _failure(target, [], self._check(target, []))
+        failure = _failure(target, [], self._check(target, []))
+        self.passed = None if failure else target.base
+        return failure
 
     def _check(self, target: Target, batch: Sequence[Entry]) -> _Checked:
         """Build and check the batch. A retry gets a new checkout, without the last one's files."""

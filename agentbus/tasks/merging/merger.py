@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from itertools import chain, islice
 
 from agentbus.bus.message import newest_seq
 from agentbus.bus.session import Session
@@ -24,6 +25,9 @@ from agentbus.tasks.task import BranchTask, Task
 
 RETRY_MS = 600_000
 """A refused merge or a red target is tried again after this long. Each try runs the check."""
+
+_RECENT_MS = 60_000
+"""A task that fails a second time is blamed at once if its target has passed this recently."""
 
 Wants = Callable[[Entry], bool]
 
@@ -59,6 +63,8 @@ class Merger:
         self._failed_together: list[object] = []
         self._cleaned: set[str] = set()
         self._one_by_one = False
+        self._last_pass: tuple[str | None, int] = None, 0
+        """This is the last turn's `Batches.passed`, with the time at which it was first seen."""
         self._forget_holds()
 
     def _forget_holds(self) -> None:
@@ -147,7 +153,10 @@ class Merger:
         try:
             require_valid_settings(session, self._given)
             if isinstance(first, BranchTask):
-                self._merge_branches(Batches(session, first, self._given, held), due, queue)
+                batches = Batches(session, first, self._given, held)
+                self._merge_branches(batches, due, queue)
+                if batches.passed != self._last_pass[0]:
+                    self._last_pass = batches.passed, session.clock.awake_ms()
             else:
                 wanted = self._given or session.settings.get(MERGE_CHECK)
                 with verdicts.still_approved(session, due[:1]) as current:
@@ -190,11 +199,11 @@ class Merger:
         is_red = any(map(self._is_held_lately, held))
         if is_red:  # Only a task that mends the target can pass, and it is probably the newest.
             batch = due[-1:]
+        elif verdicts.has_failed_before(self._session, due[0]):
+            # It may well fail again, and finding it in a batch would take several more checks.
+            batch, batches.passed = due[:1], self._recent_pass()
         else:
-            chosen = {e.name: e for e in due}
-            chosen |= {e.name: e for e in queue if e.name not in chosen and self._goes_along(e)}
-            names = list(chosen)[:size]
-            batch = [chosen[entry.name] for entry in queue if entry.name in names]
+            batch = self._filled_up(due, queue, size)
         problem = batches.bisect(batch)
         # A refusal seldom depends on the task, so bisecting the next batch would be in vain.
         self._one_by_one = isinstance(problem, Refusal)
@@ -203,6 +212,18 @@ class Merger:
         elif problem and self._hold_or_send_back(batches, problem, is_red=is_red):
             was_last = [entry.name for entry in due] == [problem.batch[0].name]
             self._try_together(batches, queue, [*held, *problem.batch] if was_last else [], size)
+
+    def _filled_up(self, due: list[Entry], queue: list[Entry], size: int) -> list[Entry]:
+        """Return up to `size` tasks that have never failed the check. Ours get a place first."""
+        ours = {entry.name for entry in due}
+        others = (each for each in queue if each.name not in ours and self._goes_along(each))
+        fit = (e for e in chain(due, others) if not verdicts.has_failed_before(self._session, e))
+        chosen = {entry.name: entry for entry in islice(fit, size)}
+        return [chosen[entry.name] for entry in queue if entry.name in chosen]
+
+    def _recent_pass(self) -> str | None:
+        commit, awake_ms = self._last_pass
+        return commit if self._session.clock.awake_ms() - awake_ms < _RECENT_MS else None
 
     def _awaits_request(self, batches: Batches, entry: Entry) -> bool:
         """Return whether the task has a pull request. Complete it if that has been merged."""
@@ -223,7 +244,9 @@ class Merger:
     def _hold_or_send_back(self, batches: Batches, failure: Failure, *, is_red: bool) -> bool:
         """Blame a task only if the target passes without it. Return whether the task is held."""
         try:
-            of_target = failure if is_red else batches.check_alone(failure.target)
+            of_target = failure if is_red else None
+            if not (is_red or batches.passed == failure.target.base):
+                of_target = batches.check_alone(failure.target)
         except (UnavailableError, RemoteAwayError):
             raise
         except AgentBusError as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
+from agentbus.bus import log
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.record import replace
@@ -76,6 +77,12 @@ def check_failed(session: Session, entry: Entry, check: str, failed: Outcome) ->
         transitions.send(session, task, "review_result", task.inbox, verdict)
         feedback = f"The merge failed: {reason}.\n{output}".replace("\0", "")
         requeue.sent_back(session, task, feedback, f"{task.name} was not merged: {reason}")
+
+
+def has_failed_before(session: Session, entry: Entry) -> bool:
+    """Return whether `check_failed` has ever sent the task back."""
+    results = log.read(session, log.Filter(correlation_id=entry.name, type="review_result"), 0)
+    return any(isinstance(each.payload, dict) and "output" in each.payload for each in results)
 
 
 def hold(session: Session, entry: Entry, deferral: Deferral, output: str) -> None:

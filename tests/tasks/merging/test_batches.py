@@ -183,3 +183,16 @@ def test_a_retry_does_not_pass_on_what_the_failed_check_has_written(repo):
     repo.configure("merge.retries = 2")
     approve(repo, "a")
     assert (merge_all(repo), runs(repo)) == ({"a": "check_failed"}, ["a", "a", "a", ""])
+
+
+@sqlite_only
+def test_a_task_that_has_failed_before_is_checked_by_itself(repo):
+    use_check(repo)
+    approve(repo, "a", "bad")
+    merge_all(repo)
+    assert runs(repo) == ["a bad", "a", "bad"]
+    repo.open("worker-bad").done("bad")
+    repo.open().approve("bad")
+    approve(repo, "b", "c")
+    assert merge_all(repo) == {"bad": "check_failed", "b": None, "c": None}
+    assert runs(repo)[3:] == ["bad", "", "b c"]
