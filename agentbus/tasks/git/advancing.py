@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from agentbus.system.git import GITLINK, Difference, Git, Result, readable
 from agentbus.tasks.git import changes, lock_files, submodules, worktrees
 from agentbus.tasks.task import BranchTask
 from agentbus.workspace import checkout_of, current_folder, git_folder_of, is_checkout
+
+_REF_REFUSED = re.compile("aborted by|update_ref failed for ref 'HEAD'")
 
 
 def advance(
@@ -32,6 +35,8 @@ def advance(
         changed = git.differences("--no-renames", base, merged)
         emptied = submodules.empty_dropped(checkout, changed, with_ignored=False)
         result = _fast_forward(checkout, merged)
+        if not result.ok and _REF_REFUSED.search(result.err) and git.tip(target) == base:
+            checkout.attempt("read-tree", "-m", "-u", merged, base)  # git has moved the files.
         _update_submodules(session, git, checkout, tasks, changed if result.ok else [], emptied)
     else:
         note = f"agentbus: merge {names}"

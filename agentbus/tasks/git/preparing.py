@@ -53,7 +53,8 @@ def run_in(
     if batch is not None:
         env["AGENTBUS_TASKS"] = " ".join(batch)
         task = replace(task, name=batch[-1]) if batch else task
-    env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": task.name}
+    name = task.name if batch is None or batch else ""
+    env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": name}
     if not is_setup:
         editable_installs.require_redirected(session, task, path, command, env)
     with ports.held(session, path, reserve=is_setup) as slot:

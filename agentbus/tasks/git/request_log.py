@@ -23,6 +23,8 @@ class Request(Record):
     status: str | None = None
     """This is None if nobody has tried to open one since the task was created or retried."""
     url: str | None = None
+    commit: str | None = None
+    """The request was opened for this commit."""
 
 
 def record(session: Session, task: Task, status: str, **details: object) -> None:
@@ -45,7 +47,11 @@ def among(thread: Iterable[Message]) -> Request:
         payload = _payload(each)
         if each.type == TYPE and payload.get("status") in (OPENING, OPENED, FAILED, UNKNOWN):
             url = payload.get("url")
-            request = Request(status=payload["status"], url=url if isinstance(url, str) else None)
+            request = Request(
+                status=payload["status"],
+                url=url if isinstance(url, str) else None,
+                commit=payload.get("commit") or request.commit,
+            )
         elif each.type == "state_change" and payload.get("from") in (
             TaskState.FAILED,
             TaskState.CANCELLED,

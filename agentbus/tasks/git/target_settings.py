@@ -11,7 +11,7 @@ import os
 
 from agentbus import settings
 from agentbus.bus.session import Session
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.settings import (
     MERGE_CHECK,
     MERGE_OPEN_REQUEST,
@@ -150,6 +150,10 @@ def refuse_mistyped_check(values: Values, source: str) -> None:
     """Refuse a key that was probably meant to set the check, so that no work merges unchecked."""
     for key in sorted(settings.unknown_keys(values)):
         if key.startswith("merge.") or key.endswith("check"):
+            others = [each.key for each in settings.ALL if each.key.startswith("merge.")]
+            if (closest := suggestion(key, others)) and MERGE_CHECK.key not in closest:
+                problem = f"{key} in {source} is not a setting"
+                raise InputError(problem, f"{closest}Correct or remove it.", code="bad_setting")
             raise InputError(
                 f"{key} in {source} is not a setting, so no check would run",
                 f"Call it {MERGE_CHECK.key}, or remove it.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from itertools import chain, islice
@@ -38,6 +39,12 @@ class _Refused(Record):
     awake_ms: int
 
 
+def _needs_a_task(failure: Failure) -> bool:
+    """Return whether the check is written for one task, and so cannot run on the target alone."""
+    names = set(re.findall(r"\bAGENTBUS_TASKS?\b", failure.check))
+    return names == {"AGENTBUS_TASK"} and failure.target.settings.get(MERGE_BATCH) == 1
+
+
 def require_valid_settings(session: Session, check: str | None) -> None:
     """Refuse an empty --check or a mistyped setting, so that a slip never merges unchecked work."""
     session.settings.check()  # A bad setting must fail now, not after the target has moved.
@@ -62,7 +69,7 @@ class Merger:
         """For each task with an open pull request, this has the target's commit that lacks it."""
         self._failed_together: list[object] = []
         self._cleaned: set[str] = set()
-        self._one_by_one = False
+        self._one_by_one = self._has_warned = False
         self._last_pass: tuple[str | None, int] = None, 0
         """This is the last turn's `Batches.passed`, with the time at which it was first seen."""
         self._forget_holds()
@@ -77,8 +84,20 @@ class Merger:
         if self._refusal_of(entry):
             return False
         if entry.is_deferred(Cause.PULL_REQUEST):
-            return self._not_merged_at.get(entry.name, "") != self.tips.of(entry)
+            return self._may_be_merged(entry)
         return not (self.is_held(entry) and self._is_held_lately(entry))
+
+    def _may_be_merged(self, entry: Entry) -> bool:
+        """Return whether the remote's target has moved since our last look for the task."""
+        try:
+            return self._not_merged_at.get(entry.name, "") != self.tips.of(entry)
+        except RemoteAwayError as error:
+            if not self._session.caller.supervises:
+                raise
+            if not self._has_warned:  # `work --drain` must not wait for the remote just to look.
+                self._session.warn(f"open pull requests cannot be looked at: {error.message}.")
+            self._has_warned = True
+            return False
 
     def _refusal_of(self, entry: Entry) -> AgentBusError | None:
         refused = self._refused.get(entry.name)
@@ -197,11 +216,12 @@ class Merger:
         size = 1 if alone else target.settings.get(MERGE_BATCH)
         held = [e for e in queue if self.is_held(e) and e.overrides == self.overrides]
         is_red = any(map(self._is_held_lately, held))
+        longest = min(due, key=lambda entry: entry.task.updated_at_ms)
         if is_red:  # Only a task that mends the target can pass, and it is probably the newest.
             batch = due[-1:]
-        elif verdicts.has_failed_before(self._session, due[0]):
+        elif verdicts.has_failed_before(self._session, longest):
             # It may well fail again, and finding it in a batch would take several more checks.
-            batch, batches.passed = due[:1], self._recent_pass()
+            batch, batches.passed = [longest], self._recent_pass()
         else:
             batch = self._filled_up(due, queue, size)
         problem = batches.bisect(batch)
@@ -245,7 +265,7 @@ class Merger:
         """Blame a task only if the target passes without it. Return whether the task is held."""
         try:
             of_target = failure if is_red else None
-            if not (is_red or batches.passed == failure.target.base):
+            if not (is_red or batches.passed == failure.target.base or _needs_a_task(failure)):
                 of_target = batches.check_alone(failure.target)
         except (UnavailableError, RemoteAwayError):
             raise

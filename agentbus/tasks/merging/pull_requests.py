@@ -19,8 +19,8 @@ from agentbus.settings import MERGE_OPEN_REQUEST, MERGE_TIMEOUT
 from agentbus.system import shell
 from agentbus.system.git import Git
 from agentbus.system.process_tree import ProcessTree, describe
-from agentbus.tasks.git import command_environment, remote, request_log
-from agentbus.tasks.git.request_log import FAILED, OPENED, OPENING, UNKNOWN
+from agentbus.tasks.git import command_environment, merged_work, remote, request_log
+from agentbus.tasks.git.request_log import FAILED, OPENED, OPENING, UNKNOWN, Request
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.merging import request_command
 from agentbus.tasks.task import BranchTask
@@ -62,11 +62,24 @@ def open_once(session: Session, git: Git, task: BranchTask, settings: TargetSett
     """
     _push(session, git, task)
     request = request_log.of_task(session, task)
+    if request.status in (None, FAILED) or _was_merged_early(session, git, task, request):
+        return _open(session, git, task, settings)
     if request.status == OPENING:
         _give_up(session, task, "was interrupted")
-    elif request.status in (None, FAILED):
-        return _open(session, git, task, settings)
     return request.url
+
+
+def _was_merged_early(session: Session, git: Git, task: BranchTask, request: Request) -> bool:
+    """Return whether the request was merged with an earlier commit, so that a new one is needed."""
+    commits = request_log.handed_in(session, task)
+    since = commits[commits.index(request.commit) :] if request.commit in commits else []
+    earlier = [each for each in since if each != task.commit]
+    target = earlier and _origin(session, git, task).tip(task.target)
+    return bool(target and any(merged_work.arrival(git, each, target) for each in earlier))
+
+
+def _origin(session: Session, git: Git, task: BranchTask) -> remote.Remote:
+    return remote.of_target(session, git, task.target) or remote.Remote(git, "origin")
 
 
 def _words(settings: TargetSettings) -> list[str]:
@@ -76,7 +89,7 @@ def _words(settings: TargetSettings) -> list[str]:
 
 def _push(session: Session, git: Git, task: BranchTask) -> None:
     """Put the approved commit on the remote's branch, and keep what people have added to it."""
-    origin = remote.of_target(session, git, task.target) or remote.Remote(git, "origin")
+    origin = _origin(session, git, task)
     assert task.commit
     theirs = origin.tip(task.branch)
     _warn_of_unpushed_commits(session, git, task, origin)

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Mapping
 from itertools import pairwise
 
-from agentbus.errors import InputError
+from agentbus.errors import InputError, suggestion
 from agentbus.system import arguments
 from agentbus.system.commit_text import TASK_TRAILER
 from agentbus.tasks.task import BranchTask
@@ -48,6 +48,9 @@ def parse(command: str, source: str) -> list[str]:
         )
     _refuse_shell_syntax(command, words, source)
     _refuse_text_as_code(words)
+    for name in re.findall(r"(?<!\$)\{(\w+)\}", command):
+        if name not in _PLACEHOLDERS and (closest := suggestion(name, _PLACEHOLDERS)):
+            raise InputError(f"{{{name}}} in {source} is not a placeholder", closest.strip())
     if any(f"{{{name}}}" in word for name in _PLACEHOLDERS for word in words):
         return words
     given = _flags_in(words)

@@ -149,6 +149,10 @@ class Target:
             return advance(session, git, tasks, self.base, merged)
         if not (self.by_request or self._remote.advance(self.name, merged)):
             return False
+        if self.by_request:  # Otherwise git would report our target as ahead of the remote's.
+            git.attempt(
+                "fetch", "-q", "--no-tags", "--no-write-fetch-head", self._remote.name, self.name
+            )
         try:
             ours = git.tip(self.name)
             if ours and ours != merged and git.contains(merged, ours):

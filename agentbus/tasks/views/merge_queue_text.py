@@ -16,6 +16,7 @@ from agentbus.tasks.views.merge_queue import CHECKING, WAITING, MergeQueue, Queu
 _MOST_NAMES = 16
 _MOST_LINES = 10
 _LONGEST_REASON = 300
+_NO_URL = "has no known URL. If its branch has no request, open one by hand."
 _AFTER_REQUEST = "A running `work` then completes the task, and so does `agentbus merge --all`."
 
 
@@ -43,7 +44,7 @@ def lines(queue: MergeQueue) -> list[Line]:
             for each in queue.in_state(Cause.REFUSED)
         ],
         "Pull request": [
-            f"{_with_times([each])} {each.url or 'is open, at an unknown URL'}"
+            f"{_with_times([each])} {each.url or _NO_URL}"
             for each in queue.in_state(Cause.PULL_REQUEST)
         ],
     }

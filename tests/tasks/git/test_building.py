@@ -28,7 +28,7 @@ def test_a_batch_has_one_set_up_one_check_and_a_commit_for_each_task(repo, tmp_p
     assert (repo.root / "a.txt").exists()
 
     assert build(repo, [], note, task=tasks[0])[1] == [[]]
-    assert log.read_text().endswith(f"\n/a {c}\n")
+    assert log.read_text().endswith(f"\n/ {c}\n")
     with pytest.raises(CheckFailedError, match="main was not checked"):
         build(repo, [], "pytset", task=tasks[0])
 

@@ -6,6 +6,7 @@ import pytest
 
 from agentbus import CheckFailedError, ConflictError, RefusedError
 from tests.support import AGENTBUS, commit, finish, git
+from tests.tasks.git.scenes import hook
 
 
 def state(repo, task):
@@ -210,3 +211,11 @@ def test_a_check_that_edits_files_gets_a_warning(repo):
     repo.approved("job")
     assert "edited job.txt" in repo.run("merge", "job", "--check", "echo new > job.txt").err
     assert (repo.root / "job.txt").read_text() == "job\n"
+
+
+@pytest.mark.engine("sqlite")
+def test_a_hook_that_refuses_to_move_the_target_leaves_the_checkout_clean(repo):
+    repo.approved("job")
+    hook(repo, "reference-transaction", '! { test "$1" = prepared && grep -q refs/heads/main; }')
+    repo.run("merge", "job", code=4)
+    assert (repo.git("status", "--porcelain"), state(repo, "job")) == ("", "APPROVED")

@@ -240,3 +240,54 @@ def test_a_request_with_unpushed_commits_of_the_target_gets_a_warning(repo, forg
     repo.approved("t")
     repo.open().merge("t")
     assert any(local[:12] in each for each in repo.warnings)
+
+
+@sqlite_only
+@pytest.mark.parametrize("way", ["merge", "squash"])
+def test_work_after_the_request_was_merged_gets_a_new_request(repo, forge, way):
+    task, bus = repo.approved("t"), repo.open()
+    bus.merge("t")
+    forge.as_a_person(WAYS[way])
+    for name in ("more", "still-more"):
+        bus.request_changes("t", name)
+        approve_more(repo, task, name)
+        assert (bus.merge("t").state, forge.runs) == ("APPROVED", ["t", "t"])
+
+
+@sqlite_only
+def test_a_task_whose_request_was_closed_can_be_completed_as_empty(repo, forge):
+    task, bus = repo.approved("t"), repo.open()
+    bus.merge("t")
+    bus.request_changes("t", "Not needed")
+    git(task.worktree, "reset", "-q", "--hard", "main")
+    repo.open("worker-t").done("t")
+    bus.approve("t")
+    assert (bus.merge("t").state, forge.runs) == ("COMPLETED", ["t"])
+
+
+@sqlite_only
+def test_a_drain_does_not_wait_for_the_remote_only_to_look_at_a_request(repo, forge):
+    repo.approved("t")
+    repo.open().merge("t")
+    forge.bare.rename(forge.bare.with_name("away"))
+    assert "cannot reach" in repo.run("work", "--drain", "--", "true").err
+    assert repo.json("merge", "t", code=4).error["code"] == "remote_unreachable"
+
+
+@sqlite_only
+@pytest.mark.parametrize(
+    ("line", "meant"),
+    [("merge.stratgy = 'squash'", "merge.strategy"), ("merge.retry = 1", "merge.retries")],
+)
+def test_a_mistyped_key_is_refused_with_the_right_name(repo, line, meant):
+    repo.approved("t")
+    repo.configure(line)
+    assert meant in repo.json("merge", "t", code=2).error["hint"]
+
+
+@sqlite_only
+def test_a_mistyped_placeholder_is_refused(repo, forge):
+    repo.approved("t")
+    env = {"AGENTBUS_MERGE_OPEN_REQUEST": "./open {titel}"}
+    assert "'title'" in repo.run("merge", "t", env=env, code=2).err
+    assert forge.runs == []

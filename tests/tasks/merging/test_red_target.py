@@ -95,3 +95,10 @@ def test_a_target_that_recovers_without_moving_is_noticed(repo):
     repo.open().kill("w")
     worker.join()
     assert [task.state for task in reported] == ["APPROVED", "COMPLETED"]
+
+
+@sqlite_only
+def test_a_check_that_is_written_for_one_task_blames_that_task(repo):
+    repo.configure("""merge.batch = 1\nmerge.check = 'test -f "$AGENTBUS_TASK.txt"'""")
+    repo.approved("a", "wrong.txt")
+    assert merge_all(repo) == {"a": "check_failed"}
