@@ -5,14 +5,15 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
 from agentbus.tasks import controls, readiness, supervisor_rows
-from agentbus.tasks.merging import aftermath, entries
-from agentbus.tasks.merging.entries import Cause, Entry
+from agentbus.tasks.merging import entries
+from agentbus.tasks.merging.entries import Approval, Cause, Entry, approval_of
 from agentbus.tasks.merging.merger import Merger
-from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting, decided
+from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting, cleaned_up, decided
 from agentbus.tasks.queue import take
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
@@ -31,8 +32,9 @@ class BackgroundMerges:
         self._lock, self._reporting = threading.Lock(), threading.Lock()
         self._unreported: list[Awaited] = []
         """These tasks have been handed over, and their outcome has not been printed."""
-        self._settled: frozenset[tuple[str, int]] | None = None
+        self._settled: frozenset[Approval] | None = None
         """The queue can do nothing more for these approvals. It is None while a merge is due."""
+        self._warned_of: set[Approval] = set()
         self._supervisors_left, self._killed = len(agents), 0
 
     def hand_over(self, awaited: Awaited) -> None:
@@ -64,12 +66,10 @@ class BackgroundMerges:
         That attempt may be the result of such a merge, so its lines must come after the merge's.
         """
         unreported = self._unreported[:]
-        approved = set(map(_key, entries.approved(session))) if unreported else set()
+        approved = {e.approval for e in entries.approved(session)} if unreported else set()
         for awaited in unreported:
-            has_left = (awaited.task.name, awaited.task.updated_at_ms) not in approved
+            has_left = approval_of(awaited.task) not in approved
             if outcome := has_left and decided(session, awaited):
-                if outcome.error is None:
-                    outcome = Outcome(task=aftermath.clean_up(session, outcome.task))
                 self._report(session, awaited, outcome)
 
     def is_drained(self, session: Session) -> bool:
@@ -77,16 +77,17 @@ class BackgroundMerges:
         settled = self._settled
         if settled is None or self._unreported:
             return False
-        return all(_key(e) in settled for e in entries.approved(session) if _is_under_way(e))
+        return all(e.approval in settled for e in entries.approved(session) if _is_under_way(e))
 
     def serve(self, session: Session, stop: threading.Event) -> None:
         """Merge batch after batch, until the supervisors have ended and all is reported."""
         session.store.reconnect_seconds = 0  # `retry_through_outage` can be interrupted.
-        merger = retry_through_outage(session, stop, Merger, session)
+        merger = retry_through_outage(session, stop, lambda: Merger(session, unattended=True))
 
         def take_turn() -> None:
             if session.store.wait(readiness.ADDRESS, look, None) and not is_over():
-                merger.take_turn(lambda entry: self._wants(session, merger, entry), _LOOK_SECONDS)
+                wants = partial(self._wants, session, merger)
+                merger.take_turn(wants, _LOOK_SECONDS, awaits=self._awaits)
 
         def look() -> bool:
             return stop.is_set() or self._has_due_merge(session, merger) or is_over()
@@ -99,20 +100,30 @@ class BackgroundMerges:
 
     def _wants(self, session: Session, merger: Merger, entry: Entry) -> bool:
         """Return whether this process should merge an approved task."""
-        if any(each.task.name == entry.name for each in self._unreported[:]):
+        if self._awaits(entry.name):
             return entry.queued
         if not (entry.queued and self._supervisors_left):
             return False
         if entry.is_deferred(Cause.PULL_REQUEST) or merger.can_merge_for_others(entry):
             return True
-        return self._adopts(session, entry)
+        # Nobody's overrides are ever dropped, since they may hold the only check.
+        return entry.overrides in ("", merger.overrides) and self._is_abandoned(session, entry)
 
-    def _adopts(self, session: Session, entry: Entry) -> bool:
+    def _awaits(self, name: str) -> bool:
+        return any(each.task.name == name for each in self._unreported[:])
+
+    def _is_abandoned(self, session: Session, entry: Entry) -> bool:
         """Return whether the task merges by itself, and no other process is left to do that."""
-        if not entry.merges_itself or entry.task.worker in self._agents:
-            return entry.merges_itself
+        if not entry.merges_itself or entry.attended:
+            return False
         rows = supervisor_rows.select(session.store, "agent_id = ?", (entry.task.worker,))
-        return all(supervisor_rows.is_gone(session, each) for each in rows)
+        is_ours = entry.task.worker in self._agents
+        return is_ours or all(supervisor_rows.is_gone(session, each) for each in rows)
+
+    def _is_stuck(self, session: Session, entry: Entry) -> bool:
+        """Return whether a task that we do not merge is unlikely to be merged by others."""
+        is_left = entry.deferral or not entry.merges_itself or self._is_abandoned(session, entry)
+        return entry.queued and bool(is_left)
 
     def _has_due_merge(self, session: Session, merger: Merger) -> bool:
         """Report the outcomes that are known, and return whether it is time for a turn."""
@@ -122,8 +133,8 @@ class BackgroundMerges:
         )
         wanted = [entry for entry in approved if self._wants(session, merger, entry)]
         if not (is_halted or (self._drain and take.is_drained(session))):
-            merger.retry_old_deferrals(wanted)
-        due = [entry for entry in wanted if merger.is_due(entry)]
+            merger.schedule.retry_old(wanted, merger.target_passes)
+        due = [entry for entry in wanted if merger.schedule.is_due(entry)]
         if due:
             self._settled = None
         by_name = {entry.name: entry for entry in approved}
@@ -135,7 +146,8 @@ class BackgroundMerges:
             if outcome:
                 self._report(session, awaited, outcome)
         if not due:
-            self._settle(session, [e for e in approved if e in wanted or _is_stuck(session, e)])
+            stuck = [e for e in approved if e not in wanted and self._is_stuck(session, e)]
+            self._settle(session, wanted, stuck)
         if not due or is_halted:
             return False
         self._watch(session, due)
@@ -143,13 +155,20 @@ class BackgroundMerges:
 
     def _watch(self, session: Session, due: list[Entry]) -> None:
         """Report also on the tasks that this process is about to merge for an earlier worker."""
-        known = {each.task.name for each in self._unreported[:]}
         for entry in due:
-            if entry.name not in known and self._adopts(session, entry):
+            if not self._awaits(entry.name) and self._is_abandoned(session, entry):
                 self.hand_over(awaiting(session, entry.task))
 
-    def _settle(self, session: Session, settled: list[Entry]) -> None:
-        keys = frozenset(map(_key, settled))
+    def _settle(self, session: Session, waiting: list[Entry], stuck: list[Entry]) -> None:
+        """Let the supervisors know that a drain need not wait for these tasks."""
+        for entry in stuck if self._supervisors_left else ():
+            if entry.merges_itself and not (entry.deferral or entry.approval in self._warned_of):
+                self._warned_of.add(entry.approval)
+                session.warn(
+                    f"{entry.name} was queued with another --check or other merge variables, so "
+                    f"this `work` leaves it. `agentbus merge {entry.name}` merges it."
+                )
+        keys = frozenset(entry.approval for entry in (*waiting, *stuck))
         if keys != self._settled:
             self._settled = keys
             readiness.wake_workers(session.store)
@@ -157,7 +176,7 @@ class BackgroundMerges:
     def _report(self, session: Session, awaited: Awaited, outcome: Outcome) -> None:
         with self._reporting:
             if awaited in self._unreported[:]:
-                self._print(session, awaited, outcome)
+                self._print(session, awaited, cleaned_up(session, outcome))
                 with self._lock:
                     self._unreported.remove(awaited)
         readiness.wake_workers(session.store)
@@ -173,14 +192,5 @@ class BackgroundMerges:
                 self._job.on_task(task)
 
 
-def _key(entry: Entry) -> tuple[str, int]:
-    return entry.name, entry.task.updated_at_ms
-
-
 def _is_under_way(entry: Entry) -> bool:
     return entry.queued or entry.merges_itself
-
-
-def _is_stuck(session: Session, entry: Entry) -> bool:
-    """Return whether a task that this process does not merge is unlikely to be merged at all."""
-    return entry.queued and (entry.deferral is not None or not entry.merges_itself)

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.support import eventually, finish
+from tests.support import commit, eventually, finish
 from tests.tasks.merging.scenes import GATE, RULE, open_gate, runs, states, use_check
 
 sqlite_only = pytest.mark.engine("sqlite")
@@ -93,3 +93,45 @@ def test_without_a_check_each_task_starts_from_the_last_ones_work(repo):
     script = 'echo "$AGENTBUS_TASK" >> list'
     repo.run("work", "--drain", "--max-attempts", "1", "--", "sh", "-c", script)
     assert (repo.root / "list").read_text() == "a\nb\nc\n"
+
+
+@sqlite_only
+def test_one_worker_completes_tasks_that_all_change_one_line(repo):
+    use_check(repo, GATE)
+    add(repo, *"abcd")
+    script = 'echo "$AGENTBUS_TASK" > shared.txt'
+    worker = repo.fork("-m", "agentbus", "work", "--drain", "--", "sh", "-c", script)
+    queued(repo, 4)
+    open_gate(repo)
+    assert finish(worker).code == 0
+    assert states(repo) == dict.fromkeys("abcd", "COMPLETED")
+    assert [row.task.attempts for row in repo.open().status()] == [1, 2, 2, 2]
+
+
+@sqlite_only
+def test_work_never_drops_the_check_that_a_task_was_held_for(repo):
+    add(repo, "a")
+    worktree = repo.open("w").next().worktree
+    commit(worktree, "a", "x")
+    repo.run("done", cwd=worktree, env={"AGENTBUS_MERGE_CHECK": "false"}, code=4)
+    repo.open("w").release("a")
+    repo.run("work", "--drain", *AGENT)
+    assert states(repo) == {"a": "APPROVED"}
+
+
+@sqlite_only
+def test_a_slip_in_the_settings_neither_ends_work_nor_empties_the_queue(repo):
+    use_check(repo)
+    commit(repo.root, "bad", "x")
+    repo.approved("a")
+    repo.run("merge", "a", code=4)
+    worker = repo.fork("-m", "agentbus", "work", *AGENT)
+    eventually(lambda: len(list(repo.open().log(type="merge_deferred"))) == 2)
+    config, bus = repo.folder / "config.toml", repo.open()
+    good = config.read_text()
+    config.write_text(f"{good}merge.batch = 'many'\n")
+    repo.git("rm", "-q", "bad")
+    repo.git("commit", "-qm", "Fix")
+    assert b"merge.batch" in worker.stderr.readline()
+    config.write_text(good)
+    eventually(lambda: bus.show("a").task.state == "COMPLETED")

@@ -61,13 +61,24 @@ def _wait_for(session: Session, awaited: Sequence[Awaited], check: str | None) -
     """Take turns at the queue, and yield the outcome of each task as soon as it is final."""
     merger, waiting = Merger(session, check), {each.task.name: each for each in awaited}
     looks, is_requested, any_merged = 0, False, False
+
+    def request() -> None:
+        nonlocal is_requested
+        if not is_requested:
+            is_requested = True
+            _request(session, merger, list(waiting))
+
     try:
         while waiting:
-            if not is_requested and (looks or len(waiting) > 1):
-                is_requested = True
-                _request(session, merger, list(waiting))
-            seconds = _LOOK_SECONDS if is_requested else 0
-            had_turn = merger.take_turn(lambda entry: entry.name in waiting, seconds)
+            # The tasks join the queue under the lock if that is free, so that no other process
+            # takes them first. Our environment is the one in which the user expects the check.
+            had_turn = merger.take_turn(
+                lambda entry: entry.name in waiting,
+                _LOOK_SECONDS if is_requested else 0,
+                awaits=waiting.__contains__,
+                on_lock=request,
+            )
+            request()
             looks = 0 if had_turn else looks + 1
             if looks == _LOOKS_BEFORE_WARNING:
                 session.warn("waiting for another merge to finish.")
@@ -76,7 +87,7 @@ def _wait_for(session: Session, awaited: Sequence[Awaited], check: str | None) -
                 any_merged |= outcome.task.state == TaskState.COMPLETED
                 if outcome.task.state in ENDED or outcome.task.worker is None:
                     session.caller.held.pop(outcome.task.name, None)
-                yield outcome
+                yield outcomes.cleaned_up(session, outcome)
             if waiting and looks * _LOOK_SECONDS > _QUEUE_SECONDS:
                 raise still_running("another merge")
     finally:
@@ -101,7 +112,9 @@ def _request(session: Session, merger: Merger, names: list[str]) -> None:
     """Put the tasks in the queue, so that another process can take them into its batch."""
     with session.store.transaction():
         for entry in entries.approved(session):
-            if entry.name in names and not entry.is_deferred(Cause.PULL_REQUEST):
+            is_ours = (entry.requester, entry.overrides) == (session.agent, merger.overrides)
+            needless = entry.is_deferred(Cause.PULL_REQUEST) or (is_ours and entry.queued)
+            if entry.name in names and not needless:
                 entries.request(session, entry.task, merger.overrides)
 
 
@@ -119,10 +132,14 @@ def _merge_held_tasks(session: Session, merger: Merger) -> None:
 
     def is_released(entry: Entry) -> bool:
         held = entry.is_deferred(Cause.TARGET_RED)
-        return held and not merger.is_held(entry) and merger.can_merge_for_others(entry)
+        return held and not merger.schedule.is_held(entry) and merger.can_merge_for_others(entry)
 
     def released() -> list[str]:
-        return [e.name for e in entries.approved(session) if is_released(e) and merger.is_due(e)]
+        return [
+            e.name
+            for e in entries.approved(session)
+            if is_released(e) and merger.schedule.is_due(e)
+        ]
 
     try:
         if names := released():
@@ -135,14 +152,16 @@ def _merge_held_tasks(session: Session, merger: Merger) -> None:
 
 def request_watcher(session: Session) -> Callable[[], None]:
     """Return a function that completes the tasks whose pull requests have been merged."""
-    merger = Merger(session)
+    merger = Merger(session, unattended=True)
 
     def has_request(entry: Entry) -> bool:
         return entry.is_deferred(Cause.PULL_REQUEST)
 
     def look() -> None:
         with suppress(AgentBusError):  # The caller has other work, and looks again later.
-            while any(has_request(e) and merger.is_due(e) for e in entries.approved(session)):
+            while any(
+                has_request(e) and merger.schedule.is_due(e) for e in entries.approved(session)
+            ):
                 if not merger.take_turn(has_request, 0):
                     return
 

@@ -58,7 +58,7 @@ class Batches:
         self._session, self._task, self._given, self._held = session, task, given_check, held
         self._unused: Target | None = None
         self.passed: str | None = None
-        """The check has passed on this commit of the target, and no batch has failed since."""
+        """The target was last moved to this commit, and no batch of several has failed since."""
 
     def target(self) -> Target:
         """Return the target as the next batch will find it."""
@@ -123,9 +123,7 @@ class Batches:
 
     def check_alone(self, target: Target) -> Failure | None:
         """Run the check on the target without any task, and return its failure if it fails."""
-        failure = _failure(target, [], self._check(target, []))
-        self.passed = None if failure else target.base
-        return failure
+        return _failure(target, [], self._check(target, []))
 
     def _check(self, target: Target, batch: Sequence[Entry]) -> _Checked:
         """Build and check the batch. A retry gets a new checkout, without the last one's files."""

@@ -38,6 +38,14 @@ _OVERRIDABLE = (
 )
 
 
+Approval = tuple[str, str | None, int]
+"""This tells one approval of a task from all others."""
+
+
+def approval_of(task: Task) -> Approval:
+    return task.name, task.commit, task.updated_at_ms
+
+
 class Cause(StrEnum):
     """A task's merge is deferred for one of these causes."""
 
@@ -80,6 +88,10 @@ class Entry(Record):
     @property
     def name(self) -> str:
         return self.task.name
+
+    @property
+    def approval(self) -> Approval:
+        return approval_of(self.task)
 
     @property
     def merges_itself(self) -> bool:
@@ -174,8 +186,8 @@ def record_build(session: Session, entry: Entry, merge_commit: str) -> None:
 
 def is_current(session: Session, entry: Entry) -> bool:
     """Return whether the task still has the approval with which the entry was read."""
-    task, read = task_rows.reload(session, entry.task), entry.task
-    return all(getattr(task, f) == getattr(read, f) for f in ("state", "commit", "updated_at_ms"))
+    task = task_rows.reload(session, entry.task)
+    return task.state == TaskState.APPROVED and approval_of(task) == entry.approval
 
 
 def as_requester(session: Session, entry: Entry) -> Session:

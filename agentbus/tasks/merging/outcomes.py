@@ -9,7 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, CheckFailedError, ConflictError, RefusedError
 from agentbus.record import Record, replace
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.merging import checks, verdicts
+from agentbus.tasks.merging import aftermath, checks, verdicts
 from agentbus.tasks.merging.entries import Cause, Deferral
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
@@ -54,6 +54,13 @@ def decided(session: Session, awaited: Awaited) -> Outcome | None:
         task = replace(task, state=TaskState.QUEUED, reason=reason, worker=None, token=None)
         task = replace(task, attempts=before.attempts)
     return Outcome(task=task, error=_error(task, changes[0], dict(reversed(told))))
+
+
+def cleaned_up(session: Session, outcome: Outcome) -> Outcome:
+    """Clean up after a task that was merged, and return its outcome as it is then."""
+    if outcome.error or outcome.task.state != TaskState.COMPLETED:
+        return outcome
+    return Outcome(task=aftermath.clean_up(session, outcome.task))
 
 
 def _error(task: Task, change: dict[str, Any], first: dict[str, dict[str, Any]]) -> AgentBusError:

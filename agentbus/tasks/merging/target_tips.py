@@ -1,25 +1,37 @@
-"""Watch the targets of waiting tasks, without asking the remote at every look."""
+"""Watch the targets of waiting tasks, without running git or asking the remote at every look."""
 
 from __future__ import annotations
 
+import time
+
 from agentbus.bus.session import Session
-from agentbus.errors import GitError, NotFoundError
+from agentbus.errors import GitError, InputError, NotFoundError
+from agentbus.record import Record
+from agentbus.settings import MERGE_STRATEGY
 from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.git.remote import RemoteAwayError
-from agentbus.tasks.merging.entries import Cause, Entry
+from agentbus.tasks.merging.entries import Entry
 from agentbus.tasks.task import BranchTask
 
-_SHORTEST_MS, _LONGEST_MS = 1000, 60_000
+_LOCAL_SECONDS = 0.1
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 1, 60
 _SHARE_OF_THE_WAIT = 10
+
+
+class _Reading(Record):
+    tip: str | None
+    since: float
+    """The target was first seen at this commit at this time."""
+    valid_until: float
 
 
 class TargetTips:
     """This class reads a remote's target less often the longer it has stood still."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self._read: dict[tuple[str, bool], tuple[str | None, int, int]] = {}
-        """For each target, this has its commit, when that was first seen, and when last."""
+    def __init__(self, session: Session, *, warns: bool) -> None:
+        """With `warns`, warn once if the remote cannot be reached."""
+        self._session, self._warns = session, warns
+        self._read: dict[str, _Reading] = {}
         self._commits: dict[str, bool] = {}
 
     def forget(self) -> None:
@@ -28,28 +40,37 @@ class TargetTips:
         self._commits.clear()
 
     def of(self, entry: Entry) -> str | None:
-        """Return the commit of the task's target, or None if it cannot be found."""
-        session, task = self._session, entry.task
+        """Return the last known commit of the task's target, or None if none is known."""
+        task, now = entry.task, time.monotonic()
         if not isinstance(task, BranchTask):
             return None
-        key, now = (task.target, entry.is_deferred(Cause.PULL_REQUEST)), session.clock.awake_ms()
-        known, first, last = self._read.get(key, (None, now, None))
-        pause = min(max((now - first) / _SHARE_OF_THE_WAIT, _SHORTEST_MS), _LONGEST_MS)
-        if last is not None and now - last < pause:
-            return known
+        last = self._read.get(task.target, _Reading(tip=None, since=now, valid_until=0))
+        if now < last.valid_until:
+            return last.tip
+        tip, is_local = last.tip, False
         try:
-            git = worktrees.repository(session, task)
-            if (origin := remote.of_target(session, git, task.target)) is None:
-                return git.tip(task.target)
-            tip = origin.tip(task.target) if key[1] else worktrees.target_tip(session, git, task)
-        except RemoteAwayError:
-            if last is None:
-                raise
-            tip = known
-        except (GitError, NotFoundError):
-            tip = None
-        self._read[key] = (tip, first if tip == known else now, now)
+            tip, is_local = self._look_up(task)
+        except RemoteAwayError as error:
+            if self._warns:
+                self._session.warn(f"{task.target} cannot be watched: {error.message}.")
+            self._warns = False
+        except (GitError, InputError, NotFoundError):
+            pass  # The task's next turn reports it.
+        since = last.since if tip == last.tip else now
+        pause = min(max((now - since) / _SHARE_OF_THE_WAIT, _SHORTEST_SECONDS), _LONGEST_SECONDS)
+        valid_until = time.monotonic() + (_LOCAL_SECONDS if is_local else pause)
+        self._read[task.target] = _Reading(tip=tip, since=since, valid_until=valid_until)
         return tip
+
+    def _look_up(self, task: BranchTask) -> tuple[str | None, bool]:
+        """Return the commit that a merge would build on, and whether that needed no remote."""
+        session = self._session
+        git = worktrees.repository(session, task)
+        if (origin := remote.of_target(session, git, task.target)) is None:
+            return git.tip(task.target), True
+        if remote.takes_requests(session, task.target, session.settings.get(MERGE_STRATEGY)):
+            return origin.tip(task.target), False
+        return worktrees.target_tip(session, git, task), False
 
     def has_commit_of(self, entry: Entry) -> bool:
         """Return whether this clone has the task's approved commit, or can fetch it."""
@@ -58,9 +79,12 @@ class TargetTips:
             return True
         if task.commit not in self._commits:
             git = worktrees.find_repository(session, task.worktree)
-            self._commits[task.commit] = git is not None and bool(
-                git.tip(task.branch) == task.commit
-                or remote.of(session, git)
-                or git.commit_of(task.commit)
-            )
+            try:
+                self._commits[task.commit] = git is not None and bool(
+                    git.tip(task.branch) == task.commit
+                    or remote.of(session, git)
+                    or git.commit_of(task.commit)
+                )
+            except (GitError, InputError):
+                return False
         return self._commits[task.commit]

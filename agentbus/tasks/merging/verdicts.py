@@ -15,6 +15,7 @@ from agentbus.tasks.merging import entries
 from agentbus.tasks.merging.entries import Cause, Deferral, Entry
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import TaskState
+from agentbus.tasks.task import Task
 
 NEW_COMMITS = "new commits"
 
@@ -64,6 +65,13 @@ def conflicted(session: Session, entry: Entry, files: Sequence[str]) -> None:
         transitions.send(session, task, "task_blocked", task.inbox, blocked)
         failure = f"{task.name} {reason}"
         requeue.sent_back(session, task, f"The merge failed: it {reason}.", failure)
+
+
+def has_conflicted(session: Session, task: Task) -> bool:
+    """Return whether the task has ever been CONFLICTED."""
+    changes = log.read(session, log.Filter(correlation_id=task.name, type="state_change"), 0)
+    moves = (each.payload for each in changes if isinstance(each.payload, dict))
+    return any(each.get("to") == TaskState.CONFLICTED for each in moves)
 
 
 def check_failed(session: Session, entry: Entry, check: str, failed: Outcome) -> None:

@@ -13,6 +13,7 @@ from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_r
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.lifecycle import start
+from agentbus.tasks.merging import verdicts
 from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
@@ -72,7 +73,7 @@ class Queue(Source):
         """A drain has ended early because of this hold."""
         self.was_killed = False
         self._looked_at: Task | None = None
-        self._is_quick = False
+        self._waits = False
 
     def take(self) -> Task | None:
         found = self._session.store.wait(readiness.ADDRESS, self._look, None)
@@ -90,7 +91,7 @@ class Queue(Source):
             return True
         if supervisor.report_state(controls.PAUSED if control else controls.RUNNING) and control:
             self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
-        if self._awaits_quick_merge():
+        if self._awaits_merge():
             return False
         if not control and (task := self._take_best(self._job.client_name)):
             return task
@@ -105,15 +106,18 @@ class Queue(Source):
         self.stopped_by = self.hold_that_needs_a_person()
         return self.stopped_by is not None
 
-    def _awaits_quick_merge(self) -> bool:
-        """Return whether the worker's last task is still to be merged, and needs no check.
+    def _awaits_merge(self) -> bool:
+        """Return whether the worker should wait for its last task's merge, and start from that.
 
-        Such a merge takes a moment, and the next task would else start without its result.
+        A merge without a check takes only a moment. And after a conflict, the tasks evidently
+        overlap, so going on would cost each of them one attempt after another.
         """
-        task = self._merges.latest_unreported(self._session.agent)
+        session = self._session
+        task = self._merges.latest_unreported(session.agent)
         if task and task != self._looked_at:
-            self._looked_at, self._is_quick = task, not _has_check(self._session, task)
-        return task is not None and self._is_quick
+            self._waits = not _has_check(session, task) or verdicts.has_conflicted(session, task)
+            self._looked_at = task
+        return task is not None and self._waits
 
 
 def _has_check(session: Session, task: Task) -> bool:

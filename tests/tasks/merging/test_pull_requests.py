@@ -291,3 +291,20 @@ def test_a_mistyped_placeholder_is_refused(repo, forge):
     env = {"AGENTBUS_MERGE_OPEN_REQUEST": "./open {titel}"}
     assert "'title'" in repo.run("merge", "t", env=env, code=2).err
     assert forge.runs == []
+
+
+@sqlite_only
+def test_a_watcher_with_another_strategy_does_not_merge_past_the_request(repo, forge):
+    repo.approved("t")
+    repo.open().merge("t")
+    before, env = repo.git("rev-parse", "main"), {"AGENTBUS_MERGE_STRATEGY": "merge"}
+    repo.run("work", "--drain", "--", "true", env=env)
+    assert (repo.open().show("t").task.state, repo.git("rev-parse", "main")) == ("APPROVED", before)
+
+
+@sqlite_only
+def test_a_red_target_holds_the_request_whatever_the_local_branch_has(repo, forge):
+    commit(repo.root, "local", "x")
+    repo.approved("t")
+    assert repo.json("merge", "t", "--check", "false", code=4).error["code"] == "target_red"
+    assert forge.runs == []

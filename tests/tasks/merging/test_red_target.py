@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from agentbus.tasks.merging.merger import RETRY_MS
+from agentbus.tasks.merging.schedule import RETRY_MS
 from tests.support import commit, eventually, git
 from tests.tasks.merging.scenes import approve, merge_all, runs, states, use_check
 
