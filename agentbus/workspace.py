@@ -41,6 +41,7 @@ class Workspace:
         self.run = join(self.folder, "run")  # It holds locks, wake-up pipes and temporary files.
         self.clients = join(self.run, "clients")
         self.token_floor = join(self.run, "token-floor")
+        self.trash = join(self.run, "trash")
         self.relay_mark = join(self.run, "relay")  # It exists once a relay has used this folder.
         self.alive_locks = join(self.run, "vitals")
 

@@ -6,6 +6,7 @@ import json
 import os
 import shlex
 import subprocess
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -100,12 +101,13 @@ def _drain(folder: Path, names: Sequence[str], batch: int | None = None) -> _Dra
 def _one_merge(folder: Path) -> list[Figure]:
     """Time `agentbus merge` and plain git in turns, each on a new task that adds one file.
 
-    `agentbus merge` also removes the task's worktree and branch. The target's reference does not.
-    A second figure, which has no target, adds the git commands for that.
+    `agentbus merge` also removes the task's worktree and branch, and leaves the deleting of the
+    files to a background process. The target's reference does none of that. A second figure, which
+    has no target, waits for that process, and adds the git commands for the removal.
     """
     root = _repository(folder / "large", _QUICK_CHECK, FILES)
     times: dict[Callable[[Path, str], None], list[float]] = defaultdict(list)
-    sides = [[_merge_with_agentbus], [_merge_with_git, _remove_task_with_git]]
+    sides = [[_merge_with_agentbus, _wait_for_deletion], [_merge_with_git, _remove_task_with_git]]
     for turn in range(ROUNDS):
         sides.reverse()
         for number, steps in enumerate(sides):
@@ -116,11 +118,12 @@ def _one_merge(folder: Path) -> list[Figure]:
             assert (root / f"{name}.txt").exists() and not _worktree(root, name).exists()
     ours, plain = median(times[_merge_with_agentbus]), median(times[_merge_with_git])
     whole = median(map(add, times[_merge_with_git], times[_remove_task_with_git]))
-    work, took = f"One merge in a repository of {FILES:,} files", f"{ours:.2f} s"
-    same = "The same, if plain git removes the task's worktree too"
+    to_the_end = median(map(add, times[_merge_with_agentbus], times[_wait_for_deletion]))
+    work = f"One merge in a repository of {FILES:,} files"
+    same = "The same, until the task's worktree is deleted on both sides"
     return [
-        Figure(work, took, f"plain git {plain:.2f} s", ours / plain, at_most=2),
-        Figure(same, took, f"plain git {whole:.2f} s", ours / whole),
+        Figure(work, f"{ours:.2f} s", f"plain git {plain:.2f} s", ours / plain, at_most=2),
+        Figure(same, f"{to_the_end:.2f} s", f"plain git {whole:.2f} s", to_the_end / whole),
     ]
 
 
@@ -141,6 +144,11 @@ def _approve_new_task(root: Path, name: str) -> None:
 
 def _merge_with_agentbus(root: Path, name: str) -> None:
     _run(root, AGENTBUS, "merge", name)
+
+
+def _wait_for_deletion(root: Path, name: str) -> None:
+    while any(root.glob(".worker-state/run/trash/*")):
+        time.sleep(0.01)
 
 
 def _merge_with_git(root: Path, name: str) -> None:

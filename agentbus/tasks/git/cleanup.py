@@ -11,6 +11,7 @@ from functools import cached_property
 from agentbus.bus.session import Session
 from agentbus.errors import some_of
 from agentbus.record import replace
+from agentbus.system import trash
 from agentbus.system.git import Git, readable
 from agentbus.tasks import task_rows, transitions
 from agentbus.tasks.git import baseline, changes, lost_work, remote, rewritten, submodules
@@ -57,7 +58,7 @@ def clean_up(session: Session, task: Task) -> Task:
         _ = merged.target  # Others must not wait for the remote while we hold the lock.
     with registry_lock(session):
         for name, path in paths.items():
-            if unmerged := unmerged_work(session, git, merged, name) or _remove(git, path):
+            if unmerged := unmerged_work(session, git, merged, name) or _remove(session, git, path):
                 session.warn(f"{path} is kept: {unmerged}. " + how_to_remove(path))
         _delete_branch_if_merged(session, git, task.branch, merged)
     if origin := remote.of_target(session, git, task.target):
@@ -149,8 +150,11 @@ def _has_own_commits(main: Git, store: str, without_head: bool) -> bool:
     return not submodules.fetch_all(Git(store), *at) or bool(Git(store).run(*listing))
 
 
-def _remove(git: Git, path: str) -> str | None:
+def _remove(session: Session, git: Git, path: str) -> str | None:
     """Remove a worktree, and return git's reason if git refuses."""
+    # Workers wait for the lock that we hold. git unregisters a worktree whose folder has gone.
+    if is_checkout(path) and not Git(path).has("locked") and trash.is_large(path):
+        trash.delete_in_background(os.path.realpath(path), session.workspace.trash)
     # Without --force, git refuses any worktree that has a submodule. It still honours a lock.
     modules = is_checkout(path) and (Git(path).has("modules") or submodules.listed(Git(path)))
     removed = git.attempt("worktree", "remove", *(("--force",) if modules else ()), path)

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from agentbus import CheckFailedError, ConflictError, RefusedError
-from tests.support import AGENTBUS, commit, finish, git
+from agentbus.system import trash
+from tests.support import AGENTBUS, commit, eventually, finish, git
 from tests.tasks.git.scenes import hook
 
 
@@ -219,3 +220,17 @@ def test_a_hook_that_refuses_to_move_the_target_leaves_the_checkout_clean(repo):
     hook(repo, "reference-transaction", '! { test "$1" = prepared && grep -q refs/heads/main; }')
     repo.run("merge", "job", code=4)
     assert (repo.git("status", "--porcelain"), state(repo, "job")) == ("", "APPROVED")
+
+
+@pytest.mark.engine("sqlite")
+def test_a_large_worktree_is_deleted_in_the_background_unless_it_is_locked(repo, monkeypatch):
+    monkeypatch.setattr(trash, "LARGE_FILES", 1)
+    large, locked = repo.approved("large"), repo.approved("locked")
+    repo.git("worktree", "lock", locked.worktree)
+    left_by_a_kill = repo.folder / "run" / "trash" / "old"
+    left_by_a_kill.mkdir(parents=True)
+    assert [task.worktree for task, _ in repo.open().merge_all()] == [None, locked.worktree]
+    assert large.worktree not in repo.git("worktree", "list")
+    assert repo.git("branch", "--list", large.branch) == ""
+    assert Path(locked.worktree, "locked.txt").exists()
+    eventually(lambda: not os.listdir(left_by_a_kill.parent))
