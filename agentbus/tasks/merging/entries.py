@@ -162,8 +162,10 @@ def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
     """Record why the task stays APPROVED, in the open transaction."""
     if not is_current(session, entry):
         return
-    task = replace(task_rows.reload(session, entry.task), reason=deferral.text)
-    transitions.save(session, task)
+    task = task_rows.reload(session, entry.task)
+    # A `merge` that is refused leaves a task as it was, unless that task is to be tried again.
+    if deferral.cause != Cause.REFUSED or entry.merges_itself or entry.deferral:
+        transitions.save(session, task := replace(task, reason=deferral.text))
     _log(
         as_requester(session, entry),
         task,
