@@ -12,7 +12,7 @@ from typing import Any
 
 from agentbus.errors import InputError, suggestion
 from agentbus.settings.definitions import *  # noqa: F403
-from agentbus.settings.definitions import ALL, MERGE_BATCH, URI_VARIABLES, Setting, T
+from agentbus.settings.definitions import ALL, MERGE_BATCH, MERGE_CHECK, URI_VARIABLES, Setting, T
 from agentbus.system.files import read_for_editing, read_text, write_atomically
 
 _MAX_CONFIG_BYTES = 1 << 20
@@ -146,10 +146,11 @@ def parse(text: str, source: str) -> dict[str, object]:
     except (ValueError, RecursionError) as error:
         # TOML allows neither a [merge] table nor another merge.batch after the line that `init`
         # writes. A script that appends either to a new file must still work.
-        lines = text.split("\n")
-        if _NEW_BATCH_LINE in (bare := [line.strip() for line in lines]):
-            lines[bare.index(_NEW_BATCH_LINE)] = ""
-            return {MERGE_BATCH.key: _NEW_BATCH} | parse("\n".join(lines), source)
+        import re
+
+        if hit := re.search(r"(?m)^merge\.batch *= *(\d{1,9})[ \t\r]*(#.*)?$", text):
+            rest = parse(text[: hit.start()] + text[hit.end() :], source)
+            return {MERGE_BATCH.key: int(hit[1])} | rest
         raise InputError(
             f"{source} is not valid TOML: {error}",
             'Correct that line. Text goes in quotes: merge.check = "make test"',
@@ -190,6 +191,17 @@ def forget_environment() -> None:
     """
     for name in [name for name in os.environ if name.startswith(("AGENTBUS_", "STATE"))]:
         del os.environ[name]
+
+
+def is_template(text: str) -> bool:
+    """Return whether a config.toml is empty, or is as the `init` of some version has written it."""
+    defaults = {f"# {setting.key}": setting for setting in ALL}
+    for line in filter(None, text.splitlines()):
+        start, _, value = line.partition(" = ")
+        is_default = start not in defaults or value == defaults[start].default_toml
+        if line != _NEW_BATCH_LINE and not (line.startswith("#") and is_default):
+            return False
+    return not text or (text.startswith("# ") and f"\n# {MERGE_CHECK.key} = " in text)
 
 
 def template() -> str:

@@ -96,10 +96,10 @@ class _Targets:
         self._session, self._git = session, git
         self._known: dict[str, list[str]] = {}
 
-    def tips(self, target: str) -> list[str]:
+    def tips(self, task: BranchTask) -> list[str]:
         """Return the target's commit here, and that on the remote if it can be reached."""
-        if target not in self._known:
-            origin, theirs = remote.of_target(self._session, self._git, target), None
+        if (target := task.target) not in self._known:
+            origin, theirs = remote.of_target(self._session, self._git, task), None
             with suppress(GitError):
                 theirs = origin.tip(target) if origin else None
             self._known[target] = list({*filter(None, (self._git.tip(target), theirs))})
@@ -120,7 +120,7 @@ class _Targets:
 
     def have(self, task: BranchTask) -> bool:
         """Return whether the target has the work of the task's commit, however it was merged."""
-        tips = self.tips(task.target)
+        tips = self.tips(task)
         with suppress(GitError):
             if task.commit and self._git.commit_of(task.commit):
                 return any(merged_work.find(self._session, self._git, task, tip) for tip in tips)
@@ -134,7 +134,7 @@ class _Targets:
         commit = git.tip(task.branch) or task.commit
         return commit is not None and any(
             not git.contains(tip, commit) and merged_work.arrival(git, commit, tip)
-            for tip in self.tips(task.target)
+            for tip in self.tips(task)
         )
 
 
@@ -150,7 +150,7 @@ def _merged_in_git(session: Session, targets: _Targets) -> list[str]:
     """
     runnable = task_rows.select(session, f"state IN ({placeholders(_RUNNABLE)})", _RUNNABLE)
     tasks = [task for task in runnable if isinstance(task, BranchTask)]
-    tips = {tip for task in tasks for tip in targets.tips(task.target)}
+    tips = {tip for task in tasks for tip in targets.tips(task)}
     merged_at = targets.named("--branches", *tips) if tasks else {}
     return [
         task.name

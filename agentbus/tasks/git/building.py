@@ -143,7 +143,7 @@ class Builder:
             return
         failures = submodules.update(git, submodules.sources(session, main, task))
         for each in submodules.unpublished(git, changed, main):
-            if not each.copied or remote.of_target(session, main, self._task.target):
+            if not each.copied or remote.of_target(session, main, self._task):
                 raise RefusedError(
                     f"{task.name} was not merged: {each.text}",
                     "Push it from the worktree, then merge again. The task is still APPROVED.",

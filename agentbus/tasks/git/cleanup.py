@@ -61,7 +61,7 @@ def clean_up(session: Session, task: Task) -> Task:
             if unmerged := unmerged_work(session, git, merged, name) or _remove(session, git, path):
                 session.warn(f"{path} is kept: {unmerged}. " + how_to_remove(path))
         _delete_branch_if_merged(session, git, task.branch, merged)
-    if origin := remote.of_target(session, git, task.target):
+    if origin := remote.of_target(session, git, task):
         origin.delete_if_merged(task.branch, merged.has)
     if task.worktree is None or os.path.exists(task.worktree):
         return task

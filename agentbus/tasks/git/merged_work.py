@@ -15,7 +15,7 @@ from agentbus.bus.session import Session
 from agentbus.record import Record
 from agentbus.system.git import ABSENT, GITLINK, Git
 from agentbus.tasks.git import remote, request_log, same_changes
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 
 _COMPARED_AT_ONCE = 32
 _EARLIER_COMMITS = 100
@@ -75,6 +75,12 @@ def find(session: Session, git: Git, task: Task, target_commit: str) -> str | No
     if head and head != commit and arrival(git, commit, head, earlier):
         return arrival(git, head, target_commit, earlier)
     return None
+
+
+def stays(git: Git, task: Task, target: str) -> bool:
+    """Return whether the files of the commit `target` have all of the task's changes."""
+    base = task.commit and _base(git, task.commit, target)
+    return bool(task.commit and base and _has(git, base, task.commit, target))
 
 
 def arrival(git: Git, commit: str, target: str, earlier: Sequence[str] = ()) -> str | None:
@@ -138,7 +144,9 @@ def _older_work_in(
         start = each != commit and _base(git, each, base)
         if not (start and _has(git, start, each, found)):
             continue
-        if not (_has(git, start, each, commit) or _has(git, start, each, base)):
+        # If the target had that work before, and it was never handed in, it is somebody else's.
+        before = base if each in earlier else git.commit_of(f"{found}^") or base
+        if not any(_has(git, start, each, other) for other in {commit, base, before}):
             return each
     return None
 
@@ -259,9 +267,7 @@ def _diffs(git: Git, commits: list[str]) -> _History:
 
 def _head_of_request(session: Session, git: Git, task: Task, target: str) -> str | None:
     """Return the last commit of the request's branch, or None if nothing tells it any more."""
-    if not (
-        task.branch and task.target and (origin := remote.of_target(session, git, task.target))
-    ):
+    if not (isinstance(task, BranchTask) and (origin := remote.of_target(session, git, task))):
         return None
     if head := _branches(git.path, origin.name, target).get(f"refs/heads/{task.branch}"):
         return head if head == task.commit or git.commit_of(head) else origin.tip(task.branch)

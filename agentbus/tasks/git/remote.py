@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from agentbus.bus.session import Session
-from agentbus.errors import GitError, RefusedError
+from agentbus.errors import GitError, InputError, RefusedError
 from agentbus.settings import GIT_REMOTE, MERGE_STRATEGY, PULL_REQUEST
 from agentbus.system.git import Git
 from agentbus.tasks import task_rows
+from agentbus.tasks.git.target_settings import TargetSettings
+from agentbus.tasks.task import BranchTask
 from agentbus.workspace import main_checkout_of
 
 _DELETE_TRIES = 3  # A fetch or a push of a branch fails while another host deletes it.
@@ -126,23 +130,38 @@ def of(session: Session, git: Git) -> Remote | None:
     return Remote(git, name) if name else None
 
 
-def of_target(session: Session, git: Git, target: str) -> Remote | None:
-    """Return the remote whose copy of a target counts, or None if ours does.
+def of_target(session: Session, git: Git, task: BranchTask) -> Remote | None:
+    """Return the remote whose copy of the task's target counts, or None if ours does.
 
     Pull requests go to origin if `git.remote` is not set. Only approved commits are pushed then.
     """
     if shared := of(session, git):
         return shared
-    by_request = takes_requests(session, target, session.settings.get(MERGE_STRATEGY))
-    has_origin = by_request and git.attempt("config", "remote.origin.url").ok
-    return Remote(git, "origin") if has_origin else None
+    with suppress(InputError):  # A merge reports a mistake in the target's settings.
+        if _has_origin(git) and takes_requests(session, git, task):
+            return Remote(git, "origin")
+    return None
 
 
-def takes_requests(session: Session, target: str, strategy: str) -> bool:
-    """Return whether a target takes pull requests. Another task's branch never does."""
-    return strategy == PULL_REQUEST and not task_rows.select(
-        session, "state <> 'COMPLETED' AND branch = ?", (target,)
+def takes_requests(session: Session, git: Git, task: BranchTask, commit: str | None = None) -> bool:
+    """Return whether the task's target takes pull requests. Another task's branch never does.
+
+    The strategy is that of the target at `commit`, or else of this clone's copy of the target.
+    """
+    commit = commit or git.tip(task.target)
+    settings = TargetSettings(session, git, task, commit) if commit else session.settings
+    return settings.get(MERGE_STRATEGY) == PULL_REQUEST and not task_rows.select(
+        session, "state <> 'COMPLETED' AND branch = ?", (task.target,)
     )
+
+
+def _has_origin(git: Git) -> bool:
+    """Return whether the repository has a remote named origin. The file can spare a process."""
+    with suppress(OSError, GitError):
+        config = Path(git.common_folder, "config").read_bytes()
+        if b"include" not in config.lower():
+            return b'[remote "origin"]' in config
+    return git.attempt("config", "remote.origin.url").ok
 
 
 def _seen_ref(branch: str) -> str:

@@ -106,11 +106,11 @@ class TargetSettings:
         """Return whether the state folder's file has an uncommitted edit of the key."""
         if self._local.get(key) == self._checked_out.get(key):
             return False
+        # A file that is missing, or that `init` has written anew, is nobody's edit.
+        if settings.is_template(self._session.settings.revision()):
+            return False
         if key in self._local:
             return True
-        # A file that is missing, or that `init` has written anew, is nobody's edit.
-        if self._session.settings.revision() in ("", settings.template()):
-            return False
         compared = ("--literal-pathspecs", "diff", "--quiet", "HEAD", "--", self.paths[0])
         return self._git.attempt(*compared).status == 1  # A bare repository gives an error.
 

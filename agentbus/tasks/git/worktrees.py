@@ -67,7 +67,7 @@ def checkout(task: BranchTask) -> Git | None:
 
 def target_tip(session: Session, git: Git, task: BranchTask) -> str:
     """Return the target's newest commit: the remote's, unless our branch already has that."""
-    tip, origin = git.tip(task.target), remote.of_target(session, git, task.target)
+    tip, origin = git.tip(task.target), remote.of_target(session, git, task)
     theirs = origin and origin.tip(task.target)
     if theirs and not (tip and git.contains(tip, theirs)):
         return theirs

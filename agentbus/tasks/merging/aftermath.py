@@ -11,8 +11,8 @@ from agentbus.history import segments
 from agentbus.settings import HISTORY_ON_MERGE
 from agentbus.system.git import Git
 from agentbus.tasks import supervisor_rows
-from agentbus.tasks.git import cleanup, scratch, worktrees
-from agentbus.tasks.task import Task
+from agentbus.tasks.git import cleanup, remote, scratch, worktrees
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import checkout_of
 
 
@@ -51,7 +51,12 @@ def _record_history(session: Session, task: Task) -> None:
     """Write a snapshot of the log, and commit it if the main checkout is on the target."""
     checkout = checkout_of(session.workspace.folder)
     on_target = checkout is not None and task.target in (None, Git(checkout).current_branch())
-    if segments.snapshot(session, commit=on_target).files and checkout and not on_target:
-        session.warn(
-            f"the history is written but not committed, since {checkout} is not on {task.target}."
-        )
+    why = None if on_target else f"{checkout} is not on {task.target}"
+    if (
+        checkout
+        and isinstance(task, BranchTask)
+        and remote.takes_requests(session, Git(checkout), task)
+    ):
+        why = f"{task.target} takes only pull requests"
+    if segments.snapshot(session, commit=why is None).files and checkout and why:
+        session.warn(f"the history is written but not committed, since {why}.")

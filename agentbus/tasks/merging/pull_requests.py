@@ -79,7 +79,7 @@ def _was_merged_early(session: Session, git: Git, task: BranchTask, request: Req
 
 
 def _origin(session: Session, git: Git, task: BranchTask) -> remote.Remote:
-    return remote.of_target(session, git, task.target) or remote.Remote(git, "origin")
+    return remote.of_target(session, git, task) or remote.Remote(git, "origin")
 
 
 def _words(settings: TargetSettings) -> list[str]:

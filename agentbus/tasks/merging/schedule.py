@@ -47,8 +47,9 @@ class Schedule:
         if not entry.is_deferred(Cause.PULL_REQUEST):
             return not self.is_known_red(entry)
         tip = self.tips.of(entry)
-        # `work --drain` must not wait for an unreachable remote, only to look at a request.
-        return self._not_merged_at.get(entry.approval, None if self._unattended else "") != tip
+        if self._unattended and self.tips.is_away(entry):
+            return False  # `work --drain` must not wait for the remote only to look at a request.
+        return self._not_merged_at.get(entry.approval, "") != tip
 
     def refusal_of(self, entry: Entry) -> AgentBusError | None:
         """Return the error with which this command has failed to merge the task, if it has."""

@@ -7,9 +7,17 @@ from typing import cast
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, NotFoundError, RefusedError
-from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY
+from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY, PULL_REQUEST
 from agentbus.system.git import readable
-from agentbus.tasks.git import inspection, merged_work, remote, worktrees
+from agentbus.tasks.git import (
+    inspection,
+    lost_work,
+    merged_work,
+    remote,
+    request_log,
+    rewritten,
+    worktrees,
+)
 from agentbus.tasks.git.advancing import advance
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.merging import entries, pull_requests, verdicts
@@ -28,12 +36,12 @@ class Target:
     def __init__(self, session: Session, task: BranchTask) -> None:
         self._session, self.task, self.name = session, task, task.target
         self.git = git = worktrees.repository(session, task)
-        self._remote = remote.of_target(session, git, task.target)
+        self._remote = remote.of_target(session, git, task)
         self.base = worktrees.target_tip(session, git, task)
         self.settings = TargetSettings(session, git, task, self.base)
-        self.by_request = remote.takes_requests(
-            session, task.target, self.settings.get(MERGE_STRATEGY)
-        )
+        self.by_request = self.settings.get(
+            MERGE_STRATEGY
+        ) == PULL_REQUEST and remote.takes_requests(session, git, task, self.base)
         """Tasks reach the target through pull requests."""
         if self.by_request:
             self.base = self._remote_tip()
@@ -98,7 +106,7 @@ class Target:
         git, (task,) = self.git, tasks_of([entry])
         how = f"{self.name} had its work already, so no check ran"
         if self.by_request or entry.is_deferred(Cause.PULL_REQUEST):
-            found = merged_work.find(self._session, git, task, self.base)
+            found = self._merged_by_forge(task)
             how = "its pull request was merged" if entry.is_deferred(Cause.PULL_REQUEST) else how
         else:
             found = next((each for each in entry.built if git.contains(self.base, each)), None)
@@ -107,8 +115,36 @@ class Target:
         # With a remote, the task is merged only once the remote's target has it.
         if self._remote and not self._move([task], self.base):
             return False
-        verdicts.complete(self._session, entry, found or self._merge_of(task.commit), how)
+        self._complete([entry], {entry.name: found or self._merge_of(task.commit)}, how)
         return True
+
+    def _merged_by_forge(self, task: BranchTask) -> str | None:
+        """Return the commit that has brought the task's work in, or None.
+
+        Without a request, that commit is somebody else's, so it counts only while the work stays.
+        """
+        session, git = self._session, self.git
+        found = merged_work.find(session, git, task, self.base)
+        had_request = request_log.of_task(session, task).status not in (None, request_log.FAILED)
+        return found if found and (had_request or merged_work.stays(git, task, self.base)) else None
+
+    def _complete(
+        self, batch: Sequence[Entry], commits: Mapping[str, str | None], how: str
+    ) -> None:
+        """Complete merged tasks. If their target has a pull request, that now lacks their work."""
+        session, tip = self._session, self.git.tip(self.name)
+        outdated = [
+            each
+            for each in entries.approved(session)
+            if each.task.branch == self.name
+            and each.task.awaits_request
+            and each.task.commit != tip
+        ]
+        with verdicts.still_approved(session, outdated) as current, session.store.transaction():
+            for entry in batch:
+                verdicts.complete(session, entry, commits[entry.name], how)
+            for entry in current:
+                verdicts.review_again(session, entry, tip or self.base)
 
     def _merge_of(self, commit: str) -> str | None:
         """Return the merge commit that brought `commit` into the target, if there is one."""
@@ -123,10 +159,7 @@ class Target:
         """
         session, tasks = self._session, tasks_of(batch)
         if self.by_request:
-            url = pull_requests.open_once(session, self.git, tasks[0], self.settings)
-            text = REQUEST_NOTE + (f": {url}" if url else "")
-            with session.store.transaction():
-                entries.defer(session, batch[0], Deferral(cause=Cause.PULL_REQUEST, text=text))
+            self._open_request(batch[0], commits[batch[0].name])
             return True
         if self.settings.get(MERGE_STRATEGY) != MERGE:
             with session.store.synced_transaction():
@@ -134,10 +167,25 @@ class Target:
                     entries.record_build(session, entry, commits[entry.name])
         if not self._move(tasks, commits[batch[-1].name]):
             return False
-        with session.store.transaction():
-            for entry in batch:
-                verdicts.complete(session, entry, commits[entry.name], how)
+        self._complete(batch, commits, how)
         return True
+
+    def _open_request(self, entry: Entry, checked: str) -> None:
+        """Open a task's pull request, if the forge would merge it into the files of `checked`.
+
+        It may not if the task builds on another that was squashed or rebased, since the forge knows
+        nothing of those copies. The task's next `done` leaves the originals out.
+        """
+        session, git, (task,) = self._session, self.git, tasks_of([entry])
+        if task.commit and rewritten.beneath(session, git, task, task.commit, self.base).parents:
+            plain = lost_work.merge_in_memory(git, self.base, task.commit)
+            if plain and (files := plain.conflicts | lost_work.differing(git, plain.tree, checked)):
+                verdicts.conflicted(session, entry, sorted(map(readable, files)))
+                return
+        url = pull_requests.open_once(session, git, task, self.settings)
+        text = REQUEST_NOTE + (f": {url}" if url else "")
+        with session.store.transaction():
+            entries.defer(session, entry, Deferral(cause=Cause.PULL_REQUEST, text=text))
 
     def _move(self, tasks: Sequence[BranchTask], merged: str) -> bool:
         """Move the target to `merged`, and return False if somebody else has moved it.
@@ -157,6 +205,10 @@ class Target:
             ours = git.tip(self.name)
             if ours and ours != merged and git.contains(merged, ours):
                 advance(session, git, tasks, ours, merged)
+            elif ours and not git.contains(ours, merged):
+                session.warn(
+                    f"your {self.name} has diverged from the remote's, and stays as it is."
+                )
         except AgentBusError as error:
             session.warn(
                 f"{tasks[-1].name} is pushed, but this clone needs a `git pull`: {error.message}."

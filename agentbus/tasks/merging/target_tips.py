@@ -7,7 +7,6 @@ import time
 from agentbus.bus.session import Session
 from agentbus.errors import GitError, InputError, NotFoundError
 from agentbus.record import Record
-from agentbus.settings import MERGE_STRATEGY
 from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.git.remote import RemoteAwayError
 from agentbus.tasks.merging.entries import Entry
@@ -23,6 +22,7 @@ class _Reading(Record):
     since: float
     """The target was first seen at this commit at this time."""
     valid_until: float
+    is_away: bool = False
 
 
 class TargetTips:
@@ -47,28 +47,34 @@ class TargetTips:
         last = self._read.get(task.target, _Reading(tip=None, since=now, valid_until=0))
         if now < last.valid_until:
             return last.tip
-        tip, is_local = last.tip, False
+        tip, is_local, is_away = last.tip, False, False
         try:
             tip, is_local = self._look_up(task)
         except RemoteAwayError as error:
             if self._warns:
                 self._session.warn(f"{task.target} cannot be watched: {error.message}.")
-            self._warns = False
+            self._warns, is_away = False, True
         except (GitError, InputError, NotFoundError):
             pass  # The task's next turn reports it.
         since = last.since if tip == last.tip else now
         pause = min(max((now - since) / _SHARE_OF_THE_WAIT, _SHORTEST_SECONDS), _LONGEST_SECONDS)
         valid_until = time.monotonic() + (_LOCAL_SECONDS if is_local else pause)
-        self._read[task.target] = _Reading(tip=tip, since=since, valid_until=valid_until)
+        self._read[task.target] = _Reading(
+            tip=tip, since=since, valid_until=valid_until, is_away=is_away
+        )
         return tip
+
+    def is_away(self, entry: Entry) -> bool:
+        """Return whether the remote could not be reached at the last look for the task's target."""
+        return any(read.is_away for name, read in self._read.items() if name == entry.task.target)
 
     def _look_up(self, task: BranchTask) -> tuple[str | None, bool]:
         """Return the commit that a merge would build on, and whether that needed no remote."""
         session = self._session
         git = worktrees.repository(session, task)
-        if (origin := remote.of_target(session, git, task.target)) is None:
+        if (origin := remote.of_target(session, git, task)) is None:
             return git.tip(task.target), True
-        if remote.takes_requests(session, task.target, session.settings.get(MERGE_STRATEGY)):
+        if remote.takes_requests(session, git, task):
             return origin.tip(task.target), False
         return worktrees.target_tip(session, git, task), False
 

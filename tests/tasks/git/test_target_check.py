@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from agentbus import CheckFailedError, InputError
+from agentbus import CheckFailedError, InputError, settings
 from tests.support import Site, commit, git
 from tests.tasks.git.scenes import by_hand, commit_settings, files_on, sh, supervised
 
@@ -121,3 +121,15 @@ def test_the_check_runs_on_every_file_and_outside_the_main_checkout(repo, monkey
     assert files == ["app/a", "app/new", "lib/l"]
     assert repo.root not in Path(folder).parents and not Path(folder).parent.exists()
     assert not (repo.root / "lib").exists() and "merge-" not in git(repo.root, "worktree", "list")
+
+
+@pytest.mark.engine("sqlite")
+@pytest.mark.parametrize("new_line", ["merge.batch = 16\n", ""], ids=["present", "earlier"])
+def test_the_file_that_any_init_writes_overrides_no_committed_setting(repo, new_line):
+    config = repo.folder / "config.toml"
+    config.write_text("""merge.batch = 1\nmerge.check = 'test "$AGENTBUS_TASK" != a'\n""")
+    repo.git("commit", "-qam", "Configure")
+    repo.approved("a")
+    repo.approved("b")
+    config.write_text(settings.template().replace("merge.batch = 16\n", new_line))
+    assert [task.state for task, _ in repo.open().merge_all()] == ["WORKING", "COMPLETED"]

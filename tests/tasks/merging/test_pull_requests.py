@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from agentbus import GitError, InputError
+from agentbus import ConflictError, GitError, InputError
 from agentbus.system.git import Git
 from agentbus.tasks import task_rows
 from agentbus.tasks.git.target_settings import TargetSettings
@@ -18,8 +18,8 @@ sqlite_only = pytest.mark.engine("sqlite")
 URL = "https://forge.invalid/o/r/pull/7"
 WAYS = {
     "merge": "git merge -q --no-ff -m Merged feat/t",
-    "squash": "git merge -q --squash feat/t; save",
-    "rebase": "git cherry-pick main..feat/t",
+    "squash": "git merge -q --squash feat/t; save Squashed",
+    "rebase": "GIT_COMMITTER_NAME=forge git cherry-pick main..feat/t",
 }
 
 
@@ -308,3 +308,57 @@ def test_a_red_target_holds_the_request_whatever_the_local_branch_has(repo, forg
     repo.approved("t")
     assert repo.json("merge", "t", "--check", "false", code=4).error["code"] == "target_red"
     assert forge.runs == []
+
+
+@sqlite_only
+def test_work_that_somebody_else_has_merged_and_reverted_still_gets_a_request(repo, forge):
+    repo.approved("t")
+    forge.as_a_person("echo t > t.txt; save Other; git revert --no-edit HEAD")
+    assert (repo.open().merge("t").state, forge.runs) == ("APPROVED", ["t"])
+
+
+@sqlite_only
+def test_a_merge_into_the_branch_of_an_open_request_needs_a_new_review(repo, forge):
+    repo.approved("t")
+    bus = repo.open()
+    bus.merge("t")
+    repo.approved("up", into="feat/t")
+    assert (bus.merge("up").state, bus.show("t").task.state) == ("COMPLETED", "IN_REVIEW")
+    bus.approve("t")
+    bus.merge("t")
+    assert (git(forge.bare, "show", "feat/t:up.txt"), forge.runs) == ("up", ["t"])
+
+
+@sqlite_only
+def test_a_stacked_task_is_updated_before_the_forge_could_merge_it_wrongly(repo, forge):
+    repo.approved("t")
+    bus = repo.open()
+    bus.merge("t")
+    repo.approved("up", "t.txt", "edited\n", into="feat/t")
+    forge.as_a_person(WAYS["squash"])
+    bus.merge("t")
+    with pytest.raises(ConflictError):
+        bus.merge("up")
+    repo.open("worker-up").done("up")
+    bus.approve("up")
+    bus.merge("up")
+    forge.as_a_person("git merge -q --squash feat/up; save Squashed")
+    assert (bus.merge("up").state, git(forge.bare, "show", "main:t.txt")) == ("COMPLETED", "edited")
+
+
+@sqlite_only
+def test_the_targets_strategy_counts_whatever_is_checked_out(repo, forge):
+    repo.approved("t")
+    repo.git("switch", "-q", "-c", "older", "main^")
+    repo.git("restore", "--source=main", "open")
+    assert (repo.open().merge("t").state, forge.runs) == ("APPROVED", ["t"])
+
+
+@sqlite_only
+def test_no_history_is_committed_on_a_target_that_takes_requests(repo, forge, monkeypatch):
+    monkeypatch.setenv("AGENTBUS_HISTORY_ON_MERGE", "1")
+    repo.approved("t")
+    repo.open().merge("t")
+    forge.as_a_person(WAYS["squash"])
+    assert repo.open().merge("t").state == "COMPLETED"
+    assert repo.git("rev-parse", "main") == forge.tip("main")
