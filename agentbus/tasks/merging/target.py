@@ -106,7 +106,7 @@ class Target:
         git, (task,) = self.git, tasks_of([entry])
         how = f"{self.name} had its work already, so no check ran"
         if self.by_request or entry.is_deferred(Cause.PULL_REQUEST):
-            found = self._merged_by_forge(task)
+            found = self._merged_by_forge(entry)
             how = "its pull request was merged" if entry.is_deferred(Cause.PULL_REQUEST) else how
         else:
             found = next((each for each in entry.built if git.contains(self.base, each)), None)
@@ -118,15 +118,19 @@ class Target:
         self._complete([entry], {entry.name: found or self._merge_of(task.commit)}, how)
         return True
 
-    def _merged_by_forge(self, task: BranchTask) -> str | None:
+    def _merged_by_forge(self, entry: Entry) -> str | None:
         """Return the commit that has brought the task's work in, or None.
 
-        Without a request, that commit is somebody else's, so it counts only while the work stays.
+        A commit from before the request is somebody else's, so it counts only while the work stays.
         """
-        session, git = self._session, self.git
-        found = merged_work.find(session, git, task, self.base)
-        had_request = request_log.of_task(session, task).status not in (None, request_log.FAILED)
-        return found if found and (had_request or merged_work.stays(git, task, self.base)) else None
+        session, git, (task,) = self._session, self.git, tasks_of([entry])
+        if not (found := merged_work.find(session, git, task, self.base)):
+            return None
+        if entry.deferral and entry.deferral.base and entry.is_deferred(Cause.PULL_REQUEST):
+            is_ours = not git.contains(entry.deferral.base, found)
+        else:
+            is_ours = request_log.of_task(session, task).status not in (None, request_log.FAILED)
+        return found if is_ours or merged_work.stays(git, task, self.base) else None
 
     def _complete(
         self, batch: Sequence[Entry], commits: Mapping[str, str | None], how: str
@@ -184,8 +188,9 @@ class Target:
                 return
         url = pull_requests.open_once(session, git, task, self.settings)
         text = REQUEST_NOTE + (f": {url}" if url else "")
+        deferral = Deferral(cause=Cause.PULL_REQUEST, text=text, base=self.base)
         with session.store.transaction():
-            entries.defer(session, entry, Deferral(cause=Cause.PULL_REQUEST, text=text))
+            entries.defer(session, entry, deferral)
 
     def _move(self, tasks: Sequence[BranchTask], merged: str) -> bool:
         """Move the target to `merged`, and return False if somebody else has moved it.
