@@ -111,7 +111,7 @@ def test_commands_that_wait_share_a_batch_and_each_gets_its_own_outcome(repo):
     for arguments in (["a"], ["bad"], ["own", "--check", "test -f own.txt"]):
         started.append(repo.fork("-m", "agentbus", "merge", *arguments))
     started.append(repo.fork("-m", "agentbus", "done", cwd=worktree))
-    waiting(repo, 4)
+    waiting(repo, 5)
     open_gate(repo)
     results = [finish(each) for each in started]
     assert [each.code for each in results] == [0, 0, 4, 0, 0]
@@ -129,7 +129,7 @@ def test_an_interrupted_merge_leaves_the_queue(repo):
     first = repo.fork("-m", "agentbus", "merge", "a")
     eventually(lambda: runs(repo))
     second = repo.fork("-m", "agentbus", "merge", "b")
-    waiting(repo, 1)
+    waiting(repo, 2)
     second.send_signal(signal.SIGTERM)
     finish(second)
     open_gate(repo)
