@@ -41,6 +41,7 @@ FIRST_AIMS = (("freeze", "in the check"), ("kill", "while the target moves"))
 _PAUSE_SECONDS = 0.1
 _LOOK_SECONDS = 0.003
 _AIM_DELAY_SECONDS = 0.02
+_MORE_PORTALS = 3
 _FIRST_PAGE_SECONDS = 0.2
 
 
@@ -221,6 +222,12 @@ class _Play:
         signs = (*SIGNS_OF_WORK, *["fenced"] * ("fencing" not in self._stage.sabotage))
         eventually(lambda: self.told["crashed"] or all(self.told[each] for each in signs))
         eventually(lambda: self.told["crashed"] or all(self.hub.shown[each] for each in pages))
+        if "gateway" in self._stage.sabotage:
+            # The relay may be killed before it has believed a page, so one page proves nothing.
+            enough = self.hub.shown["portal"] + _MORE_PORTALS
+            for _ in range(_MORE_PORTALS):
+                self.hub.plan("portal", _FIRST_PAGE_SECONDS)
+            eventually(lambda: self.told["crashed"] or self.hub.shown["portal"] >= enough)
         self._end(CAST)
         self.hub.restore()
         self.faults += self.hub.shown
