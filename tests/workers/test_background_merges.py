@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -85,6 +86,16 @@ def test_a_killed_worker_finishes_its_batch_and_starts_no_other(repo):
     open_gate(repo)
     assert finish(worker).code == 0
     assert states(repo) == {"a": "COMPLETED", "b": "APPROVED"}
+
+
+@sqlite_only
+def test_a_refused_merge_is_reported_once_and_the_next_work_tries_it_again(repo):
+    add(repo, "a")
+    (repo.root / "a").write_text("mine")
+    assert repo.run("work", "--drain", *AGENT).out.count("would overwrite") == 1
+    assert re.search(r"Refused +a .*would overwrite", repo.run("status").out)
+    (repo.root / "a").unlink()
+    assert "a is COMPLETED" in repo.run("work", "--drain", "--", "false").out
 
 
 @sqlite_only

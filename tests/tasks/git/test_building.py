@@ -7,6 +7,8 @@ from agentbus.tasks.git.building import Builder
 from tests.support import commit
 from tests.tasks.git.scenes import add_submodule, commit_settings, files_on, hook, sh
 
+pytestmark = pytest.mark.engine("sqlite")
+
 
 def build(repo, tasks, check="", *, task=None):
     """Return the build, and the names that each started check was announced with."""

@@ -11,6 +11,7 @@ from agentbus.tasks.git import cleanup, remote
 from tests.support import commit, git
 from tests.tasks.git.scenes import commit_settings, files_on, hook, sh
 
+pytestmark = pytest.mark.engine("sqlite")
 both = pytest.mark.parametrize("strategy", ["squash", "rebase"])
 TWO_AUTHORS = """
 echo 1 > f; git add f; git commit -qm Fïrst -m Why. --author 'Ann <a@x>' --date '@1000000000 +0200'
