@@ -61,9 +61,9 @@ class BackgroundMerges:
         return next((task for task in tasks if task.worker == worker), None)
 
     def report_decided(self, session: Session) -> None:
-        """Report on the tasks that have left the queue, before a supervisor begins an attempt.
+        """Report on the tasks that have left the queue.
 
-        That attempt may be the result of such a merge, so its lines must come after the merge's.
+        A supervisor calls this before an attempt, which may be the result of such a merge.
         """
         unreported = self._unreported[:]
         approved = {e.approval for e in entries.approved(session)} if unreported else set()
@@ -97,6 +97,8 @@ class BackgroundMerges:
 
         while not is_over():
             retry_through_outage(session, stop, take_turn)
+        with suppress(AgentBusError):  # The last batch may have been merged after a Ctrl-C.
+            self.report_decided(session)
 
     def _wants(self, session: Session, merger: Merger, entry: Entry) -> bool:
         """Return whether this process should merge an approved task."""

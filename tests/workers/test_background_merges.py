@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 
 import pytest
 
@@ -96,6 +97,20 @@ def test_a_refused_merge_is_reported_once_and_the_next_work_tries_it_again(repo)
     assert re.search(r"Refused +a .*would overwrite", repo.run("status").out)
     (repo.root / "a").unlink()
     assert "a is COMPLETED" in repo.run("work", "--drain", "--", "false").out
+
+
+@sqlite_only
+def test_a_batch_that_passes_just_after_a_signal_is_reported_and_cleaned_up(repo):
+    use_check(repo, GATE)
+    repo.configure("merge.strategy = 'squash'")
+    add(repo, "a")
+    worker = repo.fork("-m", "agentbus", "work", *AGENT)
+    eventually(lambda: runs(repo))
+    worker.send_signal(signal.SIGTERM)
+    eventually(lambda: not repo.sql("SELECT 1 FROM bus_supervisors"))
+    open_gate(repo)
+    assert "a is COMPLETED" in finish(worker).out
+    assert (repo.git("branch"), repo.git("log", "-1", "--format=%s")) == ("* main", "chore: task a")
 
 
 @sqlite_only

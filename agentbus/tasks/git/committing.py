@@ -129,7 +129,9 @@ class Writer:
         authors = [each for each in own if each.name]
         texts = [each.message.decode(errors="replace") for each in own]
         credits = commit_text.credits([readable(f"{e.name} <{e.email}>") for e in authors], texts)
-        detail = task.description.strip() or (texts[0] if texts else "")
+        # A supervisor's own message for a task without a description adds nothing.
+        telling = (each for each in texts if not each.strip().endswith(f"work on {task.name}"))
+        detail = task.description.strip() or next(telling, "")
         subjects = (
             commit_text.subject(
                 self._settings.get(COMMIT_MESSAGE), task.name, f"task {task.name}", detail

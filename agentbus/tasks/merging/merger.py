@@ -139,10 +139,11 @@ class Merger:
         return replace(entry, requester=requester, overrides=self.overrides)
 
     def _end_dead_attempts(self, due: Sequence[Entry]) -> None:
-        """Take the tasks from the supervisors that have lost their leases since handing them in."""
+        """Take the tasks from the supervisors that have died or gone silent since handing in."""
         session = self._session
         for entry in due:
-            if not entry.attended and supervisor_rows.of_task(session.store, entry.name):
+            row = supervisor_rows.of_task(session.store, entry.name)
+            if row and (not entry.attended or supervisor_rows.is_dead(session, row)):
                 with session.store.transaction():
                     supervisor_rows.detach(session, entry.name, "another supervisor took over")
 
