@@ -273,10 +273,9 @@ def _head_of_request(session: Session, git: Git, task: Task, target: str) -> str
         return head if head == task.commit or git.commit_of(head) else origin.tip(task.branch)
     if hit := _REQUEST_URL.search(request_log.of_task(session, task).url or ""):
         ref = f"refs/{'merge-requests' if hit[1] == 'merge_requests' else 'pull'}/{hit[2]}/head"
-        if head := _listed(git, origin.name, ref).get(ref):
-            fetch = ("fetch", "-q", "--no-tags", "--no-write-fetch-head", "--refmap=")
-            if not git.commit_of(head):
-                git.run(*fetch, origin.name, ref)
+        if head := origin.listed(ref).get(ref):
+            if not git.commit_of(head) and not (fetched := origin.fetch(ref)).ok:
+                raise git.failure("fetch", fetched)
             return head
     return git.commit_of(f"refs/remotes/{origin.name}/{task.branch}")
 
@@ -284,15 +283,4 @@ def _head_of_request(session: Session, git: Git, task: Task, target: str) -> str
 @lru_cache(maxsize=1)
 def _branches(repository: str, name: str, target: str) -> dict[str, str]:
     """Return the remote's branches. One answer serves all tasks until the target moves."""
-    return _listed(Git(repository), "--heads", name)
-
-
-def _listed(git: Git, *args: str) -> dict[str, str]:
-    """Return the commit of each ref that `git ls-remote` lists."""
-    answer = git.attempt("ls-remote", *args)
-    if not answer.ok:
-        raise remote.RemoteAwayError(
-            f"cannot reach the remote: {answer.error_text}",
-            "Check the network and git.remote, then run the same command again.",
-        )
-    return {ref: commit for commit, ref in map(str.split, answer.out.splitlines())}
+    return remote.Remote(Git(repository), name).listed(only_branches=True)

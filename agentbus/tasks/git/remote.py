@@ -9,7 +9,7 @@ from pathlib import Path
 from agentbus.bus.session import Session
 from agentbus.errors import GitError, InputError, RefusedError
 from agentbus.settings import GIT_REMOTE, MERGE_STRATEGY, PULL_REQUEST
-from agentbus.system.git import Git
+from agentbus.system.git import Git, Result
 from agentbus.tasks import task_rows
 from agentbus.tasks.git.target_settings import TargetSettings
 from agentbus.tasks.task import BranchTask
@@ -30,6 +30,24 @@ class Remote:
     def __init__(self, git: Git, name: str) -> None:
         self._git = git
         self.name = name
+        # git resolves a relative URL from the folder that it runs in.
+        self._main = Git(main_checkout_of(git.path) or git.path)
+
+    def listed(self, *refs: str, only_branches: bool = False) -> dict[str, str]:
+        """Return the commit of each of the remote's refs that matches `refs`, or else of all."""
+        options = ["--heads"] if only_branches else []
+        answer = self._main.attempt("ls-remote", *options, self.name, *refs)
+        if not answer.ok:
+            raise RemoteAwayError(
+                f"cannot reach the remote {self.name}: {answer.error_text}",
+                "Check the network and git.remote, then run the same command again.",
+            )
+        return {ref: commit for commit, ref in map(str.split, answer.out.splitlines())}
+
+    def fetch(self, *refs: str) -> Result:
+        """Fetch the commits of these refs, and move none of ours."""
+        quietly = ("-q", "--no-tags", "--no-write-fetch-head", "--refmap=")
+        return self._main.attempt("fetch", *quietly, self.name, *refs)
 
     def tip(self, branch: str) -> str | None:
         """Return the commit at which the remote has the branch, or None if it lacks the branch."""
@@ -40,26 +58,17 @@ class Remote:
 
         The commits are fetched, but none of our refs moves.
         """
-        # git resolves a relative URL from the folder that it runs in.
-        git = Git(main_checkout_of(self._git.path) or self._git.path)
+        git = self._git
         refs = {f"refs/heads/{branch}": branch for branch in branches}
         if not refs:
             return {}
         for _ in range(3):
-            answer = git.attempt("ls-remote", self.name, *refs)
-            if not answer.ok:
-                raise RemoteAwayError(
-                    f"cannot reach the remote {self.name}: {answer.error_text}",
-                    "Check the network and git.remote, then run the same command again.",
-                )
-            lines = (line.split() for line in answer.out.splitlines())
-            listed = {ref: commit for commit, ref in lines if ref in refs}
+            listed = {ref: commit for ref, commit in self.listed(*refs).items() if ref in refs}
             if not (missing := [ref for ref in listed if not git.commit_of(listed[ref])]):
                 return {refs[ref]: commit for ref, commit in listed.items()}
-            quietly = ("-q", "--no-tags", "--no-write-fetch-head", "--refmap=")
-            fetched = git.attempt("fetch", *quietly, self.name, *missing)
+            fetched = self.fetch(*missing)
         if not fetched.ok:  # One try may fail because another host has just deleted a branch.
-            raise git.failure("fetch", fetched)
+            raise self._main.failure("fetch", fetched)
         raise GitError(
             f"{refs[missing[0]]} keeps moving on {self.name}", "Run the same command again."
         )
@@ -143,14 +152,17 @@ def of_target(session: Session, git: Git, task: BranchTask) -> Remote | None:
     return None
 
 
-def takes_requests(session: Session, git: Git, task: BranchTask, commit: str | None = None) -> bool:
+def takes_requests(
+    session: Session, git: Git, task: BranchTask, settings: TargetSettings | None = None
+) -> bool:
     """Return whether the task's target takes pull requests. Another task's branch never does.
 
-    The strategy is that of the target at `commit`, or else of this clone's copy of the target.
+    The strategy comes from `settings`, or else from this clone's copy of the target.
     """
-    commit = commit or git.tip(task.target)
-    settings = TargetSettings(session, git, task, commit) if commit else session.settings
-    return settings.get(MERGE_STRATEGY) == PULL_REQUEST and not task_rows.select(
+    if settings is None and (tip := git.tip(task.target)):
+        settings = TargetSettings(session, git, task, tip)
+    strategy = (settings or session.settings).get(MERGE_STRATEGY)
+    return strategy == PULL_REQUEST and not task_rows.select(
         session, "state <> 'COMPLETED' AND branch = ?", (task.target,)
     )
 

@@ -7,7 +7,7 @@ from typing import cast
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, NotFoundError, RefusedError
-from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY, PULL_REQUEST
+from agentbus.settings import GIT_REMOTE, MERGE, MERGE_STRATEGY
 from agentbus.system.git import readable
 from agentbus.tasks.git import (
     inspection,
@@ -39,9 +39,7 @@ class Target:
         self._remote = remote.of_target(session, git, task)
         self.base = worktrees.target_tip(session, git, task)
         self.settings = TargetSettings(session, git, task, self.base)
-        self.by_request = self.settings.get(
-            MERGE_STRATEGY
-        ) == PULL_REQUEST and remote.takes_requests(session, git, task, self.base)
+        self.by_request = remote.takes_requests(session, git, task, self.settings)
         """Tasks reach the target through pull requests."""
         if self.by_request:
             self.base = self._remote_tip()
