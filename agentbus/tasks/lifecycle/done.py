@@ -84,9 +84,9 @@ def hand_in(
 
 def _rebase_and_record(session: Session, task: Task, rebase: bool, suspects: Suspects) -> Task:
     """Get the branch ready for review, and then record either its commit or its conflicts."""
-    commit, verdict, git = None, Verdict(), None
+    commit, base, verdict, git = None, None, Verdict(), None
     if isinstance(task, BranchTask) and (git := worktrees.checkout(task)):
-        commit, verdict = _prepare_branch(session, git, task, rebase, suspects.left_out)
+        commit, base, verdict = _prepare_branch(session, git, task, rebase, suspects.left_out)
     files = [readable(each) for each in verdict.conflicts]
     reason = "; ".join([*suspects.reasons, *verdict.reasons]) or None
     with transitions.task_lock(session, task.name), session.store.transaction():
@@ -102,7 +102,7 @@ def _rebase_and_record(session: Session, task: Task, rebase: bool, suspects: Sus
             if reason:
                 session.warn(f"{task.name} needs a review: {reason}.")
                 task = transitions.require_review(session, task, reason)
-            task = _ask_for_review(session, task, reason)
+            task = _ask_for_review(session, task, base, reason)
         if task.state == TaskState.IN_REVIEW and not task.needs_review:
             task = transitions.move(session, task, TaskState.APPROVED, "done")
     if git and files:
@@ -120,19 +120,23 @@ def _rebase_and_record(session: Session, task: Task, rebase: bool, suspects: Sus
 
 def _prepare_branch(
     session: Session, git: Git, task: BranchTask, rebase: bool, left_out: Collection[str]
-) -> tuple[str | None, Verdict]:
-    """Update and inspect the branch, and push it to any remote. Return its commit and verdict."""
+) -> tuple[str | None, str | None, Verdict]:
+    """Update and inspect the branch, and push it to any remote.
+
+    Return its commit, the commit at which it leaves the target, and the verdict.
+    """
     origin, branch = remote.of(session, git), task.branch
     if git.read_only_part() and (origin or not _is_ready_as_it_is(session, git, task, rebase)):
         git.require_writable(f"handing in {task.name}")
     if origin and (theirs := origin.tip(branch)) and git.contains(branch, theirs):
         origin.mark_seen(branch, theirs)  # After the rebase, nothing would show that we have it.
-    verdict = _bring_up_to_date(worktrees.committer_of(session, task, git), rebase, left_out)
+    committer = worktrees.committer_of(session, task, git)
+    verdict = _bring_up_to_date(committer, rebase, left_out)
     commit = git.commit_of("HEAD")
     if origin and commit and not verdict.conflicts:
         fencing.require_worker(session, task_rows.reload(session, task), task.token)
         origin.publish(branch, commit)
-    return commit, verdict
+    return commit, git.attempt("merge-base", "HEAD", committer.target).out or None, verdict
 
 
 def _is_ready_as_it_is(session: Session, git: Git, task: BranchTask, rebase: bool) -> bool:
@@ -212,14 +216,14 @@ def _mark_conflicted(session: Session, task: Task, files: list[str]) -> Task:
     )
 
 
-def _ask_for_review(session: Session, task: Task, reason: str | None) -> Task:
+def _ask_for_review(session: Session, task: Task, base: str | None, reason: str | None) -> Task:
     """Move the task to IN_REVIEW, and tell its reviewer what to look at, if there is a `reason`."""
     if task.state == TaskState.IN_REVIEW:
-        task = replace(task, reason=reason, updated_at_ms=session.store.now())
+        task = replace(task, reason=reason, last_command="done", updated_at_ms=session.store.now())
         transitions.save(session, task)
     else:
         task = transitions.move(session, task, TaskState.IN_REVIEW, "done", reason=reason)
-    finished = {"branch": task.branch, "commit": task.commit}
+    finished = {"branch": task.branch, "commit": task.commit, "base": base}
     transitions.send(session, task, "task_done", task.reviewer, finished)
     if task.needs_review:
         transitions.request_review(session, task, reason)

@@ -81,6 +81,8 @@ class Entry(Record):
     """This is the requester's value of `overrides_of`."""
     remark: str | None = None
     """The task shows this as its reason once it is merged."""
+    unattended: bool = False
+    """A supervised reviewer has asked for the merge, so nobody is there to ask again."""
     deferral: Deferral | None = None
     built: tuple[str, ...] = ()
     """A merge was about to put each of these commits on the target, and may have done so."""
@@ -99,11 +101,16 @@ class Entry(Record):
         return self.task.from_queue and not self.task.needs_review
 
     @property
+    def outlasts_refusal(self) -> bool:
+        """Return whether the task stays in the queue if its merge is refused."""
+        return self.merges_itself or self.unattended
+
+    @property
     def queued(self) -> bool:
         """Return whether the task is in the queue, and does not wait for somebody's `merge`."""
         if self.requester is None:
             return self.merges_itself and not self.attended
-        return self.merges_itself or not self.is_deferred(Cause.REFUSED)
+        return self.outlasts_refusal or not self.is_deferred(Cause.REFUSED)
 
     def is_deferred(self, cause: Cause) -> bool:
         return self.deferral is not None and self.deferral.cause == cause
@@ -142,7 +149,9 @@ def _after(entry: Entry, each: Message, payload: Mapping[str, Any]) -> Entry:
     entry = replace(entry, requester=each.sender, overrides=payload.get("overrides", ""))
     if each.type == _QUEUED:
         deferral = None if entry.is_deferred(Cause.REFUSED) else entry.deferral
-        return replace(entry, deferral=deferral, remark=payload.get("remark", entry.remark))
+        unattended = payload.get("unattended", entry.unattended)
+        remark = payload.get("remark", entry.remark)
+        return replace(entry, deferral=deferral, remark=remark, unattended=unattended)
     deferral = Deferral(
         cause=Cause(payload["cause"]),
         text=payload["text"],
@@ -153,9 +162,12 @@ def _after(entry: Entry, each: Message, payload: Mapping[str, Any]) -> Entry:
     return replace(entry, deferral=deferral)
 
 
-def request(session: Session, task: Task, overrides: str, remark: str = "") -> None:
+def request(
+    session: Session, task: Task, overrides: str, remark: str = "", *, unattended: bool = False
+) -> None:
     """Put an approved task in the queue, in the open transaction."""
-    _log(session, task, _QUEUED, commit=task.commit, overrides=overrides, remark=remark)
+    how = {"overrides": overrides, "remark": remark, "unattended": unattended}
+    _log(session, task, _QUEUED, commit=task.commit, **how)
 
 
 def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
@@ -164,7 +176,7 @@ def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
         return
     task = task_rows.reload(session, entry.task)
     # A `merge` that is refused leaves a task as it was, unless that task is to be tried again.
-    if deferral.cause != Cause.REFUSED or entry.merges_itself or entry.deferral:
+    if deferral.cause != Cause.REFUSED or entry.outlasts_refusal or entry.deferral:
         transitions.save(session, task := replace(task, reason=deferral.text))
     _log(
         as_requester(session, entry),
@@ -178,12 +190,14 @@ def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
     )
 
 
-def record_build(session: Session, entry: Entry, merge_commit: str) -> None:
-    """Record, in the open transaction, the commit that is about to bring in the task's work.
+def record_build(session: Session, entry: Entry, base: str, merge_commit: str) -> None:
+    """Record, in the open transaction, that the task's work will follow `base` on the target.
 
-    After a squash or a rebase, git alone could not tell whether a killed merge has got that far.
+    After a squash or a rebase, git alone could not tell whether a killed merge has got that far,
+    nor which commits are the task's.
     """
-    _log(session, entry.task, _BUILT, commit=entry.task.commit, merge_commit=merge_commit)
+    task = entry.task
+    _log(session, task, _BUILT, commit=task.commit, base=base, merge_commit=merge_commit)
 
 
 def is_current(session: Session, entry: Entry) -> bool:

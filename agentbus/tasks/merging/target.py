@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import cast
 
 from agentbus.bus.session import Session
@@ -165,8 +166,9 @@ class Target:
             return True
         if self.settings.get(MERGE_STRATEGY) != MERGE:
             with session.store.synced_transaction():
-                for entry in batch:
-                    entries.record_build(session, entry, commits[entry.name])
+                line = pairwise([self.base, *(commits[entry.name] for entry in batch)])
+                for entry, (before, after) in zip(batch, line, strict=True):
+                    entries.record_build(session, entry, before, after)
         if not self._move(tasks, commits[batch[-1].name]):
             return False
         self._complete(batch, commits, how)
