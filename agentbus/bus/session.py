@@ -29,6 +29,8 @@ class Caller:
         # This is the value of AGENTBUS_TASK. If it is set, the given token is for that key only.
         self.given_for: str | None = None
         self.supervised = False  # True means that `work` or `run` has started this process.
+        # This is the token of the review for which a supervisor has started this process.
+        self.review: int | None = None
         self.supervises = False  # True means that this is the thread that merges for `work`.
         # If the process is in a worktree from before a takeover, this maps the task to its old
         # token.

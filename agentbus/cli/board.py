@@ -86,7 +86,7 @@ def attention(board: Board, holds: list[ClientHold]) -> str:
     rows, mailboxes = board.rows, board.mailboxes
 
     def waiting(state: str) -> list[str]:
-        found = [row for row in rows if row.task.state == state and not row.merge_queue]
+        found = [row for row in rows if row.task.state == state and not row.waits_for]
         return [f"{row.task.name} ({brief(row.in_state_s)})" for row in found]
 
     lists = {
@@ -135,7 +135,7 @@ def _next_step(row: TaskStatus) -> str:
 
 
 def _used(detail: TaskDetail) -> str | None:
-    parts = [each.usage.text for each in detail.usage_by_attempt]
+    parts = ["review " * bool(e.review) + e.usage.text for e in detail.usage_by_attempt]
     if len(parts) > 1:
         return f"{detail.usage.text} (by attempt: {'; '.join(parts)})"
     return parts[0] if parts else None

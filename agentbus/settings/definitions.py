@@ -131,6 +131,12 @@ TASK_FIRST_PORT = Setting(
     "The lowest AGENTBUS_PORT. Each running task or check gets ten ports of its own, between this "
     "one and 32767.",
 )
+REVIEW_MAX_ROUNDS = Setting(
+    "review.max_rounds",
+    3,
+    validate.positive_number,
+    "How many times a supervised reviewer may review a task before the task waits for a person.",
+)
 MERGE_CHECK = Setting(
     "merge.check",
     "",
@@ -177,6 +183,13 @@ HISTORY_ON_MERGE = Setting(
     False,
     validate.boolean,
     "Whether to run `snapshot --commit` after each merge, which commits the log to git.",
+)
+NOTIFY = Setting(
+    "notify",
+    "",
+    validate.command,
+    "A shell command that is run when a person is needed, and when the queue has drained. It gets "
+    "the event as JSON on stdin.",
 )
 
 RETENTION = Setting(

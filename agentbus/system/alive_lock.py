@@ -20,14 +20,14 @@ class AliveLock:
     Other processes pass its `name` to `is_alive`.
     """
 
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, prefix: str = "") -> None:
         """Create and lock a new file in `folder`, after removing the files of dead processes."""
         os.makedirs(folder, exist_ok=True)
         for name in os.listdir(folder):
             if name[0] != "." and not is_alive(folder, name):
                 with suppress(OSError):
                     os.unlink(os.path.join(folder, name))
-        self.name = f"{os.getpid()}-{os.urandom(6).hex()}"
+        self.name = f"{prefix}{os.getpid()}-{os.urandom(6).hex()}"
         self._path = os.path.join(folder, self.name)
         # The file is locked under a hidden name first, so that no other process removes it as dead.
         hidden = os.path.join(folder, f".{self.name}")

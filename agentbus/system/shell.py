@@ -22,6 +22,7 @@ class Outcome(Record):
     failure: str | None
     """This says how the command failed, such as "exited 1". It is None if the command passed."""
     output: str
+    timed_out: bool = False
 
 
 def run(
@@ -47,7 +48,7 @@ def run(
         with ProcessTree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
-        return Outcome(failure=failure, output=tail(output))
+        return Outcome(failure=failure, output=tail(output), timed_out=status is None)
 
 
 def require_runnable(command: str) -> None:

@@ -25,15 +25,20 @@ class AttemptUsage(PublicRecord):
     attempt: int
     client: str
     usage: Usage
+    review: int | None = None
+    """The client was the reviewer of the attempt's work, in this round."""
 
     def to_dict(self) -> dict[str, Any]:
-        return {"attempt": self.attempt, "client": self.client, **self.usage.to_dict()}
+        review = {"review": self.review} if self.review else {}
+        return {"attempt": self.attempt, "client": self.client, **self.usage.to_dict(), **review}
 
 
-def record(session: Session, task: Task, client: str, used: Usage) -> None:
-    """Store what the task's present attempt has used, in the open transaction."""
-    payload = AttemptUsage(attempt=task.attempts, client=client, usage=used).to_dict()
-    transitions.send(session, task, TYPE, LOG_ONLY, payload)
+def record(
+    session: Session, task: Task, client: str, used: Usage, review: int | None = None
+) -> None:
+    """Store what the task's present attempt or round of `review` has used, in the transaction."""
+    part = AttemptUsage(attempt=task.attempts, client=client, usage=used, review=review)
+    transitions.send(session, task, TYPE, LOG_ONLY, part.to_dict())
 
 
 def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
@@ -41,7 +46,10 @@ def attempts_in(messages: Iterable[Message]) -> list[AttemptUsage]:
     payloads = (each.payload for each in messages if (each.type, each.to) == (TYPE, LOG_ONLY))
     return [
         AttemptUsage(
-            attempt=each.get("attempt", 0), client=str(each.get("client")), usage=Usage.of(each)
+            attempt=each.get("attempt", 0),
+            client=str(each.get("client")),
+            usage=Usage.of(each),
+            review=each.get("review"),
         )
         for each in payloads
         if isinstance(each, dict)

@@ -10,6 +10,12 @@ from agentbus.bus.session import Session
 from agentbus.errors import InputError
 from agentbus.system import jsonio
 
+REVIEW_TURN = "@review-"
+"""A supervised reviewer's AGENTBUS_TURN is this, followed by the token of its lease.
+
+Clients pass that variable on to the MCP server, with the settings of any release.
+"""
+
 
 def identify(session: Session, agent: str | None) -> None:
     """Fill in the session's caller.
@@ -21,7 +27,10 @@ def identify(session: Session, agent: str | None) -> None:
     caller = session.caller
     caller.given_token = _token_from_environment()
     caller.given_for = caller.task = os.environ.get("AGENTBUS_TASK") or None
-    caller.supervised = bool(os.environ.get("AGENTBUS_TURN"))
+    turn = os.environ.get("AGENTBUS_TURN", "")
+    caller.supervised, review = bool(turn), turn.removeprefix(REVIEW_TURN)
+    if review != turn and _is_token(review):
+        caller.review = int(review)
     if agent is None:
         agent = os.environ.get("AGENTBUS_AGENT") or None
         if agent and "CODEX_THREAD_ID" in os.environ:
@@ -78,12 +87,16 @@ def _token_from_environment() -> int | None:
     text = os.environ.get("AGENTBUS_TOKEN", "").strip()
     if not text:
         return None
-    if not (text.isascii() and text.isdigit() and len(text) < 19):
+    if not _is_token(text):
         raise InputError(
             f"AGENTBUS_TOKEN is {text!r}, which is not a token",
             "Set it to the number that `claim` or `start` printed, or unset it.",
         )
     return int(text)
+
+
+def _is_token(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) < 19
 
 
 def worker_here(session: Session) -> str | None:

@@ -37,7 +37,7 @@ class Wait(PublicRecord):
     """A wait is one thing that keeps a task from being taken, or from being merged."""
 
     kind: str
-    """This is `dependency`, `key`, `pause`, `backoff`, `client` or `merge`."""
+    """This is `dependency`, `key`, `pause`, `backoff`, `client`, `review` or `merge`."""
     text: str
     task: str | None = None
     failed: bool = False

@@ -11,6 +11,9 @@ from agentbus.system import alive_lock
 from agentbus.tasks import controls, task_rows
 from agentbus.workspace import host_name
 
+REVIEWER = "reviewer-"
+"""The id of a reviewer's supervisor starts with this. Its row never names a task."""
+
 
 class Entry(Record):
     """An entry is one row of `bus_supervisors`."""
@@ -46,6 +49,12 @@ def running(session: Session, task: str) -> Entry | None:
     """Return the task's supervisor, if it has one that is still there."""
     entry = of_task(session.store, task)
     return entry if entry and not is_gone(session, entry) else None
+
+
+def present(session: Session, *, reviews: bool) -> list[Entry]:
+    """Return the supervisors of reviewers, or else those of workers, that are still there."""
+    found = select(session.store, f"id {'' if reviews else 'NOT '}LIKE ?", (f"{REVIEWER}%",))
+    return [each for each in found if not is_gone(session, each)]
 
 
 def insert(store: Store, entry: Entry) -> None:

@@ -20,6 +20,7 @@ LOG_ONLY = "@tasks"
 """A message to this address is in the log, and in no inbox. Nobody needs to act on it."""
 BLOCKED_NOTE = "blocked: "
 REQUEST_NOTE = "waits for its pull request"
+PERSON_NOTE = "waits for a person: "
 _MAX_PRIORITY = 10**9
 
 
@@ -81,6 +82,11 @@ class Task(PublicRecord):
     def awaits_request(self) -> bool:
         """Return whether the task's pull request is open, and is not known to be merged yet."""
         return self.state == TaskState.APPROVED and (self.reason or "").startswith(REQUEST_NOTE)
+
+    @property
+    def awaits_person(self) -> bool:
+        """Return whether the supervised reviewers have left the task's review to a person."""
+        return self.state == TaskState.IN_REVIEW and (self.reason or "").startswith(PERSON_NOTE)
 
     @property
     def inbox(self) -> str:

@@ -6,11 +6,11 @@ Call these functions in an open transaction, except for `task_lock` and `for_eac
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 
-from agentbus.bus import heartbeats, leases, roster, sending
+from agentbus.bus import heartbeats, leases, log, roster, sending
 from agentbus.bus.session import Session
 from agentbus.errors import (
     AgentBusError,
@@ -28,6 +28,7 @@ from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import LOG_ONLY, AnyTask, Task
 
 _LOCK_SECONDS = 120
+_REQUIRED = "review_required"
 
 
 def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
@@ -70,13 +71,13 @@ def move(
 
 
 def for_each(
-    session: Session, state: TaskState, command: Callable[[str], Task]
+    session: Session, tasks: Sequence[Task], command: Callable[[str], Task]
 ) -> Iterator[tuple[Task, AgentBusError | None]]:
-    """Apply a command to each task that is in `state`, oldest first, and yield the results.
+    """Apply a command to each of the tasks, and yield the results.
 
     A task for which the command fails comes with its error, and does not hold up the others.
     """
-    for task in task_rows.select(session, "state = ?", (state,)):
+    for task in tasks:
         try:
             yield command(task.name), None
         except (CheckFailedError, ConflictError, GitError, NotFoundError, RefusedError) as error:
@@ -130,14 +131,17 @@ def request_review(session: Session, task: Task, reason: str | None = None) -> N
     payload = {"branch": task.branch, "commit": task.commit, "target": task.target}
     because = {"reason": reason} if reason else {}
     send(session, task, "review_request", task.reviewer, payload | because)
+    readiness.wake_workers(session.store)  # Supervised reviewers wait there too.
 
 
 def require_review(session: Session, task: AnyTask, reason: str) -> AnyTask:
-    """Make a task need a review although it was created without one, and log the reason."""
+    """Make a task need a person's review, and log the reason unless that is the last one logged."""
     if not task.needs_review:
         task = replace(task, needs_review=True)
         save(session, task)
-        send(session, task, "review_required", LOG_ONLY, {"text": reason})
+    earlier = log.latest(session.store, log.Filter(correlation_id=task.name, type=_REQUIRED), 1)
+    if [each.text for each in earlier] != [reason]:
+        send(session, task, _REQUIRED, LOG_ONLY, {"text": reason})
     return task
 
 

@@ -123,7 +123,7 @@ def _withdraw(session: Session, names: list[str]) -> None:
     deferral = Deferral(cause=Cause.REFUSED, text="its merge was interrupted")
     with suppress(AgentBusError), session.store.reconnecting(0), session.store.transaction():
         for entry in entries.approved(session):
-            if entry.name in names and not (entry.deferral or entry.merges_itself):
+            if entry.name in names and not (entry.deferral or entry.outlasts_refusal):
                 entries.defer(session, replace(entry, requester=session.agent), deferral)
 
 

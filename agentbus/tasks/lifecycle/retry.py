@@ -11,8 +11,9 @@ from agentbus.errors import (
     AgentBusError,
 )
 from agentbus.record import replace
-from agentbus.tasks import fencing, readiness, task_rows, transitions
+from agentbus.tasks import fencing, readiness, review_rounds, task_rows, transitions
 from agentbus.tasks.git import worktrees
+from agentbus.tasks.lifecycle import reviewing
 from agentbus.tasks.lifecycle.spawn import send_assignment
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
@@ -21,11 +22,16 @@ from agentbus.tasks.task import Task
 def retry(session: Session, name: str | None, worker: str | None) -> Task:
     """Assign the task to `worker`. With no worker named, it goes back to where it came from.
 
-    That is the queue for a task made by `add`, and its earlier worker for one made by `spawn`.
+    That is the queue for a task made by `add`, and its earlier worker for one made by `spawn`. A
+    task that has used up its rounds of review goes back to the supervised reviewers.
     """
     with session.store.transaction():
         task = task_rows.load(session, name)
         fencing.require_current_worktree(session, task)
+        if worker is None and reviewing.can_retry(session, task):
+            return reviewing.retry(session, task)
+        if (worker, task.state, task.last_command) == (None, TaskState.IN_REVIEW, "retry"):
+            return task
         if worker is not None:
             validate.worker(worker)
         elif not task.from_queue:
@@ -38,8 +44,15 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
 
 
 def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:
-    """Retry each FAILED task, oldest first, and yield it with its error if it has one."""
-    return transitions.for_each(session, TaskState.FAILED, lambda name: retry(session, name, None))
+    """Retry each task that has FAILED, or whose reviewer has. Yield it with any error."""
+    ended = task_rows.select(session, "state IN (?, ?)", (TaskState.FAILED, TaskState.IN_REVIEW))
+    failed = [
+        task
+        for task in ended
+        if task.state == TaskState.FAILED
+        or (reviewing.can_retry(session, task) and review_rounds.of(session, task).failure)
+    ]
+    return transitions.for_each(session, failed, lambda name: retry(session, name, None))
 
 
 def _start_over(session: Session, task: Task, worker: str | None) -> Task:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from agentbus import validate
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.errors import InputError, RefusedError
-from agentbus.tasks import fencing, task_rows, transitions
+from agentbus.tasks import fencing, review_rounds, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import TaskState
@@ -29,9 +29,21 @@ def _changing(session: Session, name: str | None) -> Iterator[Task]:
         yield task
 
 
-def approve(session: Session, name: str | None, commit: str | None) -> Task:
-    """Approve the commit that was handed in. If `commit` is given, it must be that commit."""
+def _round_of(session: Session, task: Task, token: int | None) -> dict[str, int]:
+    """Return what a supervised reviewer's verdict says of its round, or refuse a stale one."""
+    token = token or session.caller.review
+    return {"round": review_rounds.require_current(session, task, token).number} if token else {}
+
+
+def approve(
+    session: Session, name: str | None, commit: str | None, review: int | None = None
+) -> Task:
+    """Approve the commit that was handed in. If `commit` is given, it must be that commit.
+
+    A supervisor that gives its reviewer's verdict passes the token of that `review`.
+    """
     with _changing(session, name) as task:
+        in_round = _round_of(session, task, review)
         transitions.require_state(task, "approve", TaskState.IN_REVIEW, TaskState.APPROVED)
         if session.agent == task.worker:
             raise RefusedError(
@@ -49,7 +61,7 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
             )
         if task.state == TaskState.IN_REVIEW:
             task = transitions.move(session, task, TaskState.APPROVED, "approve")
-            verdict = {"approved": True, "commit": task.commit}
+            verdict = {"approved": True, "commit": task.commit, **in_round}
             transitions.send(session, task, "review_result", task.inbox, verdict)
     git = worktrees.find_repository(session, task.worktree) if task.branch else None
     if git and task.branch and git.tip(task.branch) not in (None, task.commit):
@@ -57,15 +69,18 @@ def approve(session: Session, name: str | None, commit: str | None) -> Task:
     return task
 
 
-def request_changes(session: Session, name: str | None, text: str) -> Task:
+def request_changes(
+    session: Session, name: str | None, text: str, review: int | None = None
+) -> Task:
     """Send the task back to its worker, with `text` added to what it must put right."""
     _require_reason(text)
     with _changing(session, name) as task:
+        in_round = _round_of(session, task, review)
         if task.reason == text and task.last_command in ("request-changes", "requeue"):
             return task
         transitions.require_state(task, "request-changes", TaskState.IN_REVIEW, TaskState.APPROVED)
         task = transitions.move(session, task, TaskState.WORKING, "request-changes", reason=text)
-        verdict = {"approved": False, "commit": task.commit, "text": text}
+        verdict = {"approved": False, "commit": task.commit, "text": text, **in_round}
         transitions.send(session, task, "review_result", task.inbox, verdict)
         still_owed = (task.feedback or "").removeprefix(_CHANGES) if owes_changes(task) else text
         asked = text if still_owed == text else f"{still_owed}\n\n{text}"

@@ -244,7 +244,7 @@ class Merger:
         self.schedule.note_refusal(entry, error)
         if isinstance(error, RemoteAwayError) and not entry.task.needs_review:
             return  # `run` tries again every few seconds.
-        if isinstance(error, InputError) and self._unattended and not entry.merges_itself:
+        if isinstance(error, InputError) and self._unattended and not entry.outlasts_refusal:
             session.warn(f"{entry.name} is not merged: {error.message}.")
             return  # A slip in config.toml must not take the task out of the queue.
         with session.store.transaction():

@@ -24,7 +24,7 @@ from agentbus.tasks.task import LOG_ONLY
 _PREFIX = "@client/"
 _NOBODY = "@held"
 """This name holds the lease while no worker is probing."""
-_TYPE = "client_held"
+HELD, RESUMED = "client_held", "client_resumed"
 _LONGEST_BACKOFF_SECONDS = 15 * 60
 _ACCOUNT_SECONDS = 5 * 60
 _LONGEST_WAIT_SECONDS = 400 * 86400
@@ -80,6 +80,11 @@ class ClientHold(PublicRecord):
         return fields | {"until": iso(self.until_ms), "prober": self.prober, "text": self.text}
 
 
+def key_of(client: str) -> str:
+    """Return the key of a hold's lease, which is also the thread of its messages."""
+    return _PREFIX + client
+
+
 def listed(session: Session) -> list[ClientHold]:
     """Return the holds that keep workers waiting, or that wait for a person."""
     found = (leases.current(session.store, key) for key in _keys(session))
@@ -89,15 +94,21 @@ def listed(session: Session) -> list[ClientHold]:
 
 def blocking(session: Session, client: str) -> ClientHold | None:
     """Return the hold that keeps the caller from running the client now. This only reads."""
-    lease = leases.current(session.store, _PREFIX + client)
+    lease = leases.current(session.store, key_of(client))
     if lease is None or lease.expired or _is_ours(session, lease):
         return None
     return _hold(session, lease)
 
 
+def needs_person(session: Session, client: str) -> ClientHold | None:
+    """Return the hold on a client, if only a person can end it."""
+    hold = blocking(session, client)
+    return hold if hold and hold.needs_person else None
+
+
 def admit(session: Session, client: str, seconds: float) -> bool:
     """Return whether the caller may run the client. If a probe is due, the caller makes it."""
-    store, key = session.store, _PREFIX + client
+    store, key = session.store, key_of(client)
     with store.transaction():
         lease = leases.current(store, key)
         if lease and lease.expired:
@@ -111,7 +122,7 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
 
     A probe that has passed ends the hold. Otherwise, any worker may make the next probe.
     """
-    store, key = session.store, _PREFIX + client
+    store, key = session.store, key_of(client)
     if key not in session.caller.held:
         return
 
@@ -122,7 +133,7 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
         lease = leases.current(store, key)
         if lease and _is_ours(session, lease):
             if passed:
-                leases.discard(store, key)
+                _end(session, key)
             else:
                 leases.take(store, key, _NOBODY, 0)
             readiness.wake_workers(store)
@@ -135,7 +146,7 @@ def impose(session: Session, client: str, problem: ClientProblem, owner: str) ->
     The hold lasts until the reset time that the client has named, or else for a backoff. The agent
     `owner` is told once if the account needs a person.
     """
-    store, key = session.store, _PREFIX + client
+    store, key = session.store, key_of(client)
     kind, message, remedy, resets_at = (
         problem.kind,
         problem.message,
@@ -174,7 +185,7 @@ def impose(session: Session, client: str, problem: ClientProblem, owner: str) ->
     )
     payload = hold.to_dict() | {"failed_probes": failed_probes}
     to = owner if first_time else LOG_ONLY
-    sending.publish(session, [sending.notice(session, _TYPE, payload, to, key)])
+    sending.publish(session, [sending.notice(session, HELD, payload, to, key)])
     readiness.wake_workers(store)
 
 
@@ -185,15 +196,20 @@ def probe_account_now(session: Session, client: str) -> None:
     """
     if blocking(session, client):
         with session.store.transaction():
-            hold = blocking(session, client)
-            if hold and hold.needs_person:
-                leases.take(session.store, _PREFIX + client, _NOBODY, 0)
+            if needs_person(session, client):
+                leases.take(session.store, key_of(client), _NOBODY, 0)
 
 
 def end_all(session: Session) -> None:
     """End the holds on all clients, in the open transaction."""
     for key in _keys(session):
-        leases.discard(session.store, key)
+        _end(session, key)
+
+
+def _end(session: Session, key: str) -> None:
+    leases.discard(session.store, key)
+    resumed = {"client": key.removeprefix(_PREFIX)}
+    sending.publish(session, [sending.notice(session, RESUMED, resumed, LOG_ONLY, key)])
 
 
 def _keys(session: Session) -> list[str]:

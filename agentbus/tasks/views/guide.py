@@ -28,6 +28,8 @@ def prime(session: Session) -> str:
     head = (
         f"You are {session.agent} on agentbus, which this repository's agents coordinate through."
     )
+    if session.caller.review:
+        return f"{head} You review the task {session.caller.task}, as your prompt says."
     here = task_rows.find(session, session.caller.task) if session.caller.task else None
     tasks = task_rows.open_tasks(session, session.agent)
     # An approved task may still wait for its merge while its worker is at the next one.

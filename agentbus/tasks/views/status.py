@@ -20,6 +20,7 @@ from agentbus.tasks.git import request_log
 from agentbus.tasks.merging import entries
 from agentbus.tasks.queue import client_holds
 from agentbus.tasks.readiness import Wait
+from agentbus.tasks.review_rounds import lease_key
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
 from agentbus.tasks.views import fleet, merge_queue
@@ -264,7 +265,7 @@ def _statuses(
 def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
     """Return the tasks' statuses, with the holds on clients that they wait for."""
     holds = client_holds.listed(session)
-    workers = supervisor_rows.select(session.store) if holds else []
+    workers = supervisor_rows.present(session, reviews=False) if holds else []
     waits = {
         each.client: Wait(
             kind="client", text=f"{each.client} ({each.state})", until=iso(each.until_ms)
@@ -272,7 +273,7 @@ def _statuses_of(session: Session, tasks: Sequence[Task]) -> list[TaskStatus]:
         for each in holds
     }
     # A queued task waits for a client only if no worker of another kind could take it.
-    served = any(w.client not in waits and not supervisor_rows.is_gone(session, w) for w in workers)
+    served = any(each.client not in waits for each in workers)
     # `run` keeps its task while it waits, and has no turn open then.
     of_task = {w.task_id: waits[w.client] for w in workers if w.client in waits and not w.turn_id}
     rows = []
@@ -327,6 +328,9 @@ def _status_of(session: Session, task: Task) -> TaskStatus:
     if task.worker is None:
         waits = readiness.waits_for(store, task)
         return replace(row, waits_for=waits, requested=requested, reached=requested)
+    review = task.state == TaskState.IN_REVIEW and leases.current(store, lease_key(task.name))
+    if review and not review.expired:
+        row = replace(row, waits_for=[Wait(kind="review", text=f"the verdict of {review.holder}")])
     return replace(
         row,
         beat=heartbeats.last(store, task.worker),

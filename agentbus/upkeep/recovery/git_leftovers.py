@@ -11,7 +11,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import BusyError, GitError
 from agentbus.system.git import Git
 from agentbus.tasks import states, supervisor_rows, task_rows
-from agentbus.tasks.git import branch_names, cleanup, scratch, worktrees
+from agentbus.tasks.git import branch_names, cleanup, review_checkouts, scratch, worktrees
 from agentbus.tasks.lifecycle import merge
 from agentbus.tasks.merging import entries
 from agentbus.tasks.merging.entries import Cause, Entry
@@ -31,10 +31,15 @@ def find(session: Session) -> Iterator[Finding]:
             yield repairable(
                 "unfinished_merge", name, problem, "Remove it.", partial(_sweep, session)
             )
+    if git:
+        sweep = partial(review_checkouts.sweep, session, git)
+        for name in review_checkouts.left_over(session):
+            problem = f"a review left {session.workspace.worktree(name)}"
+            yield repairable("stray_worktree", name, problem, "Remove it.", sweep)
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
     present = session.workspace.worktree_names()
     for name in present:
-        if git and not name.startswith((".", scratch.OLD_PREFIX)):
+        if git and not name.startswith((".", scratch.OLD_PREFIX, review_checkouts.PREFIX)):
             yield from _worktree(session, git, name, known.get(name))
     for name, task_name, branch in session.store.query(
         "SELECT name, task_id, branch FROM bus_worktrees JOIN bus_tasks USING (task_id) "
