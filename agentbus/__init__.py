@@ -45,9 +45,13 @@ if TYPE_CHECKING:
     from agentbus.tasks.reservations import Reservation
     from agentbus.tasks.states import TaskState
     from agentbus.tasks.task import Task
+    from agentbus.tasks.views.diffs import Diff, FileChange
     from agentbus.tasks.views.fleet import Fleet
+    from agentbus.tasks.views.lost_time import LostTime
     from agentbus.tasks.views.merge_queue import MergeCheck, MergeQueue, QueuedMerge
+    from agentbus.tasks.views.needs import Need
     from agentbus.tasks.views.overlaps import Overlap
+    from agentbus.tasks.views.report import MergedTask, Report
     from agentbus.tasks.views.stats import Stats
     from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
     from agentbus.upkeep.backups import Backup
@@ -74,8 +78,10 @@ __all__ = [
     "CommandFailedError",
     "ConflictError",
     "DeadLetter",
+    "Diff",
     "Envelope",
     "EnvelopeStatus",
+    "FileChange",
     "Finding",
     "Fleet",
     "GitError",
@@ -87,11 +93,14 @@ __all__ = [
     "Leadership",
     "Lease",
     "LeaseLostError",
+    "LostTime",
     "Mailbox",
     "MergeCheck",
     "MergeQueue",
+    "MergedTask",
     "Message",
     "Migrated",
+    "Need",
     "NotFoundError",
     "Outbox",
     "OutboxStatus",
@@ -100,6 +109,7 @@ __all__ = [
     "QueuedMerge",
     "RefusedError",
     "Replayed",
+    "Report",
     "Requested",
     "Reservation",
     "Retried",
@@ -128,8 +138,10 @@ _HOMES = {
     "ClientHold": "tasks.queue.client_holds",
     "Clock": "clock",
     "DeadLetter": "bus.dead_letters",
+    "Diff": "tasks.views.diffs",
     "Envelope": "outbox.envelopes",
     "EnvelopeStatus": "outbox.envelopes",
+    "FileChange": "tasks.views.diffs",
     "Finding": "upkeep.recovery.findings",
     "Fleet": "tasks.views.fleet",
     "Heartbeat": "bus.keepalive",
@@ -138,17 +150,21 @@ _HOMES = {
     "ImportedEnvelopes": "outbox.transfer",
     "Leadership": "workers.leadership",
     "Lease": "bus.leases",
+    "LostTime": "tasks.views.lost_time",
     "Mailbox": "tasks.views.status",
     "MergeCheck": "tasks.views.merge_queue",
     "MergeQueue": "tasks.views.merge_queue",
+    "MergedTask": "tasks.views.report",
     "Message": "bus.message",
     "Migrated": "upkeep.migrating",
+    "Need": "tasks.views.needs",
     "Outbox": "api.outbox",
     "OutboxStatus": "outbox.views",
     "Overlap": "tasks.views.overlaps",
     "Pruned": "upkeep.pruning",
     "QueuedMerge": "tasks.views.merge_queue",
     "Replayed": "outbox.replay",
+    "Report": "tasks.views.report",
     "Retried": "outbox.admin",
     "Requested": "tasks.lifecycle.pause",
     "Reservation": "tasks.reservations",
