@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Self
 from weakref import WeakSet
 
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock, Duration
 from agentbus.errors import InputError
+from agentbus.settings import NOTIFY
 from agentbus.store import opening
 from agentbus.tasks.identity import identify
 from agentbus.workspace import StrPath, Workspace
@@ -129,3 +130,15 @@ class Handle:
             session = self._local.session = self._first.for_another_thread()
             self._sessions.add(session)
         return session
+
+    @contextmanager
+    def _notifying(self) -> Iterator[None]:
+        """Run `notify` for any need that the block has caused, unless a supervisor does that."""
+        try:
+            yield
+        finally:
+            with suppress(InputError):  # The commands that use other settings report this.
+                if not self.session.caller.supervised and self.session.settings.get_quickly(NOTIFY):
+                    from agentbus.workers.notify import Notifier
+
+                    Notifier(self.session).look(lambda: self.session)

@@ -13,8 +13,10 @@ from agentbus.store.base import Page
 
 if TYPE_CHECKING:
     from agentbus.tasks.task import Task
+    from agentbus.tasks.views.diffs import Diff
     from agentbus.tasks.views.fleet import Fleet
     from agentbus.tasks.views.merge_queue import MergeQueue
+    from agentbus.tasks.views.report import Report
     from agentbus.tasks.views.status import Board, Mailbox, TaskDetail, TaskStatus
 
 
@@ -74,7 +76,8 @@ class Tasks(Leases):
         """Rebase the committed work on its target, and ask for review."""
         from agentbus.tasks.lifecycle.done import done
 
-        return done(self.session, task, token=token, rebase=not skip_rebase)
+        with self._notifying():
+            return done(self.session, task, token=token, rebase=not skip_rebase)
 
     def approve(self, task: str | None = None, *, commit: str | None = None) -> Task:
         """Approve the commit under review. If `commit` is given, it must be that commit."""
@@ -95,7 +98,8 @@ class Tasks(Leases):
         """
         from agentbus.tasks.lifecycle.merge import merge
 
-        return merge(self.session, task, check)
+        with self._notifying():
+            return merge(self.session, task, check)
 
     def merge_all(self, *, check: str | None = None) -> Iterator[tuple[Task, AgentBusError | None]]:
         """Merge the approved tasks while the caller iterates, and yield each with any error."""
@@ -107,7 +111,8 @@ class Tasks(Leases):
         """End the task as FAILED. Its branch and worktree stay."""
         from agentbus.tasks.lifecycle import review
 
-        return review.fail(self.session, task, reason, token)
+        with self._notifying():
+            return review.fail(self.session, task, reason, token)
 
     def cancel(self, task: str | None = None, reason: str | None = None) -> Task:
         """End the task as CANCELLED. Its branch and worktree stay."""
@@ -122,7 +127,7 @@ class Tasks(Leases):
         return retry(self.session, task, to)
 
     def retry_all(self) -> Iterator[tuple[Task, AgentBusError | None]]:
-        """Retry each FAILED task while the caller iterates, and yield it with any error."""
+        """Retry each failed task or review while the caller iterates, and yield any error."""
         from agentbus.tasks.lifecycle.retry import retry_all
 
         return retry_all(self.session)
@@ -167,6 +172,19 @@ class Tasks(Leases):
         from agentbus.tasks.views import status
 
         return status.show(self.session, task)
+
+    def diff(self, task: str | None = None, *, stat: bool = False) -> Diff:
+        """Return what the task changes, also after its merge. With `stat`, leave out the patch."""
+        from agentbus.tasks import task_rows
+        from agentbus.tasks.views import diffs
+
+        return diffs.of_task(self.session, task_rows.load(self.session, task), patch=not stat)
+
+    def report(self, since: Duration | None = None) -> Report:
+        """Return what needs a person, and what was merged or lost since `since`, by default 24h."""
+        from agentbus.tasks.views.report import report
+
+        return report(self.session, since)
 
     def prime(self) -> str:
         """Return a short guide for an agent: its name, its task and the main commands."""

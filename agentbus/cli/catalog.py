@@ -27,7 +27,7 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
     (
         "Queue and workers",
         "workers",
-        ("add", "next", "run", "work", "logs", "pause", "resume", "kill"),
+        ("add", "next", "run", "work", "review", "logs", "pause", "resume", "kill"),
     ),
     ("From inside a task", "task_progress", ("progress", "blocked", "step")),
     (
@@ -35,6 +35,7 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
         "journal",
         ("turn submit", "turn mark", "turn list", "turn show", "recover"),
     ),
+    ("Look around", "results", ("report", "diff")),
     ("Look around", "views", ("status", "show", "agents", "claims", "log", "tail")),
     ("Look around", "search", ("search", "thread", "stats", "query")),
     ("Heartbeats and leases", "leases", ("heartbeat", "claim", "renew", "release")),
