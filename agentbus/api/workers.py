@@ -106,6 +106,7 @@ class Workers(Leases):
         command: Sequence[str] | None = None,
         *,
         client: str | None = None,
+        reviewer: str | None = None,
         concurrency: int = 1,
         drain: bool = False,
         lease: Duration = 60,
@@ -118,18 +119,41 @@ class Workers(Leases):
     ) -> None:
         """Supervise a command or a client on one queued task after another.
 
-        `on_task` is called with the task after each attempt.
+        `reviewer` names a client that reviews the work, as `review` does. `on_task` is called with
+        the task after each attempt.
         """
-        from agentbus.upkeep import retention
-        from agentbus.workers.job import Budget
-        from agentbus.workers.work import work
+        from agentbus.workers.job import Budget, for_reviews
 
         budget = Budget(max_tokens, max_cost)
-        job = self._job(
-            command, client, lease, timeout, idle_timeout, defaults, on_task, None, budget
-        )
-        with retention.in_background(self.session):
-            work(self.session, job, concurrency, drain)
+        shared = (lease, timeout, idle_timeout, defaults, on_task, None, budget)
+        jobs = [self._job(command, client, *shared)]
+        if reviewer is not None:
+            jobs.append(for_reviews(self._job(None, reviewer, *shared)))
+        self._work(jobs, concurrency, drain)
+
+    def review(
+        self,
+        command: Sequence[str] | None = None,
+        *,
+        client: str | None = None,
+        concurrency: int = 1,
+        drain: bool = False,
+        lease: Duration = 60,
+        timeout: Duration | None = None,
+        idle_timeout: Duration | None = None,
+        max_tokens: int | None = None,
+        max_cost: float | None = None,
+        on_task: OnTask | None = None,
+    ) -> None:
+        """Supervise a command or a client that reviews one task after another.
+
+        The tasks that it approves are merged. `on_task` is called with the task after each round.
+        """
+        from agentbus.workers.job import Budget, for_reviews
+
+        budget = Budget(max_tokens, max_cost)
+        job = self._job(command, client, lease, timeout, idle_timeout, {}, on_task, None, budget)
+        self._work([for_reviews(job)], concurrency, drain)
 
     def logs(self, task: str | None = None, *, follow: bool = False) -> Iterator[str]:
         """Return the lines that the task's command has printed on this host.
@@ -165,7 +189,8 @@ class Workers(Leases):
         """Tell the task's owner what the caller is waiting for."""
         from agentbus.tasks.lifecycle import progress
 
-        return progress.blocked(self.session, task, reason)
+        with self._notifying():
+            return progress.blocked(self.session, task, reason)
 
     def pause(
         self, target: str | None = None, *, agent: str | None = None, all: bool = False
@@ -241,6 +266,13 @@ class Workers(Leases):
         budget.require_measurable(known)
         job.require_working(session, known)
         return chosen
+
+    def _work(self, jobs: Sequence[Job], concurrency: int, drain: bool) -> None:
+        from agentbus.upkeep import retention
+        from agentbus.workers.work import work
+
+        with retention.in_background(self.session):
+            work(self.session, jobs, concurrency, drain)
 
     def _request(self, desired: str, target: str | None, agent: str | None, all: bool) -> Requested:
         from agentbus.tasks.lifecycle.pause import request

@@ -94,6 +94,10 @@ class Adapter:
         """
         return []
 
+    def answer_args(self, schema: str, scratch: str) -> list[str]:
+        """Return the arguments that make the client end with an answer that fits a JSON schema."""
+        return []
+
     def escape_prompt(self, prompt: str) -> str:
         """Return the prompt in a form in which the client will not interpret any part of it."""
         return prompt

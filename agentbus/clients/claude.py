@@ -120,6 +120,7 @@ class ClaudeReader(OutputReader):
         else:
             self._error = self._problem = None
             self.last_message = text or self.last_message
+            self.structured = event.get("structured_output")
         self._ended = True
         for denial in event.get("permission_denials") or ():
             self._deny(str(denial["tool_name"]))
@@ -171,6 +172,9 @@ class Claude(Adapter):
     ) -> list[str]:
         # With `=`, the option cannot swallow the arguments that follow it.
         return [f"--allowedTools={each}" for each in allowed_tools]
+
+    def answer_args(self, schema: str, scratch: str) -> list[str]:
+        return [f"--json-schema={schema}"]
 
     def check_installation(
         self, installed: Installation, arguments: Sequence[str]

@@ -150,6 +150,11 @@ class Codex(Adapter):
             for key, value in server.items()
         ]
 
+    def answer_args(self, schema: str, scratch: str) -> list[str]:
+        path = Path(scratch, "schema.json")
+        path.write_text(schema)
+        return [f"--output-schema={path}"]
+
     def check_installation(
         self, installed: Installation, arguments: Sequence[str]
     ) -> ClientProblem | None:

@@ -72,6 +72,8 @@ class OutputReader:
         """This is true once the model has answered."""
         self.last_message = ""
         """This is the latest text that the model wrote."""
+        self.structured: object = None
+        """This is the answer that the client has checked against a schema, if it gives one so."""
         self.denied: list[str] = []
         """The client refused the model the use of these tools."""
         self.usage: Usage | None = None

@@ -1,22 +1,21 @@
-"""Merge the tasks that the workers of one `work` hand in, while they take their next ones."""
+"""Merge the tasks that one `work` or `review` has queued, while it goes on with the next ones."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
-from agentbus.tasks import controls, readiness, supervisor_rows
+from agentbus.tasks import readiness, supervisor_rows
 from agentbus.tasks.merging import entries
 from agentbus.tasks.merging.entries import Approval, Cause, Entry, approval_of
 from agentbus.tasks.merging.merger import Merger
 from agentbus.tasks.merging.outcomes import Awaited, Outcome, awaiting, cleaned_up, decided
-from agentbus.tasks.queue import take
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
+from agentbus.workers.crew import Crew
 from agentbus.workers.job import Job
 from agentbus.workers.outages import retry_through_outage
 
@@ -27,29 +26,20 @@ _LOOK_SECONDS = 0.5
 class BackgroundMerges:
     """One thread of `work` runs `serve`, and the supervisors' threads call the other methods."""
 
-    def __init__(self, job: Job, agents: Sequence[str], *, drain: bool) -> None:
-        self._job, self._agents, self._drain = job, agents, drain
+    def __init__(self, job: Job, crew: Crew) -> None:
+        self._job, self._crew = job, crew
         self._lock, self._reporting = threading.Lock(), threading.Lock()
         self._unreported: list[Awaited] = []
         """These tasks have been handed over, and their outcome has not been printed."""
         self._settled: frozenset[Approval] | None = None
         """The queue can do nothing more for these approvals. It is None while a merge is due."""
         self._warned_of: set[Approval] = set()
-        self._supervisors_left, self._killed = len(agents), 0
 
     def hand_over(self, awaited: Awaited) -> None:
         """Leave it to the merging thread to report on a task that is in the queue."""
         with self._lock:
             if awaited.task not in (each.task for each in self._unreported):
                 self._unreported.append(awaited)
-
-    def supervisor_ended(self, session: Session, *, killed: bool) -> None:
-        """Count a supervisor as ended. Once all have been killed, no further batch is merged."""
-        with self._lock:
-            self._supervisors_left -= 1
-            self._killed += killed
-        with suppress(AgentBusError):  # The merging thread also looks every few seconds.
-            readiness.wake_workers(session.store)
 
     @property
     def has_unreported(self) -> bool:
@@ -93,7 +83,7 @@ class BackgroundMerges:
             return stop.is_set() or self._has_due_merge(session, merger) or is_over()
 
         def is_over() -> bool:
-            return stop.is_set() or not (self._supervisors_left or self._unreported)
+            return stop.is_set() or (self._crew.has_left and not self._unreported)
 
         while not is_over():
             retry_through_outage(session, stop, take_turn)
@@ -104,7 +94,7 @@ class BackgroundMerges:
         """Return whether this process should merge an approved task."""
         if self._awaits(entry.name):
             return entry.queued
-        if not (entry.queued and self._supervisors_left):
+        if not entry.queued or self._crew.has_left:
             return False
         if entry.is_deferred(Cause.PULL_REQUEST) or merger.can_merge_for_others(entry):
             return True
@@ -119,7 +109,7 @@ class BackgroundMerges:
         if not entry.merges_itself or entry.attended:
             return False
         rows = supervisor_rows.select(session.store, "agent_id = ?", (entry.task.worker,))
-        is_ours = entry.task.worker in self._agents
+        is_ours = entry.task.worker in self._crew.agents
         return is_ours or all(supervisor_rows.is_gone(session, each) for each in rows)
 
     def _is_stuck(self, session: Session, entry: Entry) -> bool:
@@ -130,11 +120,9 @@ class BackgroundMerges:
     def _has_due_merge(self, session: Session, merger: Merger) -> bool:
         """Report the outcomes that are known, and return whether it is time for a turn."""
         unreported, approved = self._unreported[:], entries.approved(session)
-        is_halted = self._killed == len(self._agents) or all(
-            controls.in_force(session.store, None, each) for each in self._agents
-        )
+        is_halted = self._crew.is_halted(session)
         wanted = [entry for entry in approved if self._wants(session, merger, entry)]
-        if not (is_halted or (self._drain and take.is_drained(session))):
+        if not (is_halted or (self._crew.drain and self._crew.is_drained(session))):
             merger.schedule.retry_old(wanted, merger.target_passes)
         due = [entry for entry in wanted if merger.schedule.is_due(entry)]
         if due:
@@ -143,7 +131,7 @@ class BackgroundMerges:
         for awaited in unreported:
             entry = by_name.get(awaited.task.name)
             outcome = merger.outcome(awaited, entry)
-            if entry and not outcome and is_halted and not self._supervisors_left:
+            if entry and not outcome and is_halted and self._crew.has_left:
                 outcome = Outcome(task=entry.task)  # The next `work` merges it.
             if outcome:
                 self._report(session, awaited, outcome)
@@ -163,7 +151,7 @@ class BackgroundMerges:
 
     def _settle(self, session: Session, waiting: list[Entry], stuck: list[Entry]) -> None:
         """Let the supervisors know that a drain need not wait for these tasks."""
-        for entry in stuck if self._supervisors_left else ():
+        for entry in () if self._crew.has_left else stuck:
             if entry.merges_itself and not (entry.deferral or entry.approval in self._warned_of):
                 self._warned_of.add(entry.approval)
                 session.warn(

@@ -16,7 +16,7 @@ from agentbus.clients.adapter import Installation
 from agentbus.clients.reports import ClientProblem, ProblemKind
 from agentbus.clients.tables import Client
 from agentbus.errors import InputError, UnavailableError
-from agentbus.record import Record
+from agentbus.record import Record, replace
 from agentbus.system.arguments import filled, refuse_as_code, shell_scripts
 from agentbus.system.git import environment
 from agentbus.tasks.git import locations, worktrees
@@ -63,20 +63,21 @@ class Budget:
         Such a limit would only seem to hold.
         """
         adapter = client.adapter if client and client.prints_events else None
+        who = client.name if client else "this command"
         if self.max_cost is not None and not (adapter and adapter.reports_cost):
             raise InputError(
-                "--max-cost cannot hold, since this command reports no cost",
+                f"--max-cost cannot hold, since {who} reports no cost",
                 "Use it with --client claude. For codex and gemini there is --max-tokens.",
             )
         if self.max_tokens is not None and not (adapter and adapter.reports_tokens):
             raise InputError(
-                "--max-tokens cannot hold, since this command reports no tokens",
+                f"--max-tokens cannot hold, since {who} reports no tokens",
                 "Use it with --client claude, codex or gemini.",
             )
 
 
 class Job(Record):
-    """A job is the command that `work` or `run` was given, with the limits that apply to it."""
+    """A job is the command that `work`, `run` or `review` was given, with its limits."""
 
     command: Sequence[str]
     client: Client | None
@@ -87,10 +88,23 @@ class Job(Record):
     task_defaults: TaskDefaults
     budget: Budget
     on_task: OnTask | None
+    reviews: bool = False
+    """The command reviews the tasks that are handed in, and does not work on any."""
 
     @property
     def client_name(self) -> str | None:
         return self.client.name if self.client else None
+
+
+def for_reviews(job: Job) -> Job:
+    """Return the job as a reviewer runs it.
+
+    Its program is looked up now, so that a task cannot replace it. Each round is a new
+    conversation, which must not be taken for the worker's.
+    """
+    program = commands.program(job.command[0]) or job.command[0]
+    client = job.client and replace(job.client, resume_args=())
+    return replace(job, command=[program, *job.command[1:]], client=client, reviews=True)
 
 
 def choose(

@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
 from agentbus.bus.session import Session
+from agentbus.clients import answers
 from agentbus.errors import InputError
 from agentbus.record import Record
 from agentbus.system.arguments import filled
@@ -31,6 +32,10 @@ class Instructions(Record):
     description: str
     prompt: str
     """For a named client, this is the description with our instructions around it."""
+    variables: Mapping[str, str]
+    """These are the variables that differ between a worker and a reviewer."""
+    diff: bytes | None = None
+    """Only a reviewer gets this."""
 
 
 @contextmanager
@@ -52,6 +57,10 @@ def started(
             "description": instructions.description,
             "description_file": _written(scratch, "description.txt", instructions.description),
         }
+        variables = _variables(session, task, instructions, values["description_file"])
+        if instructions.diff is not None:
+            values["diff_file"] = _written(scratch, "diff.patch", instructions.diff)
+            variables["AGENTBUS_DIFF_FILE"] = values["diff_file"]
         words, env = list(job.command), environment()
         stdin: IO[bytes] | int = subprocess.DEVNULL
         if (client := job.client) and client.from_table:
@@ -67,14 +76,15 @@ def started(
             grants = client.adapter.permission_args(
                 client.allowed_tools, scratch, values["worktree"]
             )
+            if job.reviews:
+                grants += client.adapter.answer_args(answers.SCHEMA, scratch)
             words += [*grants, *client.options, *(client.resume_args if conversation else ())]
             env = client_environment()
             if not command.takes_text(words):
                 stdin = stack.enter_context(open(values["prompt_file"], "rb"))
         argv = filled(words, values)
         argv[0] = command.program(argv[0], task.worktree) or argv[0]
-        env |= _variables(session, task, instructions, values["description_file"])
-        env |= stack.enter_context(ports.held(session, task.worktree))
+        env |= variables | stack.enter_context(ports.held(session, task.worktree))
         if task.worktree:
             env = command_environment.for_worktree(env, task.worktree)
         try:
@@ -90,9 +100,9 @@ def started(
             tree.stop()  # What it left running would go on editing.
 
 
-def _written(folder: str, name: str, text: str) -> str:
+def _written(folder: str, name: str, text: str | bytes) -> str:
     path = Path(folder, name)
-    path.write_bytes(text.encode())
+    path.write_bytes(text.encode() if isinstance(text, str) else text)
     return str(path)
 
 
@@ -104,10 +114,9 @@ def _variables(
         "AGENTBUS_DIR": session.workspace.folder,
         "AGENTBUS_AGENT": session.agent,
         "AGENTBUS_TASK": task.name,
-        "AGENTBUS_TOKEN": str(task.token),
         "AGENTBUS_TURN": instructions.turn,
-        "AGENTBUS_ATTEMPT": str(task.attempts),
         "AGENTBUS_DESCRIPTION": inline,
         "AGENTBUS_DESCRIPTION_FILE": path,
+        **instructions.variables,
         **({"PWD": task.worktree} if task.worktree else {}),
     }

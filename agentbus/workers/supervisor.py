@@ -88,7 +88,8 @@ class Supervisor:
 def registered(session: Session, job: Job, stop: threading.Event) -> Iterator[Supervisor]:
     """Put a supervisor on the bus, and keep up its heartbeat and its leases inside the block."""
     session.store.reconnect_seconds = 0  # `retry_through_outage` retries, and can be interrupted.
-    with closing(AliveLock(session.workspace.alive_locks)) as alive:
+    prefix = supervisor_rows.REVIEWER if job.reviews else ""
+    with closing(AliveLock(session.workspace.alive_locks, prefix)) as alive:
         supervisor = Supervisor(session, alive.name, job, stop)
         first = supervisor.retry_through_outage(_register, supervisor)
         try:

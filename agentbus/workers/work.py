@@ -1,4 +1,4 @@
-"""Carry out `work` and `run`: start the supervisors, and have each make attempt after attempt.
+"""Carry out `work`, `review` and `run`: start the supervisors, which make attempt after attempt.
 
 Each supervisor has a thread of its own, and `work` has one more that merges. The caller's thread
 only waits, and passes on Ctrl-C.
@@ -10,7 +10,7 @@ import os
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 
 from agentbus import upgrade, validate
@@ -19,12 +19,18 @@ from agentbus.errors import AgentBusError, InputError
 from agentbus.system.process_tree import GRACE_SECONDS
 from agentbus.tasks import fencing, readiness, task_rows
 from agentbus.tasks.git import same_project
+from agentbus.tasks.lifecycle import reviewing
 from agentbus.tasks.queue import client_holds
+from agentbus.tasks.queue.client_holds import ClientHold
+from agentbus.tasks.queue.take import is_drained
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers.attempt import attempt_next_task
 from agentbus.workers.background_merges import BackgroundMerges
+from agentbus.workers.crew import Crew
 from agentbus.workers.job import Job
+from agentbus.workers.notify import Notifier
+from agentbus.workers.review import review_next_task
 from agentbus.workers.stages import take
 from agentbus.workers.supervisor import Supervisor, registered
 from agentbus.workspace import host_name
@@ -35,26 +41,51 @@ MAX_CONCURRENCY = 256
 _STOP_SECONDS = GRACE_SECONDS + 3
 
 
-def work(owner: Session, job: Job, concurrency: int, drain: bool) -> None:
-    """Run the job on one queued task after another, in `concurrency` supervisors at once."""
+def work(owner: Session, jobs: Sequence[Job], concurrency: int, drain: bool) -> None:
+    """Run each job on one task after another, in `concurrency` supervisors at once.
+
+    There may be one job for workers and one for reviewers. They share their budget.
+    """
     if validate.count(concurrency, "concurrency", least=1) > MAX_CONCURRENCY:
         raise InputError("the concurrency is too high", f"Use up to {MAX_CONCURRENCY}.")
-    base = owner.agent if owner.caller.named else _new_name()
-    agents = [f"{base}-{n + 1}" for n in range(concurrency)] if concurrency > 1 else [base]
-
-    merges = BackgroundMerges(job, agents, drain=drain)
+    by_agent = {agent: job for job in jobs for agent in _names(owner, job, jobs, concurrency)}
+    workers = [agent for agent, job in by_agent.items() if not job.reviews]
+    crew = Crew(workers, [agent for agent in by_agent if agent not in workers], drain=drain)
+    merges, budget, holds = BackgroundMerges(jobs[0], crew), jobs[0].budget, list[ClientHold]()
 
     def supervise(supervisor: Supervisor) -> None:
-        queue = take.Queue(supervisor, merges, drain=drain)
-        while attempt_next_task(supervisor, queue):
+        queue, session = take.Queue(supervisor, merges, crew), supervisor.session
+        next_task = review_next_task if supervisor.job.reviews else attempt_next_task
+        while next_task(supervisor, queue):
             pass
-        merges.supervisor_ended(supervisor.session, killed=queue.was_killed)
-        if queue.stopped_by:
-            raise queue.stopped_by.error()
+        crew.leave(session.agent, killed=queue.was_killed)
+        with suppress(AgentBusError):  # The other threads also look every few seconds.
+            readiness.wake_workers(session.store)
+        if queue.stopped_by:  # The other job may have another client, and goes on.
+            holds.append(queue.stopped_by)
 
-    _in_threads(owner, agents, job, supervise, merges)
-    if limit := job.budget.reached:
-        owner.warn(f"this run has used {job.budget.spent.text}, so {limit} ends it.")
+    _prepare(owner, jobs)
+    with Notifier(owner, crew.has_reviewers) as notifier:
+        _in_threads(owner, by_agent, supervise, merges)
+        if limit := budget.reached:
+            why = f"this run has used {budget.spent.text}, so {limit} ends it"
+            owner.warn(f"{why}.")
+            if any(_has_tasks_left(owner, job) for job in jobs):
+                notifier.stopped_because = why
+    if holds:
+        raise holds[0].error()
+
+
+def _has_tasks_left(owner: Session, job: Job) -> bool:
+    return not (reviewing.is_drained(owner) if job.reviews else is_drained(owner))
+
+
+def _names(owner: Session, job: Job, jobs: Sequence[Job], count: int) -> list[str]:
+    """Return the names of a job's supervisors."""
+    base = _new_name("reviewer" if job.reviews else "worker")
+    if owner.caller.named:
+        base = owner.agent if job is jobs[0] else f"{owner.agent}-reviewer"
+    return [f"{base}-{n + 1}" for n in range(count)] if count > 1 else [base]
 
 
 def run(owner: Session, name: str | None, job: Job) -> Task | None:
@@ -66,7 +97,7 @@ def run(owner: Session, name: str | None, job: Job) -> Task | None:
     if named:
         fencing.require_current_worktree(owner, named)
     assigned = named.worker if named else None
-    agent = owner.agent if owner.caller.named else assigned or _new_name()
+    agent = owner.agent if owner.caller.named else assigned or _new_name("worker")
     latest: Task | None = None
 
     def supervise(supervisor: Supervisor) -> None:
@@ -81,19 +112,29 @@ def run(owner: Session, name: str | None, job: Job) -> Task | None:
         ):
             raise hold.error()
 
-    _in_threads(owner, [agent], job, supervise)
+    _prepare(owner, [job])
+    with Notifier(owner):
+        _in_threads(owner, {agent: job}, supervise)
     return latest
 
 
-def _new_name() -> str:
+def _new_name(role: str) -> str:
     host = re.sub("[^A-Za-z0-9]+", "-", host_name().partition(".")[0])[:12].strip("-")
-    return f"worker-{host}-{os.urandom(3).hex()}"
+    return f"{role}-{host}-{os.urandom(3).hex()}"
+
+
+def _prepare(owner: Session, jobs: Sequence[Job]) -> None:
+    """Refuse to start if no supervisor could work, while somebody is still watching."""
+    upgrade.preload()
+    owner.settings.check()
+    same_project.require_same_project(owner)
+    for client in {job.client.name for job in jobs if job.client}:
+        client_holds.probe_account_now(owner, client)
 
 
 def _in_threads(
     owner: Session,
-    agents: list[str],
-    job: Job,
+    jobs: Mapping[str, Job],
     supervise: Callable[[Supervisor], None],
     merges: BackgroundMerges | None = None,
 ) -> None:
@@ -104,7 +145,7 @@ def _in_threads(
     stop, failures = threading.Event(), list[BaseException]()
 
     def as_supervisor(session: Session) -> None:
-        with registered(session, job, stop) as supervisor:
+        with registered(session, jobs[session.agent], stop) as supervisor:
             supervise(supervisor)
 
     def serve(caller: Caller, body: Callable[[Session], None], ended: threading.Event) -> None:
@@ -117,15 +158,10 @@ def _in_threads(
         finally:
             ended.set()
 
-    upgrade.preload()
-    owner.settings.check()
-    same_project.require_same_project(owner)
-    if job.client:
-        client_holds.probe_account_now(owner, job.client.name)
     # We wait on events, because an interrupted Thread.join can leave the thread marked as ended.
-    threads = [(Caller(validate.worker(each)), as_supervisor, threading.Event()) for each in agents]
+    threads = [(Caller(validate.worker(each)), as_supervisor, threading.Event()) for each in jobs]
     if merges:
-        merging = Caller(agents[0])
+        merging = Caller(next(iter(jobs)))
         merging.supervises = True
         threads.append((merging, lambda session: merges.serve(session, stop), threading.Event()))
     ends = [ended for *_, ended in threads]

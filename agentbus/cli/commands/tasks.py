@@ -152,7 +152,7 @@ def approve(
 
     A task's own worker cannot approve it.
 
-    $ git diff main...feat/auth && agentbus approve auth
+    $ agentbus diff auth && agentbus approve auth
     """
     perform(call, lambda: call.bus.approve(task, commit=commit))
 
@@ -231,9 +231,11 @@ def retry(
     *,
     task: str | None = TASK,
     to: str | None = option("--to", "WORKER", "Assign it to this worker, who gets a new worktree."),
-    all: bool = flag("--all", "Retry every FAILED task, oldest first."),
+    all: bool = flag("--all", "Retry every FAILED task, and every review with no verdict."),
 ) -> None:
     """Assign or queue a failed or cancelled task again, with its work so far.
+
+    A task that has used up its rounds of review goes back to the supervised reviewers instead.
 
     $ agentbus retry auth --to night-shift
     $ agentbus retry --all

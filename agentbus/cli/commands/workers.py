@@ -52,6 +52,16 @@ _COMMAND = trailing(
     "`{description_file}` and `{task}` are filled in.",
     required=False,
 )
+_CONCURRENCY = option(
+    "--concurrency", "N", "How many tasks to run at once.", default="1", parse=integer
+)
+_DRAIN = flag("--drain", "Exit when no task is left that can run without a person.")
+_MAX_TOKENS = option(
+    "--max-tokens", "N", "Take no more tasks once this run has used N tokens.", parse=integer
+)
+_MAX_COST = option(
+    "--max-cost", "USD", "Take no more tasks once this run has cost USD dollars.", parse=number
+)
 _TARGET = argument("TARGET", "The name of a task or of an agent.", required=False)
 _AGENT = option("--agent", "NAME", "Mean this agent, even if a task has the same name.")
 _ALL = flag("--all", "Apply to every task and every worker.")
@@ -193,20 +203,17 @@ def work(
     call: Call,
     *,
     client: str | None = tasks.CLIENT,
-    concurrency: int = option(
-        "--concurrency", "N", "How many tasks to run at once.", default="1", parse=integer
+    reviewer: str | None = option(
+        "--reviewer", "NAME", "Have this client review each task, as `review --client` does."
     ),
-    drain: bool = flag("--drain", "Exit when no task is left that can run without a person."),
+    concurrency: int = _CONCURRENCY,
+    drain: bool = _DRAIN,
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
     idle_timeout: float | None = _IDLE_TIMEOUT,
     max_attempts: int | None = _MAX_ATTEMPTS,
-    max_tokens: int | None = option(
-        "--max-tokens", "N", "Take no more tasks once this run has used N tokens.", parse=integer
-    ),
-    max_cost: float | None = option(
-        "--max-cost", "USD", "Take no more tasks once this run has cost USD dollars.", parse=number
-    ),
+    max_tokens: int | None = _MAX_TOKENS,
+    max_cost: float | None = _MAX_COST,
     argv: list[str] = _COMMAND,
 ) -> None:
     """Run a coding client or a command on one queued task after another.
@@ -214,7 +221,7 @@ def work(
     It prints each attempt's result. Ctrl-C or SIGTERM hands the running tasks back. When a client
     hits a usage limit, its workers wait, and no attempt is used.
 
-    $ agentbus work --concurrency 3 --client claude
+    $ agentbus work --drain --concurrency 8 --client claude --reviewer codex
     $ agentbus work --drain --client codex --max-tokens 5000000
     $ agentbus work --drain -- ./agent.sh {description_file}
     """
@@ -222,12 +229,54 @@ def work(
         call.bus.work(
             argv,
             client=client,
+            reviewer=reviewer,
             concurrency=concurrency,
             drain=drain,
             lease=lease,
             timeout=timeout,
             idle_timeout=idle_timeout,
             max_attempts=max_attempts,
+            max_tokens=max_tokens,
+            max_cost=max_cost,
+            on_task=lambda task: call.result(task.to_dict(), task_line(task)),
+        )
+
+
+def review(
+    call: Call,
+    *,
+    client: str | None = tasks.CLIENT,
+    concurrency: int = _CONCURRENCY,
+    drain: bool = _DRAIN,
+    lease: float = _LEASE,
+    timeout: float | None = _TIMEOUT,
+    idle_timeout: float | None = _IDLE_TIMEOUT,
+    max_tokens: int | None = _MAX_TOKENS,
+    max_cost: float | None = _MAX_COST,
+    argv: list[str] = trailing(
+        "A command to run instead of a client. In its arguments, `{description}`, "
+        "`{description_file}`, `{diff_file}` and `{task}` are filled in.",
+        required=False,
+    ),
+) -> None:
+    """Have a coding client or a command review one task after another, and merge what it approves.
+
+    It runs in a temporary checkout of the commit that was handed in. A command gives its verdict
+    with `agentbus approve` or `agentbus request-changes -m TEXT`. No verdict is no approval. After
+    `review.max_rounds` rounds, the task waits for a person.
+
+    $ agentbus review --client codex
+    $ agentbus review --drain -- ./reviewer.sh {diff_file}
+    """
+    with until_stopped():
+        call.bus.review(
+            argv,
+            client=client,
+            concurrency=concurrency,
+            drain=drain,
+            lease=lease,
+            timeout=timeout,
+            idle_timeout=idle_timeout,
             max_tokens=max_tokens,
             max_cost=max_cost,
             on_task=lambda task: call.result(task.to_dict(), task_line(task)),

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from agentbus.bus import sending
+from agentbus.errors import RefusedError, UnavailableError
+from agentbus.journal import recording
+from agentbus.journal.turns import TurnState
 from agentbus.tasks import controls, fencing, task_rows
 from agentbus.tasks.git.staging import Suspects
+from agentbus.tasks.merging.outcomes import awaiting
 from agentbus.tasks.states import ENDED, TaskState
 from agentbus.tasks.task import Task
 from agentbus.workers import logs
@@ -52,6 +58,18 @@ class Attempt:
     def log(self, text: str) -> None:
         """Add a line of our own to the task's log."""
         logs.remark(self.session, self.task.name, text)
+
+    def mark_started(self) -> None:
+        """Record in the journal that the command is running."""
+        # After an outage, the end of the turn adds this event. A refusal means that another worker
+        # has taken the task over and ended the turn, which `reason_to_stop` then finds.
+        with suppress(UnavailableError, RefusedError):
+            recording.mark(self.session, self.turn, TurnState.ASSISTANT_STARTED)
+
+    def hand_over(self, task: Task) -> None:
+        """Leave it to the thread that merges to report on a task that is in the merge queue."""
+        self.supervisor.hand_over(awaiting(self.session, task))
+        self.is_handed_over = True
 
     def holds_lease(self) -> bool:
         """Return whether the task's lease still has this attempt's token."""

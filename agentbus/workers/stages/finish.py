@@ -11,7 +11,7 @@ from agentbus.journal.turns import TurnState
 from agentbus.record import replace
 from agentbus.tasks import attempt_usage, controls, readiness, task_rows, transitions
 from agentbus.tasks.git import worktrees
-from agentbus.tasks.merging import aftermath, entries, outcomes
+from agentbus.tasks.merging import aftermath, entries
 from agentbus.tasks.queue import client_holds, requeue
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import Task
@@ -38,7 +38,7 @@ def finish(attempt: Attempt, outcome: Outcome) -> Task:
     elif job.on_task and not attempt.is_handed_over:
         job.on_task(task)
     if outcome.problem and job.client:
-        _report_problem(attempt, job.client.name, outcome.problem)
+        report_problem(attempt, job.client.name, outcome.problem)
     return task
 
 
@@ -58,13 +58,14 @@ def _store(attempt: Attempt, outcome: Outcome) -> Task:
     with session.store.transaction():
         _end_turn(attempt, outcome)
         if attempt.client_run:
-            _update_client(attempt, attempt.client_run, outcome.problem)
+            update_client(attempt, attempt.client_run, outcome.problem)
         task = task_rows.reload(session, taken)
         completed_here = (task.token, task.state) == (taken.token, TaskState.COMPLETED)
         if attempt.holds_lease():
             task = _update_task(session, task, outcome, keep=attempt.keeps_task)
             if outcome.merges_later and task.state == TaskState.APPROVED:
-                _hand_over(attempt, task, outcome.reason)
+                entries.request(session, task, entries.overrides_of(None), outcome.reason)
+                attempt.hand_over(task)
         elif completed_here and outcome.ended == Ended.HANDED_IN:
             task = _with_reason(session, task, outcome.reason)
         attempt.supervisor.record(turn_id=None)
@@ -72,14 +73,6 @@ def _store(attempt: Attempt, outcome: Outcome) -> Task:
             attempt.supervisor.record(task_id=None)
             session.caller.held.pop(task.name, None)
     return task
-
-
-def _hand_over(attempt: Attempt, task: Task, remark: str) -> None:
-    """Put the task in the merge queue. The thread that merges will report on it."""
-    session = attempt.session
-    entries.request(session, task, entries.overrides_of(None), remark)
-    attempt.supervisor.hand_over(outcomes.awaiting(session, task))
-    attempt.is_handed_over = True
 
 
 def _end_turn(attempt: Attempt, outcome: Outcome) -> None:
@@ -94,11 +87,13 @@ def _end_turn(attempt: Attempt, outcome: Outcome) -> None:
         recording.mark(session, turn.id, TurnState.INTERRUPTED, outcome.text or None)
 
 
-def _update_client(attempt: Attempt, client: ClientRun, problem: ClientProblem | None) -> None:
+def update_client(
+    attempt: Attempt, client: ClientRun, problem: ClientProblem | None, review: int | None = None
+) -> None:
     """Record what the client has used, and start or end a hold on it."""
     session, task = attempt.session, attempt.task
     if client.used.tokens or client.used.cost_usd:
-        attempt_usage.record(session, task, client.name, client.used)
+        attempt_usage.record(session, task, client.name, client.used, review)
     if problem and problem.kind != ProblemKind.UNUSABLE:
         client_holds.impose(session, client.name, problem, task.reviewer)
     client_holds.end_probe(session, client.name, passed=client.reader.answered)
@@ -127,7 +122,7 @@ def _update_task(session: Session, task: Task, outcome: Outcome, *, keep: bool) 
 
 
 def _with_reason(session: Session, task: Task, reason: str) -> Task:
-    if reason and not task.awaits_request:
+    if reason and not (task.awaits_request or task.awaits_person):
         task = replace(task, reason=reason)
         transitions.save(session, task)
     return task
@@ -140,7 +135,7 @@ def _release(session: Session, task: Task) -> Task:
     return task
 
 
-def _report_problem(attempt: Attempt, client: str, problem: ClientProblem) -> None:
+def report_problem(attempt: Attempt, client: str, problem: ClientProblem) -> None:
     """End the supervisor if its client cannot work at all, or else warn of the client's hold."""
     if problem.kind == ProblemKind.UNUSABLE:
         raise cannot_work(client, problem)

@@ -61,7 +61,10 @@ def worktree_and_prompt(attempt: Attempt) -> Instructions:
     with session.store.transaction():
         attempt.supervisor.record(turn_id=attempt.turn)
         recording.mark(session, attempt.turn, TurnState.WORKER_STARTED)
-    return Instructions(turn=attempt.turn, description=description, prompt=prompt)
+    variables = {"AGENTBUS_TOKEN": str(task.token), "AGENTBUS_ATTEMPT": str(task.attempts)}
+    return Instructions(
+        turn=attempt.turn, description=description, prompt=prompt, variables=variables
+    )
 
 
 def wait_while_paused(attempt: Attempt) -> None:

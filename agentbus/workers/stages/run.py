@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import signal
 import time
-from contextlib import suppress
 
-from agentbus.errors import RefusedError, UnavailableError
-from agentbus.journal import recording
-from agentbus.journal.turns import TurnState
+from agentbus.errors import UnavailableError
 from agentbus.record import Record
 from agentbus.system import process_tree
 from agentbus.system.process_tree import ProcessTree
@@ -44,7 +41,7 @@ def run_command(attempt: Attempt, instructions: Instructions) -> Result:
             with launch.started(
                 session, attempt.job, task, instructions, output, conversation
             ) as tree:
-                _mark_started(attempt)
+                attempt.mark_started()
                 end = _watch(attempt, tree, output)
         finally:
             output.finish()
@@ -71,13 +68,6 @@ def conversation_is_unusable(attempt: Attempt, result: Result) -> bool:
     if result.exited:
         attempt.log(f"starting a new conversation, since {failure.reason}")
     return result.exited
-
-
-def _mark_started(attempt: Attempt) -> None:
-    # After an outage, the end of the turn adds this event. A refusal means that another worker has
-    # taken the task over and ended the turn, and `_watch` then finds that the lease is lost.
-    with suppress(UnavailableError, RefusedError):
-        recording.mark(attempt.session, attempt.turn, TurnState.ASSISTANT_STARTED)
 
 
 def _watch(attempt: Attempt, tree: ProcessTree, output: Output) -> int | Outcome:

@@ -12,13 +12,14 @@ from agentbus.settings import MERGE_CHECK
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.git.target_settings import TargetSettings
-from agentbus.tasks.lifecycle import start
+from agentbus.tasks.lifecycle import reviewing, start
 from agentbus.tasks.merging import verdicts
 from agentbus.tasks.queue import client_holds, take
 from agentbus.tasks.queue.client_holds import ClientHold
 from agentbus.tasks.states import WITH_WORKER, TaskState
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workers.background_merges import BackgroundMerges
+from agentbus.workers.crew import Crew
 from agentbus.workers.supervisor import Supervisor
 
 
@@ -40,8 +41,7 @@ class Source(ABC):
     def hold_that_needs_a_person(self) -> ClientHold | None:
         """Return the hold on the job's client, if only a person can end it."""
         client = self._job.client_name
-        hold = client_holds.blocking(self._session, client) if client else None
-        return hold if hold and hold.needs_person else None
+        return client_holds.needs_person(self._session, client) if client else None
 
     def _take_best(self, unless_held: str | None) -> Task | None:
         """Take the best ready task, unless there is a hold on the client `unless_held`."""
@@ -60,15 +60,15 @@ class Source(ABC):
 
 
 class Queue(Source):
-    """`work` takes one queued task after another, and waits while none is ready."""
+    """`work` and `review` take one task after another, and wait while none is ready."""
 
     keeps_task = False
 
-    def __init__(self, supervisor: Supervisor, merges: BackgroundMerges, *, drain: bool) -> None:
+    def __init__(self, supervisor: Supervisor, merges: BackgroundMerges, crew: Crew) -> None:
         super().__init__(supervisor)
         self._merges = merges
         supervisor.hand_over = merges.hand_over
-        self._drain = drain
+        self._crew = crew
         self.stopped_by: ClientHold | None = None
         """A drain has ended early because of this hold."""
         self.was_killed = False
@@ -93,18 +93,26 @@ class Queue(Source):
             self._session.warn(f"{self._session.agent} is paused until `agentbus resume`.")
         if self._awaits_merge():
             return False
-        if not control and (task := self._take_best(self._job.client_name)):
+        if not control and (task := self._take_next()):
             return task
-        if not self._drain:
+        if not self._crew.drain:
             return False
-        session, merges = self._session, self._merges
-        # Tasks pass to the merge queue and back, so one look at each side could miss one.
-        if take.is_drained(session) and merges.is_drained(session) and take.is_drained(session):
+        session, merges, crew = self._session, self._merges, self._crew
+        # Tasks pass between workers, reviewers and merges, so separate looks could miss one.
+        if session.store.read_in_snapshot(
+            lambda: crew.is_drained(session) and merges.is_drained(session)
+        ):
             return True
         if merges.has_unreported:
             return False
         self.stopped_by = self.hold_that_needs_a_person()
         return self.stopped_by is not None
+
+    def _take_next(self) -> Task | None:
+        job = self._job
+        if job.reviews:
+            return reviewing.take(self._session, job.lease, job.client_name)
+        return self._take_best(job.client_name)
 
     def _awaits_merge(self) -> bool:
         """Return whether the worker should wait for its last task's merge, and start from that.
