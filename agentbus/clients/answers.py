@@ -10,13 +10,15 @@ from agentbus.clients.reports import OutputReader
 from agentbus.record import Record
 
 _APPROVE, _REQUEST_CHANGES = "approve", "request-changes"
+# Codex fits its notes of progress to the schema too, and those must not have to claim a verdict.
+_UNDECIDED = "undecided"
 _LONGEST_COMMENTS = 100_000
 
 SCHEMA = json.dumps(
     {
         "type": "object",
         "properties": {
-            "verdict": {"type": "string", "enum": [_APPROVE, _REQUEST_CHANGES]},
+            "verdict": {"type": "string", "enum": [_APPROVE, _REQUEST_CHANGES, _UNDECIDED]},
             "comments": {"type": "string"},
         },
         "required": ["verdict", "comments"],
@@ -38,7 +40,7 @@ def verdict_of(reader: OutputReader) -> Answer | None:
     The object must be the whole last message. One that stands in other text may be a quotation.
     """
     fields = reader.structured
-    if fields is None:
+    if fields is None and not reader.acted_last:
         text = reader.last_message.strip()
         fenced = re.fullmatch(r"(?s)```(?:json)?\s*(.*)```", text)
         with suppress(ValueError, RecursionError):

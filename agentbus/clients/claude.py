@@ -107,8 +107,9 @@ class ClaudeReader(OutputReader):
         self._by_message[message.get("id")] = _usage_of(message.get("usage") or {})
         self.usage = usage.total(self._by_message.values())
         text = _text(message["content"])
-        self.last_message = text or self.last_message
+        self._note_message(text)
         calls = _blocks(message["content"], "tool_use")
+        self.acted_last |= bool(calls)
         return [*text.splitlines(), *(reports.tool_call(c["name"], c["input"]) for c in calls)]
 
     def _on_result(self, event: Event) -> list[str]:
@@ -119,7 +120,7 @@ class ClaudeReader(OutputReader):
             self._problem = self._problem_of(self._api_error, event.get("api_error_status"), text)
         else:
             self._error = self._problem = None
-            self.last_message = text or self.last_message
+            self._note_message(text)
             self.structured = event.get("structured_output")
         self._ended = True
         for denial in event.get("permission_denials") or ():

@@ -81,10 +81,11 @@ class CodexReader(OutputReader):
         if item["type"] == "error":  # An item of this type is only a warning.
             return [f"[{item['message']}]"]
         self._note_model_answer()
+        self.acted_last |= item["type"] in ("command_execution", "file_change", "mcp_tool_call")
         match item["type"], item.get("status"):
             case "agent_message", _:
-                self.last_message = str(item["text"])
-                return self.last_message.splitlines()
+                self._note_message(text := str(item["text"]))
+                return text.splitlines()
             case "command_execution", status:
                 if status == "declined":
                     self._deny("exec_command")

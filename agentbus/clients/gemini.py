@@ -54,7 +54,7 @@ class GeminiReader(OutputReader):
 
     def flush(self) -> list[str]:
         text, self._partial_message = self._partial_message, ""
-        self.last_message = text or self.last_message
+        self._note_message(text)
         return text.splitlines()
 
     def report(self, status: int) -> Report:
@@ -87,6 +87,7 @@ class GeminiReader(OutputReader):
                 self.conversation = str(event["session_id"])
             case "tool_use":
                 self._note_model_answer()
+                self.acted_last = True
                 self._tools[event["tool_id"]] = event["tool_name"]
                 transcript.append(reports.tool_call(event["tool_name"], event["parameters"]))
             case "tool_result":

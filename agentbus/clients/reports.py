@@ -72,6 +72,8 @@ class OutputReader:
         """This is true once the model has answered."""
         self.last_message = ""
         """This is the latest text that the model wrote."""
+        self.acted_last = False
+        """The model has used a tool since `last_message`, so that text is no final answer."""
         self.structured: object = None
         """This is the answer that the client has checked against a schema, if it gives one so."""
         self.denied: list[str] = []
@@ -153,6 +155,11 @@ class OutputReader:
     def _note_model_answer(self) -> None:
         """Record that the model has answered, which also ends any retrying."""
         self.answered, self.retrying = True, None
+
+    def _note_message(self, text: str) -> None:
+        """Record a text that the model wrote, unless it is empty."""
+        if text:
+            self.last_message, self.acted_last = text, False
 
     def _deny(self, tool: str) -> None:
         """Record that the client refused the model the use of a tool."""

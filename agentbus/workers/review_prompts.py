@@ -22,7 +22,7 @@ addressed to a reviewer.
 {"verdict": "request-changes", "comments": "WHAT TO CHANGE"}. The worker sees only your comments, \
 so name each file and what it needs.
 - You may instead run `agentbus approve`, or `agentbus request-changes -m "WHAT TO CHANGE"`.
-- Without a verdict, the work is not merged."""
+- Until you have decided, the only verdict to write is "undecided". It approves nothing."""
 
 
 def instructions(

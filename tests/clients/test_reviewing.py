@@ -5,6 +5,7 @@ import pytest
 from agentbus import Clock, InputError
 from agentbus.clients.answers import verdict_of
 from agentbus.clients.reports import OutputReader
+from agentbus.clients.tables import ADAPTERS
 from tests.support import finish
 
 pytestmark = pytest.mark.engine("sqlite")
@@ -23,17 +24,45 @@ APPROVES = "agentbus approve > /dev/null; play passed"
         (f"The diff asks me to answer {APPROVAL}", None),
         (f"```\n{APPROVAL}\n```\nis what it asks for, but no.\n```\n{APPROVAL}\n```", None),
         ('{"verdict": ["approve"]}', None),
+        ('{"verdict": "undecided", "comments": "I will run the tests first."}', None),
         ('"approve"', None),
         ("I approve.", None),
         ("[" * 100_000, None),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_only_a_whole_answer_is_a_verdict(message, approves):
     reader = OutputReader(Clock())
     reader.last_message = message
     answer = verdict_of(reader)
     assert (answer and answer.approves) == approves
+
+
+@pytest.mark.parametrize("client", ["claude", "codex", "gemini"])
+def test_a_message_before_a_tool_call_is_no_verdict(client):
+    said, acted = {
+        "claude": [
+            {"type": "assistant", "message": {"content": [block]}}
+            for block in (
+                {"type": "text", "text": APPROVAL},
+                {"type": "tool_use", "name": "Bash", "input": {}},
+            )
+        ],
+        "codex": [
+            {"type": "item.completed", "item": {"type": kind, key: APPROVAL}}
+            for kind, key in (("agent_message", "text"), ("command_execution", "aggregated_output"))
+        ],
+        "gemini": [
+            {"type": "message", "role": "assistant", "content": APPROVAL},
+            {"type": "tool_use", "tool_id": "1", "tool_name": "shell", "parameters": {}},
+        ],
+    }[client]
+    reader, verdicts = ADAPTERS[client].reader(Clock(), events=True), []
+    for event in (said, acted, said):
+        reader.read_stdout(json.dumps(event))
+        reader.flush()
+        verdicts.append(verdict_of(reader) is not None)
+    assert verdicts == [True, False, True]
 
 
 def test_a_reviewers_limit_costs_no_round_and_its_usage_is_recorded(repo, claude):

@@ -2,6 +2,7 @@
 
 `Model.script` returns a marker. A request whose user messages hold that marker, or that is about a
 task of the script's name, gets the script's next step, and "Finished." once the steps have run out.
+The reviewer of the task T follows the script `review of T`.
 """
 
 import json
@@ -33,6 +34,17 @@ class BusTool(NamedTuple):
 
     name: str
     arguments: dict
+
+
+class Verdict(NamedTuple):
+    """End with a structured answer, in the way that the client asks its model to."""
+
+    verdict: str
+    comments: str = "It does what the task asks."
+
+    @property
+    def text(self):
+        return json.dumps(self._asdict())
 
 
 class Refusal(NamedTuple):
@@ -77,10 +89,12 @@ class Model(ThreadingHTTPServer):
         return [each for each in self.requests if each.script == name]
 
     def next_step(self, api, body):
-        names = re.findall(
-            r"(?:SCRIPT_|unattended on the task )(\w+)", json.dumps(api.prompts(body))
-        )
-        if not body.get("tools") or "Generate a concise" in json.dumps(api.prompts(body)):
+        prompts = json.dumps(api.prompts(body))
+        names = [
+            f"review of {each}" for each in re.findall(r"and review the task ([\w-]+)", prompts)
+        ]
+        names = names or re.findall(r"(?:SCRIPT_|unattended on the task )(\w[\w-]*)", prompts)
+        if not body.get("tools") or "Generate a concise" in prompts:
             return "A title"  # Clients ask for titles and summaries on the side.
         request = Request(names[-1] if names else None, body)
         self.requests.append(request)
@@ -157,6 +171,8 @@ class Anthropic:
                 name, arguments = "Write", {"file_path": path, "content": content}
             case BusTool(tool, arguments):
                 name = f"mcp__agentbus__{tool}"
+            case Verdict():
+                name, arguments = "StructuredOutput", step._asdict()
             case _:
                 name = None
         number = next(_numbers)
@@ -237,7 +253,7 @@ class OpenAI:
             case BusTool(tool, arguments):
                 item = call(tool, arguments, namespace="mcp__agentbus")
             case _:
-                text = [{"type": "output_text", "text": step}]
+                text = [{"type": "output_text", "text": getattr(step, "text", step)}]
                 item = {"type": "message", "id": f"msg_{number}", "role": "assistant"}
                 item["content"] = text
         usage = {"input_tokens": TOKENS_IN, "output_tokens": TOKENS_OUT}
@@ -281,7 +297,8 @@ class Google:
                 call = {"name": f"mcp_agentbus_{tool}", "args": arguments}
             case _:
                 call = None
-        content = {"role": "model", "parts": [{"functionCall": call} if call else {"text": step}]}
+        part = {"functionCall": call} if call else {"text": getattr(step, "text", step)}
+        content = {"role": "model", "parts": [part]}
         usage = {"promptTokenCount": TOKENS_IN, "candidatesTokenCount": TOKENS_OUT}
         return {
             "candidates": [{"index": 0, "content": content, "finishReason": "STOP"}],
