@@ -150,9 +150,9 @@ def approve(
 ) -> None:
     """Approve the commit that `done` handed in.
 
-    A task's own worker cannot approve it.
+    A task's own worker cannot approve it. `agentbus diff` shows what the commit changes.
 
-    $ agentbus diff auth && agentbus approve auth
+    $ agentbus approve auth
     """
     perform(call, lambda: call.bus.approve(task, commit=commit))
 

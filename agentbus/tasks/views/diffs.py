@@ -13,6 +13,7 @@ from agentbus.history.archive import all_messages
 from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.system.git import Git
 from agentbus.tasks.git import carrying, remote, rewritten, worktrees
+from agentbus.tasks.git.remote import RemoteAwayError
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import is_checkout
@@ -104,7 +105,11 @@ def _unmerged(session: Session, git: Git, task: BranchTask) -> _Span | None:
         with suppress(GitError):  # A sandbox may keep git from storing the files.
             if (worktree := Git(task.worktree)).current_branch() == task.branch:
                 head = carrying.tree_with_edits(worktree, with_junk=False)[0]
-    target = worktrees.target_tip(session, git, task)
+    try:
+        target = worktrees.target_tip(session, git, task)
+    except RemoteAwayError as error:
+        session.warn(f"{error.message}, so this compares with your own copy of {task.target}.")
+        target = git.run("rev-parse", f"refs/heads/{task.target}")
     squashed = rewritten.beneath(session, git, task, tip, target).parents
     return git.run("merge-base", tip, target, *squashed), head
 

@@ -102,3 +102,13 @@ def test_a_task_without_a_branch_or_without_its_commits_says_so(repo):
     repo.submitted("t")
     repo.sql("UPDATE bus_tasks SET commit_id = ? WHERE task_id = 't'", "1" * 40)
     assert repo.json("diff", "t", code=7).error["code"] == "commit_missing"
+
+
+def test_a_remote_that_is_away_does_not_hide_the_diff(repo, monkeypatch, hub):
+    repo.submitted("t")
+    hub.stop()
+    repo.git("remote", "add", "origin", f"{hub.url}/repository")
+    monkeypatch.setenv("AGENTBUS_GIT_REMOTE", "origin")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    assert changed(repo, "t") == {"t.txt": (1, 0)}
+    assert "your own copy of main" in repo.warnings[-1]
