@@ -233,14 +233,17 @@ def test_the_round_of_a_dead_reviewer_is_ended_by_the_next(repo, clock, approved
 
 
 @sqlite_only
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_review_leaves_nothing_behind(repo, tmp_path, number):
+@pytest.mark.parametrize(
+    ("number", "first"),
+    [(signal.SIGTERM, "true"), (signal.SIGKILL, "true"), (signal.SIGKILL, 'rm -r "$PWD"')],
+)
+def test_an_interrupted_review_leaves_nothing_behind(repo, tmp_path, number, first):
     repo.submitted("t")
-    script = f"touch {tmp_path}/running; sleep 60"
-    first = repo.fork("-m", "agentbus", "review", "--lease", "1s", "--", "sh", "-c", script)
+    script = f"{first}; touch {tmp_path}/running; sleep 60"
+    process = repo.fork("-m", "agentbus", "review", "--lease", "1s", "--", "sh", "-c", script)
     eventually((tmp_path / "running").exists)
-    first.send_signal(number)
-    finish(first)
+    process.send_signal(number)
+    finish(process)
     killed = number == signal.SIGKILL
     assert [each.kind for each in repo.open().recover()] == ["stray_worktree"] * killed
     reviewed(repo, "agentbus approve")

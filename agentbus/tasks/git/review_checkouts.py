@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from agentbus.bus.session import Session
 from agentbus.record import replace
@@ -29,11 +29,11 @@ def checkout(session: Session, task: BranchTask, commit: str, supervisor: str) -
     """Yield the path of a checkout of `commit` that is ready for the project's tests."""
     main, name = worktrees.repository(session, task), f"@{supervisor}"
     settings = TargetSettings(session, main, task, worktrees.target_tip(session, main, task))
-    sweep(session, main)
-    _remove(session, main, name)
+    path = locations.choose(session, main, name)
     try:
         with worktrees.registry_lock(session):
-            path = locations.choose(session, main, name)
+            for each in left_over(session, main):
+                _discard(session, main, each)
             with locations.making(session, path):
                 worktrees.add(main, path, commit)
         changes.settle_new(git := Git(path))
@@ -43,30 +43,39 @@ def checkout(session: Session, task: BranchTask, commit: str, supervisor: str) -
         preparing.set_up(session, main, replace(task, worktree=path), path, settings)
         yield path
     finally:
-        _remove(session, main, name)
+        _remove(session, main, path)
 
 
-def left_over(session: Session) -> list[str]:
-    """Return the names of the checkouts whose supervisors have died."""
+def left_over(session: Session, main: Git) -> list[str]:
+    """Return the paths of the checkouts whose supervisors have died.
+
+    A supervisor may have died before git knew of its checkout, or after the folder was deleted.
+    """
     workspace = session.workspace
-    ours = (name for name in workspace.worktree_names() if name.startswith(PREFIX))
-    return [n for n in ours if not alive_lock.is_alive(workspace.alive_locks, n[1:])]
+    known = {each.path for each in main.checkouts()}
+    names = {*workspace.worktree_names(), *map(os.path.basename, known)}
+    return [
+        path
+        for name in sorted(names)
+        if name.startswith(PREFIX) and not alive_lock.is_alive(workspace.alive_locks, name[1:])
+        if os.path.lexists(path := workspace.worktree(name)) or os.path.realpath(path) in known
+    ]
 
 
 def sweep(session: Session, main: Git) -> None:
     """Remove the checkouts whose supervisors have died."""
-    for name in left_over(session):
-        _remove(session, main, name)
+    for path in left_over(session, main):
+        _remove(session, main, path)
 
 
-def _remove(session: Session, main: Git, name: str) -> None:
-    workspace = session.workspace
-    path, link = workspace.worktree(name), os.path.join(workspace.worktree_links, name)
-    if not (os.path.lexists(path) or os.path.lexists(link)):
-        return
+def _remove(session: Session, main: Git, path: str) -> None:
     shutil.rmtree(path, ignore_errors=True)  # This is slow, and workers wait for the lock.
     with worktrees.registry_lock(session):
-        worktrees.discard(main, path)
-        locations.release(workspace, path)
-        if os.path.lexists(link):
-            os.unlink(link)
+        _discard(session, main, path)
+
+
+def _discard(session: Session, main: Git, path: str) -> None:
+    worktrees.discard(main, path)
+    locations.release(session.workspace, path)
+    with suppress(FileNotFoundError):
+        os.unlink(os.path.join(session.workspace.worktree_links, os.path.basename(path)))

@@ -33,8 +33,8 @@ def find(session: Session) -> Iterator[Finding]:
             )
     if git:
         sweep = partial(review_checkouts.sweep, session, git)
-        for name in review_checkouts.left_over(session):
-            problem = f"a review left {session.workspace.worktree(name)}"
+        for path in review_checkouts.left_over(session, git):
+            name, problem = os.path.basename(path), f"a review left {path}"
             yield repairable("stray_worktree", name, problem, "Remove it.", sweep)
     known: dict[str, str] = dict(session.store.query("SELECT name, task_id FROM bus_worktrees"))
     present = session.workspace.worktree_names()
