@@ -77,11 +77,10 @@ def test_a_chain_is_merged_through_a_round_of_requested_changes(repo, tmp_path):
 def test_work_and_review_in_two_processes_wait_for_each_other(repo):
     repo.open().add_many([{"task": "a"}, {"task": "b", "after": ["a"]}])
     repo.open().pause(all=True)
-    both = [
-        repo.fork("-m", "agentbus", "work", "--drain", *WORKER),
-        repo.fork("-m", "agentbus", "review", "--drain", "--", "agentbus", "approve"),
-    ]
-    eventually(lambda: len(repo.open().agents()) == 2)
+    bus, both = repo.open(), []
+    for command in ("work", "--drain", *WORKER), ("review", "--drain", "--", "agentbus", "approve"):
+        both.append(repo.fork("-m", "agentbus", *command))
+        eventually(lambda: len(bus.agents()) == len(both))
     repo.open().resume(all=True)
     assert [finish(each).code for each in both] == [0, 0]
     assert task_of(repo, "b").state == "COMPLETED"
