@@ -44,6 +44,15 @@ def remark(session: Session, task: str, text: str) -> None:
         log.write(b"\n" * unfinished + line.encode(errors="replace"))
 
 
+def end(session: Session, name: str, size: int) -> tuple[bytes, bool]:
+    """Return the last `size` bytes of the task's log, and whether more comes before them."""
+    path = path_of(session, task_rows.load(session, name).name)
+    with suppress(FileNotFoundError), open(path, "rb") as log:
+        start = log.seek(max(0, log.seek(0, os.SEEK_END) - size))
+        return log.read(size), start > 0
+    return b"", False
+
+
 def lines(session: Session, name: str | None, *, follow: bool, raw: bool) -> Iterator[bytes]:
     """Return the lines of the task's log.
 
