@@ -1,44 +1,12 @@
-// Draw the dashboard. Users' text goes only into text nodes, so it cannot inject markup.
-"use strict";
+// Follow the bus, and draw the tasks, the messages, the agents, the reservations and the outbox.
 
-const byId = (id) => document.getElementById(id);
-const TONES = {
-  OK: "good", WARN: "warn", STALE: "bad", DEAD: "bad",
-  WORKING: "busy", IN_REVIEW: "warn", APPROVED: "good", COMPLETED: "good",
-  CONFLICTED: "bad", FAILED: "bad",
-  Checking: "busy", "Pull request": "warn", Stalled: "warn", "Red target": "bad", Refused: "bad",
-};
-const drawn = {};
-const asked = {};
 let newest = null;
-let openTask = null;
 
-function make(tag, className, ...children) {
-  const element = document.createElement(tag);
-  element.className = className;
-  element.append(...children.filter((child) => child !== null && child !== undefined));
-  return element;
-}
-
-const quiet = (text) => make("span", "quiet", text);
-const badge = (text, tone = TONES[text]) => make("span", `badge ${tone ?? ""}`, text);
+const loadFeed = loader("messages", 0, () => new FormData(byId("filters")), (found) => draw("feed", found, lines));
 
 function brief(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "m"]].find(([n]) => seconds >= n) ?? [1, "s"];
   return `${Math.floor(seconds / size)}${unit}`;
-}
-
-// Redraw an element only if its data has changed, so that a selection or the focus survives.
-function draw(id, data, build) {
-  const text = JSON.stringify(data);
-  if (drawn[id] !== text) byId(id).replaceChildren(...[build(data)].flat());
-  drawn[id] = text;
-}
-
-function table(headers, rows, ifEmpty) {
-  if (!rows.length) return make("p", "quiet", ifEmpty);
-  const row = (tag) => (cells) => make("tr", "", ...cells.map((cell) => make(tag, "", cell)));
-  return make("table", "", row("th")(headers), ...rows.map(row("td")));
 }
 
 function card(task) {
@@ -48,14 +16,7 @@ function card(task) {
   if (task.worker) button.append(make("div", "quiet", task.worker));
   if (task.used) button.append(make("div", "quiet", task.used));
   if (task.progress !== null) button.append(Object.assign(make("progress", ""), { value: task.progress }));
-  button.onclick = () => {
-    openTask = task.task;
-    byId("detail-name").textContent = task.task;
-    byId("detail-about").textContent = task.description;
-    draw("timeline", [], lines);
-    byId("detail").showModal();
-    loadMessages();
-  };
+  opens(button, task);
   return button;
 }
 
@@ -68,28 +29,6 @@ function columns([counts, tasks]) {
     const list = make("div", "cards", ...cards, rest > 0 ? quiet(`and ${rest.toLocaleString()} more`) : null);
     return make("div", "column", make("h2", "", badge(state), quiet(counts[state].toLocaleString())), list);
   });
-}
-
-function lines(messages) {
-  if (messages.error) return make("p", "quiet", messages.error);
-  if (!messages.length) return make("p", "quiet", "No message matches.");
-  return messages.map((each) => make(
-    "div", "line",
-    make("time", "quiet", new Date(each.ts).toLocaleTimeString([], { hour12: false })),
-    make("div", "clip", make("strong", "", each.from), quiet(` → ${each.to ?? "everyone"}`)),
-    make("div", "text", badge(each.type), each.about && quiet(` ${each.about}`), ` ${each.text}`),
-  ));
-}
-
-async function load(id, query, arrange = (found) => found) {
-  const mine = (asked[id] = Symbol());
-  const found = await (await fetch(`/messages?${new URLSearchParams(query)}`)).json();
-  if (asked[id] === mine) draw(id, found.error ? found : arrange(found), lines);
-}
-
-function loadMessages() {
-  load("feed", new FormData(byId("filters")));
-  if (byId("detail").open) load("timeline", { about: openTask }, (found) => found.reverse());
 }
 
 function outbox([counts, conflicts]) {
@@ -136,12 +75,19 @@ function show(state) {
     "Nothing is reserved.",
   ));
   draw("outbox", [state.outbox, state.conflicts], outbox);
-  if (state.seq !== newest) loadMessages();
+  if (document.hidden && newest !== null) return; // Nobody is looking, so git can rest.
+  if (state.seq !== newest) {
+    for (const each of [loadFeed, loadTimeline, loadGraph, loadReport, loadAbout, loadDiff]) each.soon();
+  }
   newest = state.seq;
+  loadLog.soon(); // A task's log grows without any message.
 }
 
-byId("filters").oninput = loadMessages;
+byId("filters").oninput = loadFeed.now;
 byId("filters").onsubmit = (event) => event.preventDefault();
-const events = new EventSource("/events");
+const events = new EventSource(`${BASE}/events`);
 events.onmessage = (event) => show(JSON.parse(event.data));
-events.onerror = () => show({ error: "reconnecting" });
+events.onerror = () => {
+  newest = null; // The next server has another token, so everything must be asked for again.
+  show({ error: "reconnecting" });
+};

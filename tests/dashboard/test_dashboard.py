@@ -10,23 +10,17 @@ from agentbus.tasks import attempt_usage
 from agentbus.tasks.merging.entries import Cause
 from agentbus.tasks.queue import client_holds
 from scripts import browser
+from tests.dashboard.serving import HOSTILE, serving
 from tests.hub import T0
 from tests.support import PATIENCE, finish
 from tests.tasks.views.queue_scenes import checking, defer, queued
 
 expect.set_options(timeout=PATIENCE * 1000)
 
-HOSTILE = "<img src=x onerror=\"document.title='owned'\"><b>bold</b>"
-
-
-def serving(site):
-    server = site.start("ui", "--json", "--port", "0")
-    return server, json.loads(server.stdout.readline())["url"]
-
 
 def test_it_only_reads_and_only_for_this_machine(site):
     site.open().send("note", "hello")
-    server, url = serving(site)
+    server, url = serving(site, cold=True)
     with httpx.Client(base_url=url, trust_env=False) as client:
         assert client.get("/messages?type=note").json()[0]["text"] == "hello"
         assert client.get("/messages", headers={"Host": "evil.example"}).status_code == 403
@@ -46,13 +40,14 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
     outbox.enqueue("PATCH", "/tasks/1", {"status": "done", "expected_updated_at": T0})
     hub.change("1", status="cancel")
     outbox.replay()
-    url, trouble = serving(site)[1], []
+    url, trouble = serving(site)[1].rpartition("/")[0], []
     with browser.chromium() as chromium:
         page = chromium.new_page()
         page.on("pageerror", lambda error: trouble.append(error))
         page.on("request", lambda each: each.url.startswith(url) or trouble.append(each.url))
         page.goto(url)
         expect(page.locator(".column")).to_contain_text("QUEUED")
+        expect(page.locator("#locked")).to_be_visible()
         expect(page.locator("#outbox")).to_contain_text("PATCH /tasks/1")
         task = worker.next()
         worker.reserve("src/**")
@@ -85,6 +80,7 @@ def test_the_page_follows_the_bus_and_shows_text_as_text(site, hub, outbox):
         expect(page.locator("#merge-queue")).to_contain_text("Nothing is merging")
         page.click(".card:has-text('login')")
         expect(page.locator("#timeline .line")).to_have_count(5)
+        expect(page.locator(".private:visible")).to_have_count(0)
         assert page.locator("img, b").count() == 0 and page.title() == "agentbus"
         backgrounds = set()
         for scheme in ("light", "dark"):
