@@ -23,7 +23,7 @@ _FOLDER_ON_THE_PAGE = "/home/you"
 _TIMEOUT_SECONDS = 80
 _MASKS = {
     "DATE": r"\d{4}-\d\d-\d\dT[\d:.]+Z",
-    "TIME": r"\d\d:\d\d:\d\d",
+    "TIME": r"\d\d:\d\d:\d\d|\b[A-Z][a-z]{2} \d+ \d\d:\d\d",
     "AGE": r"\b(\d+[ms])+\b",
     "HASH": r"\b[0-9a-f]{7,40}\b",
     " ": r" +",  # The width of a table's column depends on the ages in it.

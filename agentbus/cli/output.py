@@ -14,7 +14,7 @@ from agentbus.errors import AgentBusError
 from agentbus.system import jsonio
 
 # This matches control characters, line separators, text direction marks and undecodable bytes.
-_UNSAFE = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+_UNSAFE = "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 
 
 def inline(text: str) -> str:

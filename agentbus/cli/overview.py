@@ -23,12 +23,14 @@ ABOUT = (
 FIRST_DAY = {
     "Get started": {
         "init": "Create the bus for this repository.",
-        "demo": "Watch workers finish four tasks in a scratch repository.",
+        "demo": "Watch a plan being worked, reviewed and merged.",
         "setup": "Connect Claude Code, Codex or Gemini CLI to the bus.",
     },
     "Run tasks unattended": {
-        "add": "Put a task in the queue.",
+        "add": "Put a task, or a whole plan, in the queue.",
         "work": "Run a coding client or a command on the queued tasks.",
+        "review": "Have a client or a command review the finished tasks.",
+        "report": "Tell what needs you, and what was merged.",
         "logs": "Print the output of a task's attempts.",
         "retry": "Try a failed or cancelled task again.",
     },
@@ -40,6 +42,7 @@ FIRST_DAY = {
     "Watch and review": {
         "status": "Show the tasks, and what is waiting for you.",
         "show": "Show one task with its history.",
+        "diff": "Show what a task changes.",
         "approve": "Approve the work that was handed in.",
         "request-changes": "Send a task back to its worker.",
         "merge": "Merge an approved task into its target branch.",

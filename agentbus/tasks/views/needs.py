@@ -139,7 +139,7 @@ def _blocked(session: Session, task: Task) -> Need:
 
 
 def _in_review(session: Session, task: Task) -> Need:
-    reason = (task.reason or "").removeprefix(PERSON_NOTE) or "it waits for a review"
+    reason = (task.reason or "").removeprefix(PERSON_NOTE) or "no reviewer is running"
     if task.awaits_person and review_rounds.of(session, task).failure:
         return _of_task("review", task, reason, "logs {}", "retry {}")
     read = "diff {}" if task.branch else "logs {}"
