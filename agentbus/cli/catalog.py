@@ -24,10 +24,11 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
             *("fail", "cancel", "retry"),
         ),
     ),
+    ("Queue and workers", "queue", ("add",)),
     (
         "Queue and workers",
         "workers",
-        ("add", "next", "run", "work", "review", "logs", "pause", "resume", "kill"),
+        ("next", "run", "work", "review", "logs", "pause", "resume", "kill"),
     ),
     ("From inside a task", "task_progress", ("progress", "blocked", "step")),
     (

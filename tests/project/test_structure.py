@@ -55,10 +55,10 @@ def sources(*folders):
     return {str(path.relative_to(package)): path.read_text() for path in paths}
 
 
-def test_an_option_of_a_task_is_named_in_three_files():
-    about_tasks = ("tasks/**/*.py", "workers/**/*.py", "api/workers.py", "cli/commands/workers.py")
+def test_below_the_cli_an_option_of_a_task_is_named_in_two_files():
+    about_tasks = ("tasks/**/*.py", "workers/**/*.py", "plans/*.py", "api/[qw]*.py")
     naming = {path for path, text in sources(*about_tasks).items() if "max_attempts" in text}
-    assert naming == {"tasks/task.py", "cli/commands/workers.py", "tasks/queue/requeue.py"}
+    assert naming == {"tasks/task.py", "tasks/queue/requeue.py"}
 
 
 def test_each_option_of_a_task_has_a_field_a_key_and_a_check():
