@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from agentbus.outbox.replay import Replayed
     from agentbus.outbox.transfer import ImportedEnvelopes
     from agentbus.outbox.views import OutboxStatus
+    from agentbus.plans.results import AddedPlan, PlanItem
     from agentbus.store.base import Table
     from agentbus.tasks.lifecycle.pause import Requested
     from agentbus.tasks.queue.client_holds import ClientHold
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AddedPlan",
     "Agent",
     "AgentBusError",
     "Backup",
@@ -105,6 +107,7 @@ __all__ = [
     "Outbox",
     "OutboxStatus",
     "Overlap",
+    "PlanItem",
     "Pruned",
     "QueuedMerge",
     "RefusedError",
@@ -130,6 +133,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AddedPlan": "plans.results",
     "Agent": "bus.heartbeats",
     "Backup": "upkeep.backups",
     "Board": "tasks.views.status",
@@ -161,6 +165,7 @@ _HOMES = {
     "Outbox": "api.outbox",
     "OutboxStatus": "outbox.views",
     "Overlap": "tasks.views.overlaps",
+    "PlanItem": "plans.results",
     "Pruned": "upkeep.pruning",
     "QueuedMerge": "tasks.views.merge_queue",
     "Replayed": "outbox.replay",

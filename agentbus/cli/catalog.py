@@ -24,7 +24,7 @@ SECTIONS: tuple[tuple[str, str, tuple[str, ...]], ...] = (
             *("fail", "cancel", "retry"),
         ),
     ),
-    ("Queue and workers", "queue", ("add",)),
+    ("Queue and workers", "queue", ("add", "edit")),
     (
         "Queue and workers",
         "workers",

@@ -266,6 +266,12 @@ def parse_lines(text: str, source: str) -> Iterator[tuple[int, Any]]:
             yield number, parse_document(line, source, number)
 
 
+def is_lines(text: str) -> bool:
+    """Return whether a text is JSON Lines, and not one value that is spread over several lines."""
+    first = text.lstrip().partition("\n")[0].rstrip()
+    return first[:1] + first[-1:] in ("{}", "[]")
+
+
 def _too_deep() -> InputError:
     return InputError(
         f"the payload is nested more than {MAX_DEPTH} deep", "Flatten it.", code="too_deep"

@@ -170,6 +170,8 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
     "max_attempts": lambda value: validate.count(value, "number of attempts", least=1),
 }
 OPTIONS = tuple(_CHECKS)
+NUMBERS = ("priority", "max_attempts")
+"""A batch may write these options as text, or with a decimal point."""
 DEFAULTS = tuple(TaskDefaults.__annotations__)
 
 

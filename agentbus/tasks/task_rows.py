@@ -41,6 +41,11 @@ def find_many(session: Session, wanted: Sequence[str]) -> dict[str, Task]:
     return {task.name: task for tasks in found for task in tasks}
 
 
+def names(session: Session) -> set[str]:
+    """Return the names of all tasks."""
+    return {name for (name,) in session.store.query("SELECT task_id FROM bus_tasks")}
+
+
 def load(session: Session, name: str | None) -> Task:
     """Return the named task. With no name, return the task of the caller's worktree."""
     name = session.caller.task if name is None else name

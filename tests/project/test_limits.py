@@ -19,6 +19,8 @@ PAST_A_LIMIT = [
     ("blob", "put", "/dev/zero"),
     ("add", "--batch", "/dev/zero"),
     ("add", "--batch", "deep.json"),
+    ("add", "--plan", "/dev/zero"),
+    ("add", "--plan", "deep.json"),
     ("add", "t" * 81),
     ("add", "t", "--priority", "1000000001"),
     ("work", "--concurrency", "257", "--", "true"),

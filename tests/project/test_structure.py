@@ -56,7 +56,7 @@ def sources(*folders):
 
 
 def test_below_the_cli_an_option_of_a_task_is_named_in_two_files():
-    about_tasks = ("tasks/**/*.py", "workers/**/*.py", "plans/*.py", "api/[qw]*.py")
+    about_tasks = ("tasks/**/*.py", "workers/**/*.py", "plans/**/*.py", "api/[qw]*.py")
     naming = {path for path, text in sources(*about_tasks).items() if "max_attempts" in text}
     assert naming == {"tasks/task.py", "tasks/queue/requeue.py"}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -12,14 +13,15 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, suggestion
 from agentbus.record import Record
 from agentbus.settings import BRANCH_PREFIX
-from agentbus.store.base import batches
 from agentbus.system.git import Git
 from agentbus.tasks import readiness, task_rows, transitions
 from agentbus.tasks.git import locations, placement, same_project, worktrees
 from agentbus.tasks.git.branch_names import BranchNames
+from agentbus.tasks.queue import dependencies
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import (
     DEFAULTS,
+    NUMBERS,
     OPTIONS,
     BranchTask,
     Task,
@@ -59,11 +61,10 @@ def checked_spec(
     for name, switch in zip(_SWITCHES, (worktree, review), strict=True):
         if not isinstance(switch, bool):
             raise InputError(f"{name} is not a boolean", "Write true or false.")
-    awaited = after if isinstance(after, list | tuple) else [after]
     return TaskSpec(
         task=validate.task(task),
         description=validate.text(description, "description"),
-        after=list(dict.fromkeys(map(validate.task, awaited))),
+        after=dependencies.checked_names(after),
         into=None if into is None else validate.label(into, "branch name"),
         worktree=worktree,
         review=review,
@@ -97,6 +98,8 @@ def _arguments(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     for switch in _SWITCHES:  # A batch may also spell these as the flags do.
         if (off := given.pop(f"no_{switch}", None)) is not None:
             given[switch] = not off if isinstance(off, bool) else off
+    for name in given.keys() & NUMBERS:
+        given[name] = _whole(given[name])
     for unknown in given.keys() - set(FIELDS):
         raise InputError(
             f"a task has no field {unknown!r}",
@@ -107,38 +110,73 @@ def _arguments(fields: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def add(session: Session, specs: Sequence[TaskSpec]) -> list[Task]:
-    """Queue the tasks, and return them.
+def _whole(value: object) -> object:
+    """Return "2" or 2.0 as 2, since spreadsheets and templates write numbers so."""
+    if not isinstance(value, str | float):
+        return value
+    written = re.fullmatch(r"\s*([-+]?[0-9]{1,18})(\.0*)?\s*", str(value))
+    return int(written[1]) if written else value
+
+
+def add(
+    session: Session, specs: Sequence[TaskSpec], notices: Sequence[sending.Draft] = ()
+) -> list[Task]:
+    """Queue the tasks, and return them. The `notices` are logged in the same transaction.
 
     A task that already exists just as it is asked for is returned as it stands, so that a script
     can be run again. One that exists with other values is refused.
     """
-    store = session.store
-    _require_no_cycle(specs)
-    git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
-    tasks = _new_tasks(session, git, specs)
-    names = BranchNames(session, git) if git else None
+    tasks, names = _prepared(session, specs, dry_run=False)
     roster.register(session)
-    with store.transaction():
-        known = task_rows.find_many(session, [spec.task for spec in specs])
-        found = [known.get(spec.task) for spec in specs]
-        new = []
-        for spec, task, existing in zip(specs, tasks, found, strict=True):
-            if existing:
-                _require_same(session, spec, task, existing)
-            else:
-                new.append((spec, task))
-        if new and names:
-            names.note_open_tasks()
-            for _, task in new:
-                if isinstance(task, BranchTask):
-                    names.take(task.name, task.branch, task.target)
-        if new:
-            _insert(session, new)
-    if past := [each for each in found if each and each.state != TaskState.QUEUED]:
+    with session.store.transaction():
+        known = _require_addable(session, specs, tasks, names)
+        if new := [task for task in tasks if task.name not in known]:
+            _insert(session, new, {spec.task: spec.after for spec in specs})
+        if notices:
+            sending.publish(session, notices)
+    found = (known[spec.task] for spec in specs if spec.task in known)
+    if past := [each for each in found if each.state != TaskState.QUEUED]:
         more = f", and {len(past) - 1} more were too" if len(past) > 1 else ""
         session.warn(f"{past[0].name} was added before{more}. Nothing is queued twice.")
-    return [existing or task for task, existing in zip(tasks, found, strict=True)]
+    return [known.get(task.name, task) for task in tasks]
+
+
+def check(session: Session, specs: Sequence[TaskSpec]) -> dict[str, Task]:
+    """Raise what `add` would raise, but write nothing. Return the tasks that exist already."""
+    return _require_addable(session, specs, *_prepared(session, specs, dry_run=True))
+
+
+def _prepared(
+    session: Session, specs: Sequence[TaskSpec], *, dry_run: bool
+) -> tuple[list[Task], BranchNames | None]:
+    """Do the part of `add` that asks git, so that the write lock is not held for it."""
+    _require_no_cycle(specs)
+    git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
+    if git:
+        same_project.require_same_project(session, record=not dry_run)
+        locations.folder(session, git)  # A bad setting is refused while somebody is watching.
+    return _new_tasks(session, git, specs), BranchNames(session, git) if git else None
+
+
+def _require_addable(
+    session: Session, specs: Sequence[TaskSpec], tasks: list[Task], names: BranchNames | None
+) -> dict[str, Task]:
+    """Check the tasks against those on the bus, and return the ones that exist already."""
+    known = task_rows.find_many(session, [spec.task for spec in specs])
+    new = []
+    for spec, task in zip(specs, tasks, strict=True):
+        if task.name in known:
+            _require_same(session, spec, task, known[task.name])
+        else:
+            new.append((spec, task))
+    if new and names:
+        names.note_open_tasks()
+        for _, task in new:
+            if isinstance(task, BranchTask):
+                names.take(task.name, task.branch, task.target)
+    links = [(task, name) for spec, task in new for name in spec.after]
+    dependencies.require_known(session, links, {task.name: task for _, task in new})
+    return known
 
 
 def _require_no_cycle(specs: Sequence[TaskSpec]) -> None:
@@ -167,9 +205,6 @@ def _new_tasks(session: Session, git: Git | None, specs: Sequence[TaskSpec]) -> 
 
     A branch is only made when its task is taken, so that it starts from the target as it is then.
     """
-    if git:
-        same_project.require_same_project(session, record=True)
-        locations.folder(session, git)  # A bad setting is refused while somebody is watching.
     prefix = session.settings.get(BRANCH_PREFIX) if git else ""
     now, targets, tasks = session.store.now(), dict[str | None, str](), []
     for spec in specs:
@@ -227,26 +262,10 @@ def _review_was_forced(session: Session, task: Task) -> bool:
     return task.needs_review and any(all_messages(session, 0, *causes, resolve=False))
 
 
-def _insert(session: Session, new: list[tuple[TaskSpec, Task]]) -> None:
+def _insert(session: Session, tasks: list[Task], after: Mapping[str, Sequence[str]]) -> None:
     """Store the tasks, their dependencies and their first messages, in the open transaction."""
-    store, tasks = session.store, [task for _, task in new]
+    store = session.store
     numbers = task_rows.insert(session, tasks)
-    links = [(task, name) for spec, task in new for name in spec.after]
-    awaited = task_rows.find_many(session, list({name for _, name in links}))
-    for task, name in links:
-        if name not in awaited:
-            raise task_rows.not_found(session, name)
-        earlier = awaited[name]
-        if earlier.target and task.target not in (None, earlier.target, earlier.branch):
-            session.warn(
-                f"{task.name} starts from {task.target}, but {name} merges into "
-                f"{earlier.target}, so its work will not be there."
-            )
-    for batch in batches(links):
-        values = ", ".join(["(?, ?)"] * len(batch))
-        store.execute(
-            f"INSERT INTO bus_dependencies (task_id, after_id) VALUES {values}",
-            [each for task, name in batch for each in (task.name, name)],
-        )
+    dependencies.insert(store, [(task.name, name) for task in tasks for name in after[task.name]])
     readiness.update(store, "number >= ?", (numbers[0],))
     sending.publish(session, [transitions.state_change(session, task, None) for task in tasks])

@@ -1,0 +1,1 @@
+"""Turn the plans that people write, and the files of their trackers, into queued tasks."""

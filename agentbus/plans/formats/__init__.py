@@ -1,0 +1,1 @@
+"""Read each format of a plan into items. Nothing here uses the bus."""
