@@ -8,8 +8,8 @@ from typing import Any
 
 from agentbus.bus.session import Session
 from agentbus.errors import InputError
-from agentbus.plans import matching, memory, order, reading, results
-from agentbus.plans.items import Item, LineError, Plan, paragraphs
+from agentbus.plans import memory, order, reading, results
+from agentbus.plans.items import Item, LineError, Plan, gist, paragraphs
 from agentbus.plans.names import Names
 from agentbus.plans.results import AddedPlan, PlanItem
 from agentbus.record import replace
@@ -72,6 +72,7 @@ class _Adding:
         self._names |= {key: namer.take(item) for key, item in self._new.items()}
         self._own = recalled.tasks | {task.name: task for task in self._tasks.values()}
         self._after = dependencies.of_each(session.store, list(self._own))
+        self._wide = {name: set(x) for name, x in self._after.items() if len(x) > order.WIDEST}
 
     def run(self, dry_run: bool) -> list[PlanItem]:
         """Add the new tasks unless this is a dry run, and return the result for each item."""
@@ -82,12 +83,7 @@ class _Adding:
         if dry_run:
             add.check(session, list(specs.values()))
         else:
-            added = [
-                matching.as_added(item, self._names[item.key])
-                for item in plan.items
-                if item.key in self._names and item.key not in self._recalled.matches
-            ]
-            notices = memory.notices(session, self._recalled, plan, self._path, added)
+            notices = memory.notices(session, self._recalled, plan, self._path, self._names)
             add.add(session, list(specs.values()), notices)
         shown = [item for item in plan.items if not item.hidden]
         items = [self._result(item, specs.get(item.key)) for item in shown]
@@ -148,16 +144,22 @@ class _Adding:
         """Return the plan's values where the task has others. The order is over once it starts."""
         changes: dict[str, Any] = {}
         text, footer, rest = task.description.rpartition(_FOOTER)
-        if item.text != (text if footer else rest):
+        text, started = text if footer else rest, task.state not in EDITABLE
+        if gist(item.text) != gist(text) if started else item.text != text:
             changes["description"] = item.text + (footer + rest if footer else self._origin)
-        if task.state not in EDITABLE:
+        if started:
             return changes
         if item.priority not in (None, task.priority):
             changes["priority"] = item.priority
         wanted = [self._names[key] for key in self._order.after[item.key]]
         # The plan has no say in a dependency on a task from elsewhere, or on a completed one.
         kept = [name for name in self._after[task.name] if self._is_beyond_plan(name)]
-        if {*wanted, *kept} != set(self._after[task.name]):
+        extra = set(self._after[task.name]) - {*wanted, *kept}
+        # Which task stands in for a large group varies with the plan, and makes no difference.
+        narrowed = item.key in self._order.narrowed or any(
+            name in self._wide and self._wide[name].issuperset(wanted) for name in extra if wanted
+        )
+        if (extra or set(wanted) - set(self._after[task.name])) and not narrowed:
             changes["after"] = kept + wanted
         return changes
 

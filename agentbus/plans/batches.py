@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from agentbus.errors import InputError
+from agentbus.plans.formats.entries import unwrapped
 from agentbus.system import jsonio
 from agentbus.tasks.queue.add import TaskSpec, checked_specs
 
@@ -13,10 +14,11 @@ from agentbus.tasks.queue.add import TaskSpec, checked_specs
 def read(text: str, source: str, defaults: Mapping[str, Any]) -> list[TaskSpec]:
     """Return the checked tasks of a batch. Errors call it `source`."""
     try:
-        if jsonio.is_lines(text) or not text.strip():
-            numbered = list(jsonio.parse_lines(text, source))
+        bare = unwrapped(text)
+        if jsonio.is_lines(bare) or not bare.strip():
+            numbered = list(jsonio.parse_lines(bare, source))
         else:
-            numbered = [(1, jsonio.parse_document(text, source))]
+            numbered = [(1, jsonio.parse_document(bare, source))]
         if len(numbered) == 1 and isinstance(array := numbered[0][1], list):
             return checked_specs(enumerate(array, 1), f"{source}, item", defaults)
         return checked_specs(numbered, f"{source}, line", defaults)

@@ -11,6 +11,7 @@ from agentbus.record import Record
 MAX_BYTES = 16 << 20
 MAX_ITEMS = 20_000
 
+_CONTEXT = "\n\nContext from the plan:\n\n"
 _PRIORITIES = {"critical": 2, "urgent": 2, "high": 1, "medium": 0, "normal": 0, "low": -1}
 
 
@@ -41,7 +42,7 @@ class Item(Record):
     @property
     def text(self) -> str:
         """Return the item's part of a task's description."""
-        return paragraphs(self.title, self.body, self.context)
+        return paragraphs(self.title, self.body) + (self.context and _CONTEXT + self.context)
 
 
 class Plan(Record):
@@ -58,6 +59,11 @@ class LineError(InputError):
 
     def __init__(self, line: int, problem: str, hint: str, *, code: str | None = None) -> None:
         super().__init__(f"line {line}: {problem}", hint, code=code, line=line)
+
+
+def gist(text: str) -> str:
+    """Return an item's text without its context and its ticks, which change as work goes on."""
+    return re.sub(r"\[[xX]\]", "[ ]", text.partition(_CONTEXT)[0])
 
 
 def group(key: str, line: int, title: str, after: Sequence[str]) -> Item:

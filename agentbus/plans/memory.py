@@ -6,7 +6,7 @@ So a task keeps its name when its item is moved or reworded, and is never added 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from agentbus.bus import sending
@@ -86,10 +86,16 @@ def recall(session: Session, plan: Plan, path: str | None) -> Recalled:
 
 
 def notices(
-    session: Session, recalled: Recalled, plan: Plan, path: str | None, new: Sequence[Added]
+    session: Session, recalled: Recalled, plan: Plan, path: str | None, names: Mapping[str, str]
 ) -> list[sending.Draft]:
-    """Return the message that records what is new about a plan, if anything is."""
+    """Return the message that records what is new about a plan. `names` has each item's task."""
     earlier = recalled.earlier
+    ids = {each.task: each.id for each in earlier.items} if earlier else {}
+    new = [
+        matching.as_added(item, names[item.key])
+        for item in plan.items
+        if item.key in names and ids.get(names[item.key]) != item.id
+    ]
     now = Earlier(
         plan=earlier.plan if earlier else new[0].task if new else "",
         format=plan.format,

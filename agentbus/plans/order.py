@@ -13,7 +13,7 @@ from agentbus.tasks.task import Task
 
 # If many tasks wait for a large group, only this many wait for each of its members. The others
 # wait for the last of these. Otherwise two groups of 5,000 would need 25 million dependencies.
-_WIDEST = 20
+WIDEST = 20
 
 
 class Order(Record):
@@ -23,19 +23,33 @@ class Order(Record):
     """This has the items that have or get an unfinished task. Each follows those it waits for."""
     held: dict[str, Item]
     """These items get no task, because they wait for one that is unfinished and has none."""
+    narrowed: set[str]
+    """These items wait for a large group through one other item."""
 
 
 class _Awaited:
-    """These are the items that a task must wait for, if it depends on one item or group."""
+    """This is what a task must wait for if it depends on one item, or on a group of `parts`."""
 
-    def __init__(self, keys: list[str]) -> None:
+    def __init__(self, keys: list[str], parts: Sequence[_Awaited] = ()) -> None:
         self.keys = keys
+        self.parts = parts
         self.uses = 0
+        self.narrowed = False
+
+    def flattened(self) -> list[str]:
+        """Return the keys of the items. It is done on demand, since groups can nest deeply."""
+        keys, seen, pending = dict.fromkeys(self.keys), set(self.parts), list(self.parts)
+        for part in pending:
+            keys |= dict.fromkeys(part.keys)
+            pending += [each for each in part.parts if each not in seen]
+            seen.update(part.parts)
+        self.keys, self.parts = list(keys), ()
+        return self.keys
 
 
 def resolve(items: Sequence[Item], tasks: Mapping[str, Task]) -> Order:
     """Return the order of the items. `tasks` has the task of each item that has one, by its key."""
-    order = Order(after={}, held={})
+    order = Order(after={}, held={}, narrowed=set())
     awaited: dict[str, _Awaited] = {}
     holders: dict[str, Item] = {}
     for item in _sorted(items):
@@ -52,15 +66,18 @@ def resolve(items: Sequence[Item], tasks: Mapping[str, Task]) -> Order:
         elif holder and (is_over or task is None):
             holders[key] = order.held[key] = holder
         elif is_over:
-            awaited[key] = earlier[0] if len(earlier) == 1 else _Awaited(_union(earlier))
+            awaited[key] = earlier[0] if len(earlier) == 1 else _Awaited([], earlier)
         else:
-            order.after[key], awaited[key] = _union(earlier), _Awaited([key])
+            order.after[key] = list(dict.fromkeys(x for each in earlier for x in each.flattened()))
+            awaited[key] = _Awaited([key])
             if holder:
                 order.held[key] = holder
             for each in earlier:
                 each.uses += 1
-                if each.uses >= _WIDEST < len(each.keys):
-                    each.keys = [key]
+                if each.narrowed:
+                    order.narrowed.add(key)
+                elif each.uses >= WIDEST < len(each.keys):
+                    each.keys, each.narrowed = [key], True
     return order
 
 
@@ -71,10 +88,6 @@ def waves(after: Mapping[str, Sequence[str]]) -> dict[str, int]:
         if name in after:
             numbers[name] = 1 + max((numbers.get(each, 0) for each in after[name]), default=0)
     return numbers
-
-
-def _union(groups: Sequence[_Awaited]) -> list[str]:
-    return list(dict.fromkeys(key for each in groups for key in each.keys))
 
 
 def _sorted(items: Sequence[Item]) -> list[Item]:

@@ -24,13 +24,16 @@ def read(text: str, source: str, path: str | None, now_ms: int) -> Plan:
             f"{source} is larger than {MAX_BYTES >> 20} MiB", "Split it.", code="too_large"
         )
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub("\x1b\\[[0-9;]*m", "", text)  # Colours come along when output is saved.
     if not _JSON.match(text):
         from agentbus.plans.formats import markdown  # Its parser is slow to load.
 
         plan = markdown.read(text)
-        if not plan.items:
+        if plan.items:
+            return plan
+        text = entries.unwrapped(text)
+        if not _JSON.match(text):
             raise InputError(f"{source} has no tasks", " ".join([*plan.warnings, _FORMATS]))
-        return plan
     found = entries.read(text, source)
     if not found:
         return Plan(format="github", items=[])  # gh prints `[]` if no issue matches.

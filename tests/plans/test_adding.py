@@ -7,6 +7,7 @@ import pytest
 
 from agentbus import InputError, NotFoundError
 from agentbus.plans import memory
+from tests.support import PROJECT
 
 on_sqlite = pytest.mark.engine("sqlite")
 
@@ -91,6 +92,30 @@ def test_the_changes_of_a_reordered_plan_can_be_applied_in_the_order_given(site)
 
 
 @on_sqlite
+def test_an_id_keeps_a_task_through_any_rewording(site):
+    bus = site.open()
+    add(bus, SHOP)
+    add(bus, SHOP.replace("Add login", "Add login (id: auth)"))
+    assert actions(bus, SHOP.replace("Add login", "Let people in (id: auth)")) == {LOGIN: "changed"}
+
+
+@on_sqlite
+def test_new_context_changes_only_the_tasks_that_have_not_started(site):
+    bus = site.open()
+    add(bus, SHOP)
+    drain(site.open("w"), 2)
+    assert actions(bus, SHOP + "\n## Later\n") == {}
+    assert actions(bus, SHOP + "\n## Notes\nUse tabs.\n") == {MANUAL: "changed"}
+
+
+@on_sqlite
+def test_the_manuals_example_gives_its_output(site):
+    page = (PROJECT / "docs/plans.md").read_text()
+    Path("plan.md").write_text(page.split("```markdown\n")[1].split("```")[0])
+    assert f"--dry-run\n{site.run('add', '--plan', 'plan.md', '--dry-run').out}```" in page
+
+
+@on_sqlite
 def test_new_work_that_resembles_finished_work_is_added(site):
     bus = site.open()
     add(bus, "- [ ] Add tests for the login page\n- [ ] Migrate table 12\n")
@@ -141,6 +166,16 @@ def test_an_issue_keeps_its_task_and_another_repositorys_issue_gets_its_own(site
     assert actions(bus, issue(1, "Something else")) == {"gh-1-crash": "changed"}
     assert actions(bus, issue(1, "Crash", "o/b")) == {"gh-1-crash-2": "added"}
     assert add(bus, issue(2, "Fix", body="Requires #1"))["gh-2-fix"].after == ["gh-1-crash"]
+
+
+@on_sqlite
+def test_large_groups_do_not_count_as_changed_when_they_shrink_or_grow(site):
+    bus = site.open()
+    text = "".join(f"## {g}\n" + "".join(f"- [ ] [P] {g} {n}\n" for n in range(30)) for g in "ab")
+    add(bus, text)
+    assert len(actions(bus, text.replace("## b\n", "## b\n- [ ] [P] new\n"))) <= 2
+    drain(site.open("w"), 15)
+    assert "changed" not in actions(bus, text).values()
 
 
 @on_sqlite

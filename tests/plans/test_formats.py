@@ -77,7 +77,7 @@ def test_prose_in_parentheses_stays_text(prose):
         (checklist("a", "b (after T009)"), "line 2: the plan has no task 'T009'"),
         (checklist("a", "b (after a, zz)"), "line 2: the plan has no task 'zz'"),
         (checklist("a", "b", "  Depends on: the db"), "line 3: the plan has no task 'the db'"),
-        (checklist("a", "a", "b (after a)"), "line 3: 'a' could be the task on line 1 or on line 2"),
+        (checklist("a", "a", "b (after a)"), "line 3: 'a' could be .* line 1 or on line 2"),
         (checklist("a (id: x)", "b (id: x)"), "line 2: the id x is also on line 1"),
         (checklist("a (after b)", "b"), r"a cycle: .*'a' \(line 1\) waits for 'b' \(line 2\)"),
         (lines(bead("a", "b"), bead("b", "a")), r"a cycle: .*a \(line 1\) waits for b \(line 2\)"),
@@ -90,6 +90,7 @@ def test_prose_in_parentheses_stays_text(prose):
         ('{"name": "a"}', "unknown kind"),
         ("# Notes\n\n- milk\n", "has no tasks"),
         ("{}\n" * (items.MAX_ITEMS + 1), "more than 20,000 items"),
+        ("- [ ] a\n" * (items.MAX_ITEMS + 1), "more than 20,000 items"),
         ("\n" * 200_001, "more than 200,000 lines"),
     ],
     ids=lambda value: value[:20],
@@ -113,6 +114,19 @@ def test_only_top_level_checkboxes_outside_code_and_comments_are_tasks():
     assert "Use the ORM." in cart.text and "Keep it small." in cart.text
     assert "Use the ORM." in till.text and "Keep it small." not in till.text
     assert "comment" not in cart.text and "owner" not in cart.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\ufeff-\xa0[\xa0]\xa0a\xa0(id:\xa0x)\r\n",
+        "\x1b[32m- [ ] a\x1b[0m\r",
+        'Open issues\n\n```json\n[{"number": "1", "title": "a"}]\n```\n',
+        '// exported\n{"id": "x", "title": "a", "status": "Open", "priority": 2.0}',
+    ],
+)
+def test_a_plan_is_read_as_people_save_it(text):
+    assert graph(text) == {"a": []}
 
 
 def test_checkboxes_that_a_fence_or_a_quotation_hides_are_named():

@@ -10,6 +10,8 @@ from agentbus.plans.items import LineError, paragraphs, require_few_enough
 from agentbus.system import jsonio
 
 _STRING_OR_BRACE = re.compile(r'"(?:[^"\\]++|\\.)*+"|\{')
+# A line with a quotation mark or a bracket may be a broken entry, which must not be dropped.
+_ABOVE_JSON = re.compile(r'(?:[^"{}\[\]\n]*+\n){0,10}+(?=\s*[{\[])')
 
 
 class Entry:
@@ -63,6 +65,15 @@ class Entry:
         if isinstance(value, float) and value.is_integer():
             value = int(value)
         return "" if value is None else str(value).replace("\r\n", "\n").strip()
+
+
+def unwrapped(text: str) -> str:
+    """Blank out a title or a comment above JSON, and a code fence around it."""
+    above = _ABOVE_JSON.match(text)
+    if above is None:
+        return text
+    rest = text[above.end() :]
+    return "\n" * above[0].count("\n") + (rest.rstrip().removesuffix("```") if above[0] else rest)
 
 
 def read(text: str, source: str) -> list[Entry]:

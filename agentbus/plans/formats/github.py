@@ -82,7 +82,7 @@ def _item(issue: Entry, after: list[str], children: list[str]) -> Item:
         line=issue.line,
         title=issue.required("title"),
         body=issue.text("body"),
-        context=f"This is the GitHub issue #{number}. {url}",
+        context=f"This is the GitHub issue #{number}. {url}".strip(),
         priority=max((each for each in map(priority_of, words) if each is not None), default=None),
         after=after,
         skip=skip,

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from agentbus.plans.formats import markers
 from agentbus.plans.formats.outline import Block, Outline
-from agentbus.plans.formats.written_order import Written, ordered
+from agentbus.plans.formats.written_order import LABEL, Written, ordered
 from agentbus.plans.items import Item, Plan, cut, paragraphs, require_few_enough
 from agentbus.record import replace
 
@@ -20,6 +20,8 @@ _SPEC_KIT_ID = r"\bT[0-9]{3,}[a-z]?\b"
 
 def read(text: str) -> Plan:
     """Return an item for each phase of spec-kit, or else each task heading, or else each box."""
+    if not re.search(rf"(?im)^ *#+ \W*(?:{LABEL}|[ xP]\])", text):  # Parsing would be slow.
+        require_few_enough(len(re.findall(r"(?m)^[-*+] \[.\]", text)))
     outline = Outline(text)
     phases = _phases(outline)
     headings = phases or _task_headings(outline)
@@ -132,7 +134,7 @@ class _Context:
             above = [each for each in above if each[0].end > start]
             if heading and heading is not top and _within(starts, heading):
                 above.append((heading, cut(outline.text(prose), _SECTION_CHARACTERS)))
-            elif heading is None or heading is top or closing or start < first:
+            elif heading is None or heading is top or outline.text(prose[1:]):
                 general += [n for n in prose if closing or n < first]
             section = above[-1][0].text if above else ""
             self._sections.append((start, section, paragraphs(*(text for _, text in above))))
@@ -143,7 +145,6 @@ class _Context:
         index = bisect_right(self._sections, written.item.line - 1, key=lambda each: each[0])
         _, section, text = self._sections[index - 1]
         context = paragraphs(self._general, text)
-        context = context and f"For context, the plan says:\n\n{context}"
         return replace(written, item=replace(written.item, section=section, context=context))
 
 

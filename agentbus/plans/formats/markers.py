@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable
+from itertools import islice
 
 from agentbus.plans.formats.outline import Outline
 from agentbus.plans.formats.written_order import LABEL, Clause, Written
@@ -15,6 +16,7 @@ AFTER = re.compile(
     r"(?i)\((?P<verb>after|depends on|blocked by)\b:?(?P<names>(?:[^()]|\([^()]*+\)){1,2000}+)\)"
 )
 
+_MOST_CLAUSES = 20
 _HEADING_BOX = re.compile(r"\[[ xX]\]\s+")
 _LABEL = re.compile(rf"(?i)[^\w\[]*+(?:\[P\] *)?{LABEL}(?P<end>[*_]* ?[:.)\u2013\u2014-]?[*_]*)")
 _DONE = re.compile(
@@ -64,7 +66,7 @@ def read(
     if value is not None:
         title = _PRIORITY.sub("", title)
     title = " ".join(_PARALLEL.sub("", _ID.sub("", title)).split())
-    clauses = [_in_parentheses(start, hit) for hit in AFTER.finditer(title)]
+    clauses = [_in_parentheses(start, hit) for hit in islice(AFTER.finditer(title), _MOST_CLAUSES)]
     body, listing = [], False
     for n in below:
         line = outline.lines[n]

@@ -49,6 +49,7 @@ class Outline:
             raise InputError(
                 f"the plan has more than {MAX_LINES:,} lines", "Split it.", code="too_large"
             )
+        text = re.sub("[\xa0\u202f]", " ", text)  # Editors put in spaces that do not break.
         text = _FRONT_MATTER.sub(lambda hit: "\n" * hit[0].count("\n"), text)
         text = _CODE_OR_COMMENT.sub(
             lambda hit: "\n" * hit[0].count("\n") if hit["comment"] else hit[0], text
@@ -75,7 +76,7 @@ class Outline:
     def _parse(self) -> None:
         hits = [_CHECKBOX.fullmatch(line) for line in self.lines]
         tidy = [
-            f"{hit['indent'].replace(chr(0xA0), ' ')}- [ ] x" if hit else line
+            f"{hit['indent']}- [ ] x" if hit else line
             for hit, line in zip(hits, self.lines, strict=True)
         ]
         # An indented list is not code here, and a tag such as <details> hides nothing.

@@ -55,10 +55,7 @@ def ordered(tasks: Sequence[Written], warnings: list[str]) -> list[Item]:
         if task.parallel and section != item.section:
             before_group = [f"before {item.key}"]
             items.append(group(before_group[0], item.line, "", list(ends)))
-            if named is None:
-                ends.clear()
-            else:
-                ends = dict.fromkeys(before_group) | ends
+            ends = dict.fromkeys(before_group)
         if named is None and not task.parallel:
             after, ends = list(ends), {}
         else:
