@@ -65,7 +65,13 @@ def test_the_order_of_a_checklist(written, after):
 
 @pytest.mark.parametrize(
     "prose",
-    ["(after the user logs in)", "(after lunch)", "(after 5 seconds)", "(depends on the locale)"],
+    [
+        "(after the user logs in)",
+        "(after lunch)",
+        "(after 1, 2 or 3 tries)",
+        "(after 5 seconds)",
+        "(depends on the locale)",
+    ],
 )
 def test_prose_in_parentheses_stays_text(prose):
     assert graph(checklist("a", f"b {prose}")) == {"a": [], f"b {prose}": ["a"]}
@@ -179,6 +185,15 @@ def test_beads_releases_only_what_nothing_unfinished_holds_back():
     plan = read(text)
     assert {x.title: x.priority for x in plan.items if x.priority} == {"first": 2, "last": -2}
     assert "elsewhere" in plan.warnings[0]
+
+
+def test_beads_go_by_priority_and_then_by_age():
+    text = lines(
+        bead("new", created_at="2026-01-01T09:00:00.123456789Z"),
+        bead("old", created_at="2026-01-01T19:00:00+11:00"),
+        bead("urgent", created_at="2026-02-01T00:00:00Z", priority=1),
+    )
+    assert list(graph(text)) == ["urgent", "old", "new"]
 
 
 def test_task_master_gives_the_current_tag_with_subtasks_as_a_checklist(tmp_path):

@@ -17,7 +17,7 @@ Links = dict[str, list[str]]
 
 
 def read(entries: list[Entry], now_ms: int) -> Plan:
-    """Return the issues, newest first among those of one priority, as `bd ready` lists them."""
+    """Return the issues, oldest first among those of one priority, as `bd ready` lists them."""
     issues = by_id((each for each in entries if each.text("_type") in ("", "issue")), "id")
     warnings: list[str] = []
     links = {key: _links(issue, issues, warnings) for key, issue in issues.items()}
@@ -26,7 +26,7 @@ def read(entries: list[Entry], now_ms: int) -> Plan:
         for parent in links[key]["parent-child"]:
             children[parent].append(key)
     items = []
-    for key in sorted(issues, key=lambda key: _time(issues[key], "created_at"), reverse=True):
+    for key in sorted(issues, key=lambda key: _time(issues[key], "created_at")):
         issue, own = issues[key], links[key]
         after = own["blocks"] + own["conditional-blocks"]
         after += [f"children of {each}" for each in own["waits-for"] if each in children]

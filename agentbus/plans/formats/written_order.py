@@ -16,8 +16,8 @@ LABEL = (
 )
 
 _NOTHING = ("", "nothing", "none", "n a", "no dependencies")
-_NUMBERED = re.compile(rf"(?i){LABEL}|#?\d+(\.\d+)*")
-_RANGE = re.compile(r"(?i)((?:[a-z]+ )?#?t?\d+) ?(?:-|\u2013|to) ?(#?t?\d+)")
+_RANGE = re.compile(r"((?:[a-z]+ )?#?t?\d+) ?(?:-|\u2013|to) ?(#?t?\d+)", re.I)
+_NUMBERS = re.compile(rf"#?\d+(\.\d+)*|{_RANGE.pattern}", re.I)
 _LONGEST_RANGE = 100
 
 
@@ -136,10 +136,7 @@ class _Names:
         if _plain(text) in _NOTHING:
             return []
         names = [text] if self._candidates(text) else self._split(text)
-        meant = (
-            _NUMBERED.fullmatch(x) or _RANGE.fullmatch(x) or self._candidates(x) for x in names
-        )
-        if not (clause.strict or any(meant)):
+        if not (clause.strict or self._are_names(names)):
             return None
         keys = []
         for name in names:
@@ -152,6 +149,13 @@ class _Names:
             label = None if self._candidates(name) else re.match(f"(?i){LABEL}(?= |:)", name)
             keys.append(self.find(label[0] if label else name, clause.line))
         return keys
+
+    def _are_names(self, names: list[str]) -> bool:
+        """Return whether these words are meant as names of tasks, though some may be wrong."""
+        if any(re.fullmatch(f"(?i){LABEL}", each) for each in names):
+            return True
+        others = [x for x in names if not (self._candidates(x) or _NUMBERS.fullmatch(x))]
+        return len(others) < len(names) and not any(" " in each for each in others)
 
     def _split(self, text: str) -> list[str]:
         names = []
