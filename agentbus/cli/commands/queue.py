@@ -9,7 +9,7 @@ from agentbus.cli import plan_view, render
 from agentbus.cli.call import Call
 from agentbus.cli.commands import tasks
 from agentbus.cli.commands.tasks import perform
-from agentbus.cli.spec import argument, flag, integer, option, repeated, signed
+from agentbus.cli.spec import argument, flag, option, repeated, signed
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.system.files import read_text, source_name
 from agentbus.tasks.states import TaskState
@@ -31,12 +31,7 @@ def add(
     key: str | None = option(
         "--key", "KEY", "Tasks with the same key run one at a time, in order."
     ),
-    max_attempts: int | None = option(
-        "--max-attempts",
-        "N",
-        "How many attempts a task gets. Overrides `task.max_attempts`.",
-        parse=integer,
-    ),
+    max_attempts: int | None = tasks.MAX_ATTEMPTS,
     into: str | None = tasks.INTO,
     no_worktree: bool = tasks.NO_WORKTREE,
     no_review: bool = tasks.NO_REVIEW,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from agentbus.cli.board import task_line, task_text
 from agentbus.cli.call import Call, unwind_on_termination
 from agentbus.cli.commands.leases import TOKEN
-from agentbus.cli.spec import argument, flag, option, trailing
+from agentbus.cli.spec import argument, flag, integer, option, trailing
 from agentbus.clock import positive_seconds
 from agentbus.errors import AgentBusError, InputError
 from agentbus.tasks.task import Task
@@ -20,6 +20,12 @@ NO_WORKTREE = flag("--no-worktree", "Make no branch and no worktree.")
 NO_REVIEW = flag("--no-review", "Merge the task as soon as it is handed in, without a review.")
 CLIENT = option(
     "--client", "NAME", "The coding client: `claude`, `codex`, `gemini`, or one from config.toml."
+)
+MAX_ATTEMPTS = option(
+    "--max-attempts",
+    "N",
+    "How many attempts a task gets. Overrides `task.max_attempts`.",
+    parse=integer,
 )
 LEASE = option(
     "--lease", "DUR", "How long the lease lasts. Overrides `task.lease`.", parse=positive_seconds

@@ -23,12 +23,6 @@ if TYPE_CHECKING:
 
 _COLOURS = "\x1b\\[[0-9;]*[mK]"
 
-_MAX_ATTEMPTS = option(
-    "--max-attempts",
-    "N",
-    "How many attempts a task gets. Overrides `task.max_attempts`.",
-    parse=integer,
-)
 _LEASE = option(
     "--lease",
     "DUR",
@@ -71,7 +65,7 @@ def next_task(
         "--wait", "DUR", "Wait this long for a task to be ready.", default="0", parse=seconds
     ),
     lease: float | None = tasks.LEASE,
-    max_attempts: int | None = _MAX_ATTEMPTS,
+    max_attempts: int | None = tasks.MAX_ATTEMPTS,
 ) -> None:
     """Take and start the next ready task from the queue.
 
@@ -101,7 +95,7 @@ def run(
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
     idle_timeout: float | None = _IDLE_TIMEOUT,
-    max_attempts: int | None = _MAX_ATTEMPTS,
+    max_attempts: int | None = tasks.MAX_ATTEMPTS,
     argv: list[str] = _COMMAND,
 ) -> None:
     """Run a coding client or a command on one task, until it is handed in or has FAILED.
@@ -152,7 +146,7 @@ def work(
     lease: float = _LEASE,
     timeout: float | None = _TIMEOUT,
     idle_timeout: float | None = _IDLE_TIMEOUT,
-    max_attempts: int | None = _MAX_ATTEMPTS,
+    max_attempts: int | None = tasks.MAX_ATTEMPTS,
     max_tokens: int | None = _MAX_TOKENS,
     max_cost: float | None = _MAX_COST,
     argv: list[str] = _COMMAND,
