@@ -28,6 +28,7 @@ FIRST_DAY = {
     },
     "Run tasks unattended": {
         "add": "Put a task, or a whole plan, in the queue.",
+        "edit": "Change a task that has not started.",
         "work": "Run a coding client or a command on the queued tasks.",
         "review": "Have a client or a command review the finished tasks.",
         "report": "Tell what needs you, and what was merged.",

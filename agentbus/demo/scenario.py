@@ -9,19 +9,16 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from agentbus.api import Bus
 from agentbus.bus.session import ORCHESTRATOR
 from agentbus.errors import AgentBusError
+from agentbus.tasks.states import TaskState
 
-TASKS = {
-    "greeting": "Write the greeting function",
-    "command": "Add a command that greets",
-    "docs": "Say how to use it",
-}
-_TIMEOUT_SECONDS = 60
+PLAN = Path(__file__).with_name("plan.md")
+_WORK = ("work", "--drain", "--concurrency", "3", "--client", "coder", "--reviewer", "critic")
 
 
 def play(say: Callable[[str], None], *, keep: bool) -> dict[str, object]:
@@ -52,91 +49,49 @@ class _Demo:
         } | {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
     def play(self) -> dict[str, str]:
-        self._say("Workers build a tiny program in a scratch repository.")
+        self._say("In a scratch repository, two scripts play the clients `coder` and `critic`.")
         self._create_repository()
-        for task, description in TASKS.items():
-            self._show("agentbus", "spawn", task, "-d", description)
-        self._say("\nEach worker is a process in its own worktree. They work in parallel.")
+        self._say("\nIn the evening, you queue a plan.")
+        self._show("cat", "plan.md")
+        self._show("agentbus", "add", "--plan", "plan.md")
+        self._say("\nAt night, one agent crashes, one is sent back, and one has a question.")
+        self._show("agentbus", *_WORK)
+        self._say("\nIn the morning, the report says what needs you.")
+        self._show("agentbus", "report")
+        self._show("agentbus", "diff", "greeter-add-a-command")
+        self._say("\nYou answer the question, and the rest of the plan is merged.")
+        self._show("agentbus", "request-changes", "greeter-add-a-licence", "-m", "Use MIT.")
+        self._show("agentbus", *_WORK)
+        self._show("git", "log", "--first-parent", "--oneline")
+        self._show("python", "hello.py")
         with Bus.open(self._folder / ".worker-state", ORCHESTRATOR) as bus:
-            self._work_and_review(bus)
-            self._show("agentbus", "log", "--type", "question")
-            self._show("agentbus", "log", "--type", "answer")
-            self._show("agentbus", "log", "--type", "note")
-            for task in TASKS:
-                self._show("agentbus", "merge", task)
-            self._survive_a_crash(bus)
-            self._show("python", "hello.py", "world")
-            self._show("agentbus", "snapshot", "--commit")
-            self._show("agentbus", "status")
-            self._show("git", "log", "--graph", "--oneline")
-            return {row.task.name: row.task.state for row in bus.status()}
+            states = {row.task.name: row.task.state.value for row in bus.status()}
+        if unmerged := [name for name, state in states.items() if state != TaskState.COMPLETED]:
+            raise _broken(f"{', '.join(unmerged)} was not merged")
+        return states
 
     def _create_repository(self) -> None:
-        import tomlkit
-
         self._run("git", "init", "--quiet", "--initial-branch=main")
         self._run("git", "config", "user.name", "agentbus demo")
         self._run("git", "config", "user.email", "demo@example.invalid")
-        (self._folder / "README.md").write_text("# hello\n")
+        shutil.copy(PLAN, self._folder)
         (self._folder / ".gitignore").write_text("__pycache__/\n")
-        self._show("agentbus", "init")
-        check = f"{shlex.quote(sys.executable)} -m compileall -q -l ."
+        self._run("agentbus", "init")
+        script = [sys.executable, "-m", "agentbus.demo.agents"]
+        values = {
+            "merge.check": "git diff --check HEAD~",
+            "task.backoff": "100ms",
+            **{f"clients.{name}.command": [*script, name] for name in ("coder", "critic")},
+        }
         with open(self._folder / ".worker-state" / "config.toml", "a") as config:
-            tomlkit.dump(tomlkit.document().add(tomlkit.key(["merge", "check"]), check), config)
+            config.writelines(f"{key} = {_toml(value)}\n" for key, value in values.items())
         self._run("git", "add", "--all")
         self._run("git", "commit", "--quiet", "-m", "Start the project")
 
-    def _work_and_review(self, bus: Bus) -> None:
-        with ExitStack() as stack:
-            workers = []
-            for row in bus.status():
-                argv = [sys.executable, "-m", "agentbus.demo.worker"]
-                worker = subprocess.Popen(argv, cwd=row.task.worktree, env=self._env)
-                stack.enter_context(worker)
-                stack.callback(worker.kill)
-                workers.append(worker)
-            unapproved = set(TASKS)
-            while unapproved:
-                found = bus.poll(1, wait=_TIMEOUT_SECONDS)
-                if not found:
-                    raise _broken(f"no review was asked for {', '.join(sorted(unapproved))}")
-                task = found[0].correlation_id or ""
-                if found[0].type == "review_request" and self._review(task):
-                    unapproved.remove(task)
-                bus.ack(found[0].seq)
-            if any(worker.wait(_TIMEOUT_SECONDS) for worker in workers):
-                raise _broken("a worker failed")
-
-    def _survive_a_crash(self, bus: Bus) -> None:
-        self._say("\nThe last task is queued, for whichever supervised worker comes.")
-        self._show("agentbus", "add", "tests", "-d", "Test the greeting", "--no-review")
-        work = ("work", "--drain", "--lease", "1s", "--")
-        agent = ("python", "-m", "agentbus.demo.worker")
-        argv = _with_this_python("agentbus", "--as", "unlucky", *work, *agent)
-        with subprocess.Popen(argv, cwd=self._folder, env=self._env) as worker:
-            try:
-                seq = 0
-                while not bus.show("tests").status.progress:
-                    before, seq = seq, bus.wait_for_news(seq, _TIMEOUT_SECONDS)
-                    if seq == before:
-                        raise _broken("the supervised worker did not start")
-            finally:
-                worker.kill()
-        self._say("\nThe worker `unlucky` got half way, and was killed with SIGKILL.")
-        self._show("agentbus", "--as", "lucky", *work, *agent)
-        self._show("agentbus", "logs", "tests")
-
-    def _review(self, task: str) -> bool:
-        if task == "docs" and "example" not in self._run("git", "show", "feat/docs:README.md"):
-            self._show("agentbus", "request-changes", task, "-m", "Add an example")
-            return False
-        self._show("agentbus", "approve", task)
-        return True
-
     def _show(self, *argv: str) -> None:
         """Run a command, and print it with its output as a shell would show them."""
-        lines = self._run(*argv).replace(f"{self._folder}/", "").rstrip().split("\n")
-        if argv[1] in ("approve", "request-changes", "merge"):
+        lines = self._run(*argv).rstrip().split("\n")
+        if argv[1] == "request-changes":
             del lines[1:]  # The first line gives the new state, which is all that matters here.
         self._say("\n".join([f"\n$ {shlex.join(argv)}", *lines]))
 
@@ -158,6 +113,12 @@ def _with_this_python(*argv: str) -> list[str]:
     """Replace `agentbus` and `python` with this interpreter, since PATH may have neither."""
     ours = {"agentbus": [sys.executable, "-m", "agentbus"], "python": [sys.executable]}
     return [word for each in argv for word in ours.get(each, [each])]
+
+
+def _toml(value: Any) -> str:
+    import tomlkit
+
+    return str(tomlkit.item(value).as_string())
 
 
 def _broken(what: str) -> AgentBusError:

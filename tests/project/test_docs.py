@@ -36,12 +36,15 @@ def test_the_task_by_hand_works_as_written(empty):
 
 
 def test_the_readme_has_no_block_of_commands_that_nothing_runs():
-    """CI covers the first block, `make test-clients` the second, and the test above the third."""
+    """`make test-clients` covers the first block, CI the second, and the test above the third."""
     sections = (PROJECT / "README.md").read_text().split("\n## ")
-    with_blocks = {each.partition("\n")[0]: each.count("```") // 2 for each in sections}
+    with_blocks = {
+        each.partition("\n")[0]: len(re.findall("```(?!text|markdown)\\w", each))
+        for each in sections
+    }
     assert [(title, count) for title, count in with_blocks.items() if count] == [
+        ("# agentbus", 1),
         ("Install", 1),
-        ("Overnight", 1),
         ("One task by hand", 1),
     ]
 

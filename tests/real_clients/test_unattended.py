@@ -21,8 +21,8 @@ def set_up(machine, client):
 
 
 def night(machine, client, options, patience):
-    section = (PROJECT / "README.md").read_text().split("## Overnight")[1]
-    *adding, work = re.search(r"```sh\n(.*?)\n```", section, re.S)[1].split("\n")
+    page = (PROJECT / "docs/queue.md").read_text()
+    *adding, work = re.search(r"```sh\n(.*?)\n```", page, re.S)[1].split("\n")
     work = f"exec {work.replace('claude', client)} {options}"
     machine.sh("\n".join(adding))
     names = ["schema", "login", "reset", "audit", "docs"]

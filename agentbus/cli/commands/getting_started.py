@@ -40,7 +40,7 @@ def init(call: Call) -> None:
 
 
 def demo(call: Call, *, keep: bool = flag("--keep", "Keep the scratch repository.")) -> None:
-    """Watch workers finish four tasks in a scratch repository, though one worker is killed.
+    """Watch a plan being worked, reviewed and merged in a scratch repository, with no model.
 
     Your own repository and bus are not touched.
 
