@@ -37,7 +37,9 @@ def find(session: Session, name: str) -> Task | None:
 
 def find_many(session: Session, wanted: Sequence[str]) -> dict[str, Task]:
     """Return those of the named tasks that exist, by name."""
-    found = (select(session, f"task_id IN ({placeholders(b)})", b) for b in batches(wanted))
+    # With a plain list, PostgreSQL may compare every row with every name after a large `add`.
+    among = ((f"task_id IN (VALUES {', '.join(['(?)'] * len(b))})", b) for b in batches(wanted))
+    found = (select(session, *each) for each in among)
     return {task.name: task for tasks in found for task in tasks}
 
 
