@@ -105,7 +105,8 @@ class Tasks(Leases):
         """Merge the approved tasks while the caller iterates, and yield each with any error."""
         from agentbus.tasks.lifecycle.merge import merge_all
 
-        return merge_all(self.session, check)
+        with self._notifying():
+            yield from merge_all(self.session, check)
 
     def fail(self, task: str | None, reason: str, *, token: int | None = None) -> Task:
         """End the task as FAILED. Its branch and worktree stay."""

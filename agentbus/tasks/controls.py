@@ -7,6 +7,11 @@ from agentbus.store.base import Store
 
 TASK, AGENT, SUPERVISOR, ALL = "task", "agent", "supervisor", "all"
 RUNNING, PAUSED, KILLED = "running", "paused", "killed"
+UNPAUSED = (
+    "task_id NOT IN "
+    f"(SELECT name FROM bus_controls WHERE scope = '{TASK}' AND desired = '{PAUSED}')"
+)
+"""This SQL condition holds for a task that has no pause of its own."""
 
 
 class Control(Record):

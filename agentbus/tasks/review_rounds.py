@@ -21,6 +21,7 @@ from agentbus.tasks.task import Task
 
 LEASE_PREFIX = "@review/"
 STARTED, ENDED, RETRIED = "review_started", "review_ended", "review_retried"
+LEFT = "review_left_to_person"
 APPROVED, REJECTED, FAILED, STOPPED = "approved", "changes_requested", "failed", "stopped"
 """A round ends with one of these results. One that is stopped does not count."""
 

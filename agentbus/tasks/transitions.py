@@ -135,12 +135,12 @@ def request_review(session: Session, task: Task, reason: str | None = None) -> N
 
 
 def require_review(session: Session, task: AnyTask, reason: str) -> AnyTask:
-    """Make a task need a person's review, and log the reason unless that is the last one logged."""
+    """Make a task need a person's review, and log the reason unless that was just logged."""
     if not task.needs_review:
         task = replace(task, needs_review=True)
         save(session, task)
-    earlier = log.latest(session.store, log.Filter(correlation_id=task.name, type=_REQUIRED), 1)
-    if [each.text for each in earlier] != [reason]:
+    last = log.latest(session.store, log.Filter(correlation_id=task.name), 1)
+    if [(each.type, each.text) for each in last] != [(_REQUIRED, reason)]:
         send(session, task, _REQUIRED, LOG_ONLY, {"text": reason})
     return task
 

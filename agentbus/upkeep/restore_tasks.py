@@ -218,10 +218,12 @@ def _stop_unattended_work(session: Session, task: Task, later: str) -> str | Non
         controls.put(session.store, pause)
         readiness.update(session.store, "task_id = ?", (task.name,))
         return _PAUSED
-    if task.state == TaskState.APPROVED and later != TaskState.COMPLETED:
+    if task.state in (TaskState.IN_REVIEW, TaskState.APPROVED) and later != TaskState.COMPLETED:
         reason = f"it was {later} after the backup"
-        transitions.move(session, task, TaskState.IN_REVIEW, "restore", reason=reason)
-        return _UNAPPROVED
+        task = transitions.require_review(session, task, reason)  # No supervised reviewer gets it.
+        if task.state == TaskState.APPROVED:
+            transitions.move(session, task, TaskState.IN_REVIEW, "restore", reason=reason)
+            return _UNAPPROVED
     return _UNDONE
 
 

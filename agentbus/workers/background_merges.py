@@ -106,16 +106,17 @@ class BackgroundMerges:
 
     def _is_abandoned(self, session: Session, entry: Entry) -> bool:
         """Return whether the task merges by itself, and no other process is left to do that."""
-        if not entry.merges_itself or entry.attended:
+        if not (entry.unattended or (entry.merges_itself and not entry.attended)):
             return False
-        rows = supervisor_rows.select(session.store, "agent_id = ?", (entry.task.worker,))
-        is_ours = entry.task.worker in self._crew.agents
+        agent = entry.requester if entry.unattended else entry.task.worker
+        rows = supervisor_rows.select(session.store, "agent_id = ?", (agent,))
+        is_ours = agent in self._crew.agents
         return is_ours or all(supervisor_rows.is_gone(session, each) for each in rows)
 
     def _is_stuck(self, session: Session, entry: Entry) -> bool:
         """Return whether a task that we do not merge is unlikely to be merged by others."""
-        is_left = entry.deferral or not entry.merges_itself or self._is_abandoned(session, entry)
-        return entry.queued and bool(is_left)
+        is_left = entry.deferral or not entry.outlasts_refusal
+        return entry.queued and (bool(is_left) or self._is_abandoned(session, entry))
 
     def _has_due_merge(self, session: Session, merger: Merger) -> bool:
         """Report the outcomes that are known, and return whether it is time for a turn."""
@@ -152,7 +153,7 @@ class BackgroundMerges:
     def _settle(self, session: Session, waiting: list[Entry], stuck: list[Entry]) -> None:
         """Let the supervisors know that a drain need not wait for these tasks."""
         for entry in () if self._crew.has_left else stuck:
-            if entry.merges_itself and not (entry.deferral or entry.approval in self._warned_of):
+            if entry.outlasts_refusal and not (entry.deferral or entry.approval in self._warned_of):
                 self._warned_of.add(entry.approval)
                 session.warn(
                     f"{entry.name} was queued with another --check or other merge variables, so "

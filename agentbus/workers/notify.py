@@ -33,6 +33,7 @@ from agentbus.workspace import checkout_of, host_name
 
 TIMEOUT_SECONDS = 10.0
 _LOOK_SECONDS = 1.0
+_QUIET_MS = 30_000  # A lease expires without a message, so a quiet bus is read this often.
 _TOO_OLD_MS = 86_400_000  # Whoever sets `notify` today wants no notice of last month's failures.
 _LAST_START = (
     "SELECT seq, ts_ms FROM messages WHERE type = 'review_started' OR (type = 'task_claim' AND "
@@ -113,7 +114,7 @@ class Notifier:
             fields = {"event": "stopped", "text": f"work has stopped: {self.stopped_because}"}
             _run(session, command, Event(key="", at_ms=session.clock.now_ms(), fields=fields))
         reviewed = (self._has_reviewers or _any_reviewer)(session)
-        state = message.newest_seq(session.store), reviewed
+        state = message.newest_seq(session.store), reviewed, session.store.now() // _QUIET_MS
         if state == self._looked_at:
             return
         for event in self._untold(session, reviewed=reviewed):

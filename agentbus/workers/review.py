@@ -13,6 +13,7 @@ from agentbus.record import replace
 from agentbus.tasks import controls, identity, review_rounds, task_rows
 from agentbus.tasks.git import review_checkouts
 from agentbus.tasks.lifecycle import review, reviewing
+from agentbus.tasks.queue import client_holds
 from agentbus.tasks.review_rounds import Round, Rounds
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import BranchTask, Task
@@ -89,6 +90,8 @@ def _begin(supervisor: Supervisor, task: Task) -> Review | None:
     rounds = review_rounds.of(session, task)
     if rounds.running is None or rounds.running.token != session.caller.held.get(key):
         session.caller.held.pop(key, None)
+        if client := supervisor.job.client_name:
+            client_holds.end_probe(session, client, passed=False)
         return None
     with session.store.transaction():
         heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
@@ -126,8 +129,8 @@ def _take_answer(attempt: Review) -> Outcome:
             review.approve(session, name, None, token)
         else:
             review.request_changes(session, name, answer.comments, token)
-    except RefusedError as error:  # The reviewer has sent it back already, or a person was quicker.
-        return stopped(error.message)
+    except RefusedError as error:  # The round does not count if the task has changed meanwhile.
+        return failed(error.message)
     return stopped("")
 
 

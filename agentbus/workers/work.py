@@ -48,7 +48,7 @@ def work(owner: Session, jobs: Sequence[Job], concurrency: int, drain: bool) -> 
     """
     if validate.count(concurrency, "concurrency", least=1) > MAX_CONCURRENCY:
         raise InputError("the concurrency is too high", f"Use up to {MAX_CONCURRENCY}.")
-    by_agent = {agent: job for job in jobs for agent in _names(owner, job, jobs, concurrency)}
+    by_agent = {agent: job for job in jobs for agent in _names(owner, job, concurrency)}
     workers = [agent for agent, job in by_agent.items() if not job.reviews]
     crew = Crew(workers, [agent for agent in by_agent if agent not in workers], drain=drain)
     merges, budget, holds = BackgroundMerges(jobs[0], crew), jobs[0].budget, list[ClientHold]()
@@ -80,11 +80,11 @@ def _has_tasks_left(owner: Session, job: Job) -> bool:
     return not (reviewing.is_drained(owner) if job.reviews else is_drained(owner))
 
 
-def _names(owner: Session, job: Job, jobs: Sequence[Job], count: int) -> list[str]:
-    """Return the names of a job's supervisors."""
+def _names(owner: Session, job: Job, count: int) -> list[str]:
+    """Return the names of a job's supervisors. A reviewer never has a worker's name."""
     base = _new_name("reviewer" if job.reviews else "worker")
     if owner.caller.named:
-        base = owner.agent if job is jobs[0] else f"{owner.agent}-reviewer"
+        base = f"{owner.agent}-reviewer" if job.reviews else owner.agent
     return [f"{base}-{n + 1}" for n in range(count)] if count > 1 else [base]
 
 

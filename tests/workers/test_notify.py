@@ -7,9 +7,10 @@ import pytest
 
 from agentbus import Bus
 from agentbus.clients.reports import ClientProblem
+from agentbus.tasks.lifecycle import reviewing
 from agentbus.tasks.queue import client_holds
 from agentbus.workers import notify
-from tests.support import PROJECT, eventually, finish
+from tests.support import PROJECT, commit, eventually, finish
 
 sqlite_only = pytest.mark.engine("sqlite")
 AGENT = """case $AGENTBUS_TASK in
@@ -118,3 +119,42 @@ def test_the_manuals_lines_pass_the_event_on_as_text(site, tmp_path, monkeypatch
     assert site.warnings == []
     assert [json.loads(each.body)["text"] for each in hub.requests] == ['b failed: "$(touch run)"']
     assert (tmp_path / "shown").read_text().endswith('a failed: "$(touch run)"\n')
+
+
+@sqlite_only
+def test_a_lease_that_expires_on_a_quiet_bus_is_told(site, events, clock):
+    site.open().spawn("t")
+    site.open("worker-t").start("t")
+    session = site.open().session
+    notifier = notify.Notifier(session)
+    for expected in ([], [("unattended", "t")]):
+        notifier.look(lambda: session)
+        assert kinds(events()) == expected
+        clock.advance(3600)
+
+
+@sqlite_only
+def test_a_task_whose_rounds_are_used_up_is_a_new_event(repo, events, clock, monkeypatch):
+    monkeypatch.setenv("AGENTBUS_REVIEW_MAX_ROUNDS", "1")
+    repo.submitted("t")
+    session = repo.open("judge").session
+    reviewing.take(session, 60, None, set())
+    clock.advance(61)
+    assert reviewing.take(session, 60, None, set()) is None
+    notify.Notifier(session).look(lambda: session)
+    assert [each["then"].split()[1] for each in events()] == ["approve", "retry"]
+
+
+@sqlite_only
+def test_a_red_target_is_told_once_whichever_tasks_wait_for_it(repo, events, clock):
+    repo.configure('merge.check = "test ! -e broken"')
+    commit(repo.root, "broken", "")
+    bus = repo.open()
+    for name in "ab":
+        repo.approved(name)
+        clock.advance(1)
+    assert [error.code for _, error in bus.merge_all()] == ["target_red"] * 2
+    assert kinds(events()[2:]) == [("target_red", "main")]
+    bus.cancel("a")
+    notify.Notifier(bus.session).look(lambda: bus.session)
+    assert len(events()) == 3

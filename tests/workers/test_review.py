@@ -6,7 +6,10 @@ import sys
 import pytest
 
 from agentbus import LeaseLostError, RefusedError
+from agentbus.clients.reports import ClientProblem
+from agentbus.tasks import review_rounds, transitions
 from agentbus.tasks.lifecycle import review, reviewing
+from agentbus.tasks.queue import client_holds
 from tests.support import commit, eventually, finish, git
 
 sqlite_only = pytest.mark.engine("sqlite")
@@ -43,7 +46,7 @@ def results(repo):
 def start_round(repo, agent="judge"):
     """Return the reviewer's session and token, or None if there is nothing to review."""
     session = repo.open(agent).session
-    task = reviewing.take(session, 60, None)
+    task = reviewing.take(session, 60, None, set())
     return task and (session, session.caller.held[f"@review/{task.name}"])
 
 
@@ -168,6 +171,7 @@ def test_approvals_of_work_that_fails_the_check_use_up_the_rounds_too(repo, monk
         ("echo x > id_rsa; echo y > y", "id_rsa"),
         ("echo y > y; agentbus blocked 'Which database?'", "Which database?"),
         ("echo 'merge.check = \"true\"' > .worker-state/config.toml", "merge.check"),
+        ("echo 'notify = \"true\"' > .worker-state/config.toml", "notify and clients"),
     ],
 )
 def test_what_needs_a_person_is_never_given_to_a_reviewer(repo, script, why):
@@ -267,3 +271,90 @@ def test_a_task_without_a_branch_is_reviewed_too(site):
     site.open("worker-t").done("t")
     reviewed(site, 'grep -q "Tidy up." "$AGENTBUS_DESCRIPTION_FILE" && agentbus approve')
     assert task_of(site).state == "COMPLETED"
+
+
+@sqlite_only
+def test_a_refused_verdict_uses_up_a_round_and_one_name_serves_both_roles(repo, monkeypatch):
+    monkeypatch.setenv("AGENTBUS_REVIEW_MAX_ROUNDS", "1")
+    as_client(repo, answer("approve"))
+    repo.submitted("t", to="night")
+    repo.submitted("own", to="night-reviewer")
+    repo.run("--as", "night", "review", "--drain", "--client", "judge")
+    assert task_of(repo).state == "COMPLETED"
+    assert "cannot approve its own task" in task_of(repo, "own").reason
+
+
+@sqlite_only
+def test_work_that_was_cancelled_after_a_backup_is_left_to_a_person(repo, tmp_path):
+    repo.approved("approved")
+    repo.submitted("unseen")
+    repo.run("backup", tmp_path / "backup.db")
+    for name in ("approved", "unseen"):
+        repo.run("cancel", name)
+    repo.close()
+    repo.run("restore", tmp_path / "backup.db")
+    assert start_round(repo) is None
+    assert {row.task.reason for row in repo.open().status()} == {
+        "waits for a person: it was CANCELLED after the backup"
+    }
+
+
+def test_no_reviewer_takes_or_waits_for_a_paused_task(repo):
+    bus = repo.open()
+    task = bus.spawn("t")
+    bus.pause("t")
+    repo.open(task.worker).done("t")
+    assert start_round(repo) is None and reviewing.is_drained(bus.session)
+    bus.resume("t")
+    assert start_round(repo)
+
+
+@sqlite_only
+def test_a_doubt_that_comes_up_again_after_an_approval_counts_again(repo):
+    repo.submitted("t")
+    bus = repo.open()
+
+    def doubt(raised):
+        with bus.session.store.transaction():
+            if raised:
+                transitions.require_review(bus.session, task_of(repo), raised)
+        return review_rounds.of(bus.session, task_of(repo)).doubt
+
+    assert doubt("it looks odd") == "it looks odd"
+    bus.approve("t")
+    assert (doubt(None), doubt("it looks odd")) == (None, "it looks odd")
+
+
+@sqlite_only
+def test_a_drain_waits_for_the_merge_of_a_reviewer_with_other_variables(repo):
+    repo.open().add_many([{"task": "a"}, {"task": "b", "after": ["a"]}])
+    command = ("-m", "agentbus", "review", "--", "agentbus", "approve")
+    repo.fork(*command, env={"AGENTBUS_MERGE_CHECK": "sleep 0.5"})
+    eventually(repo.open().agents)
+    repo.run("work", "--drain", *WORKER)
+    assert task_of(repo, "b").state == "COMPLETED"
+
+
+@sqlite_only
+def test_a_worker_merges_what_a_dead_reviewer_had_approved(repo, clock):
+    repo.submitted("t")
+    clock.jump(-59.5)  # On the real clock, the lease then has half a second left.
+    session, token = start_round(repo)
+    review.approve(session, "t", None, token)
+    assert repo.open().report().needs == []
+    repo.run("work", "--drain", *WORKER)
+    assert task_of(repo).state == "COMPLETED"
+
+
+@sqlite_only
+def test_a_reviewer_on_hold_reads_each_waiting_task_once(repo, monkeypatch):
+    repo.submitted("t")
+    session, passed_over, reads = repo.open("judge").session, set(), []
+    with session.store.transaction():
+        client_holds.impose(session, "c", ClientProblem(kind="limit", message="No"), "owner")
+    read = review_rounds.of
+    monkeypatch.setattr(review_rounds, "of", lambda *args: reads.append(1) or read(*args))
+    assert [reviewing.take(session, 60, "c", passed_over) for _ in range(3)] == [None] * 3
+    assert len(reads) == 1
+    repo.open().resume(all=True)
+    assert reviewing.take(session, 60, "c", passed_over).name == "t"

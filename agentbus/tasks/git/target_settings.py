@@ -32,6 +32,8 @@ Values = dict[str, object]
 _USUAL_PATH = f"{FOLDER_NAME}/config.toml"
 # These decide whether a task gets merged, so its worker must not change them unseen.
 _GUARDED = (MERGE_CHECK, SPAWN_SETUP, MERGE_RETRIES, MERGE_STRATEGY, MERGE_OPEN_REQUEST)
+# These name commands that a later night runs outside any sandbox, such as its reviewer.
+_RUN_UNATTENDED = (settings.NOTIFY.key, "clients")
 
 
 class TargetSettings:
@@ -82,7 +84,7 @@ class TargetSettings:
     def changed_by(self, commit: str) -> list[str]:
         """Return the keys of the guarded settings to which `commit` gives another value."""
         theirs = next((each for each in _files(self._git, self._names(commit)) if each), None)
-        keys = [setting.key for setting in _GUARDED]
+        keys = [*(setting.key for setting in _GUARDED), *_RUN_UNATTENDED]
         try:
             values = self._parse(theirs, self._task.branch)
         except InputError:

@@ -7,6 +7,7 @@ from agentbus.bus.session import Session
 from agentbus.clock import exponential_backoff
 from agentbus.record import replace
 from agentbus.settings import REVIEW_MAX_ROUNDS, TASK_BACKOFF
+from agentbus.store.base import Row
 from agentbus.tasks import controls, readiness, review_rounds, task_rows, transitions
 from agentbus.tasks.merging import entries
 from agentbus.tasks.queue import client_holds, requeue
@@ -15,7 +16,7 @@ from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import LOG_ONLY, PERSON_NOTE, Task
 
 _LONGEST_BACKOFF_SECONDS = 600
-_FOR_REVIEWERS = "state = 'IN_REVIEW' AND COALESCE(reason, '') NOT LIKE ?"
+_FOR_REVIEWERS = f"state = 'IN_REVIEW' AND COALESCE(reason, '') NOT LIKE ? AND {controls.UNPAUSED}"
 _FREE = (
     f"{_FOR_REVIEWERS} AND NOT EXISTS "
     f"(SELECT 1 FROM task_claims WHERE task_id = '{LEASE_PREFIX}' || bus_tasks.task_id)"
@@ -23,17 +24,25 @@ _FREE = (
 _NOT_A_PERSONS = (f"{PERSON_NOTE}%",)
 
 
-def take(session: Session, seconds: float, client: str | None) -> Task | None:
+def take(
+    session: Session, seconds: float, client: str | None, passed_over: set[Row]
+) -> Task | None:
     """Start a round on the most urgent task in review, and return that task, or None.
 
-    An idle reviewer takes no write lock. On the way, tasks that need a person are marked so.
+    On the way, tasks that need a person are marked so. An idle reviewer takes no write lock. The
+    caller keeps `passed_over`, which spares reading the same tasks throughout a hold on `client`.
     """
-    _reclaim(session)
-    for seen in task_rows.select(session, _FREE, _NOT_A_PERSONS, "priority DESC, updated_at_ms"):
+    reclaim(session)
+    if not (is_held := bool(client and client_holds.blocking(session, client))):
+        passed_over.clear()
+    listing = f"SELECT task_id, updated_at_ms FROM bus_tasks WHERE {_FREE}"
+    for row in session.store.query(f"{listing} ORDER BY priority DESC, 2", _NOT_A_PERSONS):
+        if row in passed_over:
+            continue
+        seen = task_rows.load(session, row[0])
         rounds = review_rounds.of(session, seen)
-        if not _why_a_person(session, seen, rounds) and (
-            _backs_off(session, rounds) or (client and client_holds.blocking(session, client))
-        ):
+        if not _why_a_person(session, seen, rounds) and (is_held or _backs_off(session, rounds)):
+            passed_over.add(row)
             continue
         with session.store.transaction():
             still_free = (f"task_id = ? AND {_FREE}", (seen.name, *_NOT_A_PERSONS))
@@ -46,7 +55,12 @@ def take(session: Session, seconds: float, client: str | None) -> Task | None:
 def is_drained(session: Session) -> bool:
     """Return whether no review is running, and each task in review waits for a person."""
     waiting = f"SELECT 1 FROM bus_tasks WHERE {_FOR_REVIEWERS} LIMIT 1"
-    return not (session.store.row(waiting, _NOT_A_PERSONS) or _leased(session, "TRUE"))
+    return not (session.store.row(waiting, _NOT_A_PERSONS) or any_running(session))
+
+
+def any_running(session: Session) -> bool:
+    """Return whether a round has started and has not ended, though its reviewer may be dead."""
+    return bool(_leased(session, "TRUE"))
 
 
 def _start(session: Session, task: Task, seconds: float, client: str | None) -> bool:
@@ -55,7 +69,7 @@ def _start(session: Session, task: Task, seconds: float, client: str | None) -> 
     if why := _why_a_person(session, task, rounds):
         transitions.save(session, replace(task, reason=PERSON_NOTE + why))
         told = {"text": why, "commit": task.commit}
-        transitions.send(session, task, "review_left_to_person", task.reviewer, told)
+        transitions.send(session, task, review_rounds.LEFT, task.reviewer, told)
         readiness.wake_workers(store)
         return False
     if _backs_off(session, rounds) or controls.in_force(store, None, session.agent):
@@ -128,7 +142,7 @@ def _backs_off(session: Session, rounds: Rounds) -> bool:
     return 0 <= session.store.now() - rounds.failed_at_ms < seconds * 1000
 
 
-def _reclaim(session: Session) -> None:
+def reclaim(session: Session) -> None:
     """End the rounds whose supervisors have let their leases expire."""
     expired = f"lease_until_ms <= {session.store.now()}"
     if not _leased(session, expired):

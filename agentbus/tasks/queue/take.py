@@ -24,7 +24,6 @@ _READY = (
 )
 _BEST = "priority DESC, number LIMIT 1"
 
-_UNPAUSED = "task_id NOT IN (SELECT name FROM bus_controls WHERE scope = 'task' AND desired = ?)"
 _LEASED = (
     "EXISTS (SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND lease_until_ms > ?)"
 )
@@ -38,7 +37,7 @@ _STILL_TO_COME = " UNION ALL ".join(
         # A queued task is ready, or waits only for its backoff.
         "state = 'QUEUED' AND held = 0",
         # A task is running, and may return to the queue.
-        f"state IN ('WORKING', 'CONFLICTED') AND from_queue = 1 AND {_UNPAUSED}",
+        f"state IN ('WORKING', 'CONFLICTED') AND from_queue = 1 AND {controls.UNPAUSED}",
         # A spawned task is on its way to be merged, and a queued task waits for it.
         "state IN ('WORKING', 'APPROVED') AND from_queue = 0 AND needs_review = 0 "
         f"AND {_LEASED} AND {_AWAITED}",
@@ -120,7 +119,7 @@ def begin(session: Session, task: Task, seconds: float) -> Task:
 def is_drained(session: Session) -> bool:
     """Return whether no task is running, and none can become ready without a merge or a person."""
     store = session.store
-    return not store.row(f"{_STILL_TO_COME} LIMIT 1", (controls.PAUSED, store.now()))
+    return not store.row(f"{_STILL_TO_COME} LIMIT 1", (store.now(),))
 
 
 def _best(session: Session, locking: str) -> Task | None:

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from agentbus.bus import leases, log
-from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import iso
 from agentbus.record import PublicRecord, replace
@@ -32,6 +31,10 @@ KINDS = (
 _WAITING = (
     "SELECT after_id, link.task_id FROM bus_dependencies AS link "
     "JOIN bus_tasks USING (task_id) WHERE state = 'QUEUED'"
+)
+_TOLD_RED = (
+    "SELECT MAX(ts_ms) FROM messages JOIN bus_tasks ON task_id = correlation_id "
+    "WHERE type = 'target_red' AND target = ?"
 )
 _READY = "SELECT COUNT(*), MAX(updated_at_ms) FROM bus_tasks WHERE state = 'QUEUED' AND held = 0"
 
@@ -133,17 +136,17 @@ def _blocked(session: Session, task: Task) -> Need:
     answer = 'request-changes {} -m "ANSWER"'
     if task.state != TaskState.IN_REVIEW:
         answer = f'send "ANSWER" --to {task.worker}'
-    need = _of_task("blocked", task, task.blocked or "", answer)
-    said = _latest(session, log.Filter(correlation_id=task.name, type="task_blocked"))
-    return replace(need, since_ms=said.ts_ms) if said else need
+    return _since(session, "task_blocked", _of_task("blocked", task, task.blocked or "", answer))
 
 
 def _in_review(session: Session, task: Task) -> Need:
     reason = (task.reason or "").removeprefix(PERSON_NOTE) or "no reviewer is running"
     if task.awaits_person and review_rounds.of(session, task).failure:
-        return _of_task("review", task, reason, "logs {}", "retry {}")
-    read = "diff {}" if task.branch else "logs {}"
-    return _of_task("review", task, reason, read, "approve {} && agentbus merge {}")
+        commands = "logs {}", "retry {}"
+    else:
+        commands = "diff {}" if task.branch else "logs {}", "approve {} && agentbus merge {}"
+    need = _of_task("review", task, reason, *commands)
+    return _since(session, review_rounds.LEFT, need) if task.awaits_person else need
 
 
 def _is_unattended(session: Session, task: Task) -> bool:
@@ -185,14 +188,12 @@ def _deferred(session: Session, approved: Sequence[Entry]) -> Iterator[Need]:
         elif entry.deferral and entry.is_deferred(Cause.PULL_REQUEST):
             yield _of_task("pull_request", entry.task, f"it {entry.deferral.text}", "show {}")
     for target, tasks in red.items():
-        told = log.latest(session.store, log.Filter(type=Cause.TARGET_RED.value), 100)
-        times = [each.ts_ms for each in told if each.correlation_id in {t.name for t in tasks}]
         yield Need(
             kind="target_red",
             subject=target,
             reason=f"{tasks[-1].reason}. Make it pass, with a commit or a task",
             command="agentbus merge --all",
-            since_ms=min(times or [task.updated_at_ms for task in tasks]),
+            since_ms=session.store.value(_TOLD_RED, (target,)) or tasks[0].updated_at_ms,
             holds_up=len(tasks),
         )
 
@@ -202,7 +203,9 @@ def _unmerged(session: Session, approved: Sequence[Entry], *, is_merging: bool) 
     held = merge_queue.held_for_red_target(session, approved)
     for entry in merge_queue.left_to_nobody(session, approved):
         is_released = entry.is_deferred(Cause.TARGET_RED) and entry.name not in held
-        if (is_released or not entry.deferral) and not (is_merging and entry.queued):
+        review = leases.current(session.store, review_rounds.lease_key(entry.name))
+        is_under_way = (is_merging and entry.queued) or (review and not review.expired)
+        if (is_released or not entry.deferral) and not is_under_way:
             yield _of_task("merge", entry.task, "it is approved, and not merged", "merge {}")
 
 
@@ -254,5 +257,7 @@ def _in_order(session: Session, found: list[Need]) -> list[Need]:
     )
 
 
-def _latest(session: Session, wanted: log.Filter) -> Message | None:
-    return next(iter(log.latest(session.store, wanted, 1)), None)
+def _since(session: Session, type: str, need: Need) -> Need:
+    """Return a task's need with the time of the task's last message of this type."""
+    found = log.latest(session.store, log.Filter(correlation_id=need.task, type=type), 1)
+    return replace(need, since_ms=found[0].ts_ms) if found else need

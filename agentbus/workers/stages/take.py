@@ -9,6 +9,7 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError
 from agentbus.record import replace
 from agentbus.settings import MERGE_CHECK
+from agentbus.store.base import Row
 from agentbus.tasks import controls, fencing, readiness, supervisor_rows, task_rows, transitions
 from agentbus.tasks.git import worktrees
 from agentbus.tasks.git.target_settings import TargetSettings
@@ -74,6 +75,7 @@ class Queue(Source):
         self.was_killed = False
         self._looked_at: Task | None = None
         self._waits = False
+        self._passed_over: set[Row] = set()
 
     def take(self) -> Task | None:
         found = self._session.store.wait(readiness.ADDRESS, self._look, None)
@@ -111,8 +113,10 @@ class Queue(Source):
     def _take_next(self) -> Task | None:
         job = self._job
         if job.reviews:
-            return reviewing.take(self._session, job.lease, job.client_name)
-        return self._take_best(job.client_name)
+            return reviewing.take(self._session, job.lease, job.client_name, self._passed_over)
+        if (task := self._take_best(job.client_name)) is None:
+            reviewing.reclaim(self._session)  # A dead reviewer's approval may hold up the queue.
+        return task
 
     def _awaits_merge(self) -> bool:
         """Return whether the worker should wait for its last task's merge, and start from that.
