@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -13,12 +14,14 @@ from agentbus.plans.items import Item, LineError, Plan, gist, paragraphs
 from agentbus.plans.names import Names
 from agentbus.plans.results import AddedPlan, PlanItem
 from agentbus.record import replace
+from agentbus.system.git import Git
 from agentbus.tasks import task_rows
 from agentbus.tasks.queue import add, dependencies
 from agentbus.tasks.queue.add import TaskSpec
 from agentbus.tasks.queue.edit import EDITABLE
 from agentbus.tasks.states import OPEN, TaskState
 from agentbus.tasks.task import Task
+from agentbus.workspace import checkout_of
 
 # What follows this in a description does not come from the plan's text, and is never compared.
 _FOOTER = "\n\nThis task is one part of a plan"
@@ -45,11 +48,21 @@ def add_plan(
             code=error.code,
             **error.details,
         ) from None
+    if plan.format == "spec-kit" and path and _is_uncommitted(path):
+        session.warn(f"{path} is not committed, so workers will not find the specification.")
     for warning in plan.warnings[:_MOST_WARNINGS]:
         session.warn(f"{source}, {warning}" if warning.startswith("line") else warning)
     if (more := len(plan.warnings) - _MOST_WARNINGS) > 0:
         session.warn(f"{more:,} more warnings are left out.")
     return AddedPlan(format=plan.format, items=items)
+
+
+def _is_uncommitted(path: str) -> bool:
+    """Return whether a file is in a checkout, but not in its last commit."""
+    folder, name = os.path.split(os.path.abspath(path))
+    if not (os.path.isfile(path) and checkout_of(folder)):
+        return False
+    return not Git(folder).attempt("cat-file", "-e", f"HEAD:./{name}").ok
 
 
 class _Adding:

@@ -131,6 +131,7 @@ class _Title:
     """A title is compared by its words, and by its runs of three characters."""
 
     def __init__(self, text: str) -> None:
+        self.text = text
         self.words = set(text.split())
         self.numbers = set(re.findall(r"\d+", text))
         self.runs = {f" {text} "[n : n + 3] for n in range(len(text))}
@@ -139,13 +140,27 @@ class _Title:
         """Return from 0 to 1 how alike two titles are. With `strict`, most get 0.
 
         New work often resembles finished work, as "Add logout" does "Add login". So a finished task
-        only matches if words were added or removed, or if hardly anything has changed.
+        only matches if words were added or removed, or if their spelling was corrected.
         """
         if self.numbers and other.numbers and self.numbers != other.numbers:
             return 0
         score = 2 * len(self.runs & other.runs) / (len(self.runs) + len(other.runs) or 1)
         nested = self.words <= other.words or other.words <= self.words
-        return score if not strict or nested or score >= 0.9 else 0
+        if not strict or nested or score >= 0.9:
+            return score
+        return score if score >= 0.5 and self._is_retyped(other) else 0
+
+    def _is_retyped(self, other: _Title) -> bool:
+        """Return whether the titles differ only by a slip of the keys or a plural in each word."""
+        ours, theirs = self.text.split(), other.text.split()
+        return len(ours) == len(theirs) and all(
+            sorted(one) == sorted(two) or _lacks_one_letter(*sorted((one, two), key=len))
+            for one, two in zip(ours, theirs, strict=True)
+        )
+
+
+def _lacks_one_letter(short: str, long: str) -> bool:
+    return len(short) > 2 and any(long[:n] + long[n + 1 :] == short for n in range(len(long)))
 
 
 def _words(text: str) -> str:

@@ -73,11 +73,12 @@ def recall(session: Session, plan: Plan, path: str | None) -> Recalled:
         size = min(len(added), sum(not item.hidden for item in plan.items))
         still_open = {name for name, task in tasks.items() if task.state in OPEN}
         keeps_open_tasks = 2 * len(still_open & set(matches.values())) > len(still_open)
-        # A file that has a new title and mostly new items holds a new plan.
+        # A new title means a new plan, unless the old one's open tasks are still in it.
+        is_retitled = bool(plan.title and earlier.title) and plan.title != earlier.title
         is_same = (
             plan.format in _TRACKERS
             or (same_file and (plan.title == earlier.title or keeps_open_tasks))
-            or 2 * len(matches) > size
+            or (2 * len(matches) > size and (keeps_open_tasks or not is_retitled))
         )
         if is_same and (rank := (same_file, len(matches))) >= best_rank:
             best = Recalled(earlier=earlier, tasks=tasks, matches=matches, claimed=claimed)

@@ -249,3 +249,33 @@ def test_a_batch_may_be_an_array_with_numbers_as_people_write_them(site):
     assert [(x.priority, x.max_attempts) for x in added] == [(-2, None), (2, 4)]
     with pytest.raises(InputError, match=r"item 2: 2\.5 is not a priority"):
         bus.add_lines('[{"task": "c"}, {"task": "d", "priority": 2.5}]')
+
+
+@on_sqlite
+def test_a_new_title_over_finished_items_makes_a_new_plan(site):
+    bus, items = site.open(), "- [ ] Bump the version\n- [ ] Update the changelog\n"
+    add(bus, f"# Release 1\n{items}")
+    assert "added" not in actions(bus, f"# The first release\n{items}").values()
+    drain(site.open("w"))
+    assert list(actions(bus, f"# Release 2\n{items}").values()) == ["added"] * 2
+
+
+@on_sqlite
+def test_a_corrected_spelling_does_not_queue_finished_work_again(site):
+    bus = site.open()
+    add(bus, "# Shop\n- [ ] Fix teh bug\n- [ ] Add the user table\n- [ ] Add login\n")
+    drain(site.open("w"))
+    again = actions(bus, "# Shop\n- [ ] Fix the bug\n- [ ] Add the users table\n- [ ] Add logout\n")
+    assert list(again.values()) == ["changed", "changed", "added"]
+
+
+@on_sqlite
+def test_a_specification_that_workers_cannot_see_is_warned_of(repo):
+    text = "## Phase 1: Setup\n- [ ] T001 Read spec.md\n"
+    add(repo.open(), text, "tasks.md")
+    assert "tasks.md is not committed" in repo.warnings.pop()
+    repo.git("add", "tasks.md")
+    repo.git("commit", "-qm", "Add the tasks")
+    add(repo.open(), text, "tasks.md")
+    assert repo.warnings == []
+    assert "give --plan tasks.md" in repo.run("add", "tasks.md").err

@@ -70,7 +70,6 @@ def test_the_order_of_a_checklist(written, after):
         "(after lunch)",
         "(after 1, 2 or 3 tries)",
         "(after 5 seconds)",
-        "(depends on the locale)",
     ],
 )
 def test_prose_in_parentheses_stays_text(prose):
@@ -279,3 +278,50 @@ def test_dependencies_and_text_grow_in_step_with_the_plan(shape):
 
     for small, large in zip(size(300), size(1200), strict=True):
         assert large < 1.1 * small
+
+
+def skipped(text):
+    return {each.title: each.skip for each in read(text).items if each.skip and not each.hidden}
+
+
+def test_only_a_comment_that_starts_a_line_hides_other_items():
+    text = checklist("Strip <!-- from it", "b <!-- a\n  note -->", "Draw A --> B")
+    text += "<!--\n- [ ] hidden\n-->\n- [ ] d\n"
+    assert list(graph(text)) == ["Strip <!-- from it", "b", "Draw A --> B", "d"]
+
+
+@pytest.mark.parametrize(
+    ("text", "title", "why"),
+    [
+        ("## Phase 1\n- [ ] a\n## Phase 2\nDo it all.\n", "Phase 2", "has no checkbox"),
+        ("- [ ] a\n- [?] b\n", "b", "is marked [?]"),
+        ("- [ ] a\n- [ ] ~~b~~\n", "~~b~~", "is struck out"),
+        ("- [x] b\n  - [ ] c\n- [ ] a\n", "b", "a checkbox under it is not"),
+        ("## Task 1: a\n## Task 2: b - COMPLETED\n", "b", "is ticked"),
+        ("## Task 1: a\n## Task 2: b\n**Status:** Done\n", "b", "is ticked"),
+    ],
+)
+def test_whatever_is_left_out_is_named(text, title, why):
+    assert list(graph(text)) == ["a"] and why in skipped(text)[title]
+
+
+def test_a_mistyped_mark_does_not_pass_in_silence():
+    plan = read(checklist("Add users table", "b (after user table)", "c (priority: hgih)"))
+    assert [each.split(":")[0] for each in sorted(plan.warnings)] == ["line 2", "line 3"]
+    with pytest.raises(InputError, match="line 2: the plan has no task"):
+        read(checklist("Add users table", "b (depends on Add user table)"))
+
+
+@pytest.mark.parametrize(
+    "body", ["This is not blocked by #1", "No longer depends on #1", "~~Requires: #1~~"]
+)
+def test_a_dependency_that_an_issue_denies_is_none(body):
+    issues = [{"number": 1, "title": "a", "body": "Depends on #2"}]
+    issues.append({"number": 2, "title": "b", "body": body})
+    assert graph(json.dumps(issues)) == {"a": ["b"], "b": []}
+
+
+def test_the_notes_of_spec_kit_reach_each_phase():
+    text = "## Phase 1: Setup\n- [ ] T001 a\n## Dependencies\nIn turn.\n## Notes\nUse tabs.\n"
+    (item,) = read(text).items
+    assert "Use tabs." in item.text and "In turn." not in item.text

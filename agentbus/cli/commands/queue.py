@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -78,6 +79,8 @@ def add(
         plan_view.show(call, [call.bus.preview(task or "", **given)], dry_run=True)
     else:
         perform(call, lambda: call.bus.add(task or "", **given))
+        if description is None and os.path.isfile(task or ""):
+            call.warn(f"{task} is queued as one task. To add its items, give --plan {task}.")
 
 
 def edit(

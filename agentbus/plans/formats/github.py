@@ -13,6 +13,7 @@ from agentbus.plans.items import Item, LineError, Plan, priority_of
 _DEFAULT_LIMIT = 30
 _NUMBERS = r"[\s:*_-]{1,12}((?:#\d{1,12}\b(?: *\([^()\n]*\))?(?:[ ,&]|and|\n[ *-]+)*)+)"
 _WAITS = re.compile(rf"(?i)\b(?:requires|depends on|blocked by){_NUMBERS}")
+_DENIED = re.compile(r"(?i)(?:(?:\b(?:not|no longer|never)|n.t) +(?:\w+ +)?|~~[*_]*)$")
 _BLOCKS = re.compile(rf"(?im)^[ *_-]*blocks{_NUMBERS}")
 _HOLDING = re.compile(r"(?i)(?:.*[:/] *)?(?:blocked|on[ -]hold|wontfix|duplicate|invalid)")
 _PRIORITY = re.compile(r"(?i)prio(?:rity)?\W+(\w+).*|(p\d)\b.*|(\w+)\W+priority")
@@ -91,8 +92,10 @@ def _item(issue: Entry, after: list[str], children: list[str]) -> Item:
 
 
 def _named(phrase: re.Pattern[str], issue: Entry) -> list[str]:
-    """Return the numbers of the issues that follow a phrase in the issue's body."""
-    lists = phrase.findall(issue.text("body"))
+    """Return the numbers of the issues that follow a phrase in the body, unless it is denied."""
+    body = issue.text("body")
+    hits = phrase.finditer(body)
+    lists = [x[1] for x in hits if not _DENIED.search(body[max(0, x.start() - 30) : x.start()])]
     return re.findall(r"#(\d+)", re.sub(r"\([^()]*\)", "", " ".join(lists)))
 
 

@@ -29,7 +29,7 @@ def read(text: str) -> Plan:
     boxes = [box for box in outline.boxes if box.start not in in_headings]
     require_few_enough(len(headings) + len(boxes))
     tasks = headings or boxes
-    # What follows the phases of spec-kit is about their order, which no single task needs.
+    # Apart from its notes, what follows spec-kit's phases is about their order, and helps no task.
     context = _Context(outline, tasks, _lines_of([*headings, *boxes]), closing=not phases)
     written = [
         _from_heading(outline, block, bool(phases)) if headings else _from_checkbox(outline, block)
@@ -39,6 +39,12 @@ def read(text: str) -> Plan:
     for box in boxes if headings else ():
         stray = Item(key=str(box.start), line=box.start + 1, title=box.text)
         items.append(replace(stray, skip="is under no task's heading"))
+    starts = [each.start for each in tasks]
+    for each in outline.headings:
+        is_phase = markers.kind(each.text) in markers.PHASES
+        if is_phase and each.start not in in_headings and not _within(starts, each):
+            empty = Item(key=str(each.start), line=each.start + 1, title=each.text)
+            items.append(replace(empty, skip="has no checkbox or task under it"))
     return Plan(
         format="spec-kit" if phases else "markdown",
         items=sorted(items, key=lambda item: item.line),
@@ -82,8 +88,12 @@ def _from_checkbox(outline: Outline, box: Block) -> Written:
     skip = None
     if box.mark:
         skip = "is ticked" if box.mark in _TICKS else f"is marked [{box.mark}]"
+        if box.mark in _TICKS and any(outline.marks.get(n) == "" for n in below):
+            skip += ", though a checkbox under it is not"
     elif not (written.item.title or written.item.body):
         skip = "is empty"
+    elif re.fullmatch("~~[^~]+~~", written.item.title):
+        skip = "is struck out"
     finished = bool(skip) and box.mark in (*_TICKS, "-", "")
     label = written.item.label or box.number
     return replace(written, item=replace(written.item, label=label, skip=skip, finished=finished))
@@ -97,7 +107,8 @@ def _from_heading(outline: Outline, heading: Block, is_phase: bool) -> Written:
     left_out, in_boxes = _lines_of(ticked if is_phase else ()), _lines_of(boxes)
     lines = [n for n in below if n not in left_out]
     written = markers.read(heading.text, heading.start, outline, lines, in_boxes)
-    if markers.says_done(heading.text) or (boxes and len(ticked) == len(boxes)):
+    own = (outline.lines[n] for n in below[:6] if n not in in_boxes and n not in outline.code)
+    if markers.says_done(heading.text, own) or (boxes and len(ticked) == len(boxes)):
         written = replace(written, item=replace(written.item, skip="is ticked", finished=True))
     if not is_phase:
         return written
@@ -135,7 +146,8 @@ class _Context:
             if heading and heading is not top and _within(starts, heading):
                 above.append((heading, cut(outline.text(prose), _SECTION_CHARACTERS)))
             elif heading is None or heading is top or outline.text(prose[1:]):
-                general += [n for n in prose if closing or n < first]
+                wanted = closing or (heading and re.match(r"(?i)\W*notes\b", heading.text))
+                general += [n for n in prose if wanted or n < first]
             section = above[-1][0].text if above else ""
             self._sections.append((start, section, paragraphs(*(text for _, text in above))))
         self._general = cut(outline.text(general), _PLAN_CHARACTERS)

@@ -20,8 +20,10 @@ _MOST_CLAUSES = 20
 _HEADING_BOX = re.compile(r"\[[ xX]\]\s+")
 _LABEL = re.compile(rf"(?i)[^\w\[]*+(?:\[P\] *)?{LABEL}(?P<end>[*_]* ?[:.)\u2013\u2014-]?[*_]*)")
 _DONE = re.compile(
-    r"(?i)^\[x\]|\u2705|^~~.*~~$|[(\[](?:done|completed?)[)\]]|[-\u2013\u2014] (?-i:DONE)$"
+    r"(?i)^\[x\]|\u2705|^~~.*~~$|[(\[](?:done|completed?)[)\]]"
+    r"|[-\u2013\u2014] (?-i:DONE|COMPLETED?)$"
 )
+_DONE_LINE = re.compile(r"(?i)\s*+[-*_ ]*+status[*_]*+:[*_ ]*+(?:done|completed?)[*_. ]*+")
 _AFTER_LINE = re.compile(
     r"(?i)\s*+(?:[-*+] +)?[*_]*+(?:depends[ -]on|blocked by)[*_]*+:[*_]*+(?P<names>.*)"
 )
@@ -39,9 +41,9 @@ def kind(heading: str) -> str | None:
     return hit and (hit["kind"] or "t").lower()
 
 
-def says_done(heading: str) -> bool:
-    """Return whether a heading is marked as finished."""
-    return bool(_DONE.search(heading))
+def says_done(heading: str, own_lines: Iterable[str]) -> bool:
+    """Return whether a heading is marked as finished, there or by a "Status: done" under it."""
+    return bool(_DONE.search(heading)) or any(map(_DONE_LINE.fullmatch, own_lines))
 
 
 def read(
@@ -65,6 +67,9 @@ def read(
     value = priority_of(priority[1]) if priority else None
     if value is not None:
         title = _PRIORITY.sub("", title)
+    elif odd := re.search(r"(?i)\(priority:[^()]{0,40}\)", title):
+        advice = "Write P0 to P4, critical, high, medium or low."
+        outline.warnings.append(f"line {start + 1}: {odd[0]} is only text. {advice}")
     title = " ".join(_PARALLEL.sub("", _ID.sub("", title)).split())
     clauses = [_in_parentheses(start, hit) for hit in islice(AFTER.finditer(title), _MOST_CLAUSES)]
     body, listing = [], False
@@ -95,5 +100,5 @@ def read(
 
 def _in_parentheses(line: int, hit: re.Match[str]) -> Clause:
     # "(after lunch)" is ordinary prose, but "(depends on lunch)" means a task.
-    strict = hit["verb"].lower() != "after" and len(hit["names"].split()) == 1
+    strict = hit["verb"].lower() != "after"
     return Clause(line=line + 1, names=hit["names"], strict=strict, written=hit[0])

@@ -14,15 +14,17 @@ from agentbus.record import Record
 MAX_LINES = 200_000
 
 _FRONT_MATTER = re.compile(r"\A---[ \t]*\n(?=\s*[\w-]+:)(?:(?![-*+] \[).*\n)*?---[ \t]*$", re.M)
+# A comment that begins inside a line cannot reach into the next item, heading or paragraph.
 _CODE_OR_COMMENT = re.compile(
     r"^[ \t]*+(?P<fence>`{3,}+(?![^\n]*`)|~{3,}+).*?(?:^[ \t]*+(?P=fence)|\Z)|`[^`\n]*+`"
-    r"|(?P<comment><!--.*?-->)|<!--.*",
+    r"|^(?P<indent>[ \t]*+)<!--(?:.*?(?P<block>-->)|.*)"
+    r"|<!--(?:(?!-->|\n[ \t]*+(?:[-*+#] |#|\d+[.)] |\n)).)*+(?P<inline>-->)?",
     re.S | re.M,
 )
 # This also matches what people type for a checkbox, such as `-[ ]`, `- []` or a bare `[ ]`.
 _CHECKBOX = re.compile(
     r"(?P<indent>\s*+)(?:(?P<number>\d{1,9})[.)]|[-*+\u2022\u2013])?\s*+"
-    r"\[(?P<mark>\s*+[xX\u2713\u2714~/>-]?\s*+)\](?:\s++|$|(?=[^\W\d_]))(?P<text>.*)"
+    r"\[(?P<mark>\s*+[xX\u2713\u2714~/>?!-]?\s*+)\](?:\s++|$|(?=[^\W\d_]))(?P<text>.*)"
 )
 
 
@@ -41,6 +43,12 @@ class Block(Record):
     """This is the number of a checkbox in a numbered list."""
 
 
+def _without_comment(hit: re.Match[str]) -> str:
+    if hit["block"] or hit["inline"]:
+        return (hit["indent"] or "") + "\n" * hit[0].count("\n")
+    return hit[0]
+
+
 class Outline:
     """An outline has a text's lines without its comments, its headings, and its checkboxes."""
 
@@ -51,9 +59,7 @@ class Outline:
             )
         text = re.sub("[\xa0\u202f]", " ", text)  # Editors put in spaces that do not break.
         text = _FRONT_MATTER.sub(lambda hit: "\n" * hit[0].count("\n"), text)
-        text = _CODE_OR_COMMENT.sub(
-            lambda hit: "\n" * hit[0].count("\n") if hit["comment"] else hit[0], text
-        )
+        text = _CODE_OR_COMMENT.sub(_without_comment, text)
         self.lines = text.split("\n")
         self.headings: list[Block] = []
         self.boxes: list[Block] = []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import islice
 
 from agentbus.errors import suggestion
 from agentbus.plans.items import Item, LineError, group
@@ -19,6 +20,8 @@ _NOTHING = ("", "nothing", "none", "n a", "no dependencies")
 _RANGE = re.compile(r"((?:[a-z]+ )?#?t?\d+) ?(?:-|\u2013|to) ?(#?t?\d+)", re.I)
 _NUMBERS = re.compile(rf"#?\d+(\.\d+)*|{_RANGE.pattern}", re.I)
 _LONGEST_RANGE = 100
+# Looking for a name that was probably meant is slow, so these bound it.
+_MOST_GUESSES, _MOST_COMPARED = 50, 3000
 
 
 class Clause(Record):
@@ -73,6 +76,7 @@ class _Names:
     """This class finds a task by its id, its number, its title, or the word before its colon."""
 
     def __init__(self, tasks: Sequence[Written]) -> None:
+        self._guesses = 0
         self._keys = [task.item.key for task in tasks]
         self._places = {key: place for place, key in enumerate(self._keys)}
         self._known = defaultdict[str, dict[str, int]](dict)
@@ -106,10 +110,12 @@ class _Names:
                 named = [*(named or ()), *found]
                 title = " ".join(item.title.replace(clause.written, "").split())
                 item = replace(item, title=title or item.title)
-            elif not (item.finished or clause.written.lower().startswith("(after")):
-                warnings.append(
-                    f"line {clause.line}: {clause.written} names no task, so it is only text."
-                )
+            elif not item.finished and self._guesses < _MOST_GUESSES:
+                self._guesses += 1
+                others = (name for name, keys in self._known.items() if item.key not in keys)
+                if close := suggestion(_plain(clause.names), islice(others, _MOST_COMPARED)):
+                    problem = f"{clause.written} names no task, so it is only text"
+                    warnings.append(f"line {clause.line}: {problem}. {close}")
         return item, named
 
     def find(self, name: str, line: int) -> str:
@@ -124,8 +130,9 @@ class _Names:
         raise LineError(
             line,
             f"the plan has no task {name!r}",
-            f"{suggestion(_plain(name), list(self._known)[:3000])}"
-            "Name a task by its number, its title or its (id: NAME).",
+            f"{suggestion(_plain(name), islice(self._known, _MOST_COMPARED))}"
+            "Name a task by its number, its title or its (id: NAME). "
+            "If no task is meant, use other words.",
         )
 
     def _read(self, clause: Clause) -> list[str] | None:
