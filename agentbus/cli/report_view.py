@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 
 from agentbus.cli.output import inline
-from agentbus.cli.render import shorten, table
+from agentbus.cli.render import shorten, table, tally
 from agentbus.tasks.views import report_text
 from agentbus.tasks.views.needs import Need
 from agentbus.tasks.views.report import Report
@@ -28,7 +29,7 @@ def screen(report: Report, width: int, height: int) -> str:
         headline = report_text.headline(need)
         lines.append(shorten(inline(f"  {headline}: {reason}"), max(width, len(headline) + 40)))
         lines.append(inline(f"    {need.command}" + (f"; then {need.then}" if need.then else "")))
-    lines += _left_out(len(needs) - len(shown))
+    lines += _left_out(len(needs) - len(shown), tally(Counter(e.kind for e in needs[len(shown) :])))
     lines += [
         "",
         f"Merged: {report_text.merged_summary(report)}" if merged else "Nothing was merged.",
@@ -37,19 +38,19 @@ def screen(report: Report, width: int, height: int) -> str:
         headers = [each.upper() for each in report_text.MERGED_COLUMNS]
         listed = table(headers, map(report_text.merged_cells, rows))
         lines += [f"  {each}" for each in listed.split("\n")]
-    lines += _left_out(len(merged) - len(rows))
+    lines += _left_out(len(merged) - len(rows), "later ones")
     return "\n".join([*lines, "", *map(inline, totals)])
 
 
-def _left_out(count: int) -> list[str]:
-    return [f"  and {count:,} more, which `agentbus report --markdown` lists"] if count else []
+def _left_out(count: int, what: str) -> list[str]:
+    return [f"  and {count:,} more ({what}): see `agentbus report --markdown`"] if count else []
 
 
 def markdown(report: Report) -> str:
     """Return the whole report. Users' text in it stays text."""
     blocks = [f"# agentbus report, {report_text.period(report)}", "## Needs you"]
     blocks.append("\n".join(map(_need_item, report.needs)) or "Nothing.")
-    blocks += ["## Merged", report_text.merged_summary(report) if report.merged else "Nothing."]
+    blocks += ["## Merged", _escaped(report_text.merged_summary(report))]
     if report.merged:
         headers = (*report_text.MERGED_COLUMNS, "Commit", "Description")
         rows = [

@@ -142,7 +142,9 @@ def why_no_more_rounds(session: Session, rounds: Rounds) -> str | None:
     if rounds.used < session.settings.get(REVIEW_MAX_ROUNDS):
         return None
     had = f"it has had {rounds.used} round{'s' * (rounds.used != 1)} of review"
-    return f"{had}, and in the last {rounds.failure}" if rounds.failure else had
+    if rounds.failure:
+        return f"{had}, and in the last {rounds.failure}"
+    return f"{had}, and was last told: {rounds.remarks[-1].text}" if rounds.remarks else had
 
 
 def require_current(session: Session, task: Task, token: int) -> Round:

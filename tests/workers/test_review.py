@@ -148,7 +148,7 @@ def test_a_reviewer_that_is_never_content_leaves_the_task_to_a_person(repo):
     as_client(repo, answer("request-changes", "More."))
     repo.open().add("t")
     repo.run("work", "--drain", "--reviewer", "judge", *WORKER)
-    assert task_of(repo).reason == "waits for a person: it has had 3 rounds of review"
+    assert task_of(repo).reason.endswith("3 rounds of review, and was last told: More.")
     assert results(repo) == ["changes_requested"] * 3
     assert [each.type for each in repo.open().poll(100)].count("review_left_to_person") == 1
     assert list(repo.open().retry_all()) == []

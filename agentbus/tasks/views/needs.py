@@ -191,7 +191,7 @@ def _deferred(session: Session, approved: Sequence[Entry]) -> Iterator[Need]:
         yield Need(
             kind="target_red",
             subject=target,
-            reason=f"{tasks[-1].reason}. Make it pass, with a commit or a task",
+            reason=f"make it pass first, with a commit or a task. {tasks[-1].reason}",
             command="agentbus merge --all",
             since_ms=session.store.value(_TOLD_RED, (target,)) or tasks[0].updated_at_ms,
             holds_up=len(tasks),

@@ -17,8 +17,9 @@ from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.store.base import batches, placeholders
 from agentbus.tasks import attempt_usage, review_rounds, task_rows
 from agentbus.tasks.attempt_usage import AttemptUsage
+from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.states import OPEN, TaskState
-from agentbus.tasks.task import Task
+from agentbus.tasks.task import BranchTask, Task
 from agentbus.tasks.views import diffs, fleet, lost_time, needs
 from agentbus.tasks.views.lost_time import LostTime
 from agentbus.tasks.views.needs import Need
@@ -45,6 +46,8 @@ class MergedTask(PublicRecord):
     """The three sizes are None if the task has no branch, or this clone lacks its commits."""
     insertions: int | None = None
     deletions: int | None = None
+    left_target: bool = False
+    """The target no longer has `merge_commit`, because it was reset or rewritten."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = {name: value for name, value in as_dict(self).items() if name != "merged_at_ms"}
@@ -114,7 +117,27 @@ def report(session: Session, since: Duration | None) -> Report:
 
     found, tasks = store.read_in_snapshot(read)
     pairs = zip(found.merged, tasks, strict=True)
-    return replace(found, merged=[_with_size(session, *pair) for pair in pairs])
+    gone = _taken_off(session, tasks)
+    merged = [_with_size(session, replace(e, left_target=e.task in gone), t) for e, t in pairs]
+    return replace(found, merged=merged)
+
+
+def _taken_off(session: Session, tasks: Sequence[Task]) -> set[str]:
+    """Return the tasks whose target has lost their merge. A remote's target is not judged."""
+    by_target = defaultdict[str, list[BranchTask]](list)
+    for task in tasks:
+        if isinstance(task, BranchTask) and task.merge_commit:
+            by_target[task.target].append(task)
+    gone = set()
+    for target, merged in by_target.items():
+        with suppress(GitError):
+            git = worktrees.repository(session, merged[0])
+            if (tip := git.tip(target)) and not remote.of_target(session, git, merged[0]):
+                asked = "".join(f"{each.merge_commit}\n" for each in merged) + f"^{tip}\n"
+                listing = git.run("rev-list", "--ignore-missing", "--stdin", stdin=asked.encode())
+                lacking = set(listing.split())
+                gone |= {each.name for each in merged if each.merge_commit in lacking}
+    return gone
 
 
 def _clients_of(used: Sequence[AttemptUsage]) -> str:

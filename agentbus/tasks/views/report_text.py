@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 
+from agentbus.errors import some_of
 from agentbus.tasks.views import diffs
 from agentbus.tasks.views.lost_time import LostTime
 from agentbus.tasks.views.needs import Need
@@ -49,7 +50,9 @@ def merged_summary(report: Report) -> str:
     insertions, deletions = report.size
     unknown = sum(each.files is None and each.target is not None for each in report.merged)
     without = f", without {unknown:,} whose commits are not in this clone" if unknown else ""
-    return f"{_counted(len(report.merged), 'task')}, +{insertions:,} -{deletions:,}{without}"
+    gone = [each.task for each in report.merged if each.left_target]
+    lost = f". The target no longer has the merge of {some_of(gone)}" if gone else ""
+    return f"{_counted(len(report.merged), 'task')}, +{insertions:,} -{deletions:,}{without}{lost}"
 
 
 def merged_cells(merged: MergedTask) -> tuple[str, ...]:

@@ -179,3 +179,13 @@ def test_a_large_night_fits_one_screen_and_users_text_stays_text(site):
     assert len(site.json("report").one["merged"]) == 30
     site.run("report", "--since", "tonight", code=2)
     site.json("report", "--markdown", code=2)
+
+
+@sqlite_only
+def test_a_merge_that_was_taken_off_its_target_is_named(repo):
+    for name in "ab":
+        repo.approved(name)
+        repo.open().merge(name)
+    repo.git("reset", "--quiet", "--hard", "HEAD~")
+    assert [each.left_target for each in repo.open().report().merged] == [False, True]
+    assert "The target no longer has the merge of b\n" in repo.run("report").out
