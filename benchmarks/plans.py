@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,21 +25,28 @@ def measure(folder: Path) -> list[Figure]:
 
 
 def _figures(folder: Path, what: str, write: Callable[[int], str]) -> list[Figure]:
-    """Add each plan to a new bus, and then add it again."""
-    works = (f"`add --plan` of {what}", f"Adding {what} again")
+    """Add each plan to a new bus and then again, by the command and by the library."""
+    works = (f"`add --plan` of {what}", f"`Bus.add_plan` of {what}", "The same plan again")
     times: dict[tuple[str, int], list[float]] = {(w, size): [] for w in works for size in SIZES}
     for run in range(RUNS):
         for size in SIZES:
+            text, other = write(size), folder / f"{run}-{size}-command"
+            Bus.init(other).close()
+            argv = [sys.executable, "-m", "agentbus", "--dir", str(other), "add", "--no-worktree"]
+            argv += ["--plan", "-"]
+            command = partial(
+                subprocess.run, argv, input=text.encode(), capture_output=True, check=True
+            )
             with Bus.init(folder / f"{run}-{size}") as bus:
-                add = partial(bus.add_plan, write(size), worktree=False)
-                for work in works:
-                    times[work, size].append(seconds_for(add) / size * 1000)
+                add = partial(bus.add_plan, text, worktree=False)
+                for work, call in zip(works, (command, add, add), strict=True):
+                    times[work, size].append(seconds_for(call) / size * 1000)
     figures = []
     for work in works:
         small, large = (median(times[work, size]) for size in SIZES)
         ours, reference = f"{large:.2f} ms", f"at 1,000: {small:.2f} ms"
         title = f"{work}, for each of 10,000 tasks"
-        figures.append(Figure(title, ours, reference, large / small, at_most=1.25))
+        figures.append(Figure(title, ours, reference, large / small, at_most=1))
     return figures
 
 
