@@ -39,7 +39,8 @@ def _figures(folder: Path, what: str, write: Callable[[int], str]) -> list[Figur
             )
             with Bus.init(folder / f"{run}-{size}") as bus:
                 add = partial(bus.add_plan, text, worktree=False)
-                for work, call in zip(works, (command, add, add), strict=True):
+                calls: list[Callable[[], object]] = [command, add, add]
+                for work, call in zip(works, calls, strict=True):
                     times[work, size].append(seconds_for(call) / size * 1000)
     figures = []
     for work in works:
