@@ -45,12 +45,15 @@ class Build(Record):
 class Builder:
     """A builder stacks the approved commits of tasks on one commit of their target, `base`.
 
-    `task` only decides the settings and the environment, and need not be in the batch.
+    `task` only decides the environment, and need not be in the batch. The caller passes the
+    `settings` by which it will move the target, since config.toml may change at any moment.
     """
 
-    def __init__(self, session: Session, main: Git, task: BranchTask, base: str) -> None:
+    def __init__(
+        self, session: Session, main: Git, task: BranchTask, base: str, settings: TargetSettings
+    ) -> None:
         self._session, self._main, self._task, self._base = session, main, task, base
-        self.settings = TargetSettings(session, main, task, base)
+        self.settings = settings
 
     def build(
         self, tasks: Sequence[BranchTask], check: str, on_check: Callable[[list[str]], None]

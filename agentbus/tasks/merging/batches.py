@@ -15,7 +15,7 @@ from agentbus.store.base import StillHeld
 from agentbus.system.shell import Outcome
 from agentbus.tasks.git.building import Build, Builder
 from agentbus.tasks.git.remote import RemoteAwayError
-from agentbus.tasks.merging import checks, verdicts
+from agentbus.tasks.merging import checks, entries, verdicts
 from agentbus.tasks.merging.entries import Cause, Deferral, Entry
 from agentbus.tasks.merging.target import Target, tasks_of
 from agentbus.tasks.task import BranchTask
@@ -97,7 +97,7 @@ class Batches:
             target, self._unused = self.target(), None
             target.require_mergeable()
             with verdicts.still_approved(session, batch) as current:
-                unmoved = target.with_approved_commit(current)
+                unmoved = target.with_approved_commit(entries.with_builds(session, current))
                 batch = [entry for entry in unmoved if not target.complete_if_merged(entry)]
             if not batch:
                 return None
@@ -128,7 +128,7 @@ class Batches:
     def _check(self, target: Target, batch: Sequence[Entry]) -> _Checked:
         """Build and check the batch. A retry gets a new checkout, without the last one's files."""
         session = self._session
-        builder = Builder(session, target.git, self._task, target.base)
+        builder = Builder(session, target.git, self._task, target.base, target.settings)
         check, tries, seq = self._given or target.settings.check(), 0, 0
         names: list[list[str]] = []
 

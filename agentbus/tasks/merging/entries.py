@@ -7,7 +7,7 @@ Any change of the task's state therefore takes it out of the queue.
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from hashlib import sha256
 from typing import Any
@@ -198,6 +198,15 @@ def record_build(session: Session, entry: Entry, base: str, merge_commit: str) -
     """
     task = entry.task
     _log(session, task, _BUILT, commit=task.commit, base=base, merge_commit=merge_commit)
+
+
+def with_builds(session: Session, batch: Sequence[Entry]) -> list[Entry]:
+    """Return the entries with all builds that are recorded by now.
+
+    A process that has lost the merge lock, or an earlier try of ours, may have added one.
+    """
+    built = {entry.name: entry.built for entry in approved(session)}
+    return [replace(entry, built=built.get(entry.name, ())) for entry in batch]
 
 
 def is_current(session: Session, entry: Entry) -> bool:

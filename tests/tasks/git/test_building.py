@@ -4,6 +4,7 @@ from agentbus import CheckFailedError, GitError
 from agentbus.system.git import Git
 from agentbus.tasks.git.advancing import advance
 from agentbus.tasks.git.building import Builder
+from agentbus.tasks.git.target_settings import TargetSettings
 from tests.support import commit
 from tests.tasks.git.scenes import add_submodule, commit_settings, files_on, hook, sh
 
@@ -13,7 +14,8 @@ pytestmark = pytest.mark.engine("sqlite")
 def build(repo, tasks, check="", *, task=None):
     """Return the build, and the names that each started check was announced with."""
     started, base = [], repo.git("rev-parse", "main")
-    builder = Builder(repo.open().session, Git(str(repo.root)), task or tasks[0], base)
+    place = repo.open().session, Git(str(repo.root)), task or tasks[0], base
+    builder = Builder(*place, TargetSettings(*place))
     return builder.build(tasks, check, started.append), started
 
 

@@ -3,6 +3,7 @@ import signal
 
 import pytest
 
+from agentbus.tasks.merging.target import Target
 from tests.support import AGENTBUS, commit, eventually, finish
 from tests.tasks.git.scenes import files_on
 from tests.tasks.merging.scenes import (
@@ -196,3 +197,46 @@ def test_a_task_that_has_failed_before_is_checked_by_itself(repo):
     approve(repo, "b", "c")
     assert merge_all(repo) == {"bad": "check_failed", "b": None, "c": None}
     assert runs(repo)[3:] == ["bad", "", "b c"]
+
+
+def fail_after_the_move(monkeypatch, error):
+    """Let the next move of the target happen, and then raise `error`, or else deny the move."""
+    move = Target._move
+
+    def moved(*arguments):
+        monkeypatch.setattr(Target, "_move", move)
+        move(*arguments)
+        monkeypatch.setenv("AGENTBUS_MERGE_STRATEGY", "merge")
+        if error:
+            raise error
+        return False
+
+    monkeypatch.setattr(Target, "_move", moved)
+
+
+def commits_about(repo, name):
+    return repo.git("log", "--first-parent", "--format=%h", f"--grep=task {name}").split()
+
+
+@sqlite_only
+def test_a_strategy_that_changes_during_a_killed_merge_does_not_merge_twice(repo, monkeypatch):
+    approve(repo, "a")
+    require_mergeable = Target.require_mergeable
+
+    def edit_the_strategy(target):
+        monkeypatch.setattr(Target, "require_mergeable", require_mergeable)
+        repo.configure("merge.strategy = 'squash'")
+
+    monkeypatch.setattr(Target, "require_mergeable", edit_the_strategy)
+    fail_after_the_move(monkeypatch, KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        merge_all(repo)
+    assert merge_all(repo) == {"a": None} and len(commits_about(repo, "a")) == 1
+
+
+@sqlite_only
+def test_a_merge_that_finds_its_target_moved_by_a_build_of_the_task_completes(repo, monkeypatch):
+    repo.configure("merge.strategy = 'squash'")
+    approve(repo, "a")
+    fail_after_the_move(monkeypatch, None)
+    assert merge_all(repo) == {"a": None} and len(commits_about(repo, "a")) == 1
