@@ -48,9 +48,9 @@ class Crew:
         Workers wait for the reviewers of any process, which may send a task back or free the next
         one. Reviewers likewise wait for all workers.
         """
-        if not reviewing.is_drained(session) and (
-            reviewing.any_running(session) or self.has_reviewers(session)
-        ):
+        if reviewing.any_running(session):
+            return False
+        if reviewing.any_waiting(session) and self.has_reviewers(session):
             return False
         others = self._others(session, reviews=False) if self._reviewers else []
         if any(each.task_id and each.reached == controls.RUNNING for each in others):

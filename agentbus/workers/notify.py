@@ -7,7 +7,7 @@ stores a message with the event's id runs the command, and no other does.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from hashlib import sha256
 from typing import Any
@@ -36,7 +36,7 @@ _LOOK_SECONDS = 1.0
 _QUIET_MS = 30_000  # A lease expires without a message, so a quiet bus is read this often.
 _TOO_OLD_MS = 86_400_000  # Whoever sets `notify` today wants no notice of last month's failures.
 _LAST_START = (
-    "SELECT seq, ts_ms FROM messages WHERE type = 'review_started' OR (type = 'task_claim' AND "
+    "SELECT seq FROM messages WHERE type = 'review_started' OR (type = 'task_claim' AND "
     "correlation_id IN (SELECT task_id FROM bus_tasks WHERE from_queue = 1)) "
     "ORDER BY seq DESC LIMIT 1"
 )
@@ -127,9 +127,10 @@ class Notifier:
 
     def _untold(self, session: Session, *, reviewed: bool) -> list[Event]:
         def read() -> list[Event]:
-            found = list(map(_of_need, needs.arisen(session, reviewed=reviewed)))
+            approved = entries.approved(session)
+            found = list(map(_of_need, needs.arisen(session, approved, reviewed=reviewed)))
             if self._has_reviewers and not self.stopped_because:
-                found += _drained(session, len(found), reviewed=reviewed)
+                found += _drained(session, approved, len(found), reviewed=reviewed)
             return found
 
         oldest = session.store.now() - _TOO_OLD_MS
@@ -144,20 +145,23 @@ def _any_reviewer(session: Session) -> bool:
 
 
 def _of_need(need: needs.Need) -> Event:
-    text = f"{report_text.headline(need)}: {excerpt(need.reason)}"
-    fields = {"event": need.kind, **need.to_dict(), "reason": excerpt(need.reason), "text": text}
+    reason = excerpt(need.reason)
+    text = f"{report_text.headline(need)}: {reason}"
+    fields = {"event": need.kind, **need.to_dict(), "reason": reason, "text": text}
     del fields["kind"]
     key = f"{need.kind} {need.subject} {need.since_ms}"
     return Event(key=key, at_ms=need.since_ms, fields=fields)
 
 
-def _drained(session: Session, waiting: int, *, reviewed: bool) -> Iterator[Event]:
+def _drained(
+    session: Session, approved: Sequence[entries.Entry], waiting: int, *, reviewed: bool
+) -> Iterator[Event]:
     """Yield an event if no work is to come. It is the same event until more work has started."""
     if not take.is_drained(session) or (reviewed and not reviewing.is_drained(session)):
         return
-    if any((e.queued or e.merges_itself) and not e.deferral for e in entries.approved(session)):
+    if any((e.queued or e.merges_itself) and not e.deferral for e in approved):
         return
-    if last := session.store.row(_LAST_START):
+    if last := session.store.value(_LAST_START):
         counts = {state: n for state, n in fleet.task_counts(session.store).items() if n}
         rest = (
             f"{waiting:,} thing{' needs' if waiting == 1 else 's need'}"
@@ -172,7 +176,7 @@ def _drained(session: Session, waiting: int, *, reviewed: bool) -> Iterator[Even
         }
         text = f"the queue has drained, and {rest} you"
         yield Event(
-            key=f"drained {last[0]}", at_ms=session.store.now(), fields=fields | {"text": text}
+            key=f"drained {last}", at_ms=session.store.now(), fields=fields | {"text": text}
         )
 
 

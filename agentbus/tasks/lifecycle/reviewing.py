@@ -54,8 +54,13 @@ def take(
 
 def is_drained(session: Session) -> bool:
     """Return whether no review is running, and each task in review waits for a person."""
+    return not (any_waiting(session) or any_running(session))
+
+
+def any_waiting(session: Session) -> bool:
+    """Return whether a task is in review that a supervised reviewer may take."""
     waiting = f"SELECT 1 FROM bus_tasks WHERE {_FOR_REVIEWERS} LIMIT 1"
-    return not (session.store.row(waiting, _NOT_A_PERSONS) or any_running(session))
+    return session.store.row(waiting, _NOT_A_PERSONS) is not None
 
 
 def any_running(session: Session) -> bool:
@@ -144,21 +149,21 @@ def _backs_off(session: Session, rounds: Rounds) -> bool:
 
 def reclaim(session: Session) -> None:
     """End the rounds whose supervisors have let their leases expire."""
-    expired = f"lease_until_ms <= {session.store.now()}"
-    if not _leased(session, expired):
+    expired = "lease_until_ms <= ?", session.store.now()
+    if not _leased(session, *expired):
         return
     with session.store.transaction():
         clock_jumps.notice(session)
-        for name, holder in _leased(session, expired):
+        for name, holder in _leased(session, *expired):
             if requeue.had_time_to_renew(session, review_rounds.lease_key(name)):
                 end(session, name, f"{holder} lost its lease", counts=True)
 
 
-def _leased(session: Session, condition: str) -> list[tuple[str, str]]:
+def _leased(session: Session, condition: str, *params: object) -> list[tuple[str, str]]:
     """Return the task and the holder of each review's lease that meets an SQL condition."""
     return session.store.query(
         "SELECT bus_tasks.task_id, claimed_by FROM task_claims JOIN bus_tasks "
         f"ON bus_tasks.task_id = SUBSTR(task_claims.task_id, {len(LEASE_PREFIX) + 1}) "
         f"WHERE task_claims.task_id LIKE ? AND {condition}",
-        (f"{LEASE_PREFIX}%",),
+        (f"{LEASE_PREFIX}%", *params),
     )

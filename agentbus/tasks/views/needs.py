@@ -61,17 +61,14 @@ class Need(PublicRecord):
         return {name: getattr(self, name) for name in names} | {"since": iso(self.since_ms)}
 
 
-def arisen(session: Session, *, reviewed: bool) -> list[Need]:
+def arisen(session: Session, approved: Sequence[Entry], *, reviewed: bool) -> list[Need]:
     """Return the needs that have arisen from the work, which a person may not know of.
 
-    With `reviewed`, supervised reviewers are at work, so a task in review needs no person yet.
+    With `reviewed`, supervised reviewers are at work, so a task in review needs no person yet. Use
+    a snapshot.
     """
-
-    def read() -> list[Need]:
-        approved = entries.approved(session)
-        return _in_order(session, list(_arisen(session, approved, reviewed=reviewed)))
-
-    return session.store.read_in_snapshot(read)
+    held = merge_queue.held_for_red_target(session, approved)
+    return _in_order(session, list(_arisen(session, approved, held, reviewed=reviewed)))
 
 
 def listed(session: Session, client: str, *, is_merging: bool) -> list[Need]:
@@ -81,9 +78,10 @@ def listed(session: Session, client: str, *, is_merging: bool) -> list[Need]:
     """
     reviewers = supervisor_rows.present(session, reviews=True)
     approved = entries.approved(session)
+    held = merge_queue.held_for_red_target(session, approved)
     found = [
-        *_arisen(session, approved, reviewed=bool(reviewers)),
-        *_unmerged(session, approved, is_merging=is_merging),
+        *_arisen(session, approved, held, reviewed=bool(reviewers)),
+        *_unmerged(session, approved, held, is_merging=is_merging),
         *_of_queue(session, client),
     ]
     return _in_order(session, found)
@@ -96,9 +94,11 @@ def is_merging(session: Session) -> bool:
     )
 
 
-def _arisen(session: Session, approved: Sequence[Entry], *, reviewed: bool) -> Iterator[Need]:
+def _arisen(
+    session: Session, approved: Sequence[Entry], held: set[str], *, reviewed: bool
+) -> Iterator[Need]:
     yield from _accounts(session)
-    yield from _deferred(session, approved)
+    yield from _deferred(session, approved, held)
     states = (TaskState.FAILED, TaskState.IN_REVIEW, *WITH_WORKER)
     for task in task_rows.select(session, f"state IN ({placeholders(states)})", states):
         if task.state == TaskState.FAILED:
@@ -175,11 +175,9 @@ def _first_told(session: Session, client: str) -> int:
     return int(session.store.value(told, (client_holds.key_of(client), LOG_ONLY)) or 0)
 
 
-def _deferred(session: Session, approved: Sequence[Entry]) -> Iterator[Need]:
-    held, red = (
-        merge_queue.held_for_red_target(session, approved),
-        defaultdict[str, list[Task]](list),
-    )
+def _deferred(session: Session, approved: Sequence[Entry], held: set[str]) -> Iterator[Need]:
+    """Yield the needs of deferred merges. The tasks in `held` wait for a red target."""
+    red = defaultdict[str, list[Task]](list)
     for entry in approved:
         if entry.name in held:
             red[str(entry.task.target)].append(entry.task)
@@ -198,9 +196,10 @@ def _deferred(session: Session, approved: Sequence[Entry]) -> Iterator[Need]:
         )
 
 
-def _unmerged(session: Session, approved: Sequence[Entry], *, is_merging: bool) -> Iterator[Need]:
+def _unmerged(
+    session: Session, approved: Sequence[Entry], held: set[str], *, is_merging: bool
+) -> Iterator[Need]:
     """Yield the approved tasks that nothing keeps from being merged, and that nobody merges."""
-    held = merge_queue.held_for_red_target(session, approved)
     for entry in merge_queue.left_to_nobody(session, approved):
         is_released = entry.is_deferred(Cause.TARGET_RED) and entry.name not in held
         review = leases.current(session.store, review_rounds.lease_key(entry.name))
@@ -224,9 +223,9 @@ def _of_queue(session: Session, client: str) -> Iterator[Need]:
             command=f"agentbus resume {pause.name or '--all'}",
             since_ms=store.now(),
         )
-    ready, since_ms = store.row(_READY) or (0, 0)
     if supervisor_rows.present(session, reviews=False):
         return
+    ready, since_ms = store.row(_READY) or (0, 0)
     lost = requeue.without_lease(session)
     if count := ready + len(lost):
         yield Need(
