@@ -121,6 +121,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {by_folded[close[0]]!r}? " if close else ""
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 task" or "2 tasks"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def some_of(items: list[str], most: int = 10) -> str:
     """Join the first `most` items with commas, and say how many more there are."""
     more = f" and {len(items) - most} more" if len(items) > most else ""

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from agentbus.cli.output import Output, inline
-from agentbus.cli.render import counted, shorten, table
-from agentbus.errors import some_of
+from agentbus.cli.render import shorten, table
+from agentbus.errors import counted, some_of
 from agentbus.tasks.states import OPEN, TaskState
 
 if TYPE_CHECKING:

@@ -57,11 +57,6 @@ def shorten(text: str, longest: int | None) -> str:
     return text if longest is None or len(text) <= longest else text[: longest - 3] + "..."
 
 
-def counted(count: int, noun: str) -> str:
-    """Return a count with its noun, such as "1 task" or "2 tasks"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def tally(counts: Mapping[str, int]) -> str:
     """Join the counts that are not zero, as in "2 QUEUED, 1 FAILED"."""
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"

@@ -22,18 +22,14 @@ def screen(report: Report, width: int, height: int) -> str:
     needs, merged, totals = report.needs, report.merged, report_text.totals(report)
     room = height - _FRAME_LINES - len(totals)
     shown = needs[: max(1, (room - min(len(merged), _FEWEST_MERGED)) // 2)]
-    lines = [f"From {report_text.period(report)}", ""]
-    lines.append(f"Needs you: {len(needs):,}" if needs else "Nothing needs you.")
+    lines = [f"From {report_text.period(report)}", "", report_text.needs_title(report)]
     for need in shown:
         reason = " ".join(need.reason[:_LONGEST_REASON].split())
         headline = report_text.headline(need)
         lines.append(shorten(inline(f"  {headline}: {reason}"), max(width, len(headline) + 40)))
         lines.append(inline(f"    {need.command}" + (f"; then {need.then}" if need.then else "")))
     lines += _left_out(len(needs) - len(shown), tally(Counter(e.kind for e in needs[len(shown) :])))
-    lines += [
-        "",
-        f"Merged: {report_text.merged_summary(report)}" if merged else "Nothing was merged.",
-    ]
+    lines += ["", report_text.merged_title(report)]
     if rows := merged[: max(1, room - 2 * len(shown))]:
         headers = [each.upper() for each in report_text.MERGED_COLUMNS]
         listed = table(headers, map(report_text.merged_cells, rows))

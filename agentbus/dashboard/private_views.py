@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 from agentbus.api import Bus
@@ -20,7 +19,6 @@ _DESCRIPTION = 20_000
 _FILES = 300
 _LINES = 5000
 _BYTES = 500_000
-_COLOURS = re.compile("\x1b\\[[0-9;]*[mK]")
 
 
 def plan(bus: Bus) -> dict[str, Any]:
@@ -46,12 +44,11 @@ def report(bus: Bus) -> dict[str, Any]:
         cut.append(f"{len(needs) - _NEEDS:,} more needs are left out.")
     if since:
         cut.append(f"More than {_MERGED} tasks were merged, so the period is shorter than a day.")
-    summary = report_text.merged_summary(found)
     return {
         "period": report_text.period(found),
-        "needs_title": f"Needs you: {len(needs):,}" if needs else "Nothing needs you.",
+        "needs_title": report_text.needs_title(found),
         "needs": [_need(each) for each in needs[:_NEEDS]],
-        "merged_title": f"Merged: {summary}" if merged else "Nothing was merged.",
+        "merged_title": report_text.merged_title(found),
         "columns": report_text.MERGED_COLUMNS,
         "merged": [report_text.merged_cells(each) for each in merged],
         "totals": report_text.totals(found),
@@ -102,7 +99,7 @@ def log(bus: Bus, name: str) -> dict[str, Any]:
     lines = _lines(data)
     cut = f"This is only the end of the log. `agentbus logs {name}` prints all of it."
     return {
-        "lines": [_COLOURS.sub("", line.rstrip("\r")) for line in lines[-_LINES:]],
+        "lines": [logs.without_colours(line.rstrip("\r")) for line in lines[-_LINES:]],
         "cut": cut if has_more or len(lines) > _LINES else None,
     }
 

@@ -12,7 +12,7 @@ from typing import Any
 from agentbus.bus import leases, message
 from agentbus.bus.message import Message
 from agentbus.bus.session import Session
-from agentbus.errors import LeaseLostError, RefusedError
+from agentbus.errors import LeaseLostError, RefusedError, counted
 from agentbus.record import Record, replace
 from agentbus.settings import REVIEW_MAX_ROUNDS
 from agentbus.store.base import placeholders
@@ -141,7 +141,7 @@ def why_no_more_rounds(session: Session, rounds: Rounds) -> str | None:
     """Return a reason if the task has used up its rounds, or else None."""
     if rounds.used < session.settings.get(REVIEW_MAX_ROUNDS):
         return None
-    had = f"it has had {rounds.used} round{'s' * (rounds.used != 1)} of review"
+    had = f"it has had {counted(rounds.used, 'round')} of review"
     if rounds.failure:
         return f"{had}, and in the last {rounds.failure}"
     return f"{had}, and was last told: {rounds.remarks[-1].text}" if rounds.remarks else had

@@ -7,6 +7,7 @@ which holds nothing but the client's own bytes.
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from agentbus.tasks import states, supervisor_rows, task_rows
 from agentbus.tasks.states import TaskState
 
 _FOLLOW_SECONDS = 0.1
+_COLOURS = re.compile("\x1b\\[[0-9;]*[mK]")
 _LONGEST_LINE = 1 << 16
 
 
@@ -42,6 +44,11 @@ def remark(session: Session, task: str, text: str) -> None:
         unfinished = size and os.pread(log.fileno(), 1, size - 1) != b"\n"
         line = f"[agentbus {iso(session.clock.now_ms())}] {text}\n"
         log.write(b"\n" * unfinished + line.encode(errors="replace"))
+
+
+def without_colours(line: str) -> str:
+    """Return a line of a log without the codes that colour it on a terminal."""
+    return _COLOURS.sub("", line)
 
 
 def end(session: Session, name: str, size: int) -> tuple[bytes, bool]:

@@ -7,6 +7,7 @@ from agentbus.cli import render
 from agentbus.cli.call import Call, until_stopped
 from agentbus.cli.spec import argument, option, trailing
 from agentbus.clock import brief, seconds
+from agentbus.errors import counted
 
 
 def fleet(call: Call) -> None:
@@ -67,7 +68,7 @@ def migrate(
     """
     done = Bus.migrate(to, call.folder, on_warning=call.warn)
     kinds = {"messages": "message", "bus_tasks": "task", "bus_blobs": "blob"}
-    copied = ", ".join(render.counted(done.counts[table], noun) for table, noun in kinds.items())
+    copied = ", ".join(counted(done.counts[table], noun) for table, noun in kinds.items())
     call.result(
         done.to_dict(),
         f"Copied {copied} to the schema {done.schema}.\n"

@@ -10,7 +10,14 @@ from agentbus.cli.call import Call, until_stopped, unwind_on_termination
 from agentbus.cli.envelope_view import envelope_text, status_text
 from agentbus.cli.spec import argument, arguments, flag, integer, option
 from agentbus.clock import seconds
-from agentbus.errors import AgentBusError, ConflictError, InputError, RefusedError, UnavailableError
+from agentbus.errors import (
+    AgentBusError,
+    ConflictError,
+    InputError,
+    RefusedError,
+    UnavailableError,
+    counted,
+)
 from agentbus.outbox.envelopes import OPEN, Envelope
 from agentbus.system import jsonio
 from agentbus.system.files import read_text, source_name, write_atomically
@@ -180,15 +187,13 @@ def outbox_replay(call: Call, *, upstream: str | None = _UPSTREAM) -> None:
     if done.pending:
         waiting = "behind a conflict" if done.conflicts else "on another process that is sending"
         raise UnavailableError(
-            f"{render.counted(done.pending, 'write')} still pending: "
+            f"{counted(done.pending, 'write')} still pending: "
             + (done.problem or f"waiting {waiting}"),
             "Nothing is lost. " + (_SEE_CONFLICTS if done.conflicts else "Replay again later."),
             code="pending",
         )
     if done.conflicts:
-        raise ConflictError(
-            f"{render.counted(done.conflicts, 'write')} in conflict", _SEE_CONFLICTS
-        )
+        raise ConflictError(f"{counted(done.conflicts, 'write')} in conflict", _SEE_CONFLICTS)
 
 
 def outbox_retry(
@@ -223,11 +228,11 @@ def outbox_retry(
         return
     done = call.outbox.retry_many(ids or None, status=status, force=force)
     lines = [f"Skipped: {reason}" for reason in done.skipped.values()]
-    lines += [f"Queued {render.counted(len(done.retried), 'write')} again, skipped {len(lines)}"]
+    lines += [f"Queued {counted(len(done.retried), 'write')} again, skipped {len(lines)}"]
     call.result(done.to_dict(), "\n".join(lines))
     if ids and done.skipped:
         raise RefusedError(
-            f"{render.counted(len(done.skipped), 'envelope')} could not be retried",
+            f"{counted(len(done.skipped), 'envelope')} could not be retried",
             "Any others are queued. `agentbus outbox retry ID` says what to do about each.",
         )
 
@@ -268,7 +273,7 @@ def outbox_prune(
     $ agentbus outbox prune
     """
     pruned = call.outbox.prune(older_than)
-    call.result({"pruned": pruned}, f"Dropped {render.counted(pruned, 'envelope')}")
+    call.result({"pruned": pruned}, f"Dropped {counted(pruned, 'envelope')}")
 
 
 def outbox_export(
@@ -308,7 +313,7 @@ def outbox_import(
     """
     text = read_text(path, _MAX_IMPORT_BYTES)
     done = call.outbox.import_lines(text, source_name(path))
-    imported = render.counted(done.imported, "envelope")
+    imported = counted(done.imported, "envelope")
     call.result(done.to_dict(), f"Imported {imported}; {done.skipped} were here already")
 
 

@@ -6,12 +6,12 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from agentbus.cli import plan_view, render
+from agentbus.cli import plan_view
 from agentbus.cli.call import Call
 from agentbus.cli.commands import tasks
 from agentbus.cli.commands.tasks import perform
 from agentbus.cli.spec import argument, flag, option, repeated, signed
-from agentbus.errors import InputError, NotFoundError, RefusedError
+from agentbus.errors import InputError, NotFoundError, RefusedError, counted
 from agentbus.system.files import read_text, source_name
 from agentbus.tasks.states import TaskState
 
@@ -138,7 +138,7 @@ def _add_batch(call: Call, path: str, defaults: Mapping[str, Any], dry_run: bool
             call.json(each.to_dict())
     else:
         queued = sum(each.state == TaskState.QUEUED for each in added)
-        call.text(f"{render.counted(queued, 'task')} queued")
+        call.text(f"{counted(queued, 'task')} queued")
 
 
 def _changes_in_plan(call: Call, task: str, path: str) -> Mapping[str, Any]:

@@ -7,9 +7,8 @@ import sys
 
 from agentbus.bus.blobs import MAX_BYTES
 from agentbus.cli.call import Call, until_stopped, unwind_on_termination
-from agentbus.cli.render import counted
 from agentbus.cli.spec import argument, arguments, flag, option
-from agentbus.errors import BusyError, InputError, UnreachableError
+from agentbus.errors import BusyError, InputError, UnreachableError, counted
 from agentbus.system.files import read_input
 
 _RECHECK_SECONDS = 2  # bus.jsonl can be deleted without any message that would wake us.

@@ -7,10 +7,9 @@ from itertools import islice
 from agentbus.api import Bus
 from agentbus.cli import render
 from agentbus.cli.call import Call, unwind_on_termination
-from agentbus.cli.render import counted
 from agentbus.cli.spec import argument, flag, option
 from agentbus.clock import seconds
-from agentbus.errors import AgentBusError
+from agentbus.errors import AgentBusError, counted
 
 _HOLDERS_SHOWN = 15
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -21,7 +20,6 @@ from agentbus.tasks.task import Task
 if TYPE_CHECKING:
     from agentbus.tasks.lifecycle.pause import Requested
 
-_COLOURS = "\x1b\\[[0-9;]*[mK]"
 
 _LEASE = option(
     "--lease",
@@ -231,6 +229,8 @@ def logs(
 
     $ agentbus logs auth -f
     """
+    from agentbus.workers.logs import without_colours
+
     printed = False
     with until_stopped():
         for data in call.bus.raw_logs(task, follow=follow) if raw else ():
@@ -240,7 +240,7 @@ def logs(
                 call.raw(data)
             printed = True
         for line in () if raw else call.bus.logs(task, follow=follow):
-            call.result({"line": line}, re.sub(_COLOURS, "", line))
+            call.result({"line": line}, without_colours(line))
             printed = True
     if not printed:
         call.note("no command has run for this task on this host.")

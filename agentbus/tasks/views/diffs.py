@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from agentbus.bus.session import Session
-from agentbus.errors import GitError, NotFoundError, RefusedError
+from agentbus.errors import GitError, NotFoundError, RefusedError, counted
 from agentbus.history.archive import all_messages
 from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.system.git import Git
@@ -70,7 +70,7 @@ class Diff(PublicRecord):
 
 def size_text(files: int, insertions: int, deletions: int) -> str:
     """Return the size of a change, such as "2 files, +10 -3"."""
-    return f"{files:,} file{'s' * (files != 1)}, +{insertions:,} -{deletions:,}"
+    return f"{counted(files, 'file')}, +{insertions:,} -{deletions:,}"
 
 
 def of_task(session: Session, task: Task, *, patch: bool) -> Diff:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from agentbus.errors import some_of
+from agentbus.errors import counted, some_of
 from agentbus.tasks.views import diffs
 from agentbus.tasks.views.lost_time import LostTime
 from agentbus.tasks.views.needs import Need
@@ -41,8 +41,18 @@ def period(report: Report) -> str:
 
 def headline(need: Need) -> str:
     """Return what is the matter, such as "login failed, and holds up 2 tasks"."""
-    held = f", and holds up {_counted(need.holds_up, 'task')}" if need.holds_up else ""
+    held = f", and holds up {counted(need.holds_up, 'task')}" if need.holds_up else ""
     return f"{need.subject} {_STATES[need.kind]}{held}"
+
+
+def needs_title(report: Report) -> str:
+    """Return the line above the needs."""
+    return f"Needs you: {len(report.needs):,}" if report.needs else "Nothing needs you."
+
+
+def merged_title(report: Report) -> str:
+    """Return the line above the merged tasks."""
+    return f"Merged: {merged_summary(report)}" if report.merged else "Nothing was merged."
 
 
 def merged_summary(report: Report) -> str:
@@ -52,7 +62,7 @@ def merged_summary(report: Report) -> str:
     without = f", without {unknown:,} whose commits are not in this clone" if unknown else ""
     gone = [each.task for each in report.merged if each.left_target]
     lost = f". The target no longer has the merge of {some_of(gone)}" if gone else ""
-    return f"{_counted(len(report.merged), 'task')}, +{insertions:,} -{deletions:,}{without}{lost}"
+    return f"{counted(len(report.merged), 'task')}, +{insertions:,} -{deletions:,}{without}{lost}"
 
 
 def merged_cells(merged: MergedTask) -> tuple[str, ...]:
@@ -95,7 +105,3 @@ def _lost(lost: LostTime) -> str:
     times = f" ({lost.times:,} times)" if lost.times > 1 else ""
     cause = _CAUSES.get(lost.cause, "was on hold")
     return f"{lost.subject} {cause} for {duration(lost.seconds)}{times}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
