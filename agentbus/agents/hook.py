@@ -113,9 +113,9 @@ class Hook:
             return
         from agentbus.tasks import heartbeat
 
-        with suppress(BusyError), session.store.transaction(timeout=1):
-            if not session.caller.superseded:
-                heartbeat.write(session, Report(status=status))
+        if not session.caller.superseded:
+            with suppress(BusyError):
+                session.store.transact(lambda: heartbeat.write(session, Report(status=status)), 1)
 
     def _begin(self, state: shown_state.ShownState, name: str) -> str:
         """Return the guide when a session starts, or journal the prompt when a turn starts."""

@@ -6,7 +6,8 @@ A binding is a file in the state folder that ties a client's process or session 
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from functools import partial
 
 from agentbus import client_names, validate
 from agentbus.bus import roster
@@ -45,26 +46,35 @@ def identify_client(
 
 def release(session: Session, client: Process, id: str | None) -> None:
     """Free the name of a session that has ended while its client process keeps running."""
-    with session.store.transaction(timeout=1), suppress(FileNotFoundError):
+    with _bindings_lock(session, 1), suppress(FileNotFoundError):
         os.unlink(os.path.join(session.workspace.clients, client_names.key_of(client, id)))
-        if not task_rows.open_tasks(session, session.agent):
-            roster.retire(session.store, session.agent)
+        session.store.transact(lambda: task_rows.retire_if_idle(session, session.agent), 1)
+
+
+def _bindings_lock(session: Session, seconds: float) -> AbstractContextManager[object]:
+    """Return the lock that keeps two clients on this host from taking the same name."""
+    return session.host_lock("session names", seconds, "another client's hook")
 
 
 def _bind(session: Session, client: Process, id: str | None, source: object) -> str:
     """Choose a name for a client session, write its bindings, and return the name."""
     workspace, key = session.workspace, client_names.key_of(client, id)
-    # The transaction also keeps two clients from taking the same name.
-    with session.store.transaction():
+    with _bindings_lock(session, 5):
         bound = _living_bindings(session)
         if key in bound:
             return bound[key]
         siblings = {k: name for k, name in bound.items() if k.startswith(f"{client.key}.")}
-        name = _continued_name(client, bound.get(client.key), siblings, id, source)
-        for earlier in (k for k, each in siblings.items() if id and each == name):
+        continued = _continued_name(client, bound.get(client.key), siblings, id, source)
+
+        def register() -> str:
+            taken, beside = set(bound.values()), set(siblings.values())
+            chosen = continued or _free_name(session, client, id, taken, beside)
+            roster.register_worker(session.store, chosen)
+            return chosen
+
+        name = session.store.transact(register)
+        for earlier in (k for k, each in siblings.items() if id and each == continued):
             os.unlink(os.path.join(workspace.clients, earlier))
-        name = name or _free_name(session, client, id, set(bound.values()), set(siblings.values()))
-        roster.register_worker(session.store, name)
         paths = [os.path.join(workspace.clients, key)]
         paths += [_session_file(session, id)] if id else []
         # This client's shell and MCP server have no session id, so they find the name by process.
@@ -83,8 +93,8 @@ def _living_bindings(session: Session) -> dict[str, str]:
     bound = client_names.bindings(session.workspace)
     living = {key: name for key, name in bound.items() if client_names.is_alive(key)}
     for key in bound.keys() - living.keys():
-        if bound[key] not in living.values() and not task_rows.open_tasks(session, bound[key]):
-            roster.retire(session.store, bound[key])
+        if bound[key] not in living.values():
+            session.store.transact(partial(task_rows.retire_if_idle, session, bound[key]))
         os.unlink(os.path.join(session.workspace.clients, key))
     return living
 

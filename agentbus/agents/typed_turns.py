@@ -31,9 +31,12 @@ def begin(session: Session, client: Process, event: dict[str, Any], earlier: str
         process=recording.owner_process(client.pid) if client.pid else None,
     )
     turn = recording.submit(session, submission)
-    with session.store.transaction():
+
+    def mark_started() -> None:
         for step in (TurnState.WORKER_STARTED, TurnState.ASSISTANT_STARTED):
             recording.mark(session, turn.id, step)
+
+    session.store.transact(mark_started)
     return turn.id
 
 

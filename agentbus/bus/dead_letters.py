@@ -10,7 +10,7 @@ from typing import Any
 
 from agentbus.bus import inbox, log
 from agentbus.bus.message import Message
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import iso
 from agentbus.errors import InputError, NotFoundError
 from agentbus.record import PublicRecord
@@ -37,6 +37,7 @@ class DeadLetter(PublicRecord):
         }
 
 
+@transactional
 def record_failure(session: Session, seq: int, error: str, max_attempts: int) -> int:
     """Record a failed attempt on a message, and return how many attempts have failed.
 
@@ -44,31 +45,29 @@ def record_failure(session: Session, seq: int, error: str, max_attempts: int) ->
     becomes a dead letter.
     """
     store, key = session.store, (session.agent, seq)
-    with store.transaction():
-        earlier = store.row(f"SELECT status, attempts FROM bus_failed_deliveries WHERE {_ONE}", key)
-        status, attempts = earlier or ("retrying", 0)
-        attempts += 1
-        if attempts >= max_attempts:
-            status = "dead"
-            inbox.ack(session, seq)
-        store.execute(f"DELETE FROM bus_failed_deliveries WHERE {_ONE}", key)
-        store.execute(
-            "INSERT INTO bus_failed_deliveries (agent_id, seq, status, attempts, error, "
-            "failed_at_ms) VALUES (?, ?, ?, ?, ?, ?)",
-            (*key, status, attempts, error, store.now()),
-        )
+    earlier = store.row(f"SELECT status, attempts FROM bus_failed_deliveries WHERE {_ONE}", key)
+    status, attempts = earlier or ("retrying", 0)
+    attempts += 1
+    if attempts >= max_attempts:
+        status = "dead"
+        inbox.ack(session, seq)
+    store.execute(f"DELETE FROM bus_failed_deliveries WHERE {_ONE}", key)
+    store.execute(
+        "INSERT INTO bus_failed_deliveries (agent_id, seq, status, attempts, error, "
+        "failed_at_ms) VALUES (?, ?, ?, ?, ?, ?)",
+        (*key, status, attempts, error, store.now()),
+    )
     return int(attempts)
 
 
+@transactional
 def record_success(session: Session, seq: int) -> None:
     """Ack a handled message, and forget the failed attempts on it and on earlier messages."""
-    with session.store.transaction():
-        inbox.ack(session, seq)
-        session.store.execute(
-            "DELETE FROM bus_failed_deliveries WHERE agent_id = ? AND seq <= ? "
-            "AND status = 'retrying'",
-            (session.agent, seq),
-        )
+    inbox.ack(session, seq)
+    session.store.execute(
+        "DELETE FROM bus_failed_deliveries WHERE agent_id = ? AND seq <= ? AND status = 'retrying'",
+        (session.agent, seq),
+    )
 
 
 def listed(session: Session, agent: str | None = None) -> list[DeadLetter]:
@@ -100,26 +99,26 @@ def counts(session: Session) -> dict[str, int]:
     )
 
 
+@transactional
 def retry(session: Session, id_or_seq: str | int) -> DeadLetter:
     """Put a dead letter back in its agent's inbox, under the same id and seq."""
     store = session.store
-    with store.transaction():
-        letter = _find(session, id_or_seq)
-        store.execute(
-            f"UPDATE bus_failed_deliveries SET status = 'requeued', attempts = 0 WHERE {_ONE}",
-            (letter.agent, letter.message.seq),
-        )
-        store.notify([letter.agent])
+    letter = _find(session, id_or_seq)
+    store.execute(
+        f"UPDATE bus_failed_deliveries SET status = 'requeued', attempts = 0 WHERE {_ONE}",
+        (letter.agent, letter.message.seq),
+    )
+    store.notify([letter.agent])
     return letter
 
 
+@transactional
 def drop(session: Session, id_or_seq: str | int) -> DeadLetter:
     """Remove a message from the dead letters. It stays in the log."""
-    with session.store.transaction():
-        letter = _find(session, id_or_seq)
-        session.store.execute(
-            f"DELETE FROM bus_failed_deliveries WHERE {_ONE}", (letter.agent, letter.message.seq)
-        )
+    letter = _find(session, id_or_seq)
+    session.store.execute(
+        f"DELETE FROM bus_failed_deliveries WHERE {_ONE}", (letter.agent, letter.message.seq)
+    )
     return letter
 
 

@@ -17,7 +17,7 @@ from typing import BinaryIO
 
 from agentbus.bus.message import COLUMNS, Message, from_row, lines_of, newest_seq, pages, removals
 from agentbus.errors import AgentBusError, BusyError, UnavailableError
-from agentbus.store.base import Store
+from agentbus.store.base import Row, Store
 from agentbus.system import jsonio
 from agentbus.system.fair_lock import FairLock
 from agentbus.system.files import PRIVATE, write_atomically
@@ -62,6 +62,8 @@ class Export:
         # A successful update shows that the mark belongs to this database.
         self._mark_trusted = False
         self._warned = self.is_behind = False
+        # The last commit has brought along these rows, which follow this seq.
+        self._fetched: tuple[int, list[Row]] = (0, [])
         self._unrecorded = 0  # This seq is in the file, but the database does not say so yet.
 
     def add(self, committed: Sequence[Message], timeout: float = LOCK_SECONDS) -> None:
@@ -78,6 +80,29 @@ class Export:
             self.is_behind = True
             if timeout:
                 self._warn_once(error)
+
+    def add_after_commit(self, stored: list[Message]) -> None:
+        """Call `add` with these messages once the open transaction has committed.
+
+        Other hosts may have written since the file's last line. The commit's round trip brings
+        their messages along, so that the file's lock is not held for another one.
+        """
+        store, mark = self._store, None
+        if store.shared and self._live and self._mark_trusted and self._lock:
+            mark = _read_mark(self._lock.descriptor)[-1]
+        if mark is None:
+            store.after_commit(lambda: self.add(stored))
+            return
+
+        def first_page() -> list[Row]:
+            return next(pages(store, mark), [])
+
+        def add_all() -> None:
+            with suppress(AgentBusError):  # Then `add` tries by itself, and warns.
+                self._fetched = (mark, first_page())
+            self.add(stored)
+
+        store.after_commit(add_all, "export", first_page)
 
     def repair(self) -> None:
         """Finish what a crashed writer left undone, unless another writer holds the lock."""
@@ -140,25 +165,29 @@ class Export:
             return
         recorded = self._store.value("SELECT last_seq FROM export_state")
         if recorded is None or recorded < seq:
-            with self._store.transaction(timeout):
-                self._store.execute(
+            self._store.transact(
+                lambda: self._store.execute(
                     "INSERT INTO export_state (id, last_seq) VALUES (1, ?) ON CONFLICT (id) "
                     "DO UPDATE SET last_seq = excluded.last_seq "
                     "WHERE export_state.last_seq < excluded.last_seq",
                     (seq,),
-                )
+                ),
+                timeout,
+            )
 
     def _record_for_host(self, seq: int, timeout: float | None) -> None:
         store, place = self._store, (host_name(), self._workspace.folder)
         select = "SELECT last_seq FROM bus_exports WHERE host = ? AND folder = ?"
         if store.value(select, place) != seq:
-            with store.transaction(timeout):
-                store.execute(
+            store.transact(
+                lambda: store.execute(
                     "INSERT INTO bus_exports (host, folder, last_seq, updated_at_ms) "
                     "VALUES (?, ?, ?, ?) ON CONFLICT (host, folder) DO UPDATE "
                     "SET last_seq = excluded.last_seq, updated_at_ms = excluded.updated_at_ms",
                     (*place, seq, store.now()),
-                )
+                ),
+                timeout,
+            )
 
     def _warn_once(self, error: AgentBusError) -> None:
         if not self._warned:
@@ -198,8 +227,9 @@ class Export:
         With `quick`, raise BusyError instead of repairing the file or filling a large gap.
         """
         found = self._open_file()
-        stored = os.pread(mark_file, _MARK.size, 0)
-        inode, size, modified, seq = _MARK.unpack(stored) if len(stored) == _MARK.size else _NO_MARK
+        inode, size, modified, seq = _read_mark(mark_file)
+        fetched_after, fetched = self._fetched
+        self._fetched = (0, [])
         untouched = (inode, size, modified) == (found.st_ino, found.st_size, found.st_mtime_ns)
         if trust_mark and untouched and committed:
             if committed[-1].seq <= seq:
@@ -207,6 +237,9 @@ class Export:
             if committed[0].seq == seq + 1 == committed[-1].seq - len(committed) + 1:
                 self._append(lines_of(committed))
                 seq = committed[-1].seq
+            elif fetched and fetched_after <= seq and fetched[-1][0] >= committed[-1].seq:
+                self._append(lines_of([from_row(row) for row in fetched if row[0] > seq]))
+                seq = fetched[-1][0]
             elif quick and committed[0].seq - seq > _QUICK_GAP:
                 raise BusyError("the export is far behind")
             else:
@@ -342,6 +375,11 @@ class Export:
 def migrated_through(store: Store) -> int:
     """Return the last seq in bus.db from before the bus moved to PostgreSQL, or 0."""
     return int(store.value("SELECT value FROM meta WHERE key = 'migrated_through'") or 0)
+
+
+def _read_mark(mark_file: int) -> tuple[int, ...]:
+    stored = os.pread(mark_file, _MARK.size, 0)
+    return _MARK.unpack(stored) if len(stored) == _MARK.size else _NO_MARK
 
 
 def _parse(line: bytes) -> object:

@@ -6,10 +6,12 @@ dead letters. Reading never moves the cursor.
 
 from __future__ import annotations
 
+from functools import partial
+
 from agentbus import validate
 from agentbus.bus import message, roster
 from agentbus.bus.message import COLUMNS, Message, as_integer, as_text
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import InputError
 from agentbus.store.base import Row, Store
 
@@ -61,26 +63,34 @@ def _unacked(store: Store, agent: str, limit: int) -> list[Row]:
 def ack(session: Session, seq: int) -> int:
     """Ack every message up to `seq`, and return the cursor, which never moves back."""
     store, agent = session.store, session.agent
-    if validate.count(seq, "seq") and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
+    may_be_quick = validate.count(seq, "seq") and not store.in_transaction
+    if may_be_quick and store.write(_ADVANCE, (agent, seq, store.now(), seq)):
         return seq
-    with store.transaction():
+    return _ack_with_checks(session, seq)
+
+
+@transactional
+def _ack_with_checks(session: Session, seq: int) -> int:
+    store, agent = session.store, session.agent
+    read_newest = partial(message.newest_seq, store)
+    with store.prefetched(partial(cursor, store, agent), read_newest):
         position = cursor(store, agent)
-        if seq <= position:
-            # A requeued dead letter lies behind the cursor. Only an ack of its own seq clears it,
-            # so that the ack of an earlier poll cannot drop it unseen.
-            store.execute(
-                "DELETE FROM bus_failed_deliveries "
-                "WHERE agent_id = ? AND seq = ? AND status = 'requeued'",
-                (agent, seq),
-            )
-            return position
-        newest = message.newest_seq(store)
-        if seq > newest:
-            raise InputError(
-                f"cannot ack {seq}: the newest message is {newest}",
-                "Ack the seq of the last message that you handled, as `poll` printed it.",
-            )
-        set_cursor(store, agent, seq)
+    if seq <= position:
+        # A requeued dead letter lies behind the cursor. Only an ack of its own seq clears it,
+        # so that the ack of an earlier poll cannot drop it unseen.
+        store.execute(
+            "DELETE FROM bus_failed_deliveries "
+            "WHERE agent_id = ? AND seq = ? AND status = 'requeued'",
+            (agent, seq),
+        )
+        return position
+    newest = store.peek(read_newest)
+    if seq > newest:
+        raise InputError(
+            f"cannot ack {seq}: the newest message is {newest}",
+            "Ack the seq of the last message that you handled, as `poll` printed it.",
+        )
+    set_cursor(store, agent, seq)
     return seq
 
 

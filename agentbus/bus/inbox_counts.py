@@ -15,7 +15,7 @@ from agentbus.bus import inbox
 from agentbus.bus.message import as_integer, as_text, newest_seq, removals
 from agentbus.errors import UnavailableError
 from agentbus.record import PublicRecord
-from agentbus.store.base import Store, T, batches, placeholders
+from agentbus.store.base import Params, Store, T, batches, placeholders
 
 SPAN = 2048
 _BROADCASTS = ""
@@ -76,6 +76,21 @@ def of_each(store: Store, agents: Iterable[str]) -> dict[str, Backlog]:
     return {name: backlog(name, after) for name, after in cursors.items()}
 
 
+def exceeds(store: Store, agent: str, most: int) -> bool:
+    """Return whether the agent has more than `most` unacked messages, in the open transaction.
+
+    The database compares, so that other senders change the answer only near the limit.
+    """
+    after, tallied = store.peek(lambda: (inbox.cursor(store, agent), _tally(store)))
+    direct, broadcasts = (_count(each, after, tallied) for each in (agent, _BROADCASTS))
+    requeued = (
+        "SELECT COUNT(*) FROM bus_failed_deliveries "
+        "WHERE status = 'requeued' AND agent_id = ? AND seq <= ?"
+    )
+    compared = f"SELECT {direct[0]} + {broadcasts[0]} + ({requeued}) > ?"
+    return bool(store.value(compared, (*direct[1], *broadcasts[1], agent, after, most)))
+
+
 def read_in_snapshot(store: Store, read: Callable[[], T]) -> T:
     """Call `read`, which counts backlogs, in one snapshot of the database.
 
@@ -99,27 +114,39 @@ def forget(store: Store) -> None:
 
 
 def _waiting(store: Store, address: str, after: int, tallied: int) -> tuple[int, int | None]:
-    """Return how many messages to `address` follow the seq `after`, and the seq of the first.
+    """Return how many messages to `address` follow the seq `after`, and the seq of the first."""
+    counting, params = _count(address, after, tallied)
+    to, whose = _sent_to(address)
+    count, first = store.query(
+        f"SELECT {counting}, (SELECT MIN(seq) FROM messages WHERE {to} AND seq > ?)",
+        (*params, *whose, after),
+    )[0]
+    return int(count), first
+
+
+def _count(address: str, after: int, tallied: int) -> tuple[str, Params]:
+    """Return an SQL expression that counts the messages to `address` after the seq `after`.
 
     The count has three parts: the rest of the span that contains `after`, the tallied spans that
     follow it, and the messages that are newer than the last tally.
     """
-    to, whose = ("to_agent = ?", [address]) if address else ("to_agent IS NULL", [])
+    to, whose = _sent_to(address)
     edge = min(after // SPAN + 1, tallied)
-    count, first = store.query(
-        f"SELECT (SELECT COUNT(*) FROM messages WHERE {to} AND seq > ? AND seq < ?) "
+    return (
+        f"(SELECT COUNT(*) FROM messages WHERE {to} AND seq > ? AND seq < ?) "
         "+ (SELECT COALESCE(SUM(messages), 0) FROM bus_tallies "
         "WHERE address = ? AND span >= ? AND span < ?) "
-        f"+ (SELECT COUNT(*) FROM messages WHERE {to} AND seq > ?), "
-        f"(SELECT MIN(seq) FROM messages WHERE {to} AND seq > ?)",
+        f"+ (SELECT COUNT(*) FROM messages WHERE {to} AND seq > ?)",
         (
             *(*whose, after, edge * SPAN),
             *(address, edge, tallied),
             *(*whose, max(after, tallied * SPAN - 1)),
-            *(*whose, after),
         ),
-    )[0]
-    return int(count), first
+    )
+
+
+def _sent_to(address: str) -> tuple[str, Params]:
+    return ("to_agent = ?", [address]) if address else ("to_agent IS NULL", [])
 
 
 def _tally(store: Store) -> int:
@@ -138,15 +165,19 @@ def _tally(store: Store) -> int:
         (done * SPAN, full * SPAN),
     )
     rows = [*((as_text(name), *rest) for name, *rest in counted), (_ALL, full - 1, 0)]
-    with suppress(UnavailableError), store.transaction(timeout=0.2):
+
+    def save() -> None:
         if removals(store) != before:
-            return 0
+            return
         for batch in batches(rows):
             store.execute(
                 "INSERT INTO bus_tallies (address, span, messages) "
                 f"VALUES {', '.join(['(?, ?, ?)'] * len(batch))} ON CONFLICT DO NOTHING",
                 [value for row in batch for value in row],
             )
+
+    with suppress(UnavailableError):
+        store.transact(save, timeout=0.2)
     return _tallied(store)
 
 

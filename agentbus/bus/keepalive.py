@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from agentbus.bus import leases
@@ -83,17 +84,22 @@ class _Keepalive:
         if session:
             session.close()
 
-    def _renew(self, session: Session, tokens: dict[str, int]) -> float:
-        """Renew the leases that have these tokens, and return the shortest length in seconds."""
+    def _renew(
+        self, session: Session, tokens: dict[str, int], found: dict[str, Lease | None]
+    ) -> float:
+        """Renew the leases that have these tokens, and return the shortest length in seconds.
+
+        `found` has the lease on each of the keys, as the open transaction has read it.
+        """
         shortest = float("inf")
-        with session.store.transaction():
-            for key, token in tokens.items():
-                if key not in session.caller.held or (key, token) in self._lost_leases:
-                    continue  # The lease was released on purpose, or its loss is already reported.
-                try:
-                    shortest = min(shortest, leases.renew(session, key, token).lease_ms / 1000)
-                except LeaseLostError as error:
-                    self._report_loss_after_commit(session, key, token, error)
+        for key, token in tokens.items():
+            if key not in session.caller.held or (key, token) in self._lost_leases:
+                continue  # The lease was released on purpose, or its loss is already reported.
+            try:
+                lease = leases.require_ours(session, key, found[key], token)
+                shortest = min(shortest, leases.extend(session.store, lease).lease_ms / 1000)
+            except LeaseLostError as error:
+                self._report_loss_after_commit(session, key, token, error)
         return shortest
 
     def _report_loss_after_commit(
@@ -154,11 +160,22 @@ class Heartbeat(_Keepalive):
         return bool(self._reports)
 
     def _tick(self, session: Session) -> float:
-        reports = self._reports[:]
-        with session.store.transaction():
-            for report in reports or [Report()]:
-                self.last = self._write_heartbeat(session, report)
-            shortest = self._renew(session, session.caller.held.copy())
+        store, reports = session.store, self._reports[:]
+        *earlier, latest = reports or [Report()]
+
+        def write() -> tuple[Beat, float]:
+            before = session.caller.held.copy()
+            reads = {key: partial(leases.current, store, key) for key in before}
+            with store.prefetched(partial(self._write_heartbeat, session, latest), *reads.values()):
+                found = {key: read() for key, read in reads.items()}
+                for report in earlier:
+                    self._write_heartbeat(session, report)
+                beat = self._write_heartbeat(session, latest)
+            held = session.caller.held.copy()
+            found |= {key: leases.current(store, key) for key, _ in held.items() - before.items()}
+            return beat, self._renew(session, held, found)
+
+        self.last, shortest = store.transact(write)
         # They stay until the commit, so a failed tick retries them.
         del self._reports[: len(reports)]
         return leases.renewal_interval(shortest, self._every)
@@ -208,4 +225,8 @@ class Claim(_Keepalive):
         return self.lease.to_dict()
 
     def _tick(self, session: Session) -> float:
-        return leases.renewal_interval(self._renew(session, {self.key: self.token}))
+        def renew() -> float:
+            found = {self.key: leases.current(session.store, self.key)}
+            return self._renew(session, {self.key: self.token}, found)
+
+        return leases.renewal_interval(session.store.transact(renew))

@@ -6,18 +6,20 @@ task_claims issue the tokens (see schema/), so a lease that is taken in plain SQ
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster
 from agentbus.bus.message import as_integer, as_text
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import brief, iso
 from agentbus.errors import LeaseLostError, NotFoundError, RefusedError
 from agentbus.record import PublicRecord, replace
 from agentbus.store.base import Params, Store
 
 HEARTBEAT_SECONDS = 10.0
+_TOKEN = "SELECT token FROM bus_tokens WHERE task_id = ?"
 _RENEWALS_PER_LEASE = 3  # Two renewals can fail before the lease expires.
 
 
@@ -61,6 +63,18 @@ def current(store: Store, key: str) -> Lease | None:
     return next(iter(_select(store, "WHERE task_id = ?", (key,))), None)
 
 
+def token_of(store: Store, key: str) -> int | None:
+    """Return the token of the lease on a key. Unlike the lease, it stays the same on renewal."""
+    token: int | None = store.value(_TOKEN, (key,))
+    return token
+
+
+def of_tasks(store: Store, condition: str, params: Params) -> dict[str, Lease]:
+    """Return the leases on the names of the tasks that meet an SQL condition, by key."""
+    clause = f"WHERE task_id IN (SELECT task_id FROM bus_tasks WHERE {condition})"
+    return {lease.key: lease for lease in _select(store, clause, params)}
+
+
 def with_token(store: Store, token: int) -> Lease | None:
     """Return the lease that has this token, or None if that lease has ended."""
     return next(iter(_select(store, "WHERE token = ?", (token,))), None)
@@ -91,8 +105,10 @@ def claim(session: Session, key: str, seconds: float) -> Lease:
     store = session.store
     validate.label(key, "key")
     roster.register(session)
-    with store.transaction():
-        held = current(store, key)
+
+    def take_if_free() -> Lease:
+        with store.prefetched(partial(current, store, key), store.draw_token):
+            held = current(store, key)
         if held and not held.expired:
             raise RefusedError(
                 f"{key} is held by {held.holder} for another {brief(held.remaining_s)}",
@@ -102,35 +118,47 @@ def claim(session: Session, key: str, seconds: float) -> Lease:
                 lease_until=iso(held.lease_until_ms),
             )
         lease = take(store, key, session.agent, seconds)
-        store.after_commit(lambda: session.caller.held.update({key: lease.token}))
-    return lease
+        store.after_commit(partial(session.caller.hold, key, lease.token))
+        return lease
+
+    return store.transact(take_if_free)
 
 
 def take(store: Store, key: str, holder: str, seconds: float) -> Lease:
     """Give `holder` a new lease on a key in the open transaction, replacing any current lease."""
-    now = store.now()
+    now, length = store.now(), round(seconds * 1000)
     discard(store, key)
+    token = store.draw_token()
     store.execute(
         "INSERT INTO task_claims (task_id, claimed_by, claimed_at_ms, lease_until_ms) "
         "VALUES (?, ?, ?, ?)",
-        (key, holder, now, now + round(seconds * 1000)),
+        (key, holder, now, now + length),
     )
-    (lease,) = _select(store, "WHERE task_id = ?", (key,))
-    return lease
+    return Lease(
+        key=key,
+        holder=holder,
+        token=token or store.value(_TOKEN, (key,)),
+        lease_until_ms=now + length,
+        lease_ms=length,
+        remaining_s=length / 1000,
+    )
 
 
+@transactional
 def renew(
     session: Session, key: str, token: int | None = None, seconds: float | None = None
 ) -> Lease:
     """Extend the caller's lease from now, by `seconds` or else by the lease's current length."""
-    store = session.store
-    with store.transaction():
-        lease = require_held(session, key, token)
-        length = lease.lease_ms if seconds is None else round(seconds * 1000)
-        until = store.now() + length
-        store.execute("UPDATE task_claims SET lease_until_ms = ? WHERE task_id = ?", (until, key))
-        if length != lease.lease_ms:
-            store.execute("UPDATE bus_tokens SET lease_ms = ? WHERE task_id = ?", (length, key))
+    return extend(session.store, require_held(session, key, token), seconds)
+
+
+def extend(store: Store, lease: Lease, seconds: float | None = None) -> Lease:
+    """Extend a lease that the open transaction has read, without any check."""
+    key, length = lease.key, lease.lease_ms if seconds is None else round(seconds * 1000)
+    until = store.now() + length
+    store.execute("UPDATE task_claims SET lease_until_ms = ? WHERE task_id = ?", (until, key))
+    if length != lease.lease_ms:
+        store.execute("UPDATE bus_tokens SET lease_ms = ? WHERE task_id = ?", (length, key))
     return replace(lease, lease_until_ms=until, lease_ms=length, remaining_s=length / 1000)
 
 
@@ -150,13 +178,12 @@ def end_reservation(store: Store, key: str) -> None:
     store.execute("DELETE FROM bus_reservations WHERE lease_key = ?", (key,))
 
 
+@transactional
 def release(session: Session, key: str, token: int | None = None) -> Lease:
     """End the caller's lease on a key, and return it with no time remaining."""
-    with session.store.transaction():
-        lease = require_held(session, key, token)
-        discard(session.store, key)
-        # This happens under the write lock, so that no heartbeat reports the lease as lost.
-        session.caller.held.pop(key, None)
+    lease = require_held(session, key, token)
+    discard(session.store, key)
+    session.forget_lease(key)
     return replace(lease, remaining_s=0)
 
 
@@ -171,7 +198,11 @@ def require_held(session: Session, key: str, token: int | None = None) -> Lease:
     This is the fencing check: a token that the caller has must be the current one. Call it in the
     same transaction as the write that it guards.
     """
-    lease = current(session.store, validate.label(key, "key"))
+    return require_ours(session, key, current(session.store, validate.label(key, "key")), token)
+
+
+def require_ours(session: Session, key: str, lease: Lease | None, token: int | None) -> Lease:
+    """Do the check of `require_held` on a key's lease that the open transaction has read."""
     token = session.caller.token_for(key, token)
     if token is not None and (lease is None or lease.token != token):
         raise stale_token_error(key, token, lease)

@@ -7,16 +7,19 @@ sends heartbeats but reads no messages.
 
 from __future__ import annotations
 
+from functools import partial
+
 from agentbus.bus.message import as_text, newest_seq
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.errors import UnavailableError, suggestion
-from agentbus.store.base import Store
+from agentbus.store.base import Params, Store
 from agentbus.workspace import host_name
 
 # A program that uses plain SQL may appear only as a sender. That column has no index, so only the
 # newest messages are searched.
 _RECENT_SENDERS = "SELECT from_agent FROM messages ORDER BY seq DESC LIMIT 1000"
 _TABLES = ("bus_agents", "heartbeats", "cursors")
+_KNOWN = " UNION ".join(f"SELECT 1 FROM {each} WHERE agent_id = ?" for each in _TABLES)
 
 
 def register(session: Session, *, polls: bool = False) -> None:
@@ -33,13 +36,15 @@ def register(session: Session, *, polls: bool = False) -> None:
     if store.row(known, (caller.agent, int(polls))):
         return
     try:
-        with store.transaction(timeout=0.2):
-            store.execute(
+        store.transact(
+            lambda: store.execute(
                 "INSERT INTO bus_agents (agent_id, polls) VALUES (?, ?) ON CONFLICT (agent_id) "
                 "DO UPDATE SET retired = bus_agents.retired * bus_agents.spawned, "
                 "polls = CASE WHEN excluded.polls = 1 THEN 1 ELSE bus_agents.polls END",
                 (caller.agent, int(polls)),
-            )
+            ),
+            timeout=0.2,
+        )
     except UnavailableError:
         caller.registered = 0  # A later call tries again, so a read need not fail.
 
@@ -72,8 +77,8 @@ def exists(store: Store, agent: str) -> bool:
     """Return whether an agent of this name has used the bus. The orchestrator always exists."""
     return (
         agent == ORCHESTRATOR
-        or any(store.row(f"SELECT 1 FROM {each} WHERE agent_id = ?", (agent,)) for each in _TABLES)
-        or (agent,) in store.query(_RECENT_SENDERS)
+        or store.row(_KNOWN, [agent] * len(_TABLES)) is not None
+        or (agent,) in store.peek(partial(store.query, _RECENT_SENDERS))
     )
 
 
@@ -142,25 +147,31 @@ def register_worker(store: Store, worker: str) -> None:
     if exists(store, worker):
         reinstate(store, worker)
         return
+    newest = store.peek(partial(newest_seq, store))
     store.execute("INSERT INTO bus_agents (agent_id, spawned) VALUES (?, 1)", (worker,))
     first_waiting_seq = store.value("SELECT MIN(seq) FROM messages WHERE to_agent = ?", (worker,))
     store.execute(
         "INSERT INTO cursors (agent_id, last_acked_seq, updated_at_ms) VALUES (?, ?, ?)",
-        (worker, first_waiting_seq - 1 if first_waiting_seq else newest_seq(store), store.now()),
+        (worker, first_waiting_seq - 1 if first_waiting_seq else newest, store.now()),
     )
 
 
-def retire(store: Store, worker: str) -> None:
+def retire(store: Store, worker: str, unless: str, params: Params) -> None:
     """Retire a worker that `register_worker` created, unless a supervisor still runs it.
 
-    Its heartbeat is deleted. Its cursor stays, in case it returns.
+    It also stays if the query `unless` finds a row. Its heartbeat is deleted. Its cursor stays, in
+    case it returns.
     """
-    if store.execute(
-        "UPDATE bus_agents SET retired = 1 WHERE agent_id = ? AND spawned = 1 "
-        "AND NOT EXISTS (SELECT 1 FROM bus_supervisors WHERE agent_id = bus_agents.agent_id)",
-        (worker,),
-    ):
-        store.execute("DELETE FROM heartbeats WHERE agent_id = ?", (worker,))
+    due = (
+        "agent_id = ? AND spawned = 1 AND NOT EXISTS "
+        "(SELECT 1 FROM bus_supervisors WHERE agent_id = bus_agents.agent_id) "
+        f"AND NOT EXISTS ({unless})"
+    )
+    store.execute(f"UPDATE bus_agents SET retired = 1 WHERE {due}", (worker, *params))
+    store.execute(
+        f"DELETE FROM heartbeats WHERE agent_id IN (SELECT agent_id FROM bus_agents WHERE {due})",
+        (worker, *params),
+    )
 
 
 def reinstate(store: Store, agent: str) -> None:

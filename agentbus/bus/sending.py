@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +21,8 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, InputError, RefusedError, suggestion
 from agentbus.record import PublicRecord, from_row, replace
 from agentbus.settings import MAX_BACKLOG
-from agentbus.store.base import Row, Store
+from agentbus.store.base import Row, Store, batches, placeholders
+from agentbus.store.sqlite import SqliteStore
 from agentbus.system import jsonio
 
 INLINE_BYTES = 4096
@@ -161,8 +163,8 @@ def send(session: Session, outgoing: Sequence[Draft], wait: float = 0) -> list[M
     most = session.settings.recent(MAX_BACKLOG)
     if most:
         sent = _publish_within_backlog_limit(session, outgoing, most, wait)
-    elif len(outgoing) == 1 and _is_plain(outgoing[0]):
-        sent = _publish_plain(session, outgoing[0])
+    elif len(outgoing) == 1 and _is_plain(outgoing[0]) and type(session.store) is SqliteStore:
+        sent = _publish_plain(session, session.store, outgoing[0])
     else:
         sent = publish(session, outgoing)
     try:
@@ -179,16 +181,15 @@ def _is_plain(each: Draft) -> bool:
     return each.id is None and each.ref is None and len(each.encoded or b"") <= INLINE_BYTES
 
 
-def _publish_plain(session: Session, each: Draft) -> list[Message]:
+def _publish_plain(session: Session, store: SqliteStore, each: Draft) -> list[Message]:
     """Store one plain draft in a single statement. This is the most common kind of send."""
-    store, sent = session.store, []
-    id_, now = new_id(), store.now()
+    id_, now, sent = new_id(), store.now(), []
 
     def export(seq: int) -> None:
         sent.append(_message(each, seq, id_, now))
         session.export.add(sent, timeout=0)
 
-    store.append_one(_INSERT, _row(each, id_, now), "seq", each.to, export)
+    store.append_one(_INSERT, _row(each, id_, now), each.to, export)
     if session.export.is_behind:
         session.export.add(sent)
     return sent
@@ -202,18 +203,19 @@ def _publish_within_backlog_limit(
 
     store, refusals = session.store, list[RefusedError]()
 
+    def require_room(fresh: Sequence[Draft]) -> None:
+        counts = Counter(each.to for each in fresh)
+        for agent in filter(None, counts):
+            if inbox_counts.exceeds(store, agent, most - counts[agent] - counts[None]):
+                raise RefusedError(
+                    f"{agent} would have more than {most} unacked messages (max_backlog)",
+                    "Send later, or give --wait. Nothing was sent.",
+                    code="backlog_full",
+                )
+
     def attempt() -> list[Message]:
         try:
-            with store.transaction():
-                before, sent = message.newest_seq(store), publish(session, outgoing)
-                recipients = {each.to for each in sent if each.to and each.seq > before}
-                for agent, backlog in inbox_counts.of_each(store, recipients).items():
-                    if backlog.unacked > most:
-                        raise RefusedError(
-                            f"{agent} would have more than {most} unacked messages (max_backlog)",
-                            "Send later, or give --wait. Nothing was sent.",
-                            code="backlog_full",
-                        )
+            sent = publish(session, outgoing, require_room)
         except RefusedError as error:
             if error.code != "backlog_full":
                 raise
@@ -227,51 +229,80 @@ def _publish_within_backlog_limit(
     return sent
 
 
-def publish(session: Session, outgoing: Sequence[Draft]) -> list[Message]:
+def publish(
+    session: Session,
+    outgoing: Sequence[Draft],
+    check: Callable[[Sequence[Draft]], None] = lambda fresh: None,
+) -> list[Message]:
     """Store all the drafts or none, in the caller's transaction if one is open.
 
     A draft whose id is already stored gives the earlier message, if their contents are equal.
+    `check` may refuse the others. On PostgreSQL, the list that is returned is filled only when the
+    transaction has committed.
     """
-    store = session.store
+    store, sent = session.store, list[Message]()
     if all(map(_is_plain, outgoing)):
-        with store.transaction():
-            return _insert(session, new_ids(len(outgoing)), outgoing)
+
+        def insert_all() -> None:
+            check(outgoing)
+            _insert(session, new_ids(len(outgoing)), outgoing, sent.extend)
+
+        store.transact(insert_all)
+        return sent
     # Blobs are written before the write lock is taken, and are durable before a row names them.
     outgoing = [
         in_blob(store, each) if len(each.encoded or b"") > INLINE_BYTES and not each.ref else each
         for each in outgoing
     ]
-    with store.transaction():
+
+    def insert_fresh() -> None:
         ids = [each.id or new_id() for each in outgoing]
-        by_id: dict[str, Message] = {}
+        by_id = _stored_under(store, [each.id for each in outgoing if each.id])
         fresh: dict[str, Draft] = {}
         for id_, each in zip(ids, outgoing, strict=True):
-            if id_ in fresh:
-                _require_same(each, fresh[id_])
-            elif each.id and (earlier := message.select(store, "id = ?", (id_,))):
-                _require_same(each, earlier)
-                by_id[id_] = earlier
+            if first := fresh.get(id_) or by_id.get(id_):
+                _require_same(each, first)
             else:
                 fresh[id_] = each
                 if each.ref:
                     blobs.ensure_stored(store, each.ref, each.encoded or b"null")
-        by_id.update((each.id, each) for each in _insert(session, [*fresh], [*fresh.values()]))
-    return [by_id[id_] for id_ in ids]
+
+        def collect(stored: list[Message]) -> None:
+            by_id.update((each.id, each) for each in stored)
+            sent[:] = (by_id[id_] for id_ in ids)
+
+        check([*fresh.values()])
+        _insert(session, [*fresh], [*fresh.values()], collect)
+
+    store.transact(insert_fresh)
+    return sent
 
 
-def _insert(session: Session, ids: list[str], fresh: Sequence[Draft]) -> list[Message]:
-    """Insert new messages. After the commit, wake their recipients and export them."""
+def _stored_under(store: Store, ids: Sequence[str]) -> dict[str, Message]:
+    """Return the messages that have any of these ids, by id."""
+    select = f"SELECT {message.COLUMNS} FROM messages WHERE id IN "
+    found = (store.query_rare(f"{select}({placeholders(each)})", each) for each in batches(ids))
+    return {row[1]: message.load(store, row) for rows in found for row in rows}
+
+
+def _insert(
+    session: Session, ids: list[str], fresh: Sequence[Draft], then: Callable[[list[Message]], None]
+) -> None:
+    """Insert new messages and give them to `then`. The commit wakes readers, and exports them."""
     if not fresh:
-        return []
-    store, now = session.store, session.store.now()
+        then([])
+        return
+    store, now, stored = session.store, int(session.store.now()), list[Message]()
+
+    def numbered(seqs: Sequence[int]) -> None:
+        each_with = zip(seqs, ids, fresh, strict=True)
+        stored[:] = [_message(each, seq, id_, now) for seq, id_, each in each_with]
+        then(stored)
+
     rows = [_row(each, id_, now) for id_, each in zip(ids, fresh, strict=True)]
-    stored = [
-        _message(each, seq, id_, now)
-        for seq, id_, each in zip(store.append(_INSERT, rows, "seq"), ids, fresh, strict=True)
-    ]
+    store.append(_INSERT, rows, numbered)
     store.notify({each.to for each in fresh})
-    store.after_commit(lambda: session.export.add(stored))
-    return stored
+    session.export.add_after_commit(stored)
 
 
 def _row(each: Draft, id_: str, now: int) -> Row:

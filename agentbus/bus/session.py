@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial, wraps
+from typing import Concatenate, ParamSpec
 
 from agentbus import settings
 from agentbus.bus.export import Export
 from agentbus.clock import Clock
 from agentbus.settings import LIVE_EXPORT, Settings
-from agentbus.store import opening
-from agentbus.store.base import Store
+from agentbus.store import opening, side_effects
+from agentbus.store.base import Store, T
 from agentbus.workspace import Workspace
 
 ORCHESTRATOR = "orchestrator"
+P = ParamSpec("P")
 
 
 class Caller:
@@ -40,6 +43,14 @@ class Caller:
         # This is 1 once it is registered, and 2 once it is registered as polling.
         self.registered = 0
         self.recipients_checked: set[str] = set()
+
+    def hold(self, key: str, token: int | None) -> None:
+        """Note the token of a lease that the caller holds, or with None that it holds none."""
+        side_effects.change(self.held, key, token)
+
+    def take_back(self, task: str) -> None:
+        """Note that the caller has a task again, although it stands in an earlier worktree."""
+        side_effects.change(self.superseded, task, None)
 
     def token_given(self, key: str, explicit: int | None = None) -> int | None:
         """Return the token that the caller was given for `key`, or None.
@@ -85,7 +96,8 @@ class Session:
         self.workspace = workspace
         self.caller = caller
         self.clock = clock
-        self.warn = warn
+        self._warn = warn
+        self.warn: Callable[[str], None] = partial(_warn_once, warn)
         self.settings = config = Settings(workspace.config, warn)
         self._local = local
         shared = opening.is_shared(config)
@@ -112,7 +124,7 @@ class Session:
     def for_another_thread(self, caller: Caller | None = None) -> Session:
         """Return a new session on the same database, for the same caller unless one is given."""
         return Session(
-            self.workspace, caller or self.caller, self.clock, self.warn, local=self._local
+            self.workspace, caller or self.caller, self.clock, self._warn, local=self._local
         )
 
     def on_behalf_of(self, agent: str) -> Session:
@@ -122,6 +134,19 @@ class Session:
         other = object.__new__(Session)
         vars(other).update(vars(self), caller=Caller(agent), _open=False)
         return other
+
+    def forget_lease(self, key: str) -> None:
+        """Note, in the transaction that ends a lease, that the caller holds it no longer."""
+        # The first keeps a heartbeat from reporting the lease as lost. The second is for a
+        # heartbeat that has taken the lease up again before our commit.
+        token = self.caller.held.get(key)
+        self.caller.hold(key, None)
+
+        def forget_again() -> None:
+            if self.caller.held.get(key) == token:
+                self.caller.hold(key, None)
+
+        self.store.after_commit(forget_again)
 
     def host_lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[object]:
         """Return a lock for files on this machine. Unlike `Store.lock`, it never spans hosts."""
@@ -137,3 +162,19 @@ class Session:
 
     def __del__(self) -> None:
         self.close()  # This closes the session of a thread that has ended.
+
+
+def transactional(
+    function: Callable[Concatenate[Session, P], T],
+) -> Callable[Concatenate[Session, P], T]:
+    """Make a function run in a transaction, by the rules of `Store.transact`."""
+
+    @wraps(function)
+    def run(session: Session, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return session.store.transact(lambda: function(session, *args, **kwargs))
+
+    return run
+
+
+def _warn_once(warn: Callable[[str], None], text: str) -> None:
+    side_effects.once(partial(warn, text))

@@ -24,8 +24,10 @@ def replaces_lost_database(workspace: Workspace, store: Store, *, has_log: bool)
     Call this in a transaction on a database that has no messages. It returns True at most once per
     database. `has_log` says that a log from an earlier database exists.
     """
-    mark = "INSERT INTO meta (key, value) VALUES ('tokens_begun', '1') ON CONFLICT DO NOTHING"
-    if not store.execute(mark) or store.counter("bus_tokens", "token"):
+    if store.row("SELECT 1 FROM meta WHERE key = 'tokens_begun'"):
+        return False
+    store.execute("INSERT INTO meta (key, value) VALUES ('tokens_begun', '1')")
+    if store.counter("bus_tokens", "token"):
         return False
     if has_log or os.path.exists(workspace.token_floor):
         return True

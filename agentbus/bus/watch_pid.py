@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from agentbus import client_names
 from agentbus.bus import heartbeats, sending
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import InputError, NotFoundError
 
 ADDRESS = "@agents"
@@ -49,12 +49,12 @@ def announced(session: Session, pid: int) -> Iterator[None]:
         stopped(session, pid)
 
 
+@transactional
 def stopped(session: Session, pid: int) -> None:
     """Mark the agent as idle, and log that it has stopped."""
-    with session.store.transaction():
-        if heartbeats.last(session.store, session.agent):  # A retired agent has none.
-            heartbeats.write(session.store, session.agent, heartbeats.Report(status="idle"))
-        announce(session, "agent_stopped", pid)
+    if heartbeats.last(session.store, session.agent):  # A retired agent has none.
+        heartbeats.write(session.store, session.agent, heartbeats.Report(status="idle"))
+    announce(session, "agent_stopped", pid)
 
 
 def announce(session: Session, type: str, pid: int) -> None:

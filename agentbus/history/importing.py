@@ -9,7 +9,7 @@ import os
 from collections.abc import Sequence
 
 from agentbus.bus import token_floor
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import Progress
 from agentbus.errors import InputError
 from agentbus.history import loading, segments
@@ -48,18 +48,7 @@ def load_existing_history(session: Session, progress: Progress | None = None) ->
     with upkeep_lock(session):
         if is_new:
             workspace.drop_search_index()
-            with store.transaction():
-                raise_counter(store, "messages", "seq", Archive(session).newest_seq())
-                lost = not store.shared and token_floor.replaces_lost_database(
-                    workspace, store, has_log=bool(live_export)
-                )
-                if lost:
-                    _raise_token_floor(session)
-                    session.warn(
-                        "bus.db is new, but this folder has had one before. The log in bus.jsonl "
-                        "is kept, but inboxes, tasks, leases and unsent writes are not. "
-                        "If you have a backup, run `agentbus restore`."
-                    )
+            lost = _continue_counters(session, has_log=bool(live_export))
         before = store.counter("bus_tokens", "token")
         done = loading.load_files(session, unread_segments(session) + live_export, progress)
         # The imported messages may have shown tokens that are higher than the new floor.
@@ -68,12 +57,30 @@ def load_existing_history(session: Session, progress: Progress | None = None) ->
         return done
 
 
+@transactional
+def _continue_counters(session: Session, *, has_log: bool) -> bool:
+    """Start a new bus after what the folder shows, and return whether it replaces a lost one."""
+    store = session.store
+    raise_counter(store, "messages", "seq", Archive(session).newest_seq())
+    lost = not store.shared and token_floor.replaces_lost_database(
+        session.workspace, store, has_log=has_log
+    )
+    if lost:
+        _raise_token_floor(session)
+        session.warn(
+            "bus.db is new, but this folder has had one before. The log in bus.jsonl "
+            "is kept, but inboxes, tasks, leases and unsent writes are not. "
+            "If you have a backup, run `agentbus restore`."
+        )
+    return lost
+
+
+@transactional
 def _raise_token_floor(session: Session) -> None:
     """Move the token counter far ahead, past any token that a lost database gave out."""
     store = session.store
-    with store.transaction():
-        floor = token_floor.raise_floor(session.workspace, store.counter("bus_tokens", "token"))
-        store.set_counter("bus_tokens", "token", floor)
+    floor = token_floor.raise_floor(session.workspace, store.counter("bus_tokens", "token"))
+    store.set_counter("bus_tokens", "token", floor)
 
 
 def reload_own_messages(session: Session) -> Imported:

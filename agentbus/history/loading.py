@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from agentbus.bus import message
@@ -74,7 +75,7 @@ def load_files(
 
 def raise_counter(store: Store, table: str, column: str, least: int) -> None:
     """Set a counter to `least`, unless it is already that high."""
-    if store.counter(table, column) < least:
+    if store.peek(partial(store.counter, table, column)) < least:
         store.set_counter(table, column, least)
 
 
@@ -116,23 +117,9 @@ def _store(
     live = ids_in(store, ids) if message.newest_seq(store) else set()
     archived = ids_in(archive, ids)
     fresh = [by_id[id] for id in ids if id not in live and id not in archived]
-    numbered = []
-    if fresh:
-        # A message keeps its seq if that is still free. The counters are raised, so that the bus
-        # never gives out an imported seq or token again.
-        with store.synced_transaction():
-            last = store.counter("messages", "seq")
-            unused = _unused(
-                [row[0] for row in fresh if 0 < row[0] <= last and own], store, archive
-            )
-            for seq, *rest in fresh:
-                if seq in unused:
-                    unused.remove(seq)
-                else:
-                    seq = last = seq if last < seq < _HIGHEST_KEPT else last + 1
-                numbered.append((seq, *rest))
-            store.set_counter("messages", "seq", last)
-            raise_counter(store, "bus_tokens", "token", max(map(_token, fresh)))
+    numbered = (
+        store.transact(partial(_number, store, archive, fresh, own), synced=True) if fresh else []
+    )
     resolved = [(*row[-2:], row[1]) for row in rows if row[1] in archived and all(row[-2:])]
     if resolved:
         session.workspace.drop_search_index()  # It indexed these messages without their text.
@@ -147,6 +134,25 @@ def _store(
             if recorded:
                 archive.file.insert("INSERT OR IGNORE INTO recorded VALUES (?)", zip(ids))
     return len(fresh)
+
+
+def _number(store: Store, archive: Archive, rows: list[Row], own: bool) -> list[Row]:
+    """Return the rows with the seqs that they will have, in the open transaction.
+
+    A message keeps its seq if that is still free. The counters are raised, so that the bus never
+    gives out an imported seq or token again.
+    """
+    numbered, last = [], store.counter("messages", "seq")
+    unused = _unused([row[0] for row in rows if 0 < row[0] <= last and own], store, archive)
+    for seq, *rest in rows:
+        if seq in unused:
+            unused.remove(seq)
+        else:
+            seq = last = seq if last < seq < _HIGHEST_KEPT else last + 1
+        numbered.append((seq, *rest))
+    store.set_counter("messages", "seq", last)
+    raise_counter(store, "bus_tokens", "token", max(map(_token, rows)))
+    return numbered
 
 
 def _unused(seqs: list[int], *readers: Reader) -> set[int]:

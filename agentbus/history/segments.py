@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -108,15 +109,14 @@ def _record_new(session: Session) -> None:
     after = store.value("SELECT MAX(last_seq) FROM bus_segments") or 0
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(store.now() / 1000))
     newest = max(message.newest_seq(store), Archive(session).newest_seq())
+    insert = (
+        "INSERT INTO bus_segments (name, first_seq, last_seq, messages) VALUES (?, ?, ?, ?) "
+        "ON CONFLICT DO NOTHING"
+    )
     for first, last, count in _ranges(session, after + 1, newest):
         # The random part keeps two clones' names apart, so their histories merge cleanly.
         name = f"{stamp}-{first:09d}-{os.urandom(6).hex()}.jsonl"
-        with store.transaction():
-            store.execute(
-                "INSERT INTO bus_segments (name, first_seq, last_seq, messages) "
-                "VALUES (?, ?, ?, ?)",
-                (name, first, last, count),
-            )
+        store.transact(partial(store.execute, insert, (name, first, last, count)))
 
 
 def _ranges(session: Session, first: int, last: int) -> Iterator[tuple[int, int, int]]:

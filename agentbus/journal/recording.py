@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from agentbus import validate
 from agentbus.bus import clock_jumps, sending
-from agentbus.bus.session import Session
+from agentbus.bus.message import Message
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import InputError, NotFoundError, RefusedError
 from agentbus.journal import turns
 from agentbus.journal.turns import ADDRESS, STEPS, Submission, Turn, TurnState
@@ -33,11 +35,16 @@ def submit(session: Session, submission: Submission, id: str | None = None) -> T
         payload = as_dict(submission) | {"origin": submission.origin.value}
         event = _event(session, id, TurnState.SUBMITTED, payload)
         sealed = sending.in_blob(store, replace(event, sender=submission.agent))
-        with store.synced_transaction():
-            clock_jumps.notice(session)
-            turn = turns.find(store, id) or Turn(
-                id=id, submission=submission, events=sending.publish(session, [sealed])
-            )
+
+        def store_if_new() -> Turn:
+            find = partial(turns.find, store, id)
+            with store.prefetched(partial(clock_jumps.notice, session), find):
+                clock_jumps.notice(session)
+                return find() or Turn(
+                    id=id, submission=submission, events=sending.publish(session, [sealed])
+                )
+
+        turn = store.transact(store_if_new, synced=True)
     if (turn.submission.prompt, turn.submission.agent) != (submission.prompt, submission.agent):
         raise RefusedError(
             f"the turn {id} already exists, with another prompt or agent",
@@ -68,10 +75,11 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
         )
     if event == TurnState.INTERRUPTED and not (reason and reason.strip()):
         raise InputError("an interruption needs a reason", "Say why with -m TEXT.")
-    with session.store.transaction():
+
+    def add_if_new() -> tuple[Turn, list[Message]]:
         turn = turns.load(session.store, id)
         if any(each.type == f"turn_{event}" for each in turn.events):
-            return turn
+            return turn, []
         if turn.ended:
             raise RefusedError(
                 f"the turn {id} has already ended as {turn.state}",
@@ -86,16 +94,18 @@ def mark(session: Session, id: str, event: str, reason: str | None = None) -> Tu
                 code="illegal_transition",
             )
         payload = {"reason": validate.text(reason, "reason")} if reason else None
-        added = sending.publish(session, [_event(session, id, event, payload)])
+        return turn, sending.publish(session, [_event(session, id, event, payload)])
+
+    turn, added = session.store.transact(add_if_new)
     return replace(turn, events=turn.events + added)
 
 
+@transactional
 def interrupt_if_open(session: Session, id: str, reason: str) -> None:
     """Mark a turn as interrupted, unless it has ended or does not exist."""
-    with session.store.transaction():
-        turn = turns.find(session.store, id)
-        if turn and not turn.ended:
-            mark(session, id, TurnState.INTERRUPTED, reason)
+    turn = turns.find(session.store, id)
+    if turn and not turn.ended:
+        mark(session, id, TurnState.INTERRUPTED, reason)
 
 
 def _event(session: Session, id: str, event: str, payload: object) -> sending.Draft:

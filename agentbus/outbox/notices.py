@@ -31,7 +31,8 @@ def write_heartbeat(
 ) -> None:
     """Write the relay's heartbeat, and its counts, to the bus."""
     store, waiting = bus.store, conflicts or (pending and not reachable)
-    with store.transaction():
+
+    def write() -> None:
         roster.register_service(store, relay)
         status = "blocked" if waiting else "working" if pending else "idle"
         heartbeats.write(store, relay, Report(status=status))
@@ -42,6 +43,8 @@ def write_heartbeat(
             "reachable = excluded.reachable, seen_at_ms = excluded.seen_at_ms",
             (host_name(), bus.workspace.folder, pending, conflicts, int(reachable), store.now()),
         )
+
+    store.transact(write)
 
 
 def unforwarded(outbox: Session) -> list[Message]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol, TypeVar
 
 from agentbus import validate
@@ -14,7 +14,10 @@ from agentbus.record import PublicRecord, Record
 T = TypeVar("T")
 Row = tuple[Any, ...]
 Params = Sequence[object]
-Appended = Callable[[int], None]
+Numbered = Callable[[Sequence[int]], None]
+"""This function is given the seqs of new messages."""
+Read = Callable[[], object]
+"""This function runs a query before it does anything else."""
 StillHeld = Callable[[], bool]
 """This function says whether a lock is still held. A server's lock ends with its connection."""
 
@@ -38,8 +41,8 @@ class Table(PublicRecord):
 class Store(ABC):
     """A store is one thread's access to the database, on SQLite or on PostgreSQL.
 
-    Callers write SQL that both engines accept, with `?` placeholders. Only one transaction writes
-    at a time, so a check and a write in the same transaction are atomic.
+    Callers write SQL that both engines accept, with `?` placeholders. A transaction has the same
+    result as if it ran alone, so a check and a write in the same transaction are atomic.
     """
 
     shared = False
@@ -48,18 +51,34 @@ class Store(ABC):
     reconnect_seconds = 10.0
     """A call waits this long for a server that cannot be reached."""
 
-    skip_locked = ""
-    """Append this to a SELECT to lock its rows, and to skip rows that others have locked."""
-
     in_snapshot = False
     """This is True while `read_in_snapshot` runs."""
+
+    @property
+    @abstractmethod
+    def in_transaction(self) -> bool:
+        """Return whether a transaction is open."""
+
+    def transact(
+        self, work: Callable[[], T], timeout: float | None = None, *, synced: bool = False
+    ) -> T:
+        """Call `work` in a transaction, commit unless it raises, and return its result.
+
+        On PostgreSQL, `work` is called again if somebody else changes what it has read. So it must
+        change nothing but the database, except through `after_commit` and `side_effects`.
+
+        Wait up to `timeout` seconds for the write lock, or 5 by default. `synced` works like
+        `synced_transaction`. Inside an open transaction, `work` becomes part of that one.
+        """
+        with self.synced_transaction() if synced else self.transaction(timeout):
+            return work()
 
     @abstractmethod
     def transaction(self, timeout: float | None = None) -> AbstractContextManager[None]:
         """Hold the write lock for a block, and commit at its end unless it raises an exception.
 
-        Wait up to `timeout` seconds for the lock, or 5 by default. Inside an open transaction, the
-        block becomes part of that one.
+        On PostgreSQL, all other writers then wait for our round trips. So use `transact`, unless
+        the store is always a local one, or the block replaces the whole bus.
         """
 
     @abstractmethod
@@ -67,10 +86,13 @@ class Store(ABC):
         """Open a transaction that survives a power cut, whatever the `durability` setting is."""
 
     @abstractmethod
-    def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
+    def after_commit(
+        self, action: Callable[[], None], once: str | None = None, reads: Read | None = None
+    ) -> None:
         """Run `action` after the open transaction has committed and released its locks.
 
-        If several actions have the same name in `once`, only the last one runs.
+        If several actions have the same name in `once`, only the last one runs. If `action` will
+        ask the same query as `reads`, the commit's round trip can bring the answer along.
         """
 
     @abstractmethod
@@ -87,15 +109,56 @@ class Store(ABC):
         `read` must not write, wait or print. It is called again if the connection breaks.
         """
 
-    @abstractmethod
-    def execute(self, sql: str, params: Params = ()) -> int:
-        """Run a statement in the open transaction, and return the number of rows changed."""
+    def prefetched(self, *reads: Read) -> AbstractContextManager[None]:
+        """Ask the first query of each function in one round trip, for a block that needs them.
+
+        This only saves time. The block may call the functions in any order, or not at all.
+        """
+        return nullcontext()
+
+    def peek(self, read: Callable[[], T]) -> T:
+        """Call `read` in a transaction that stays right even if these rows change before its end.
+
+        Use this for rows that change all the time. `read` may not see the transaction's own writes.
+        """
+        return read()
+
+    def query_rare(self, sql: str, params: Params) -> list[Row]:
+        """Run a query that seldom finds a row. A transaction may leave the look to its commit."""
+        return self.query(sql, params)
+
+    def pick(self, sql: str, params: Params) -> str | None:
+        """Return the first name that a query finds, skipping those that other transactions picked.
+
+        This only keeps takers from colliding. The caller must still read the row that it takes.
+        """
+        found: str | None = self.value(f"{sql} LIMIT 1", params)
+        return found
+
+    def draw_token(self) -> int | None:
+        """Return the token of the transaction's next new lease, or None if it must be read back."""
+        return None
 
     @abstractmethod
-    def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
-        """Insert rows in the open transaction, and return their generated values of `key`.
+    def execute(self, sql: str, params: Params = ()) -> None:
+        """Run an INSERT, UPDATE or DELETE in the open transaction."""
 
-        `sql` must end with the VALUES clause for one row.
+    @abstractmethod
+    def insert(self, sql: str, rows: Sequence[Params]) -> None:
+        """Insert rows in the open transaction. `sql` ends with the VALUES clause for one row."""
+
+    @abstractmethod
+    def append(self, sql: str, rows: Sequence[Params], then: Numbered) -> None:
+        """Insert messages like `insert`. Each row must start with its message's id and time.
+
+        `then` gets their seqs, at the latest when the transaction has committed.
+        """
+
+    @abstractmethod
+    def write(self, sql: str, params: Params) -> int:
+        """Run a statement that is safe to repeat as a transaction of its own, as quickly as may be.
+
+        Return the number of rows changed.
         """
 
     @abstractmethod
@@ -163,25 +226,6 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release the store's connections and files."""
-
-    def write(self, sql: str, params: Params) -> int:
-        """Run one statement like `execute`, in its own transaction if none is open.
-
-        An engine can override this with a quicker way.
-        """
-        with self.transaction():
-            return self.execute(sql, params)
-
-    def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
-        """Insert one row in its own transaction, and notify the address `to`.
-
-        After the commit, call `then` with the row's generated value of `key`. An engine can
-        override this with a quicker way.
-        """
-        with self.transaction():
-            (new_key,) = self.append(sql, [row], key)
-            self.notify([to])
-        then(new_key)
 
     def started_at(self) -> int | None:
         """Return when the server last started, in epoch milliseconds, or None without a server."""

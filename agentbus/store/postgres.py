@@ -1,53 +1,66 @@
 """Implement the store on PostgreSQL.
 
-Writers take turns at one advisory lock, as they do at a file lock on SQLite. Seqs are therefore in
-commit order, and code that checks and then writes in one transaction is correct on both engines.
+Commits take turns at one advisory lock, as writers do at a file lock on SQLite. Seqs are therefore
+in commit order. `postgres_transactions` explains how a transaction does without that lock until
+its commit.
 """
 
 from __future__ import annotations
 
-import re
+import random
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from functools import lru_cache, partial
+from functools import partial
 from itertools import count
 from typing import Any
 
 import psycopg
 
 from agentbus.clock import Clock
-from agentbus.errors import NotFoundError, UnavailableError, UnreachableError
+from agentbus.errors import BusyError, NotFoundError, UnreachableError
 from agentbus.store import migrations
-from agentbus.store.base import Params, Row, StillHeld, Store, T, Table, bad_query
-from agentbus.store.postgres_pool import Connection, Server, is_disconnection
+from agentbus.store.base import Numbered, Params, Read, Row, StillHeld, Store, T, Table, bad_query
+from agentbus.store.postgres_link import BEGIN_SNAPSHOT, COMMIT, MAX_DISCONNECTIONS, Link
+from agentbus.store.postgres_pool import BUSY_SECONDS, Connection, Server, is_disconnection
 from agentbus.store.postgres_session import SessionConnection, channels
+from agentbus.store.postgres_statements import Now, Statement, inserts, without_output
+from agentbus.store.postgres_transactions import (
+    DRAW_TOKEN,
+    ConflictingWriteError,
+    Exclusive,
+    Optimistic,
+    Transaction,
+)
+from agentbus.store.side_effects import SideEffects
 
-_NOW = "SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::bigint"
-_BEGIN_SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-_MAX_DISCONNECTIONS = 3
-_CLOCK_CACHE_SECONDS = 1.0
-_RETRY_SECONDS = 0.2
+_RUNS_BEFORE_LOCKING = 5
+_LONGEST_PAUSE_SECONDS = 0.25
+_MOST_TAKERS = 500
+_LAST_VALUE = "last_value - (NOT is_called)::int"
+
+
+class _QueryNoted(BaseException):
+    """This stops a function at its first query, which is all that `prefetched` wants of it."""
 
 
 class PostgresStore(Store):
-    """This store borrows a pooled connection for each transaction or single statement."""
+    """This store borrows a pooled connection for each round trip."""
 
     shared = True
-    skip_locked = "FOR UPDATE SKIP LOCKED"
 
     def __init__(
         self, uri: str, schema: str, pool_size: int, clock: Clock, *, create: bool = False
     ) -> None:
         self._server = Server.acquire(uri, schema, pool_size)
         self._session_connection = SessionConnection(self._server)
+        self._link = Link(self._server, lambda: self.reconnect_seconds)
         self._clock = clock
-        # This pairs the server's time in milliseconds with our monotonic time when it was read.
-        self._time = (0, -_CLOCK_CACHE_SECONDS)
-        self._connection: Connection | None = None  # It is set only during a transaction.
-        self._on_commit: dict[object, Callable[[], None]] = {}
-        self._to_wake: set[str] = set()
-        self._lock_writers_sql = f"SELECT pg_advisory_xact_lock(hashtextextended('{schema}', 0))"
+        self._transaction: Transaction | None = None
+        self._peeking = False
+        self._noted: list[Statement] | None = None  # It is set only during `_first_queries`.
+        # Outside a transaction, each of these prefetched answers serves one query.
+        self._answers: dict[object, list[Row]] = {}
         try:
             with self.reconnecting(0):
                 self._prepare(create)
@@ -75,164 +88,242 @@ class PostgresStore(Store):
         return migrations.version(self) if self.row(meta, (self._server.schema,)) else 0
 
     def _run_script(self, script: str) -> None:
-        with self.cursor() as cursor:
-            cursor.execute(script)
+        self.execute(*without_output([Statement(script)]))
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._transaction is not None
+
+    def transact(
+        self, work: Callable[[], T], timeout: float | None = None, *, synced: bool = False
+    ) -> T:
+        if self._transaction or self._noted is not None:
+            return work()
+        assert not self.in_snapshot, "cannot write in a snapshot"
+        began, earlier = time.monotonic(), None
+        for runs in count(1):
+            run_began = time.monotonic()
+            transaction = Optimistic(self._link, timeout, earlier)
+            try:
+                result, answers = self._run_once(transaction, work)
+            except ConflictingWriteError:
+                earlier = transaction
+            else:
+                self._after_commit(transaction, answers)
+                return result
+            now, limit = time.monotonic(), BUSY_SECONDS if timeout is None else timeout
+            if runs >= _RUNS_BEFORE_LOCKING and now - began > limit:
+                break
+            longest = min((runs - 1) * (now - run_began), _LONGEST_PAUSE_SECONDS)
+            time.sleep(random.uniform(0, longest))
+        # What it reads changes faster than it can commit, so only the lock lets it finish.
+        with self.transaction(timeout):
+            return work()
+
+    def _run_once(
+        self, transaction: Optimistic, work: Callable[[], T]
+    ) -> tuple[T, dict[object, list[Row]]]:
+        """Run `work` and commit. Return its result, and the answers that came with the commit."""
+        effects, self._transaction, self._answers = SideEffects(), transaction, {}
+        try:
+            with effects:
+                try:
+                    result = work()
+                except (ConflictingWriteError, BusyError, UnreachableError):
+                    raise
+                except Exception:
+                    transaction.require_consistent()  # Otherwise the error may be unfounded.
+                    raise
+                return result, transaction.commit()
+        except BaseException as error:
+            effects.undo()
+            if isinstance(error, ConflictingWriteError):
+                effects.postponed.clear()
+            raise
+        finally:
+            self._transaction = None
+            self._link.end()
+            effects.release()
 
     @contextmanager
     def transaction(self, timeout: float | None = None) -> Iterator[None]:
-        if self._connection is not None:
+        if self._transaction:
             yield
             return
-        limit = "" if timeout is None else f"SET LOCAL lock_timeout = {1 + int(timeout * 1000)}; "
-        actions = self._on_commit
-        with self._pinned_connection(f"BEGIN; {limit}{self._lock_writers_sql}") as connection:
+        self._answers = {}
+        self._transaction = transaction = Exclusive(self._link, timeout)
+        try:
             yield
-            self._commit(connection)
-        # The caller's work has committed, so these actions do not wait out an outage.
-        with self.reconnecting(0):
-            for action in actions.values():
-                action()
-
-    def read_in_snapshot(self, read: Callable[[], T]) -> T:
-        if self._connection is not None:
-            return read()
-        disconnections = 0
-        while True:
-            with self._pinned_connection(_BEGIN_SNAPSHOT):
-                self.in_snapshot = True
-                try:
-                    found = read()
-                    # A ROLLBACK would make psycopg forget its prepared statements.
-                    self._run("COMMIT", None)
-                    return found
-                except UnreachableError:
-                    disconnections += 1
-                    if disconnections > _MAX_DISCONNECTIONS:
-                        raise
-                finally:
-                    self.in_snapshot = False
-
-    @contextmanager
-    def _pinned_connection(self, begin: str) -> Iterator[Connection]:
-        """Run `begin`, and send every statement of the block to the connection that ran it."""
-        connection, cursor = self._first_statement(f"{begin}; {_NOW}", None)
-        self._connection = connection
-        try:
-            while cursor.nextset():
-                pass
-            self._time = (cursor.fetchall()[0][0], time.monotonic())
-            yield connection
-        except BaseException:
-            with suppress(psycopg.Error):
-                connection.rollback()
-            raise
+            answers = transaction.commit()
         finally:
-            self._connection, self._on_commit, self._to_wake = None, {}, set()
-            self._server.give_back(connection)
-
-    def _commit(self, connection: Connection) -> None:
-        if connection.pgconn.transaction_status != psycopg.pq.TransactionStatus.INTRANS:
-            # COMMIT would roll a failed transaction back, and report no error.
-            raise UnavailableError("the transaction has failed", "Run the same command again.")
-        try:
-            connection.execute(f"{_notifications(self._to_wake)}COMMIT", prepare=False)
-        except psycopg.Error as error:
-            explained = self._server.explain(error)
-            if is_disconnection(error):
-                explained.hint = "It may have committed. Check, or repeat a `send` with its --id."
-                explained.details["may_have_committed"] = True
-            raise explained from None
+            self._transaction = None
+            self._link.end()
+        self._after_commit(transaction, answers)
 
     def synced_transaction(self) -> AbstractContextManager[None]:
         return self.transaction()
 
-    def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
-        assert self._connection, "needs a transaction"
-        self._on_commit[once or len(self._on_commit)] = action
+    def after_commit(
+        self, action: Callable[[], None], once: str | None = None, reads: Read | None = None
+    ) -> None:
+        assert self._transaction, "needs a transaction"
+        name = once or len(self._transaction.actions)
+        self._transaction.actions[name] = action
+        if reads:
+            self._transaction.next_queries[name] = self._first_queries([reads])
 
-    def _first_statement(
-        self, sql: str, params: Params | None
-    ) -> tuple[Connection, psycopg.Cursor[Row]]:
-        """Borrow a connection, run a statement on it, and return the connection and the cursor.
-
-        No earlier statement is tied to the connection, so this can retry while the server is
-        unreachable, for up to `reconnect_seconds`.
-        """
-        deadline = time.monotonic() + self.reconnect_seconds
-        while True:
-            try:
-                connection = self._server.borrow()
-            except UnreachableError:
-                if time.monotonic() >= deadline:
-                    raise
-                time.sleep(_RETRY_SECONDS)
-                continue
-            try:
-                return connection, connection.execute(sql, params, prepare=_prepared(params))
-            except BaseException as error:
-                # A broken connection probably dates from before a restart. The pool has a limited
-                # number of those, so the retries end.
-                stale = connection.broken
-                with suppress(psycopg.Error):
-                    connection.rollback()
-                self._server.give_back(connection)
-                if not isinstance(error, psycopg.Error):
-                    raise
-                if not stale:
-                    raise self._server.explain(error) from None
-
-    def _run(self, sql: str, params: Params | None) -> psycopg.Cursor[Row]:
-        """Run a statement in the open transaction, or else on a borrowed connection."""
-        if self._connection is None:
-            connection, cursor = self._first_statement(sql, params)
-            self._server.give_back(connection)  # The cursor has already fetched its rows.
-            return cursor
+    def _after_commit(self, transaction: Transaction, answers: dict[object, list[Row]]) -> None:
+        self._answers = answers
         try:
-            return self._connection.execute(sql, params, prepare=_prepared(params))
-        except psycopg.Error as error:
-            raise self._server.explain(error) from None
+            # The caller's work has committed, so these actions do not wait out an outage.
+            with self.reconnecting(0):
+                for action in transaction.actions.values():
+                    action()
+        finally:
+            self._answers = {}
+
+    def read_in_snapshot(self, read: Callable[[], T]) -> T:
+        if self._transaction or self.in_snapshot:
+            return read()
+        disconnections, self._answers = 0, {}
+        while True:
+            self._link.read(BEGIN_SNAPSHOT)
+            self.in_snapshot = True
+            try:
+                found = read()
+                self._require_snapshot()
+                return found
+            except UnreachableError:
+                disconnections += 1
+                if disconnections > MAX_DISCONNECTIONS:
+                    raise
+            finally:
+                self.in_snapshot = False
+                self._link.end()
+
+    def _require_snapshot(self) -> None:
+        if self.in_snapshot and not self._link.connection:
+            raise UnreachableError(
+                f"lost a snapshot of PostgreSQL at {self._server.name}", "Try again."
+            )
+
+    @contextmanager
+    def prefetched(self, *reads: Read) -> Iterator[None]:
+        queries = self._first_queries(reads)
+        if self._noted is not None:
+            self._noted += queries
+            raise _QueryNoted
+        if isinstance(self._transaction, Optimistic):
+            self._transaction.prefetch(queries)
+        if self._transaction or self.in_snapshot:
+            yield
+            return
+        missing = {each.key: each for each in queries if each.key not in self._answers}
+        if missing:
+            answers = self._link.read(BEGIN_SNAPSHOT, *missing.values(), COMMIT)[1:-1]
+            self._answers.update(zip(missing, answers, strict=True))
+        try:
+            yield
+        finally:
+            for key in missing:
+                self._answers.pop(key, None)
+
+    def _first_queries(self, reads: Sequence[Read]) -> list[Statement]:
+        """Call each function until its first query, and return those queries."""
+        outer, noted = self._noted, list[Statement]()
+        self._noted = noted
+        try:
+            for read in reads:
+                with suppress(_QueryNoted):
+                    read()
+        finally:
+            self._noted = outer
+        return noted
 
     @contextmanager
     def cursor(self) -> Iterator[psycopg.Cursor[Any]]:
-        """Yield a cursor of the open transaction, for features that only PostgreSQL has."""
-        assert self._connection, "needs a transaction"
+        """Yield a cursor of the open `transaction`, for features that only PostgreSQL has."""
+        assert isinstance(self._transaction, Exclusive) and self._link.connection
         try:
-            yield self._connection.cursor()
+            yield self._link.connection.cursor()
         except psycopg.Error as error:
             raise self._server.explain(error) from None
 
     def query(self, sql: str, params: Params = ()) -> list[Row]:
-        return self._run(_numbered(sql), params).fetchall()
+        statement, transaction = Statement(sql, params), self._transaction
+        if self._noted is not None:
+            self._noted.append(statement)
+            raise _QueryNoted
+        if self._peeking and isinstance(transaction, Optimistic):
+            return transaction.peek(statement)
+        if transaction:
+            return transaction.query(statement)
+        if self._answers and statement.key in self._answers:
+            return self._answers.pop(statement.key)
+        self._require_snapshot()
+        return self._link.read(statement)[0]
 
-    def execute(self, sql: str, params: Params = ()) -> int:
-        assert self._connection, "needs a transaction"
-        return self._run(_numbered(sql), params).rowcount
+    def peek(self, read: Callable[[], T]) -> T:
+        before, self._peeking = self._peeking, True
+        try:
+            return read()
+        finally:
+            self._peeking = before
 
-    def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
-        returning = f"{sql} RETURNING {key}"
-        if len(rows) == 1:
-            return [self.value(returning, rows[0])]
-        with self.cursor() as cursor:
-            cursor.executemany(_numbered(returning), rows, returning=True)
-            return [each.fetchall()[0][0] for each in cursor.results()]
+    def query_rare(self, sql: str, params: Params) -> list[Row]:
+        if isinstance(self._transaction, Optimistic) and not self._peeking and self._noted is None:
+            self._transaction.guess_no_rows(Statement(sql, params))
+        return self.query(sql, params)
+
+    def pick(self, sql: str, params: Params) -> str | None:
+        if not isinstance(self._transaction, Optimistic):
+            return super().pick(sql, params)
+        # The inner limit keeps the planner from trying the lock on rows that it has yet to sort.
+        free = Statement(
+            f"SELECT name FROM ({sql} LIMIT {_MOST_TAKERS}) AS found (name) "
+            "WHERE pg_try_advisory_xact_lock(hashtextextended(? || name, 0)) LIMIT 1",
+            (*params, f"{self._server.schema} pick "),
+        )
+        return next((name for (name,) in self._transaction.pick(free)), None)
+
+    def draw_token(self) -> int | None:
+        if not isinstance(self._transaction, Optimistic):
+            return None
+        self.peek(partial(self.query, DRAW_TOKEN.sql))
+        return self._transaction.use_token()
+
+    def execute(self, sql: str, params: Params = ()) -> None:
+        if self._noted is not None:
+            raise _QueryNoted
+        assert self._transaction, "needs a transaction"
+        self._transaction.execute(Statement(sql, params))
+
+    def insert(self, sql: str, rows: Sequence[Params]) -> None:
+        for statement in inserts(sql, rows):
+            self.execute(*statement)
+
+    def append(self, sql: str, rows: Sequence[Params], then: Numbered) -> None:
+        assert self._transaction, "needs a transaction"
+        self._transaction.append(sql, rows, then)
+
+    def write(self, sql: str, params: Params) -> int:
+        assert not self._transaction, "cannot join a transaction"
+        counted = Statement(f"{sql} RETURNING 1", params)
+        return len(self._link.read(self._link.lock_writers, counted)[-1])
 
     def now(self) -> int:
         """Return the server's time, which all hosts share, unless a test has replaced the clock."""
-        if not self._clock.is_real:
-            return self._clock.now_ms()
-        if self._connection is None and time.monotonic() - self._time[1] > _CLOCK_CACHE_SECONDS:
-            self._time = (self.value(_NOW), time.monotonic())
-        return self._time[0] + int((time.monotonic() - self._time[1]) * 1000)
+        return Now(self._link.now() if self._clock.is_real else self._clock.now_ms())
 
     def started_at(self) -> int:
-        return int(self.value("SELECT EXTRACT(EPOCH FROM pg_postmaster_start_time()) * 1000"))
+        return self._link.started_at()
 
     def notify(self, addresses: Collection[str | None]) -> None:
         woken = channels(self._server.schema, addresses)
-        if self._connection is None:
-            self._run(_notifications(woken), None)
+        if self._transaction:
+            self._transaction.channels |= woken
         else:
-            self._to_wake |= woken
+            self._link.read(*(Statement(f"NOTIFY {channel}") for channel in woken))
 
     def wait(self, address: str, probe: Callable[[], T], timeout: float | None) -> T:
         def reconnecting_probe(left: float) -> T:
@@ -250,30 +341,39 @@ class PostgresStore(Store):
         )
 
     def write_blob(self, name: str, data: bytes) -> None:
-        self._run(
-            "INSERT INTO bus_blobs (name, data, stored_at_ms) VALUES ($1, $2, $3) ON CONFLICT "
+        insert = Statement(
+            "INSERT INTO bus_blobs (name, data, stored_at_ms) VALUES (?, ?, ?) ON CONFLICT "
             "(name) DO UPDATE SET data = excluded.data, stored_at_ms = excluded.stored_at_ms",
             (name, data, self.now()),
         )
+        if self._link.connection:
+            self.execute(*insert)
+        else:  # Like a file on SQLite, it is stored before the write lock is taken.
+            self._link.read(insert)
 
     def read_blob(self, name: str, limit: int) -> bytes | None:
-        found: bytes | None = self.value(
-            "SELECT substring(data FOR ?::int) FROM bus_blobs WHERE name = ?", (limit, name)
-        )
+        select = "SELECT substring(data FOR ?::int) FROM bus_blobs WHERE name = ?"
+        found: bytes | None = self.peek(partial(self.value, select, (limit, name)))
         return found
 
     def has_blob(self, name: str) -> bool:
-        return self.row("SELECT 1 FROM bus_blobs WHERE name = ?", (name,)) is not None
+        missing = "SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM bus_blobs WHERE name = ?)"
+        return not self.query_rare(missing, (name,))
 
     def list_blobs(self) -> Iterator[tuple[str, int]]:
         return iter(self.query("SELECT name, stored_at_ms FROM bus_blobs"))
 
     def counter(self, table: str, column: str) -> int:
-        sequence = self.value("SELECT pg_get_serial_sequence(?, ?)", (table, column))
-        return int(self.value(f"SELECT last_value - (NOT is_called)::int FROM {sequence}"))
+        return int(self.value(f"SELECT {_LAST_VALUE} FROM {self._sequence(table, column)}"))
 
     def set_counter(self, table: str, column: str, last: int) -> None:
-        self.query("SELECT setval(pg_get_serial_sequence(?, ?), ?)", (table, column, last))
+        # Tokens are drawn without the write lock, so the counter may have moved since it was read.
+        sequence = self._sequence(table, column)
+        raising = f"SELECT setval(?, ?) FROM {sequence} WHERE {_LAST_VALUE} < ?"
+        self.execute(raising, (sequence, last, last))
+
+    def _sequence(self, table: str, column: str) -> str:
+        return str(self.value("SELECT pg_get_serial_sequence(?, ?)", (table, column)))
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -281,7 +381,7 @@ class PostgresStore(Store):
         with closing(self._server.private_connection()) as connection:
             try:
                 connection.execute(
-                    f"{_BEGIN_SNAPSHOT}; SELECT 1; "
+                    f"{BEGIN_SNAPSHOT.sql} READ ONLY; {connection.local_settings}; "
                     "SET LOCAL idle_in_transaction_session_timeout = 0"
                 )
                 yield connection
@@ -291,6 +391,7 @@ class PostgresStore(Store):
     def read_only(self, sql: str, limit: int) -> Table:
         with self.snapshot() as connection:
             try:
+                connection.execute("SET LOCAL statement_timeout TO DEFAULT")
                 # A server-side cursor accepts only one statement, which must be a query.
                 cursor = connection.cursor("query")
                 cursor.execute(sql)
@@ -308,30 +409,12 @@ class PostgresStore(Store):
         return table
 
     def vacuum(self) -> None:
-        self._run("VACUUM (ANALYZE) messages, bus_blobs", None)
+        schema = f'"{self._server.schema}"'
+        self._link.run_alone(f"VACUUM (ANALYZE) {schema}.messages, {schema}.bus_blobs")
 
     def delete_blob(self, name: str) -> None:
-        self._run("DELETE FROM bus_blobs WHERE name = $1", (name,))
+        self.transact(partial(self.execute, "DELETE FROM bus_blobs WHERE name = ?", (name,)))
 
     def close(self) -> None:
         self._session_connection.close()
         self._server.release()
-
-
-@lru_cache(maxsize=1024)
-def _numbered(sql: str) -> str:
-    """Replace each `?` with `$1`, `$2` and so on, which are PostgreSQL's placeholders."""
-    numbers = count(1)
-    return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
-
-
-def _prepared(params: Params | None) -> bool | None:
-    """Return psycopg's `prepare` argument for a statement that has these parameters.
-
-    SQL without parameters may consist of several statements, which cannot be prepared.
-    """
-    return False if params is None else None
-
-
-def _notifications(woken: Collection[str]) -> str:
-    return "".join(f"NOTIFY {channel}; " for channel in woken)

@@ -13,9 +13,10 @@ from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool, PoolTimeout
 
 from agentbus.errors import BusyError, InputError, UnavailableError, UnreachableError
+from agentbus.store import migrations
 from agentbus.store.base import Row
-
-Connection = psycopg.Connection[Row]
+from agentbus.store.postgres_statements import Prepared, literal
+from agentbus.store.postgres_wire import exchange, has_ended
 
 BUSY_SECONDS = 5.0
 _POOL_SECONDS = 30.0
@@ -29,20 +30,39 @@ _CONNECTION_DEFAULTS = {
     "keepalives_count": 3,
     "application_name": "agentbus",
 }
-_SESSION_SETTINGS = {
+# These replace whatever an administrator has set for the role, the database or the server.
+_SETTINGS = {
     "lock_timeout": f"{BUSY_SECONDS:g}s",
-    # This limits how long a frozen writer can block the others.
+    "statement_timeout": "0",
+    # This limits how long a frozen client can keep a transaction open.
     "idle_in_transaction_session_timeout": "10s",
-    # The server gives up on a dead connection later than we do. A leader therefore learns that it
-    # has lost its lock before another process can take over.
+    "client_min_messages": "error",
+    "extra_float_digits": "3",
+    "jit": "off",
+}
+_SETTINGS_SINCE_17 = {"transaction_timeout": "0"}
+# These are of use only in a session that is ours alone.
+_SESSION_SETTINGS = {
+    "default_transaction_isolation": "read committed",
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "5",
     "tcp_keepalives_count": "3",
-    "default_transaction_isolation": "read committed",
-    "jit": "off",
 }
+_SETUP_SECONDS = 10.0
+_CODES = {"53100": "disk_full", "42P01": "database_gone", "40001": "conflicting_write"}
 
 logging.getLogger("psycopg").addHandler(logging.NullHandler())  # We report each failure ourselves.
+
+
+class Connection(psycopg.Connection[Row]):
+    """This is a psycopg connection, with what we know about its session on the server."""
+
+    behind_pooler: bool
+    """A pooler may give each transaction another session, so nothing may be left in one."""
+    local_settings: str
+    """This statement applies our settings until the end of the transaction."""
+    prepared: Prepared
+    made_at: float
 
 
 class Server:
@@ -78,9 +98,13 @@ class Server:
             "client_encoding": "utf8",
             "autocommit": True,
             "cursor_factory": psycopg.RawCursor,
+            "prepare_threshold": None,
         }
         self.name = f"{given.get('host', 'localhost')}/{given.get('dbname', '')}"
         self._connect_error: tuple[float, psycopg.Error] | None = None
+        self._discarded_at = float("-inf")
+        self.behind_pooler = False
+        """This is known once there has been a connection."""
         server = self
 
         class Pooled(Connection):
@@ -103,11 +127,16 @@ class Server:
         asked = time.monotonic()
         while time.monotonic() - asked < _POOL_SECONDS:
             try:
-                return self._pool.getconn(timeout=0.1)
+                connection = self._pool.getconn(timeout=0.1)
             # The pool connects in the background, and does not pass on why that failed.
             except PoolTimeout:
                 if self._connect_error and self._connect_error[0] > asked:
                     raise self.explain(self._connect_error[1], connecting=True) from None
+                continue
+            if connection.made_at > self._discarded_at and not has_ended(connection):
+                return connection
+            connection.close()
+            self.give_back(connection)
         raise BusyError(
             f"all {self._pool.max_size} connections to PostgreSQL are in use",
             "Raise the db_pool_size setting, or use fewer threads.",
@@ -115,6 +144,10 @@ class Server:
 
     def give_back(self, connection: Connection) -> None:
         self._pool.putconn(connection)
+
+    def discard_idle_connections(self) -> None:
+        """Use none of the present connections again. What has cut off one may have cut off all."""
+        self._discarded_at = time.monotonic()
 
     def private_connection(self) -> Connection:
         """Open a connection outside the pool, for locks, LISTEN and long snapshots."""
@@ -124,21 +157,33 @@ class Server:
             raise self.explain(error, connecting=True) from None
 
     def _connect(self) -> Connection:
-        settings = _SESSION_SETTINGS | {"search_path": f'"{self.schema}"'}
         try:
-            connection = psycopg.connect(**self._options)
-            connection.execute(
-                "SELECT set_config(name, value, false) "
-                "FROM unnest($1::text[], $2::text[]) AS given (name, value) "
-                # A commit that we confirm must survive a crash of the server.
-                "UNION ALL SELECT set_config('synchronous_commit', 'on', false) "
-                "WHERE current_setting('synchronous_commit') = 'off'",
-                (list(settings), list(settings.values())),
-            )
+            connection = Connection.connect(**self._options)
+            try:
+                self._set_up(connection)
+            except BaseException:
+                connection.close()
+                raise
         except psycopg.Error as error:
             self._connect_error = (time.monotonic(), error)
             raise
         return connection
+
+    def _set_up(self, connection: Connection) -> None:
+        """Give the session our settings, unless there is a pooler in between.
+
+        A pooler has no one server process to name in the handshake, so it makes up a process id.
+        """
+        settings = _SETTINGS | {"search_path": f'"{self.schema}"'}
+        settings["agentbus.schema_version"] = str(migrations.latest())
+        if connection.info.server_version >= 170_000:
+            settings |= _SETTINGS_SINCE_17
+        for_session = _applying(settings | _SESSION_SETTINGS, local=False)
+        if_direct = f"{for_session} WHERE pg_backend_pid() = {connection.info.backend_pid}"
+        (applied,) = exchange(connection, if_direct, _SETUP_SECONDS)
+        self.behind_pooler = connection.behind_pooler = not applied
+        connection.local_settings = _applying(settings, local=True)
+        connection.prepared, connection.made_at = Prepared(), time.monotonic()
 
     def explain(self, error: psycopg.Error, *, connecting: bool = False) -> UnavailableError:
         """Return the error to report for a psycopg error, with the password masked."""
@@ -160,8 +205,18 @@ class Server:
         return UnavailableError(
             f"PostgreSQL at {self.name} refused: {cause}",
             f"Check this role's rights on the schema {self.schema}, and the server's disk and log.",
-            code={"53100": "disk_full", "42P01": "database_gone"}.get(state),
+            code=_CODES.get(state),
         )
+
+
+def _applying(settings: dict[str, str], *, local: bool) -> str:
+    """Return a SELECT that applies settings to the session, or only to the transaction."""
+    calls = (f"set_config('{name}', {literal(v)}, {local})" for name, v in settings.items())
+    # A commit that we confirm must survive a crash of the server.
+    return (
+        f"SELECT {', '.join(calls)}, CASE WHEN current_setting('synchronous_commit') = 'off' "
+        f"THEN set_config('synchronous_commit', 'on', {local}) END"
+    )
 
 
 def is_disconnection(error: psycopg.Error) -> bool:

@@ -23,14 +23,18 @@ def exchange(
     sql: str,
     patience: float,
     is_running: Callable[[], bool] = lambda: False,
+    answers: list[list[Row]] | None = None,
 ) -> list[list[Row]]:
     """Run statements in one round trip, and return the rows of each.
 
     A proxy acknowledges packets even when nothing is behind it, so TCP cannot detect every dead
     link. After `patience` seconds of silence, this closes the connection and raises
     OperationalError, unless `is_running` says that the server is still at work.
+
+    The rows are added to `answers`, so that a caller can tell how far a failed message got.
     """
-    wire, results = connection.pgconn, []
+    wire, message = connection.pgconn, sql.encode()
+    answers = [] if answers is None else answers
 
     def wait_for(events: int) -> None:
         poller = select.poll()
@@ -42,7 +46,7 @@ def exchange(
 
     failure = None
     try:
-        wire.send_query(sql.encode())
+        wire.send_query(message)
         while wire.flush():
             wait_for(select.POLLIN | select.POLLOUT)
         while True:
@@ -52,14 +56,15 @@ def exchange(
                 break
             if result.status == pq.ExecStatus.FATAL_ERROR:
                 failure = failure or psycopg.errors.error_from_result(result)
-            results.append(result)
+            else:
+                answers.append(_rows(connection, result))
     except BaseException as error:
         wire.finish()  # An answer may still come, so nobody else can use the connection.
         # A server that ends the connection says why first.
         raise failure if failure and isinstance(error, psycopg.Error) else error from None
     if failure:
         raise failure
-    return [_rows(connection, each) for each in results]
+    return answers
 
 
 def has_ended(connection: Connection) -> bool:

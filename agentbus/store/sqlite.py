@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 from agentbus.clock import Clock
 from agentbus.errors import UnavailableError
 from agentbus.store import migrations
-from agentbus.store.base import Appended, Params, Row, StillHeld, Store, T, Table
+from agentbus.store.base import Numbered, Params, Read, Row, StillHeld, Store, T, Table
 from agentbus.store.sqlite_connection import connect
 from agentbus.store.wakeups import Wakeups
 from agentbus.system.fair_lock import FairLock
@@ -90,6 +90,10 @@ class SqliteStore(Store):
             switch_to_wal(self, self._workspace.folder, BUSY_SECONDS)
         finally:
             writers.release()
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._on_commit is not None
 
     @contextmanager
     def transaction(self, timeout: float | None = None) -> Iterator[None]:
@@ -178,7 +182,9 @@ class SqliteStore(Store):
         except OSError:
             return 0
 
-    def after_commit(self, action: Callable[[], None], once: str | None = None) -> None:
+    def after_commit(
+        self, action: Callable[[], None], once: str | None = None, reads: Read | None = None
+    ) -> None:
         assert self._on_commit is not None, "needs a transaction"
         self._on_commit[once or len(self._on_commit)] = action
 
@@ -204,14 +210,22 @@ class SqliteStore(Store):
             with suppress(sqlite3.Error):
                 self._connection.rollback()
 
-    def execute(self, sql: str, params: Params = ()) -> int:
+    def execute(self, sql: str, params: Params = ()) -> None:
         assert self._on_commit is not None, "needs a transaction"
         try:
-            return self._connection.execute(sql, params).rowcount
+            self._connection.execute(sql, params)
         except sqlite3.Error as error:
             raise self._explain(error) from error
 
-    def append(self, sql: str, rows: Sequence[Params], key: str) -> Sequence[int]:
+    def append(self, sql: str, rows: Sequence[Params], then: Numbered) -> None:
+        last = self._insert(sql, rows)
+        then(range(last - len(rows) + 1, last + 1))  # With a single writer, seqs have no gaps.
+
+    def insert(self, sql: str, rows: Sequence[Params]) -> None:
+        self._insert(sql, rows)
+
+    def _insert(self, sql: str, rows: Sequence[Params]) -> int:
+        """Insert rows, and return the rowid of the last."""
         assert self._on_commit is not None, "needs a transaction"
         # Multi-row statements take half the time, because each updates the key's counter only once.
         count = _MAX_PARAMETERS // len(rows[0])
@@ -224,21 +238,22 @@ class SqliteStore(Store):
                 )
             if len(rows) > 1:
                 self._connection.executemany(sql, rows[grouped:-1])
-            last = self._connection.execute(sql, rows[-1]).lastrowid or 0
+            return self._connection.execute(sql, rows[-1]).lastrowid or 0
         except sqlite3.Error as error:
             raise self._explain(error) from error
-        return range(last - len(rows) + 1, last + 1)  # With a single writer, keys have no gaps.
 
     def write(self, sql: str, params: Params) -> int:
-        if self._on_commit is not None:
-            return self.execute(sql, params)
+        assert self._on_commit is None, "cannot join a transaction"
         writers = self._lock_writers(BUSY_SECONDS)
         try:
             return self._autocommit(sql, params).rowcount
         finally:
             writers.release()
 
-    def append_one(self, sql: str, row: Params, key: str, to: str | None, then: Appended) -> None:
+    def append_one(
+        self, sql: str, row: Params, to: str | None, then: Callable[[int], None]
+    ) -> None:
+        """Insert one message in its own transaction, notify `to`, and call `then` with its seq."""
         assert self._on_commit is None, "cannot join a transaction"
         writers = self._lock_writers(BUSY_SECONDS)
         try:

@@ -68,18 +68,18 @@ def holds_lease(session: Session, task: Task) -> bool:
 
     It does not once the lease was released by hand, or its key was taken with `claim`.
     """
-    lease = leases.current(session.store, task.name)
-    return lease is not None and lease.token == task.token
+    return task.token is not None and leases.token_of(session.store, task.name) == task.token
 
 
 def keep_lease(session: Session, task: Task, token: int | None, seconds: float) -> Task:
     """Renew the worker's lease, or take it again if it has gone and its key is free."""
-    if holds_lease(session, task):
+    lease = leases.current(session.store, task.name)
+    if lease and lease.token == task.token:
         leases.renew(session, task.name, task.token)
-        session.caller.held[task.name] = task.token or 0
+        session.caller.hold(task.name, lease.token)
         return task
     if (given := session.caller.token_given(task.name, token)) is not None:
-        raise leases.stale_token_error(task.name, given, leases.current(session.store, task.name))
+        raise leases.stale_token_error(task.name, given, lease)
     task = replace(task, token=leases.claim(session, task.name, seconds).token)
     transitions.save(session, task)
     return task

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from agentbus.bus import leases, roster
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import brief, iso
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of
 from agentbus.record import PublicRecord, replace
@@ -66,12 +66,13 @@ def reserve(
     session: Session, given: Sequence[str], seconds: float, *, shared: bool
 ) -> list[Reservation]:
     """Reserve all of the patterns, or none. Reserving a pattern again renews it."""
-    store, wanted, made = session.store, _from_root(session, given), []
+    store, wanted = session.store, _from_root(session, given)
     if not wanted:
         raise InputError("no pattern is given", "Give one in quotes, like 'src/auth/**'.")
     roster.register(session)
-    with store.transaction():
-        task = _own_task(session)
+
+    def reserve_all() -> list[Reservation]:
+        task, made = _own_task(session), []
         for other in listed(store):
             clashes = other.holder not in _names(session) and not (shared and other.shared)
             if clashes and any(path_patterns.overlap(each, other.pattern) for each in wanted):
@@ -95,23 +96,23 @@ def reserve(
                 (new.key, pattern, int(shared), task),
             )
             made.append(replace(new, lease_until_ms=lease.lease_until_ms))
-    return made
+        return made
+
+    return store.transact(reserve_all)
 
 
+@transactional
 def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
     """End the caller's reservations of these patterns, or all of them if none is given."""
-    with session.store.transaction():
-        mine = {
-            each.pattern: each for each in listed(session.store) if each.holder == session.agent
-        }
-        wanted = [p if p in mine else _from_root(session, [p])[0] for p in given] or list(mine)
-        if missing := [each for each in wanted if each not in mine]:
-            raise NotFoundError(
-                f"{session.agent} has not reserved {some_of(missing)}",
-                "`agentbus reservations` lists them.",
-            )
-        for pattern in wanted:
-            leases.end_reservation(session.store, mine[pattern].key)
+    mine = {each.pattern: each for each in listed(session.store) if each.holder == session.agent}
+    wanted = [p if p in mine else _from_root(session, [p])[0] for p in given] or list(mine)
+    if missing := [each for each in wanted if each not in mine]:
+        raise NotFoundError(
+            f"{session.agent} has not reserved {some_of(missing)}",
+            "`agentbus reservations` lists them.",
+        )
+    for pattern in wanted:
+        leases.end_reservation(session.store, mine[pattern].key)
     return [mine[pattern] for pattern in wanted]
 
 

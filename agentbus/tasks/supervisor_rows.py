@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from agentbus.bus import clock_jumps, heartbeats, roster
+from agentbus.bus import clock_jumps, heartbeats
 from agentbus.bus.session import Session
 from agentbus.journal import recording
 from agentbus.record import Record, as_row, field_names, from_row
@@ -107,12 +107,14 @@ def remove(session: Session, entry: Entry) -> None:
     store = session.store
     store.execute("DELETE FROM bus_supervisors WHERE id = ?", (entry.id,))
     controls.clear(store, controls.SUPERVISOR, entry.id)
-    if not task_rows.open_tasks(session, entry.agent_id):
-        roster.retire(store, entry.agent_id)
+    task_rows.retire_if_idle(session, entry.agent_id)
 
 
 def sweep(session: Session) -> None:
     """Remove the supervisors that are gone and have left no task behind."""
-    for entry in select(session.store, "task_id IS NULL"):
-        if is_gone(session, entry):
-            remove(session, entry)
+    store = session.store
+    # The rows of those that are there change with each heartbeat.
+    for seen in store.peek(lambda: [e for e in select(store) if is_gone(session, e)]):
+        for entry in select(store, "id = ? AND task_id IS NULL", (seen.id,)):
+            if is_gone(session, entry):
+                remove(session, entry)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from typing import cast
 
 from agentbus import validate
+from agentbus.bus import leases, roster
+from agentbus.bus.leases import Lease
 from agentbus.bus.session import Session
 from agentbus.errors import InputError, NotFoundError, RefusedError, suggestion
 from agentbus.record import as_row, field_names, from_row, replace
@@ -20,6 +22,7 @@ _BRANCH = _COLUMNS.index("branch")
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM bus_tasks"
 _INSERT = f"INSERT INTO bus_tasks ({', '.join(_COLUMNS)}) VALUES ({placeholders(_COLUMNS)})"
 _UPDATE = f"UPDATE bus_tasks SET {' = ?, '.join(_COLUMNS[1:])} = ? WHERE task_id = ?"
+_OPEN_OF = f"worker = ? AND state IN ({', '.join(sorted(repr(each.value) for each in OPEN))})"
 
 
 def select(
@@ -37,10 +40,20 @@ def find(session: Session, name: str) -> Task | None:
 
 def find_many(session: Session, wanted: Sequence[str]) -> dict[str, Task]:
     """Return those of the named tasks that exist, by name."""
-    # With a plain list, PostgreSQL may compare every row with every name after a large `add`.
-    among = ((f"task_id IN (VALUES {', '.join(['(?)'] * len(b))})", b) for b in batches(wanted))
-    found = (select(session, *each) for each in among)
+    found = (select(session, _among(batch), batch) for batch in batches(wanted))
     return {task.name: task for tasks in found for task in tasks}
+
+
+def require_new(session: Session, wanted: Sequence[str]) -> None:
+    """Refuse names that tasks have, and keep the open transaction from missing a later one."""
+    for batch in batches(wanted):
+        for row in session.store.query_rare(f"{_SELECT} WHERE {_among(batch)}", batch):
+            raise name_taken(_from_row(session, row))
+
+
+def _among(wanted: Sequence[str]) -> str:
+    # With a plain list, PostgreSQL may compare every row with every name after a large `add`.
+    return f"task_id IN (VALUES {', '.join(['(?)'] * len(wanted))})"
 
 
 def names(session: Session) -> set[str]:
@@ -66,12 +79,32 @@ def reload(session: Session, task: AnyTask) -> AnyTask:
 
 def open_tasks(session: Session, worker: str) -> list[Task]:
     """Return the worker's tasks that have not ended."""
-    return select(session, f"worker = ? AND state IN ({placeholders(OPEN)})", (worker, *OPEN))
+    return select(session, _OPEN_OF, (worker,))
 
 
-def insert(session: Session, tasks: Sequence[Task]) -> Sequence[int]:
-    """Store new tasks, and return the numbers that give their order."""
-    return session.store.append(_INSERT, [_to_row(task) for task in tasks], "number")
+def leases_of_open_tasks(session: Session, worker: str) -> dict[str, Lease]:
+    """Return the leases on the names of the worker's open tasks, whoever holds them."""
+    return leases.of_tasks(session.store, _OPEN_OF, (worker,))
+
+
+def open_or_latest(session: Session, worker: str) -> list[Task]:
+    """Return the worker's open tasks, and its most recently changed task."""
+    latest = "SELECT number FROM bus_tasks WHERE worker = ? ORDER BY updated_at_ms DESC, 1 DESC"
+    numbers = (
+        f"SELECT number FROM bus_tasks WHERE {_OPEN_OF} "
+        f"UNION SELECT number FROM ({latest} LIMIT 1) AS latest"
+    )
+    return select(session, f"number IN ({numbers})", (worker, worker))
+
+
+def retire_if_idle(session: Session, worker: str) -> None:
+    """Retire a worker that has no open task, in the open transaction."""
+    roster.retire(session.store, worker, f"SELECT 1 FROM bus_tasks WHERE {_OPEN_OF}", (worker,))
+
+
+def insert(session: Session, tasks: Sequence[Task]) -> None:
+    """Store new tasks. Their numbers give their order."""
+    session.store.insert(_INSERT, [_to_row(task) for task in tasks])
 
 
 def update(session: Session, task: Task) -> None:

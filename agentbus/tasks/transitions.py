@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 
-from agentbus.bus import heartbeats, leases, log, roster, sending
+from agentbus.bus import heartbeats, leases, log, sending
 from agentbus.bus.session import Session
 from agentbus.errors import (
     AgentBusError,
@@ -90,7 +90,7 @@ def follow_up(session: Session, task: Task) -> None:
         release_worker(session, task, task.worker)
         controls.clear(session.store, controls.TASK, task.name)
     readiness.after_move(session.store, task)
-    if task.state == TaskState.COMPLETED:
+    if task.state == TaskState.COMPLETED and task.branch:
         # Its branch is about to go, so tasks stacked on it follow it to its target.
         for each in task_rows.select(
             session, "target = ? AND state <> ?", (task.branch, task.state)
@@ -155,19 +155,20 @@ def release_worker(session: Session, task: Task, worker: str | None) -> None:
     """End the lease and the reservations of a task that has ended or changed hands."""
     leases.discard(session.store, task.name)
     reserved = "SELECT lease_key FROM bus_reservations WHERE task_id = ?"
-    for (key,) in session.store.query(reserved, (task.name,)):
+    for (key,) in session.store.query_rare(reserved, (task.name,)):
         leases.end_reservation(session.store, key)
     heartbeats.leave_task(session.store, task.name)
-    session.caller.held.pop(task.name, None)
-    if worker and not task_rows.open_tasks(session, worker):
-        roster.retire(session.store, worker)
+    session.forget_lease(task.name)
+    if worker:
+        task_rows.retire_if_idle(session, worker)
     refresh_worker_file(session, worker)
 
 
 def refresh_worker_file(session: Session, worker: str | None) -> None:
     """Rewrite `workers/WORKER.json` once the open transaction has committed."""
     if worker:
-        session.store.after_commit(partial(_write_worker_file, session, worker), f"file {worker}")
+        write = partial(_write_worker_file, session, worker)
+        session.store.after_commit(write, f"file {worker}", partial(_worker_file, session, worker))
 
 
 def _write_worker_file(session: Session, worker: str) -> None:
@@ -184,11 +185,9 @@ def _write_worker_file(session: Session, worker: str) -> None:
 
 def _worker_file(session: Session, worker: str) -> bytes:
     """Return the JSON that describes the worker's latest task, and names its open ones."""
-    still_open = task_rows.open_tasks(session, worker)
-    tasks = still_open or task_rows.select(
-        session, "worker = ?", (worker,), "updated_at_ms DESC, number DESC LIMIT 1"
-    )
-    latest = max(reversed(tasks), key=lambda task: task.updated_at_ms, default=None)
+    tasks = task_rows.open_or_latest(session, worker)
+    still_open = [task for task in tasks if task.state in states.OPEN]
+    latest = max(reversed(still_open or tasks), key=lambda task: task.updated_at_ms, default=None)
     fields = latest.to_dict() if latest else {"task": None, "state": None}
     return jsonio.dump_line(
         {"worker": worker, **fields, "open_tasks": [task.name for task in still_open]}

@@ -8,15 +8,16 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
 from agentbus import validate
 from agentbus.bus import blobs, inbox, inbox_counts, message, roster
 from agentbus.bus.message import Message, as_text
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import Progress
 from agentbus.errors import InputError, NotFoundError, RefusedError, UnavailableError, suggestion
 from agentbus.history import segments
@@ -105,22 +106,21 @@ def prune(
     return replace(result, blobs=collected)
 
 
+@transactional
 def forget(session: Session, agent: str) -> int:
     """Retire an agent, so that it keeps no message from being pruned. Return its unacked count."""
     store = session.store
-    with store.transaction():
-        if not roster.exists(store, validate.agent(agent)) and agent not in inbox.recipients(store):
-            closest = suggestion(agent, roster.active(store))
-            raise NotFoundError(
-                f"there is no agent {agent}", f"{closest}`agentbus status` names them."
-            )
-        if tasks := task_rows.open_tasks(session, agent):
-            raise RefusedError(
-                f"{agent} still has the task {tasks[0].name}",
-                "Cancel the task first, or have another agent take it over.",
-            )
-        roster.forget(store, agent)
-        return inbox_counts.of(store, agent).unacked
+    if not roster.exists(store, validate.agent(agent)) and agent not in inbox.recipients(store):
+        closest = suggestion(agent, store.peek(lambda: roster.active(store)))
+        raise NotFoundError(f"there is no agent {agent}", f"{closest}`agentbus status` names them.")
+    if tasks := task_rows.open_tasks(session, agent):
+        raise RefusedError(
+            f"{agent} still has the task {tasks[0].name}",
+            "Cancel the task first, or have another agent take it over.",
+        )
+    unacked = store.peek(lambda: inbox_counts.of(store, agent).unacked)
+    roster.forget(store, agent)
+    return unacked
 
 
 def _with_its_turn(session: Session, each: Message, row: Row) -> list[Row]:
@@ -161,10 +161,13 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
 
     with archive.file.synced_transaction():
         archive.add(map(resolved, rows), in_log=False)
-    with store.transaction():
+
+    def delete() -> None:
         for batch in batches([row[0] for row in rows]):
             store.execute(f"DELETE FROM messages WHERE seq IN ({placeholders(batch)})", batch)
         inbox_counts.forget(store)
+
+    store.transact(delete)
 
 
 def _trim_export(session: Session, archive: Archive) -> None:
@@ -200,8 +203,8 @@ def _trim_export(session: Session, archive: Archive) -> None:
 def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
     """Delete the blobs that no message or step needs, and return how many were deleted.
 
-    Each deletion is checked again under the write lock. A sender checks its blob under the same
-    lock, so no message can be left without its blob.
+    Each deletion is checked again in its transaction. A sender checks its blob in the transaction
+    of its message, so no message can be left without its blob.
     """
     store, collected = session.store, 0
     seen = message.newest_seq(store)
@@ -219,14 +222,20 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
         for name, at in store.list_blobs()
         if re.fullmatch(blobs.NAME, name) and name not in needed and (at < old or name in archived)
     ]
+
+    def delete(batch: Sequence[str]) -> int:
+        steps = f"SELECT result_ref FROM bus_steps WHERE result_ref IN ({placeholders(batch)})"
+        named = _blob_names(store, seen, "TRUE") | {ref for (ref,) in store.query(steps, batch)}
+        unnamed = set(batch) - needed - named
+        for name in unnamed:
+            store.delete_blob(name)
+        return len(unnamed)
+
     for batch in batches(unneeded, 100):
-        with store.transaction():
-            needed |= _blob_names(store, seen, "TRUE")
-            seen = max(seen, message.newest_seq(store))
-            steps = f"SELECT result_ref FROM bus_steps WHERE result_ref IN ({placeholders(batch)})"
-            for name in set(batch) - needed - {ref for (ref,) in store.query(steps, batch)}:
-                store.delete_blob(name)
-                collected += 1
+        newest = message.newest_seq(store)
+        needed |= _blob_names(store, seen, "TRUE")
+        seen = max(seen, newest)
+        collected += store.transact(partial(delete, batch))
     return collected
 
 

@@ -73,7 +73,7 @@ def from_postgres(source: PostgresStore, target: Store) -> None:
                 names = [each.name for each in cursor.description or ()]
                 insert = f"INSERT INTO {table} ({', '.join(names)}) VALUES ({placeholders(names)})"
                 while rows := cursor.fetchmany(PAGE):
-                    target.append(insert, rows, names[0])
+                    target.insert(insert, rows)
         with connection.cursor("copy") as cursor:
             cursor.itersize = 1
             for name, data in cursor.execute("SELECT name, data FROM bus_blobs"):

@@ -8,6 +8,7 @@ from functools import partial
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
+from agentbus.store import side_effects
 from agentbus.tasks import readiness, supervisor_rows
 from agentbus.tasks.merging import entries
 from agentbus.tasks.merging.entries import Approval, Cause, Entry, approval_of
@@ -40,6 +41,11 @@ class BackgroundMerges:
         with self._lock:
             if awaited.task not in (each.task for each in self._unreported):
                 self._unreported.append(awaited)
+                side_effects.on_undo(partial(self._forget, awaited))
+
+    def _forget(self, awaited: Awaited) -> None:
+        with self._lock, suppress(ValueError):
+            self._unreported.remove(awaited)
 
     @property
     def has_unreported(self) -> bool:
@@ -168,8 +174,7 @@ class BackgroundMerges:
         with self._reporting:
             if awaited in self._unreported[:]:
                 self._print(session, awaited, cleaned_up(session, outcome))
-                with self._lock:
-                    self._unreported.remove(awaited)
+                self._forget(awaited)
         readiness.wake_workers(session.store)
 
     def _print(self, session: Session, awaited: Awaited, outcome: Outcome) -> None:

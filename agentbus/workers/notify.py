@@ -14,7 +14,7 @@ from typing import Any
 
 from agentbus import redaction
 from agentbus.bus import message, sending
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clients.reports import excerpt
 from agentbus.clock import iso
 from agentbus.errors import AgentBusError
@@ -180,14 +180,14 @@ def _drained(
         )
 
 
+@transactional
 def _claim(session: Session, event: Event) -> bool:
     """Store that the event is being told, and return False if another process has done so."""
-    with session.store.transaction():
-        if archive.ids_in(session.store, [event.id]):
-            return False
-        payload = {name: event.fields.get(name) for name in ("event", "subject")}
-        told = sending.notice(session, "notified", payload, LOG_ONLY, "@notify")
-        sending.publish(session, [replace(told, id=event.id)])
+    if archive.ids_in(session.store, [event.id]):
+        return False
+    payload = {name: event.fields.get(name) for name in ("event", "subject")}
+    told = sending.notice(session, "notified", payload, LOG_ONLY, "@notify")
+    sending.publish(session, [replace(told, id=event.id)])
     return True
 
 

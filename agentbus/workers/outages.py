@@ -30,8 +30,7 @@ def retry_through_outage(
     while True:
         try:
             if isinstance(outage, UnavailableError):  # Other workers could not renew either.
-                with session.store.transaction():
-                    clock_jumps.notice(session, stalled=True)
+                session.store.transact(lambda: clock_jumps.notice(session, stalled=True))
             return function(*args)
         except (UnavailableError, RemoteAwayError) as error:
             if error.code in _PERMANENT_ERRORS or stop.is_set():

@@ -89,12 +89,15 @@ def _begin(supervisor: Supervisor, task: Task) -> Review | None:
     session, key = supervisor.session, review_rounds.lease_key(task.name)
     rounds = review_rounds.of(session, task)
     if rounds.running is None or rounds.running.token != session.caller.held.get(key):
-        session.caller.held.pop(key, None)
+        session.caller.hold(key, None)
         if client := supervisor.job.client_name:
             client_holds.end_probe(session, client, passed=False)
         return None
-    with session.store.transaction():
-        heartbeats.write(session.store, session.agent, Report(status="working", task=task.name))
+    session.store.transact(
+        lambda: heartbeats.write(
+            session.store, session.agent, Report(status="working", task=task.name)
+        )
+    )
     attempt = Review(supervisor, task, rounds, rounds.running)
     attempt.log(f"review {attempt.round.number}, by {session.agent}")
     return attempt
@@ -152,16 +155,20 @@ def _finish(attempt: Review, outcome: Outcome) -> Task:
 
 def _store(attempt: Review, outcome: Outcome) -> tuple[Task, str]:
     """End the round, and update the client's hold, in one transaction."""
-    session, name, result = attempt.session, attempt.task.name, review_rounds.STOPPED
-    with session.store.transaction():
+    session, name = attempt.session, attempt.task.name
+
+    def end_round() -> tuple[Task, str]:
         if client := attempt.client_run:
             finish.update_client(attempt, client, outcome.problem, attempt.round.number)
+        result = review_rounds.STOPPED
         if attempt.holds_lease():
             counts = outcome.ended == Ended.FAILED
             result = reviewing.end(session, name, outcome.text, counts=counts, text=attempt.remark)
-        session.caller.held.pop(attempt.key, None)
+        session.forget_lease(attempt.key)
         heartbeats.write(session.store, session.agent, Report(status="idle"))
         task = task_rows.load(session, name)
         if (result, task.state) == (review_rounds.APPROVED, TaskState.APPROVED):
             attempt.hand_over(task)
-    return task, result
+        return task, result
+
+    return session.store.transact(end_round)

@@ -10,6 +10,7 @@ import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from hashlib import sha256
 from typing import Any
 
@@ -95,16 +96,20 @@ def _once(
         _require_open_and_ours(session, task)
         data = work()
         ref = blobs.put(store, data)
-        with store.synced_transaction():
-            if earlier := _stored(session, task, key):
-                return replace(earlier, ran=True)
-            _require_open_and_ours(session, task)
-            blobs.ensure_stored(store, ref, data)
-            store.execute(
-                "INSERT INTO bus_steps (task_id, step_key, result_ref, is_json, finished_at_ms) "
-                "VALUES (?, ?, ?, ?, ?)",
-                (task.name, key, ref, int(is_json), store.now()),
-            )
+        return store.transact(partial(_store, session, task, key, data, ref, is_json), synced=True)
+
+
+def _store(session: Session, task: Task, key: str, data: bytes, ref: str, is_json: bool) -> Step:
+    """Store a step's result in the open transaction, unless another process has been quicker."""
+    if earlier := _stored(session, task, key):
+        return replace(earlier, ran=True)
+    _require_open_and_ours(session, task)
+    blobs.ensure_stored(session.store, ref, data)
+    session.store.execute(
+        "INSERT INTO bus_steps (task_id, step_key, result_ref, is_json, finished_at_ms) "
+        "VALUES (?, ?, ?, ?, ?)",
+        (task.name, key, ref, int(is_json), session.store.now()),
+    )
     return Step(task=task.name, key=key, data=data, is_json=is_json, ran=True)
 
 

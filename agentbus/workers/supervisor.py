@@ -46,8 +46,7 @@ class Supervisor:
         """Record that the supervisor is running or paused, and return whether that is a change."""
         if state == self._state:
             return False
-        with self.session.store.transaction():
-            self.record(reached=state)
+        self.session.store.transact(lambda: self.record(reached=state))
         self._state = state
         return True
 
@@ -65,9 +64,10 @@ class Supervisor:
 
         Unlike an agent's heartbeat, it takes on no task of an earlier process with the same name.
         """
+        beat = heartbeats.write(session.store, session.agent, report)
         self._ensure_row(session)
         leases.renew_reservations(session.store, session.agent)
-        return heartbeats.write(session.store, session.agent, report)
+        return beat
 
     def _ensure_row(self, session: Session) -> None:
         """Insert or refresh the row. Others delete the row of a supervisor that sleeps for long."""
@@ -104,18 +104,24 @@ def registered(session: Session, job: Job, stop: threading.Event) -> Iterator[Su
 
 def _register(supervisor: Supervisor) -> Beat:
     session = supervisor.session
-    with session.store.transaction():
+
+    def register() -> Beat:
         clock_jumps.notice(session)
         supervisor_rows.sweep(session)
         roster.register_worker(session.store, session.agent)
         watch_pid.announce(session, "agent_started", os.getpid())
         return supervisor.write_heartbeat(session, Report())
 
+    return session.store.transact(register)
+
 
 def _unregister(supervisor: Supervisor) -> None:
     """Delete the supervisor's row, unless it still names a task that somebody must recover."""
     session, idle = supervisor.session, "id = ? AND task_id IS NULL"
-    with session.store.transaction():
+
+    def unregister() -> None:
         watch_pid.stopped(session, os.getpid())
         for entry in supervisor_rows.select(session.store, idle, (supervisor.id,)):
             supervisor_rows.remove(session, entry)
+
+    session.store.transact(unregister)

@@ -32,16 +32,19 @@ class BranchNames:
         # These map a branch's name, and each folder above one, to the branch and its task.
         self._files: dict[str, tuple[str, str | None]] = {}
         self._folders: dict[str, tuple[str, str | None]] = {}
-        for branch in sorted(self._existing):
-            self._note(branch, None)
 
     def note_open_tasks(self) -> None:
-        """Count the branches that open tasks have not made yet as taken."""
-        for task, branch in self._session.store.query(
+        """Count as taken the branches that exist, and those that open tasks have yet to make."""
+        store, self._files, self._folders = self._session.store, {}, {}
+        for branch in sorted(self._existing):
+            self._note(branch, None)
+        # This makes an open transaction notice a task that is added, but not one that ends.
+        store.query("SELECT MAX(number) FROM bus_tasks")
+        planned = (
             "SELECT task_id, branch FROM bus_tasks "
-            f"WHERE branch IS NOT NULL AND state IN ({placeholders(OPEN)})",
-            OPEN,
-        ):
+            f"WHERE branch IS NOT NULL AND state IN ({placeholders(OPEN)})"
+        )
+        for task, branch in store.peek(lambda: store.query(planned, OPEN)):
             if branch not in self._existing:
                 self._note(branch, task)
 

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator
 from functools import cached_property
 
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import some_of
 from agentbus.record import replace
 from agentbus.system import trash
@@ -65,10 +65,14 @@ def clean_up(session: Session, task: Task) -> Task:
         origin.delete_if_merged(task.branch, merged.has)
     if task.worktree is None or os.path.exists(task.worktree):
         return task
-    with session.store.transaction():
-        task = task_rows.load(session, task.name)
-        if task.worktree:
-            transitions.save(session, task := replace(task, worktree=None))
+    return _forget_worktree(session, task.name)
+
+
+@transactional
+def _forget_worktree(session: Session, name: str) -> Task:
+    task = task_rows.load(session, name)
+    if task.worktree:
+        transitions.save(session, task := replace(task, worktree=None))
     return task
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import ConflictError, some_of
 from agentbus.settings import COMMIT_MESSAGE
 from agentbus.system import commit_text
@@ -175,10 +175,10 @@ class Committer:
             require_review(self.session, self.task, self.suspects.reasons)
 
 
+@transactional
 def require_review(session: Session, task: BranchTask, reasons: Sequence[str]) -> None:
     """Make the task need a review, for these reasons."""
-    with session.store.transaction():
-        transitions.require_review(session, task_rows.reload(session, task), "; ".join(reasons))
+    transitions.require_review(session, task_rows.reload(session, task), "; ".join(reasons))
 
 
 def _unresolved(files: list[str], prefix: str, advice: str = "") -> ConflictError:

@@ -31,8 +31,7 @@ def record(session: Session, task: Task, status: str, **details: object) -> None
     """Store a step so that it survives a power cut. The reviewer is told of the final step."""
     to = task.reviewer if status in (OPENED, UNKNOWN) else LOG_ONLY
     payload = {"status": status, "branch": task.branch, "target": task.target, **details}
-    with session.store.synced_transaction():
-        transitions.send(session, task, TYPE, to, payload)
+    session.store.transact(lambda: transitions.send(session, task, TYPE, to, payload), synced=True)
 
 
 def of_task(session: Session, task: Task) -> Request:

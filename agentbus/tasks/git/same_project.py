@@ -30,8 +30,9 @@ def require_same_project(session: Session, *, record: bool = False) -> None:
             code="other_project",
         )
     if first := git.attempt("rev-list", "--max-parents=0", "HEAD").out.split():
-        with store.transaction():
-            store.execute(
+        store.transact(
+            lambda: store.execute(
                 "INSERT INTO meta (key, value) VALUES ('first_commit', ?) ON CONFLICT DO NOTHING",
                 (first[-1],),
             )
+        )

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from agentbus.bus import leases
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import GitError, NotFoundError, RefusedError
 from agentbus.record import replace
 from agentbus.system.git import Git
@@ -276,11 +276,9 @@ def share_work_so_far(session: Session, task: Task) -> None:
         origin.publish(task.branch, tip)
 
 
+@transactional
 def _mark(session: Session, name: str, column: str, value: object) -> None:
-    with session.store.transaction():
-        session.store.execute(
-            f"UPDATE bus_worktrees SET {column} = ? WHERE name = ?", (value, name)
-        )
+    session.store.execute(f"UPDATE bus_worktrees SET {column} = ? WHERE name = ?", (value, name))
 
 
 def _save_old_worktree(session: Session, git: Git, task: BranchTask, path: str) -> str:

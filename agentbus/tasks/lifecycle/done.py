@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from contextlib import nullcontext, suppress
+from functools import partial
 
 from agentbus.bus import heartbeats, leases
 from agentbus.bus.heartbeats import Report
@@ -40,7 +41,7 @@ def done(session: Session, name: str | None, *, token: int | None, rebase: bool)
     does it for any command whose sandbox keeps it from writing to `.git`.
     """
     task = task_rows.load(session, name)
-    supervisor = supervisor_rows.running(session, task.name)
+    supervisor = task.worktree and supervisor_rows.running(session, task.name)
     if not (supervisor and task.worktree and task.state in WITH_WORKER) or not (
         supervisor.client or Git(task.worktree).read_only_part()
     ):
@@ -66,19 +67,49 @@ def hand_in(
 
     `suspects` is what a supervisor found among the uncommitted files. Some of those stay behind.
     """
-    seconds = session.settings.get(TASK_LEASE)
-    with session.store.transaction():
-        task = task_rows.load(session, name)
+    seconds, store = session.settings.get(TASK_LEASE), session.store
+    suspects = suspects or Suspects()
+
+    def check_and_renew() -> Task:
+        task = _load(session, name)
         fencing.require_worker(session, task, token)
         if task.state == TaskState.ASSIGNED:
             task = fencing.begin(session, task, seconds)
         elif task.needs_review or task.state != TaskState.COMPLETED:
             transitions.require_state(task, "done", *_STARTED)
             task = fencing.keep_lease(session, task, token, seconds)
-    if task.state != TaskState.COMPLETED:
+        if task.branch or task.state == TaskState.COMPLETED:
+            return task
+        return _record(session, task, None, None, "; ".join(suspects.reasons) or None)
+
+    task = store.transact(check_and_renew)
+    if task.branch and task.state != TaskState.COMPLETED:
         worktrees.ensure_worktree(session, task)
         with worktrees.in_use(session, task.worktree) if task.worktree else nullcontext():
-            task = _rebase_and_record(session, task, rebase, suspects or Suspects())
+            task = _rebase_and_record(session, task, rebase, suspects)
+    return task
+
+
+def _load(session: Session, name: str) -> Task:
+    """Return the task, and fetch in the same round trip what else handing it in will read."""
+    store, load = session.store, partial(task_rows.load, session, name)
+    last_heartbeat = partial(heartbeats.last, store, session.agent)
+    with store.prefetched(load, partial(leases.current, store, name), last_heartbeat):
+        return load()
+
+
+def _record(
+    session: Session, task: Task, commit: str | None, base: str | None, reason: str | None
+) -> Task:
+    """Store that the commit is handed in, and approve it if the task needs no review."""
+    if task.state not in _HANDED_IN or task.commit != commit:
+        task = replace(_without_resolved_notes(task), commit=commit)
+        if reason:
+            session.warn(f"{task.name} needs a review: {reason}.")
+            task = transitions.require_review(session, task, reason)
+        task = _ask_for_review(session, task, base, reason)
+    if task.state == TaskState.IN_REVIEW and not task.needs_review:
+        task = transitions.move(session, task, TaskState.APPROVED, "done")
     return task
 
 
@@ -89,22 +120,20 @@ def _rebase_and_record(session: Session, task: Task, rebase: bool, suspects: Sus
         commit, base, verdict = _prepare_branch(session, git, task, rebase, suspects.left_out)
     files = [readable(each) for each in verdict.conflicts]
     reason = "; ".join([*suspects.reasons, *verdict.reasons]) or None
-    with transitions.task_lock(session, task.name), session.store.transaction():
+    name, token = task.name, task.token
+
+    def record() -> Task:
         # The task may have been taken over or cancelled while git ran.
-        token, task = task.token, task_rows.load(session, task.name)
+        task = _load(session, name)
         fencing.require_worker(session, task, token)
         transitions.require_state(task, "done", *_STARTED)
-        leases.require_held(session, task.name, token)
+        leases.require_held(session, name, token)
         if files:
-            task = _mark_conflicted(session, task, files)
-        elif task.state not in _HANDED_IN or task.commit != commit:
-            task = replace(_without_resolved_notes(task), commit=commit)
-            if reason:
-                session.warn(f"{task.name} needs a review: {reason}.")
-                task = transitions.require_review(session, task, reason)
-            task = _ask_for_review(session, task, base, reason)
-        if task.state == TaskState.IN_REVIEW and not task.needs_review:
-            task = transitions.move(session, task, TaskState.APPROVED, "done")
+            return _mark_conflicted(session, task, files)
+        return _record(session, task, commit, base, reason)
+
+    with transitions.task_lock(session, name):
+        task = session.store.transact(record)
     if git and files:
         doing = "rebase" if git.rebasing() else "merge" if git.has("MERGE_HEAD") else None
         then = f"`git add` them (a {doing} is in progress)" if doing else "commit them"
@@ -227,6 +256,6 @@ def _ask_for_review(session: Session, task: Task, base: str | None, reason: str 
     transitions.send(session, task, "task_done", task.reviewer, finished)
     if task.needs_review:
         transitions.request_review(session, task, reason)
-    heartbeats.leave_task(session.store, task.name)
     heartbeats.write(session.store, session.agent, Report())
+    heartbeats.leave_task(session.store, task.name)
     return task

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
-from agentbus.bus.session import Session
+from agentbus.bus.message import newest_seq
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import AgentBusError, BusyError, some_of
 from agentbus.record import replace
+from agentbus.settings import HISTORY_ON_MERGE
 from agentbus.store.base import still_running
 from agentbus.tasks import fencing, task_rows, transitions
-from agentbus.tasks.merging import aftermath, checks, entries, outcomes
+from agentbus.tasks.merging import aftermath, checks, entries, outcomes, verdicts
 from agentbus.tasks.merging.entries import Cause, Deferral, Entry
 from agentbus.tasks.merging.merger import Merger, require_valid_settings
 from agentbus.tasks.merging.outcomes import Awaited, Outcome
@@ -24,6 +27,9 @@ _LOOK_SECONDS = 0.5
 """A command that waits for the merge lock looks this often whether its task has been merged."""
 _LOOKS_BEFORE_WARNING = 4
 _QUEUE_SECONDS = 6 * 3600
+_ANY_APPROVED_BRANCH = (
+    "SELECT 1 FROM bus_tasks WHERE state = 'APPROVED' AND branch IS NOT NULL LIMIT 1"
+)
 
 
 def merge(session: Session, name: str | None, check: str | None) -> Task:
@@ -32,15 +38,13 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
     A task that needs a pull request is returned as APPROVED once that request is open.
     """
     require_valid_settings(session, check)
-    with session.store.transaction():
-        task = task_rows.load(session, name)
-        fencing.require_current_worktree(session, task)
-        transitions.require_state(task, "merge", TaskState.APPROVED, TaskState.COMPLETED)
-        awaited = outcomes.awaiting(session, task)
+    awaited = _begin(session, name, check)
+    task = awaited.task
     if task.state == TaskState.COMPLETED:
-        # Whoever has the lock does the same at the end of their batch.
-        with suppress(BusyError), checks.merge_lock(session, _LOOK_SECONDS):
-            aftermath.finish_under_lock(session, task)
+        if task.branch or session.settings.get(HISTORY_ON_MERGE):
+            # Whoever has the lock does the same at the end of their batch.
+            with suppress(BusyError), checks.merge_lock(session, _LOOK_SECONDS):
+                aftermath.finish_under_lock(session, task)
         return aftermath.clean_up(session, task)
     (outcome,) = _wait_for(session, [awaited], check)
     if outcome.error:
@@ -48,11 +52,30 @@ def merge(session: Session, name: str | None, check: str | None) -> Task:
     return outcome.task
 
 
+@transactional
+def _begin(session: Session, name: str | None, check: str | None) -> Awaited:
+    """Start to wait for a task. One without a branch needs no turn, and is completed at once."""
+    store, load = session.store, partial(task_rows.load, session, name)
+    with store.prefetched(
+        load,
+        partial(entries.approved, session, name or session.caller.task or ""),
+        partial(newest_seq, store),
+    ):
+        task = load()
+    fencing.require_current_worktree(session, task)
+    transitions.require_state(task, "merge", TaskState.APPROVED, TaskState.COMPLETED)
+    for entry in () if task.branch else entries.approved(session, task.name):
+        ours = replace(entry, requester=session.agent)
+        task = verdicts.complete_without_branch(session, ours, check) or task
+    return outcomes.awaiting(session, task)
+
+
 def merge_all(session: Session, check: str | None) -> Iterator[tuple[Task, AgentBusError | None]]:
     """Merge the approved tasks, oldest first, and yield each with its error if it has one."""
     require_valid_settings(session, check)
-    with session.store.transaction():
-        awaited = [outcomes.awaiting(session, entry.task) for entry in entries.approved(session)]
+    awaited = session.store.read_in_snapshot(
+        lambda: [outcomes.awaiting(session, entry.task) for entry in entries.approved(session)]
+    )
     for outcome in _wait_for(session, awaited, check):
         yield outcome.task, outcome.error
 
@@ -86,7 +109,7 @@ def _wait_for(session: Session, awaited: Sequence[Awaited], check: str | None) -
                 del waiting[outcome.task.name]
                 any_merged |= outcome.task.state == TaskState.COMPLETED
                 if outcome.task.state in ENDED or outcome.task.worker is None:
-                    session.caller.held.pop(outcome.task.name, None)
+                    session.caller.hold(outcome.task.name, None)
                 yield outcomes.cleaned_up(session, outcome)
             if waiting and looks * _LOOK_SECONDS > _QUEUE_SECONDS:
                 raise still_running("another merge")
@@ -108,23 +131,32 @@ def _final_outcomes(session: Session, merger: Merger, waiting: dict[str, Awaited
     ]
 
 
+@transactional
 def _request(session: Session, merger: Merger, names: list[str]) -> None:
     """Put the tasks in the queue, so that another process can take them into its batch."""
-    with session.store.transaction():
-        for entry in entries.approved(session):
-            is_ours = (entry.requester, entry.overrides) == (session.agent, merger.overrides)
-            needless = entry.is_deferred(Cause.PULL_REQUEST) or (is_ours and entry.queued)
-            if entry.name in names and not needless:
-                entries.request(session, entry.task, merger.overrides)
+    for entry in _approved_among(session, names):
+        is_ours = (entry.requester, entry.overrides) == (session.agent, merger.overrides)
+        if not (entry.is_deferred(Cause.PULL_REQUEST) or (is_ours and entry.queued)):
+            entries.request(session, entry.task, merger.overrides)
 
 
 def _withdraw(session: Session, names: list[str]) -> None:
     """Take the tasks of a command that was interrupted out of the queue."""
     deferral = Deferral(cause=Cause.REFUSED, text="its merge was interrupted")
-    with suppress(AgentBusError), session.store.reconnecting(0), session.store.transaction():
-        for entry in entries.approved(session):
-            if entry.name in names and not (entry.deferral or entry.outlasts_refusal):
+
+    def withdraw() -> None:
+        for entry in _approved_among(session, names):
+            if not (entry.deferral or entry.outlasts_refusal):
                 entries.defer(session, replace(entry, requester=session.agent), deferral)
+
+    with suppress(AgentBusError), session.store.reconnecting(0):
+        session.store.transact(withdraw)
+
+
+def _approved_among(session: Session, names: list[str]) -> list[Entry]:
+    """Return the entries of these tasks. For one task, the rest of the queue is not read."""
+    found = entries.approved(session, names[0] if len(names) == 1 else None)
+    return [entry for entry in found if entry.name in names]
 
 
 def _merge_held_tasks(session: Session, merger: Merger) -> None:
@@ -159,7 +191,7 @@ def request_watcher(session: Session) -> Callable[[], None]:
 
     def look() -> None:
         with suppress(AgentBusError):  # The caller has other work, and looks again later.
-            while any(
+            while session.store.row(_ANY_APPROVED_BRANCH) and any(
                 has_request(e) and merger.schedule.is_due(e) for e in entries.approved(session)
             ):
                 if not merger.take_turn(has_request, 0):

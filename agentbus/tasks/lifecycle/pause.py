@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from agentbus import validate
 from agentbus.bus import roster, sending
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import InputError, NotFoundError, RefusedError, some_of, suggestion
 from agentbus.record import PublicRecord, as_dict, replace
 from agentbus.tasks import controls, readiness, states, supervisor_rows, task_rows, transitions
@@ -32,35 +33,34 @@ class Requested(PublicRecord):
         return as_dict(self)
 
 
+@transactional
 def request(
     session: Session, desired: str, target: str | None, agent: str | None, everything: bool
 ) -> Requested:
     """Ask for a task, an agent or everything to be running, paused or killed."""
     store = session.store
-    with store.transaction():
-        scope, name = _resolve(session, target, agent, everything)
-        column = {TASK: "task_id", AGENT: "agent_id"}.get(scope)
-        listed = supervisor_rows.select(store, *((f"{column} = ?", (name,)) if column else ()))
-        owners = [each for each in listed if not supervisor_rows.is_gone(session, each)]
-        control = Control(scope=scope, name=name, desired=desired, requested_by=session.agent)
-        if desired == RUNNING:
-            _resume(session, scope, name)
-        elif scope == TASK:
-            _request_for_task(session, control, supervised=bool(owners))
-        elif desired == PAUSED:
-            controls.put(store, control)
-        else:
-            # The kill names these supervisors, so that a later one with the same name is spared.
-            for owner in owners:
-                controls.put(store, replace(control, scope=SUPERVISOR, name=owner.id))
-            if not owners:
-                session.warn("no `run` or `work` is there to be killed.")
-        done = Requested(scope=scope, name=name or None, requested=desired, supervisors=len(owners))
-        thread = name if scope == TASK else None
-        sending.publish(
-            session, [sending.notice(session, "control", done.to_dict(), LOG_ONLY, thread)]
-        )
-        readiness.wake_workers(store)
+    scope, name = _resolve(session, target, agent, everything)
+    column = {TASK: "task_id", AGENT: "agent_id"}.get(scope)
+    find = partial(supervisor_rows.select, store, *((f"{column} = ?", (name,)) if column else ()))
+    listed = find() if column else store.peek(find)  # Among all of them, one is always changing.
+    owners = [each for each in listed if not supervisor_rows.is_gone(session, each)]
+    control = Control(scope=scope, name=name, desired=desired, requested_by=session.agent)
+    if desired == RUNNING:
+        _resume(session, scope, name)
+    elif scope == TASK:
+        _request_for_task(session, control, supervised=bool(owners))
+    elif desired == PAUSED:
+        controls.put(store, control)
+    else:
+        # The kill names these supervisors, so that a later one with the same name is spared.
+        for owner in owners:
+            controls.put(store, replace(control, scope=SUPERVISOR, name=owner.id))
+        if not owners:
+            session.warn("no `run` or `work` is there to be killed.")
+    done = Requested(scope=scope, name=name or None, requested=desired, supervisors=len(owners))
+    thread = name if scope == TASK else None
+    sending.publish(session, [sending.notice(session, "control", done.to_dict(), LOG_ONLY, thread)])
+    readiness.wake_workers(store)
     return done
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from agentbus import validate
 from agentbus.bus.heartbeats import Report
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import InputError
 from agentbus.record import replace
 from agentbus.tasks import fencing, heartbeat, task_rows, transitions
@@ -12,36 +12,36 @@ from agentbus.tasks.states import WITH_WORKER
 from agentbus.tasks.task import BLOCKED_NOTE, LOG_ONLY, Task
 
 
+@transactional
 def progress(session: Session, name: str | None, fraction: float, text: str | None) -> Task:
     """Record how far the task has come. This also ends an earlier `blocked`."""
-    with session.store.transaction():
-        task = _report(
-            session,
-            name,
-            "progress",
-            Report(status="working", task=None, progress=fraction),
-            text,
-            None,
-        )
-        payload = {"progress": fraction, "text": text}
-        transitions.send(session, task, "task_progress", LOG_ONLY, payload)
+    task = _report(
+        session,
+        name,
+        "progress",
+        Report(status="working", task=None, progress=fraction),
+        text,
+        None,
+    )
+    payload = {"progress": fraction, "text": text}
+    transitions.send(session, task, "task_progress", LOG_ONLY, payload)
     return task
 
 
+@transactional
 def blocked(session: Session, name: str | None, why: str) -> Task:
     """Record what the worker waits for, and tell the task's reviewer."""
     if not validate.text(why, "reason").strip():
         raise InputError("the reason is empty", "Say what the task waits for.")
-    with session.store.transaction():
-        task = _report(session, name, "blocked", Report(status="blocked"), BLOCKED_NOTE + why, why)
-        transitions.send(session, task, "task_blocked", task.reviewer, {"text": why})
+    task = _report(session, name, "blocked", Report(status="blocked"), BLOCKED_NOTE + why, why)
+    transitions.send(session, task, "task_blocked", task.reviewer, {"text": why})
     return task
 
 
+@transactional
 def require_review(session: Session, name: str) -> None:
     """Make the task need a review, even if it was created without one."""
-    with session.store.transaction():
-        transitions.save(session, replace(task_rows.load(session, name), needs_review=True))
+    transitions.save(session, replace(task_rows.load(session, name), needs_review=True))
 
 
 def _report(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from agentbus import validate
 from agentbus.bus import roster
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import (
     AgentBusError,
 )
@@ -25,22 +25,29 @@ def retry(session: Session, name: str | None, worker: str | None) -> Task:
     That is the queue for a task made by `add`, and its earlier worker for one made by `spawn`. A
     task that has used up its rounds of review goes back to the supervised reviewers.
     """
-    with session.store.transaction():
-        task = task_rows.load(session, name)
-        fencing.require_current_worktree(session, task)
-        if worker is None and reviewing.can_retry(session, task):
-            return reviewing.retry(session, task)
-        if (worker, task.state, task.last_command) == (None, TaskState.IN_REVIEW, "retry"):
-            return task
-        if worker is not None:
-            validate.worker(worker)
-        elif not task.from_queue:
-            worker = task.worker
-        state = TaskState.QUEUED if worker is None else TaskState.ASSIGNED
-        if (task.state, task.last_command, task.worker) != (state, "retry", worker):
-            task = _start_over(session, task, worker)
-    worktrees.ensure_worktree(session, task)
+    task, back_to_work = _retry(session, name, worker)
+    if back_to_work:
+        worktrees.ensure_worktree(session, task)
     return task
+
+
+@transactional
+def _retry(session: Session, name: str | None, worker: str | None) -> tuple[Task, bool]:
+    """Return the task, and whether it has gone back to work and not to the reviewers."""
+    task = task_rows.load(session, name)
+    fencing.require_current_worktree(session, task)
+    if worker is None and reviewing.can_retry(session, task):
+        return reviewing.retry(session, task), False
+    if (worker, task.state, task.last_command) == (None, TaskState.IN_REVIEW, "retry"):
+        return task, False
+    if worker is not None:
+        validate.worker(worker)
+    elif not task.from_queue:
+        worker = task.worker
+    state = TaskState.QUEUED if worker is None else TaskState.ASSIGNED
+    if (task.state, task.last_command, task.worker) != (state, "retry", worker):
+        task = _start_over(session, task, worker)
+    return task, True
 
 
 def retry_all(session: Session) -> Iterator[tuple[Task, AgentBusError | None]]:

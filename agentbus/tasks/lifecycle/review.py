@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from agentbus import validate
 from agentbus.bus.session import ORCHESTRATOR, Session
@@ -19,14 +18,17 @@ _SHORTEST_COMMIT_ID = 4
 _CHANGES = "The reviewer asks for changes:\n"
 
 
-@contextmanager
-def _changing(session: Session, name: str | None) -> Iterator[Task]:
-    """Yield the task, under its lock and in a transaction."""
+def _change(session: Session, name: str | None, change: Callable[[Task], Task]) -> Task:
+    """Apply `change` to the task, under its lock and in a transaction, and return the result."""
     name = task_rows.load(session, name).name
-    with transitions.task_lock(session, name), session.store.transaction():
+
+    def load_and_change() -> Task:
         task = task_rows.load(session, name)
         fencing.require_current_worktree(session, task)
-        yield task
+        return change(task)
+
+    with transitions.task_lock(session, name):
+        return session.store.transact(load_and_change)
 
 
 def _round_of(session: Session, task: Task, token: int | None) -> dict[str, int]:
@@ -42,7 +44,8 @@ def approve(
 
     A supervisor that gives its reviewer's verdict passes the token of that `review`.
     """
-    with _changing(session, name) as task:
+
+    def change(task: Task) -> Task:
         in_round = _round_of(session, task, review)
         transitions.require_state(task, "approve", TaskState.IN_REVIEW, TaskState.APPROVED)
         if session.agent == task.worker:
@@ -63,6 +66,9 @@ def approve(
             task = transitions.move(session, task, TaskState.APPROVED, "approve")
             verdict = {"approved": True, "commit": task.commit, **in_round}
             transitions.send(session, task, "review_result", task.inbox, verdict)
+        return task
+
+    task = _change(session, name, change)
     git = worktrees.find_repository(session, task.worktree) if task.branch else None
     if git and task.branch and git.tip(task.branch) not in (None, task.commit):
         session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
@@ -74,7 +80,8 @@ def request_changes(
 ) -> Task:
     """Send the task back to its worker, with `text` added to what it must put right."""
     _require_reason(text)
-    with _changing(session, name) as task:
+
+    def change(task: Task) -> Task:
         in_round = _round_of(session, task, review)
         if task.reason == text and task.last_command in ("request-changes", "requeue"):
             return task
@@ -86,6 +93,8 @@ def request_changes(
         asked = text if still_owed == text else f"{still_owed}\n\n{text}"
         return requeue.sent_back(session, task, _CHANGES + asked)
 
+    return _change(session, name, change)
+
 
 def owes_changes(task: Task) -> bool:
     """Return whether a reviewer has asked for changes that have not been handed in yet."""
@@ -95,7 +104,8 @@ def owes_changes(task: Task) -> bool:
 def fail(session: Session, name: str | None, reason: str, token: int | None) -> Task:
     """End the task as FAILED. Its worker, its owner and the orchestrator may do that."""
     _require_reason(reason)
-    with _changing(session, name) as task:
+
+    def change(task: Task) -> Task:
         if session.agent in (task.owner, ORCHESTRATOR):
             fencing.require_current_token(session, task, token)
         else:
@@ -107,12 +117,15 @@ def fail(session: Session, name: str | None, reason: str, token: int | None) -> 
         transitions.send(session, task, "task_failed", other_party, {"reason": reason})
         return task
 
+    return _change(session, name, change)
+
 
 def cancel(session: Session, name: str | None, reason: str | None) -> Task:
     """End the task as CANCELLED, and tell its worker or its reviewer."""
     if reason is not None:
         _require_reason(reason)
-    with _changing(session, name) as task:
+
+    def change(task: Task) -> Task:
         if session.caller.given_for == task.name or session.agent == task.worker:
             fencing.require_current_token(session, task, None)
         if task.state == TaskState.CANCELLED:
@@ -121,6 +134,8 @@ def cancel(session: Session, name: str | None, reason: str | None) -> Task:
         return transitions.move(
             session, task, TaskState.CANCELLED, "cancel", reason=reason, tell=other_party
         )
+
+    return _change(session, name, change)
 
 
 def _require_reason(text: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agentbus.bus import clock_jumps, leases
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clock import exponential_backoff
 from agentbus.record import replace
 from agentbus.settings import REVIEW_MAX_ROUNDS, TASK_BACKOFF
@@ -44,11 +44,16 @@ def take(
         if not _why_a_person(session, seen, rounds) and (is_held or _backs_off(session, rounds)):
             passed_over.add(row)
             continue
-        with session.store.transaction():
-            still_free = (f"task_id = ? AND {_FREE}", (seen.name, *_NOT_A_PERSONS))
-            for task in task_rows.select(session, *still_free):
-                if _start(session, task, seconds, client):
-                    return task
+        if task := _start_if_free(session, seen.name, seconds, client):
+            return task
+    return None
+
+
+@transactional
+def _start_if_free(session: Session, name: str, seconds: float, client: str | None) -> Task | None:
+    for task in task_rows.select(session, f"task_id = ? AND {_FREE}", (name, *_NOT_A_PERSONS)):
+        if _start(session, task, seconds, client):
+            return task
     return None
 
 
@@ -152,11 +157,14 @@ def reclaim(session: Session) -> None:
     expired = "lease_until_ms <= ?", session.store.now()
     if not _leased(session, *expired):
         return
-    with session.store.transaction():
+
+    def end_all() -> None:
         clock_jumps.notice(session)
         for name, holder in _leased(session, *expired):
             if requeue.had_time_to_renew(session, review_rounds.lease_key(name)):
                 end(session, name, f"{holder} lost its lease", counts=True)
+
+    session.store.transact(end_all)
 
 
 def _leased(session: Session, condition: str, *params: object) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from agentbus import validate
 from agentbus.bus import roster, sending
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import (
     InputError,
     NotFoundError,
@@ -102,16 +102,16 @@ def _require_usable(
     names.take(name, branch, target, may_exist=bool(placement.branch) or ours)
 
 
+@transactional
 def _create(session: Session, task: Task, worker: str) -> None:
     """Store the task, and send its assignment to its worker."""
-    with session.store.transaction():
-        task_rows.insert(session, [task])
-        if task.worktree:
-            worktrees.record(session, task, task.worktree, ready=True)
-        roster.register_worker(session.store, worker)
-        sending.publish(session, [transitions.state_change(session, task, None)])
-        transitions.refresh_worker_file(session, task.worker)
-        send_assignment(session, task)
+    task_rows.insert(session, [task])
+    if task.worktree:
+        worktrees.record(session, task, task.worktree, ready=True)
+    roster.register_worker(session.store, worker)
+    sending.publish(session, [transitions.state_change(session, task, None)])
+    transitions.refresh_worker_file(session, task.worker)
+    send_assignment(session, task)
 
 
 def _repeat(existing: Task, wanted: Task, placement: Placement) -> Task:

@@ -22,7 +22,8 @@ def start(
     """Start the task as the caller, make its worktree if need be, and return the task."""
     seconds = lease or session.settings.get(TASK_LEASE)
     roster.register(session)
-    with session.store.transaction():
+
+    def start_it() -> Task:
         task = task_rows.load(session, name)
         if task.state == TaskState.QUEUED:
             fencing.require_current_token(session, task, token)
@@ -34,6 +35,9 @@ def start(
             task = start_own(session, task, token, seconds)
             if lease:
                 leases.renew(session, task.name, task.token, lease)
+        return task
+
+    task = session.store.transact(start_it)
     worktrees.ensure_worktree(session, task)
     return task
 
@@ -84,7 +88,7 @@ def reassign(session: Session, task: Task) -> Task:
     supervisor_rows.detach(session, task.name, reason)
     task = requeue.requeue(session, task, reason, new_worktree=True, tell=tell)
     roster.reinstate(session.store, worker)
-    session.caller.superseded.pop(task.name, None)
+    session.caller.take_back(task.name)
     return transitions.move(
         session, worktrees.assign(session, task, worker), TaskState.ASSIGNED, "start"
     )

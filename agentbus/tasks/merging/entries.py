@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
+from functools import partial
 from hashlib import sha256
 from typing import Any
 
@@ -26,7 +27,7 @@ _QUEUED, _DEFERRED, _BUILT = "merge_queued", "merge_deferred", "merge_built"
 # `|| ''` keeps the planner on the index of threads.
 _SINCE_APPROVAL = (
     f"SELECT {message.COLUMNS} FROM messages AS own WHERE correlation_id IN "
-    f"(SELECT task_id FROM bus_tasks WHERE state = 'APPROVED') AND to_agent || '' = '{LOG_ONLY}' "
+    f"(SELECT task_id FROM bus_tasks WHERE {{}}) AND to_agent || '' = '{LOG_ONLY}' "
     f"AND type || '' IN ('{_QUEUED}', '{_DEFERRED}', '{_BUILT}') AND seq > COALESCE((SELECT "
     "MAX(seq) FROM messages WHERE correlation_id = own.correlation_id "
     "AND type || '' = 'state_change'), 0) ORDER BY seq"
@@ -126,15 +127,19 @@ def overrides_of(given_check: str | None) -> str:
     return sha256(ascii(values).encode()).hexdigest()[:16] if any(values) else ""
 
 
-def approved(session: Session) -> list[Entry]:
-    """Return an entry for each approved task, oldest first."""
-    tasks = task_rows.select(session, "state = ?", (TaskState.APPROVED,))
-    if not tasks:
-        return []
-    unleased = requeue.without_lease(session, "state = 'APPROVED' AND needs_review = 0")
-    free = {task.name for task in unleased}
+def approved(session: Session, name: str | None = None) -> list[Entry]:
+    """Return an entry for each approved task, oldest first, or only for the task `name`."""
+    which, params = "state = 'APPROVED'", [] if name is None else [name]
+    which += " AND task_id = ?" * len(params)
+    read_tasks = partial(task_rows.select, session, which, params)
+    read_unleased = partial(requeue.without_lease, session, f"{which} AND needs_review = 0", params)
+    read_messages = partial(session.store.query, _SINCE_APPROVAL.format(which), params)
+    with session.store.prefetched(read_tasks, read_unleased, read_messages):
+        if not (tasks := read_tasks()):
+            return []
+        free, rows = {task.name for task in read_unleased()}, read_messages()
     found = {task.name: Entry(task=task, attended=task.name not in free) for task in tasks}
-    for row in session.store.query(_SINCE_APPROVAL):
+    for row in rows:
         each = message.load(session.store, row)
         entry = found.get(each.correlation_id or "")
         if entry and isinstance(each.payload, dict):

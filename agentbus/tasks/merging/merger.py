@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import chain, islice
 
 from agentbus.bus.session import Session
@@ -116,7 +117,7 @@ class Merger:
             if isinstance(first, BranchTask):
                 self._merge_branches(Batches(session, first, self._given, held), due, queue)
             else:
-                self._complete_without_branch(due[0])
+                verdicts.complete_without_branch(session, due[0], self._given)
         except UnavailableError:
             raise
         except RemoteAwayError as error:
@@ -144,15 +145,8 @@ class Merger:
         for entry in due:
             row = supervisor_rows.of_task(session.store, entry.name)
             if row and (not entry.attended or supervisor_rows.is_dead(session, row)):
-                with session.store.transaction():
-                    supervisor_rows.detach(session, entry.name, "another supervisor took over")
-
-    def _complete_without_branch(self, entry: Entry) -> None:
-        session = self._session
-        check = self._given or session.settings.get(MERGE_CHECK)
-        with verdicts.still_approved(session, [entry]) as current:
-            if current:
-                verdicts.complete(session, entry, None, check and "no branch, so no check ran")
+                why = "another supervisor took over"
+                session.store.transact(partial(supervisor_rows.detach, session, entry.name, why))
 
     def _merge_branches(self, batches: Batches, due: list[Entry], queue: list[Entry]) -> None:
         """Merge tasks that are `due`, and fill their batch up from the `queue` of their target."""
@@ -247,10 +241,13 @@ class Merger:
         if isinstance(error, InputError) and self._unattended and not entry.outlasts_refusal:
             session.warn(f"{entry.name} is not merged: {error.message}.")
             return  # A slip in config.toml must not take the task out of the queue.
-        with session.store.transaction():
-            for stored in (each for each in entries.approved(session) if each.name == entry.name):
+
+        def defer() -> None:
+            for stored in entries.approved(session, entry.name):
                 if stored.queued and not stored.is_deferred(Cause.PULL_REQUEST):
                     entries.defer(session, entry, Deferral(cause=Cause.REFUSED, text=error.message))
+
+        session.store.transact(defer)
 
     def target_passes(self, task: BranchTask) -> bool:
         """Return whether the task's target passes the check now, as it may after an outage."""

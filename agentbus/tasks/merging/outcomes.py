@@ -34,7 +34,8 @@ class Outcome(Record):
 
 def awaiting(session: Session, task: Task) -> Awaited:
     """Start to wait for a task that was read in the open transaction."""
-    return Awaited(task=task, after=message.newest_seq(session.store))
+    store = session.store
+    return Awaited(task=task, after=store.peek(lambda: message.newest_seq(store)))
 
 
 def decided(session: Session, awaited: Awaited) -> Outcome | None:

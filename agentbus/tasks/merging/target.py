@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import cast
 
@@ -143,11 +144,15 @@ class Target:
             and each.task.awaits_request
             and each.task.commit != tip
         ]
-        with verdicts.still_approved(session, outdated) as current, session.store.transaction():
+
+        def record(current: Sequence[Entry]) -> None:
             for entry in batch:
                 verdicts.complete(session, entry, commits[entry.name], how)
             for entry in current:
                 verdicts.review_again(session, entry, tip or self.base)
+
+        with verdicts.still_approved(session, outdated) as current:
+            session.store.transact(partial(record, current))
 
     def _merge_of(self, commit: str) -> str | None:
         """Return the merge commit that brought `commit` into the target, if there is one."""
@@ -165,10 +170,13 @@ class Target:
             self._open_request(batch[0], commits[batch[0].name])
             return True
         if self.settings.get(MERGE_STRATEGY) != MERGE:
-            with session.store.synced_transaction():
+
+            def record_builds() -> None:
                 line = pairwise([self.base, *(commits[entry.name] for entry in batch)])
                 for entry, (before, after) in zip(batch, line, strict=True):
                     entries.record_build(session, entry, before, after)
+
+            session.store.transact(record_builds, synced=True)
         if not self._move(tasks, commits[batch[-1].name]):
             return False
         self._complete(batch, commits, how)
@@ -189,8 +197,7 @@ class Target:
         url = pull_requests.open_once(session, git, task, self.settings)
         text = REQUEST_NOTE + (f": {url}" if url else "")
         deferral = Deferral(cause=Cause.PULL_REQUEST, text=text, base=self.base)
-        with session.store.transaction():
-            entries.defer(session, entry, deferral)
+        session.store.transact(lambda: entries.defer(session, entry, deferral))
 
     def _move(self, tasks: Sequence[BranchTask], merged: str) -> bool:
         """Move the target to `merged`, and return False if somebody else has moved it.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -128,12 +129,16 @@ def add(
     """
     tasks, names = _prepared(session, specs, dry_run=False)
     roster.register(session)
-    with session.store.transaction():
+
+    def insert_new() -> dict[str, Task]:
         known = _require_addable(session, specs, tasks, names)
         if new := [task for task in tasks if task.name not in known]:
             _insert(session, new, {spec.task: spec.after for spec in specs})
         if notices:
             sending.publish(session, notices)
+        return known
+
+    known = session.store.transact(insert_new)
     found = (known[spec.task] for spec in specs if spec.task in known)
     if past := [each for each in found if each.state != TaskState.QUEUED]:
         more = f", and {len(past) - 1} more were too" if len(past) > 1 else ""
@@ -149,7 +154,7 @@ def check(session: Session, specs: Sequence[TaskSpec]) -> dict[str, Task]:
 def _prepared(
     session: Session, specs: Sequence[TaskSpec], *, dry_run: bool
 ) -> tuple[list[Task], BranchNames | None]:
-    """Do the part of `add` that asks git, so that the write lock is not held for it."""
+    """Do the part of `add` that asks git, which a transaction should not wait for."""
     _require_no_cycle(specs)
     git = worktrees.find_repository(session) if any(each.worktree for each in specs) else None
     if git:
@@ -162,13 +167,17 @@ def _require_addable(
     session: Session, specs: Sequence[TaskSpec], tasks: list[Task], names: BranchNames | None
 ) -> dict[str, Task]:
     """Check the tasks against those on the bus, and return the ones that exist already."""
-    known = task_rows.find_many(session, [spec.task for spec in specs])
+    store = session.store
+    # Tasks are never deleted, so it does not matter if one that exists changes meanwhile.
+    known = store.peek(partial(task_rows.find_many, session, [spec.task for spec in specs]))
+    after = store.peek(partial(dependencies.of_each, store, list(known)))
     new = []
     for spec, task in zip(specs, tasks, strict=True):
         if task.name in known:
-            _require_same(session, spec, task, known[task.name])
+            _require_same(session, spec, task, known[task.name], after[task.name])
         else:
             new.append((spec, task))
+    task_rows.require_new(session, [task.name for _, task in new])
     if new and names:
         names.note_open_tasks()
         for _, task in new:
@@ -234,17 +243,18 @@ def _new_tasks(session: Session, git: Git | None, specs: Sequence[TaskSpec]) -> 
     return tasks
 
 
-def _require_same(session: Session, spec: TaskSpec, task: Task, existing: Task) -> None:
+def _require_same(
+    session: Session, spec: TaskSpec, task: Task, existing: Task, after: list[str]
+) -> None:
     """Refuse a task whose name is taken, unless the existing task is what was asked for."""
     if not existing.from_queue:
         raise task_rows.name_taken(existing)
-    after = {name for name, _ in readiness.dependencies(session.store, task.name)}
     # A worker may have filled in a default since, which makes no difference.
     compared = [name for name in OPTIONS if name in spec.options or name not in DEFAULTS]
     same = {
         "description": existing.description == task.description,
         **{name: getattr(existing, name) == getattr(task, name) for name in compared},
-        "after": after == set(spec.after),
+        "after": set(after) == set(spec.after),
         "into": spec.into in (None, existing.target),
         "worktree": (existing.branch is None) == (task.branch is None),
         "review": existing.needs_review == task.needs_review
@@ -259,13 +269,16 @@ def _review_was_forced(session: Session, task: Task) -> bool:
     from agentbus.history.archive import all_messages  # It is slow to load, and seldom needed.
 
     causes = ("correlation_id = ? AND type IN ('task_blocked', 'review_required')", (task.name,))
-    return task.needs_review and any(all_messages(session, 0, *causes, resolve=False))
+    found = partial(all_messages, session, 0, *causes, resolve=False)
+    return task.needs_review and session.store.peek(lambda: any(found()))
 
 
 def _insert(session: Session, tasks: list[Task], after: Mapping[str, Sequence[str]]) -> None:
     """Store the tasks, their dependencies and their first messages, in the open transaction."""
     store = session.store
-    numbers = task_rows.insert(session, tasks)
+    task_rows.insert(session, tasks)
     dependencies.insert(store, [(task.name, name) for task in tasks for name in after[task.name]])
-    readiness.update(store, "number >= ?", (numbers[0],))
+    readiness.update(
+        store, "number >= (SELECT number FROM bus_tasks WHERE task_id = ?)", (tasks[0].name,)
+    )
     sending.publish(session, [transitions.state_change(session, task, None) for task in tasks])

@@ -8,11 +8,12 @@ hold. The latest `client_held` message says why the client is held.
 from __future__ import annotations
 
 import time
+from functools import partial
 from typing import Any
 
 from agentbus.bus import leases, log, sending
 from agentbus.bus.leases import Lease
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.clients.reports import ClientProblem, ProblemKind
 from agentbus.clock import exponential_backoff, iso
 from agentbus.errors import UnavailableError
@@ -106,15 +107,15 @@ def needs_person(session: Session, client: str) -> ClientHold | None:
     return hold if hold and hold.needs_person else None
 
 
+@transactional
 def admit(session: Session, client: str, seconds: float) -> bool:
     """Return whether the caller may run the client. If a probe is due, the caller makes it."""
     store, key = session.store, key_of(client)
-    with store.transaction():
-        lease = leases.current(store, key)
-        if lease and lease.expired:
-            token = leases.take(store, key, session.agent, seconds).token
-            store.after_commit(lambda: session.caller.held.update({key: token}))
-        return lease is None or lease.expired or _is_ours(session, lease)
+    lease = leases.current(store, key)
+    if lease and lease.expired:
+        token = leases.take(store, key, session.agent, seconds).token
+        store.after_commit(partial(session.caller.hold, key, token))
+    return lease is None or lease.expired or _is_ours(session, lease)
 
 
 def end_probe(session: Session, client: str, *, passed: bool) -> None:
@@ -126,10 +127,7 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
     if key not in session.caller.held:
         return
 
-    def forget() -> None:
-        session.caller.held.pop(key, None)
-
-    with store.transaction():
+    def end() -> None:
         lease = leases.current(store, key)
         if lease and _is_ours(session, lease):
             if passed:
@@ -137,7 +135,9 @@ def end_probe(session: Session, client: str, *, passed: bool) -> None:
             else:
                 leases.take(store, key, _NOBODY, 0)
             readiness.wake_workers(store)
-        store.after_commit(forget)
+        store.after_commit(partial(session.caller.hold, key, None))
+
+    store.transact(end)
 
 
 def impose(session: Session, client: str, problem: ClientProblem, owner: str) -> None:
@@ -194,10 +194,13 @@ def probe_account_now(session: Session, client: str) -> None:
 
     Whoever starts a new worker has probably just logged in.
     """
+
+    def end_wait() -> None:
+        if needs_person(session, client):
+            leases.take(session.store, key_of(client), _NOBODY, 0)
+
     if blocking(session, client):
-        with session.store.transaction():
-            if needs_person(session, client):
-                leases.take(session.store, key_of(client), _NOBODY, 0)
+        session.store.transact(end_wait)
 
 
 def end_all(session: Session) -> None:

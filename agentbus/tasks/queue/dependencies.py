@@ -21,7 +21,8 @@ def require_known(
     session: Session, links: Sequence[tuple[Task, str]], new: Mapping[str, Task]
 ) -> None:
     """Refuse to let a task wait for one that is neither on the bus nor among the `new` ones."""
-    older = task_rows.find_many(session, list({name for _, name in links} - new.keys()))
+    wanted = list({name for _, name in links} - new.keys())
+    older = session.store.peek(lambda: task_rows.find_many(session, wanted))
     for task, name in links:
         earlier = new.get(name) or older.get(name)
         if earlier is None:

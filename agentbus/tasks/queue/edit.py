@@ -23,14 +23,15 @@ def edit(
 ) -> Task:
     """Change the values that are not None, and return the task.
 
-    A worker takes a task under the same write lock, so it gets all of the change or none.
+    This is one transaction, so a worker that takes the task gets all of the change or none.
     """
     if description is not None:
         validate.text(description, "description")
     checked_options({"priority": priority})
     awaited = None if after is None else dependencies.checked_names(after)
     roster.register(session)
-    with session.store.transaction():
+
+    def change() -> Task:
         task = task_rows.load(session, validate.task(name))
         _require_editable(task)
         changed: dict[str, object] = {}
@@ -46,7 +47,9 @@ def edit(
             transitions.save(session, task)
             readiness.update(session.store, "task_id = ?", (name,))
             transitions.send(session, task, "task_edited", LOG_ONLY, changed)
-    return task
+        return task
+
+    return session.store.transact(change)
 
 
 def _require_editable(task: Task) -> None:

@@ -130,11 +130,14 @@ def reclaim(session: Session) -> None:
     """Take back each task from the queue whose lease has expired or was released."""
     if not without_lease(session):
         return
-    with session.store.transaction():
+
+    def take_back_all() -> None:
         clock_jumps.notice(session)
         for task in without_lease(session):
             if had_time_to_renew(session, task.name):
                 take_back(session, task, f"{task.worker} lost its lease")
+
+    session.store.transact(take_back_all)
 
 
 def take_back(session: Session, task: Task, cause: str) -> Task:

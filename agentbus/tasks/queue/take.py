@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from agentbus import validate
-from agentbus.bus import clock_jumps, roster
-from agentbus.bus.session import Session
+from agentbus.bus import clock_jumps, heartbeats, leases, roster
+from agentbus.bus.session import Session, transactional
 from agentbus.errors import AgentBusError, LeaseLostError, UnavailableError
 from agentbus.record import replace
 from agentbus.settings import TASK_LEASE
@@ -22,7 +23,7 @@ _READY = (
     "state = 'QUEUED' AND held = 0 AND (not_before_ms <= ? OR updated_at_ms > ?) AND NOT EXISTS "
     "(SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND lease_until_ms > ?)"
 )
-_BEST = "priority DESC, number LIMIT 1"
+_BEST = "priority DESC, number"
 
 _LEASED = (
     "EXISTS (SELECT 1 FROM task_claims WHERE task_id = bus_tasks.task_id AND lease_until_ms > ?)"
@@ -58,17 +59,19 @@ def next_task(
     """
     seconds = lease or session.settings.get(TASK_LEASE)
     validate.worker(session.agent)
-    same_project.require_same_project(session)
-    roster.register(session)
 
     def take() -> Task | None:
-        before_look()
-        if not has_ready_task(session):
-            return None
-        with session.store.transaction():
-            return take_best(session, seconds, defaults)
+        with session.store.prefetched(before_look, partial(has_ready_task, session)):
+            before_look()
+            if not has_ready_task(session):
+                return None
+        return session.store.transact(partial(take_best, session, seconds, defaults))
 
-    task = take()
+    require_same_project = partial(same_project.require_same_project, session)
+    with session.store.prefetched(require_same_project, take):
+        require_same_project()
+        roster.register(session)
+        task = take()
     if task is None and wait != 0:
         task = session.store.wait(readiness.ADDRESS, take, wait)
     if task:
@@ -81,12 +84,16 @@ def has_ready_task(session: Session, client: str | None = None) -> bool:
 
     This first queues again the tasks whose leases have expired.
     """
-    requeue.reclaim(session)
-    task = _best(session, "")
-    if task is None or controls.in_force(session.store, None, session.agent):
-        return False
-    if client and client_holds.blocking(session, client):
-        return False
+    paused = partial(controls.in_force, session.store, None, session.agent)
+    best = partial(_ready, session, "TRUE")
+
+    def held() -> object:
+        return client and client_holds.blocking(session, client)
+
+    with session.store.prefetched(partial(requeue.reclaim, session), best, paused, held):
+        requeue.reclaim(session)
+        if (task := best()) is None or paused() or held():
+            return False
     worktrees.require_can_make_worktree(session, task)
     return True
 
@@ -98,7 +105,7 @@ def take_best(
 
     Return None if no task is ready, if the caller is paused, or if there is a hold on `client`.
     """
-    task = _best(session, session.store.skip_locked)
+    task = _pick(session, client)
     if task is None or controls.in_force(session.store, None, session.agent):
         return None
     if client and not client_holds.admit(session, client, seconds):
@@ -111,7 +118,7 @@ def begin(session: Session, task: Task, seconds: float) -> Task:
     clock_jumps.notice(session)
     task = worktrees.assign(session, task, validate.worker(session.agent))
     task = replace(task, attempts=task.attempts + 1)
-    session.caller.superseded.pop(task.name, None)
+    session.caller.take_back(task.name)
     task = transitions.move(session, task, TaskState.ASSIGNED, "start")
     return fencing.begin(session, task, seconds)
 
@@ -122,9 +129,35 @@ def is_drained(session: Session) -> bool:
     return not store.row(f"{_STILL_TO_COME} LIMIT 1", (store.now(),))
 
 
-def _best(session: Session, locking: str) -> Task | None:
-    found = task_rows.select(session, _READY, [session.store.now()] * 3, f"{_BEST} {locking}")
+def _ready(session: Session, condition: str, *params: object) -> Task | None:
+    """Return the best ready task that meets an SQL condition."""
+    all_params = [*params, *[session.store.now()] * 3]
+    found = task_rows.select(session, f"{condition} AND {_READY}", all_params, f"{_BEST} LIMIT 1")
     return found[0] if found else None
+
+
+def _pick(session: Session, client: str | None) -> Task | None:
+    """Return the best ready task that nobody else is taking at this moment."""
+    store, in_order = (
+        session.store,
+        f"SELECT task_id FROM bus_tasks WHERE {_READY} ORDER BY {_BEST}",
+    )
+    if not store.shared:
+        return _ready(session, "TRUE")
+    while name := store.pick(in_order, [store.now()] * 3):
+        ready = partial(_ready, session, "task_id = ?", name)
+        with store.prefetched(
+            ready,
+            partial(controls.in_force, store, None, session.agent),
+            partial(clock_jumps.notice, session),
+            partial(leases.current, store, name),
+            partial(leases.current, store, client_holds.key_of(client or "")),
+            partial(heartbeats.last, store, session.agent),
+            store.draw_token,
+        ):
+            if task := ready():
+                return task
+    return None
 
 
 def _make_worktree_or_give_back(session: Session, task: Task) -> None:
@@ -134,8 +167,12 @@ def _make_worktree_or_give_back(session: Session, task: Task) -> None:
     except (LeaseLostError, UnavailableError):
         raise
     except AgentBusError as error:
-        with session.store.transaction():
-            current = task_rows.reload(session, task)
-            if (current.token, current.state) == (task.token, task.state):
-                requeue.attempt_failed(session, current, error.message)
+        _give_back(session, task, error.message)
         raise
+
+
+@transactional
+def _give_back(session: Session, task: Task, cause: str) -> None:
+    current = task_rows.reload(session, task)
+    if (current.token, current.state) == (task.token, task.state):
+        requeue.attempt_failed(session, current, cause)

@@ -7,7 +7,7 @@ from functools import partial
 
 from agentbus.bus import clock_jumps, heartbeats, roster, sending
 from agentbus.bus.leases import HEARTBEAT_SECONDS
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.journal import recording, turns
 from agentbus.journal.turns import Turn, TurnOrigin, TurnState
 from agentbus.record import replace
@@ -118,23 +118,23 @@ def _was_followed_up(session: Session, turn: Turn) -> bool:
     return bool(session.store.row("SELECT 1 FROM messages WHERE id = ?", recovered))
 
 
+@transactional
 def _interrupt(session: Session, id: str) -> None:
     """Mark a turn as interrupted if its work has stopped, and resend its prompt if that is due."""
     store = session.store
-    with store.transaction():
-        turn = turns.load(store, id)
-        if turn.ended or _is_running(session, turn) is not False:
-            return
-        submission = turn.submission
-        recording.mark(session, id, TurnState.INTERRUPTED, f"{submission.agent} went away")
-        if _should_resend(session, turn):
-            payload = {
-                "recovered": True,
-                "turn": id,
-                "interrupted_at": turn.state.value,
-                "text": submission.prompt,
-                **{name: turn.to_dict()[name] for name in ("session_id", "attachments", "task")},
-            }
-            notice = sending.notice(session, "turn_recovered", payload, submission.agent, id)
-            notice = replace(notice, id=turns.event_id(id, "recovered"))
-            sending.publish(session, [sending.in_blob(store, notice)])
+    turn = turns.load(store, id)
+    if turn.ended or _is_running(session, turn) is not False:
+        return
+    submission = turn.submission
+    recording.mark(session, id, TurnState.INTERRUPTED, f"{submission.agent} went away")
+    if _should_resend(session, turn):
+        payload = {
+            "recovered": True,
+            "turn": id,
+            "interrupted_at": turn.state.value,
+            "text": submission.prompt,
+            **{name: turn.to_dict()[name] for name in ("session_id", "attachments", "task")},
+        }
+        notice = sending.notice(session, "turn_recovered", payload, submission.agent, id)
+        notice = replace(notice, id=turns.event_id(id, "recovered"))
+        sending.publish(session, [sending.in_blob(store, notice)])

@@ -7,7 +7,7 @@ from functools import partial
 
 from agentbus.bus import clock_jumps, heartbeats, leases
 from agentbus.bus.leases import Lease
-from agentbus.bus.session import Session
+from agentbus.bus.session import Session, transactional
 from agentbus.tasks import fencing, supervisor_rows, task_rows
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import WITH_WORKER
@@ -20,8 +20,7 @@ from agentbus.upkeep.recovery.findings import Finding, repairable
 def recover(session: Session, *, repair: bool) -> list[Finding]:
     """Return the findings. Change nothing, unless `repair` asks for the safe repairs."""
     if repair:
-        with session.store.transaction():
-            clock_jumps.notice(session)
+        session.store.transact(lambda: clock_jumps.notice(session))
     found = [
         *open_turns.find(session),
         *_orphans(session),
@@ -71,19 +70,19 @@ def _abandonment(session: Session, task: Task) -> str | None:
     return None
 
 
+@transactional
 def _free(session: Session, name: str) -> None:
     """Requeue an abandoned task if it came from the queue, and otherwise release its lease."""
-    with session.store.transaction():
-        task = task_rows.load(session, name)
-        if not (cause := _abandonment(session, task)):
-            return
-        if task.from_queue:
-            requeue.take_back(session, task, cause)
-            return
-        supervisor_rows.detach(session, name, cause)
-        supervisor_rows.sweep(session)
-        if fencing.holds_lease(session, task):
-            leases.discard(session.store, name)
+    task = task_rows.load(session, name)
+    if not (cause := _abandonment(session, task)):
+        return
+    if task.from_queue:
+        requeue.take_back(session, task, cause)
+        return
+    supervisor_rows.detach(session, name, cause)
+    supervisor_rows.sweep(session)
+    if fencing.holds_lease(session, task):
+        leases.discard(session.store, name)
 
 
 def _expired_claims(session: Session) -> Iterator[Finding]:
@@ -106,9 +105,9 @@ def _holder_is_gone(session: Session, lease: Lease) -> bool:
     return silent and requeue.had_time_to_renew(session, lease.key)
 
 
+@transactional
 def _release(session: Session, seen: Lease) -> None:
     """Release a lease, unless it was renewed or taken after it was `seen`."""
-    with session.store.transaction():
-        lease = leases.with_token(session.store, seen.token)
-        if lease and lease.expired:
-            leases.discard(session.store, lease.key)
+    lease = leases.with_token(session.store, seen.token)
+    if lease and lease.expired:
+        leases.discard(session.store, lease.key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 
 from agentbus.bus import sending
 from agentbus.errors import RefusedError, UnavailableError
@@ -69,7 +70,7 @@ class Attempt:
     def hand_over(self, task: Task) -> None:
         """Leave it to the thread that merges to report on a task that is in the merge queue."""
         self.supervisor.hand_over(awaiting(self.session, task))
-        self.is_handed_over = True
+        self.session.store.after_commit(partial(setattr, self, "is_handed_over", True))
 
     def holds_lease(self) -> bool:
         """Return whether the task's lease still has this attempt's token."""

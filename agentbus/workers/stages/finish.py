@@ -55,7 +55,8 @@ def _share_work(attempt: Attempt) -> None:
 def _store(attempt: Attempt, outcome: Outcome) -> Task:
     """Update the turn, the client's hold, the task and the supervisor's row in one transaction."""
     session, taken = attempt.session, attempt.task
-    with session.store.transaction():
+
+    def store() -> Task:
         _end_turn(attempt, outcome)
         if attempt.client_run:
             update_client(attempt, attempt.client_run, outcome.problem)
@@ -71,8 +72,10 @@ def _store(attempt: Attempt, outcome: Outcome) -> Task:
         attempt.supervisor.record(turn_id=None)
         if not attempt.holds_lease():
             attempt.supervisor.record(task_id=None)
-            session.caller.held.pop(task.name, None)
-    return task
+            session.forget_lease(task.name)
+        return task
+
+    return session.store.transact(store)
 
 
 def _end_turn(attempt: Attempt, outcome: Outcome) -> None:

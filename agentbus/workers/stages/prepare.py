@@ -58,9 +58,12 @@ def worktree_and_prompt(attempt: Attempt) -> Instructions:
         task=task.name,
     )
     recording.submit(session, submission, attempt.turn)
-    with session.store.transaction():
+
+    def start_turn() -> None:
         attempt.supervisor.record(turn_id=attempt.turn)
         recording.mark(session, attempt.turn, TurnState.WORKER_STARTED)
+
+    session.store.transact(start_turn)
     variables = {"AGENTBUS_TOKEN": str(task.token), "AGENTBUS_ATTEMPT": str(task.attempts)}
     return Instructions(
         turn=attempt.turn, description=description, prompt=prompt, variables=variables

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 from agentbus.bus import leases
 from agentbus.bus.session import Session
@@ -47,12 +48,14 @@ class Source(ABC):
     def _take_best(self, unless_held: str | None) -> Task | None:
         """Take the best ready task, unless there is a hold on the client `unless_held`."""
         session, job = self._session, self._job
-        if not take.has_ready_task(session, unless_held):
-            return None
-        with session.store.transaction():
+
+        def take_and_attach() -> Task | None:
             if task := take.take_best(session, job.lease, job.task_defaults, unless_held):
                 self._attach(task)
-        return task
+            return task
+
+        is_ready = take.has_ready_task(session, unless_held)
+        return session.store.transact(take_and_attach) if is_ready else None
 
     def _attach(self, task: Task) -> None:
         """Record, in the open transaction, that this supervisor and no other runs the task."""
@@ -167,7 +170,8 @@ class OneTask(Source):
     def _take_named(self, name: str) -> Task:
         """Start the task, or go on where its worker or a dead supervisor has left off."""
         session, job = self._session, self._job
-        with session.store.transaction():
+
+        def take_it() -> Task:
             task = task_rows.load(session, name)
             transitions.require_state(task, "run", TaskState.QUEUED, *WITH_WORKER)
             if task.state == TaskState.QUEUED:
@@ -179,7 +183,9 @@ class OneTask(Source):
             task = replace(task, reason=None, **job.task_defaults)
             transitions.save(session, task)
             self._attach(task)
-        return task
+            return task
+
+        return session.store.transact(take_it)
 
     def _take_again(self, taken: Task) -> Task | None:
         """Wait for the task's backoff, and begin its next attempt if we still hold its lease."""
@@ -188,17 +194,20 @@ class OneTask(Source):
             return None
         backoff = readiness.backoff_left(task_rows.reload(session, taken), session.store.now())
         self._supervisor.stop.wait(backoff)
-        with session.store.transaction():
+
+        def begin_attempt() -> Task | None:
             task = task_rows.reload(session, taken)
             if not fencing.holds_lease(session, taken):
                 self._supervisor.record(task_id=None, turn_id=None)
-                self.lost = task
+                session.store.after_commit(partial(setattr, self, "lost", task))
                 return None
             task = replace(task, attempts=task.attempts + 1)
             transitions.save(session, task)
             if task.state == TaskState.CONFLICTED:
                 return transitions.move(session, task, TaskState.WORKING, "start")
             return task
+
+        return session.store.transact(begin_attempt)
 
 
 def _resume(session: Session, task: Task, seconds: float) -> Task:

@@ -1,0 +1,71 @@
+-- agentbus reads without a lock. It then sends one message that takes the write lock, checks that
+-- those reads still give the same rows, writes, and commits. This function fails such a check.
+CREATE FUNCTION bus_require(unchanged boolean) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF unchanged IS NOT TRUE THEN
+        RAISE serialization_failure USING MESSAGE = 'agentbus will repeat this transaction';
+    END IF;
+END $$;
+
+-- A transaction needs a new lease's token before it commits, so it draws the token beforehand.
+-- Meanwhile, a lease with a higher token may begin and end on the same key. This table lets the
+-- commit notice that. It has the highest ended token of all keys that hash to each of 1024 slots.
+CREATE TABLE bus_ended_tokens (
+    slot  INTEGER PRIMARY KEY,
+    token BIGINT NOT NULL
+);
+
+-- These two run with their owner's rights, so that a role needs no new grants.
+CREATE FUNCTION bus_draw_token() RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER AS $$
+BEGIN
+    RETURN nextval(pg_get_serial_sequence('bus_tokens', 'token'));
+END $$;
+
+-- The next lease gets the token in the setting agentbus.token, or else a new one.
+CREATE OR REPLACE FUNCTION bus_issue_token() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$
+DECLARE
+    lease_key text := COALESCE(NEW.task_id, OLD.task_id);
+    its_slot integer := hashtextextended(lease_key, 0) & 1023;
+    drawn bigint := NULLIF(current_setting('agentbus.token', true), '');
+BEGIN
+    WITH ended AS (DELETE FROM bus_tokens WHERE task_id = lease_key RETURNING token)
+    INSERT INTO bus_ended_tokens SELECT its_slot, token FROM ended
+    ON CONFLICT (slot) DO UPDATE SET token = GREATEST(bus_ended_tokens.token, excluded.token);
+    IF TG_OP = 'DELETE' THEN
+        RETURN NULL;
+    END IF;
+    IF drawn IS NOT NULL THEN
+        PERFORM set_config('agentbus.token', '', true), bus_require(
+            NOT EXISTS (SELECT 1 FROM bus_ended_tokens WHERE slot = its_slot AND token >= drawn)
+        );
+    END IF;
+    INSERT INTO bus_tokens (token, task_id, lease_ms)
+    VALUES (COALESCE(drawn, bus_draw_token()), lease_key, NEW.lease_until_ms - NEW.claimed_at_ms);
+    RETURN NULL;
+END $$;
+
+-- With pg_temp last, a caller's temporary table cannot stand in for one of the bus's.
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY ARRAY['bus_draw_token', 'bus_issue_token'] LOOP
+        EXECUTE format('ALTER FUNCTION %I() SET search_path = %I, pg_temp', name, current_schema());
+    END LOOP;
+END $$;
+
+-- A supervisor from before an upgrade would use up the attempts of one task after another, since
+-- the agentbus on its host can no longer open the bus. Every release stops at this error code.
+CREATE FUNCTION bus_refuse_old_supervisor() RETURNS trigger LANGUAGE plpgsql
+SET search_path FROM CURRENT AS $$
+BEGIN
+    IF COALESCE(NULLIF(current_setting('agentbus.schema_version', true), ''), '0')::integer
+        < (SELECT value::integer FROM meta WHERE key = 'schema_version')
+    THEN
+        RAISE undefined_table USING MESSAGE =
+            'the bus has been upgraded. Upgrade agentbus on this host, and start it again';
+    END IF;
+    RETURN NEW;
+END $$;
+CREATE TRIGGER bus_supervisor_takes_task BEFORE UPDATE OF task_id ON bus_supervisors
+FOR EACH ROW WHEN (NEW.task_id IS NOT NULL) EXECUTE FUNCTION bus_refuse_old_supervisor();

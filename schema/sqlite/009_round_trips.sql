@@ -1,0 +1,1 @@
+-- This version changes only PostgreSQL. See ../postgres/009_round_trips.sql.
