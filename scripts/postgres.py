@@ -56,6 +56,7 @@ class Postgres:
 
     def __init__(self, folder: Path, settings: Mapping[str, str]) -> None:
         self.uri = f"postgresql://postgres@/postgres?host={quote(str(folder))}"
+        self.socket = folder / ".s.PGSQL.5432"
         self._folder = folder
         self._programs = installed() or _stand_in(folder)
         self._user: dict[str, Any] = {}
