@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import shlex
-import subprocess
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -17,22 +16,15 @@ from typing import NamedTuple
 
 from agentbus import Bus
 from benchmarks.report import Figure, seconds_for
+from benchmarks.repositories import repository, run
 from benchmarks.startup import AGENTBUS
 
 TASKS = 50
 CHECK_SECONDS = 3
 FILES = 20_000
 ROUNDS = 7
-_FILES_PER_FOLDER = 100
 _WORK = 'echo "$AGENTBUS_ATTEMPT" > "$AGENTBUS_TASK.txt"'
 _QUICK_CHECK = "test -e README"
-# The user's own git settings, such as hooks and signing, are left out on both sides.
-_GIT_ENV = {
-    "GIT_CONFIG_GLOBAL": os.devnull,
-    "GIT_CONFIG_NOSYSTEM": "1",
-    **{f"GIT_{role}_NAME": "bench" for role in ("AUTHOR", "COMMITTER")},
-    **{f"GIT_{role}_EMAIL": "bench@example.invalid" for role in ("AUTHOR", "COMMITTER")},
-}
 
 
 class _Drained(NamedTuple):
@@ -77,16 +69,16 @@ def _drain(folder: Path, names: Sequence[str], batch: int | None = None) -> _Dra
     """Run one `work --drain` with a worker for each task. The check fails on a file named bad-*."""
     runs = folder / "runs"
     note = f'echo "$AGENTBUS_TASKS" >> {shlex.quote(str(runs))}'
-    root = _repository(folder, f"{note}; sleep {CHECK_SECONDS}; ! ls bad-*")
+    root = repository(folder, f"{note}; sleep {CHECK_SECONDS}; ! ls bad-*")
     if batch:
         config = root / ".worker-state" / "config.toml"
         kept = [line for line in config.read_text().splitlines() if "merge.batch" not in line]
         config.write_text("\n".join([*kept, f"merge.batch = {batch}\n"]))
-        _run(root, "git", "commit", "-qam", "Set the size of a batch")
+        run(root, "git", "commit", "-qam", "Set the size of a batch")
     lines = "".join(json.dumps({"task": name}) + "\n" for name in names)
-    _run(root, AGENTBUS, "add", "--no-review", "--batch", "-", stdin=lines)
+    run(root, AGENTBUS, "add", "--no-review", "--batch", "-", stdin=lines)
     work = (AGENTBUS, "work", "--drain", "--concurrency", str(len(names)), "--", "sh", "-c", _WORK)
-    seconds = seconds_for(lambda: _run(root, *work))
+    seconds = seconds_for(lambda: run(root, *work))
     with Bus.open(root / ".worker-state") as bus:
         tasks = [row.task for row in bus.status()]
     bad = {task.state for task in tasks if task.name.startswith("bad")}
@@ -105,7 +97,7 @@ def _one_merge(folder: Path) -> list[Figure]:
     files to a background process. The target's reference does none of that. A second figure, which
     has no target, waits for that process, and adds the git commands for the removal.
     """
-    root = _repository(folder / "large", _QUICK_CHECK, FILES)
+    root = repository(folder / "large", _QUICK_CHECK, FILES)
     times: dict[Callable[[Path, str], None], list[float]] = defaultdict(list)
     sides = [[_merge_with_agentbus, _wait_for_deletion], [_merge_with_git, _remove_task_with_git]]
     for turn in range(ROUNDS):
@@ -132,18 +124,18 @@ def _worktree(root: Path, name: str) -> Path:
 
 
 def _approve_new_task(root: Path, name: str) -> None:
-    _run(root, AGENTBUS, "spawn", name)
+    run(root, AGENTBUS, "spawn", name)
     worktree = _worktree(root, name)
     (worktree / f"{name}.txt").write_text(name)
-    _run(worktree, "git", "add", f"{name}.txt")
-    _run(worktree, "git", "commit", "-qm", "Add a file")
-    _run(worktree, AGENTBUS, "done")
-    _run(root, AGENTBUS, "approve", name)
+    run(worktree, "git", "add", f"{name}.txt")
+    run(worktree, "git", "commit", "-qm", "Add a file")
+    run(worktree, AGENTBUS, "done")
+    run(root, AGENTBUS, "approve", name)
     os.sync()  # Neither side should pay for writing out the files of the preparation.
 
 
 def _merge_with_agentbus(root: Path, name: str) -> None:
-    _run(root, AGENTBUS, "merge", name)
+    run(root, AGENTBUS, "merge", name)
 
 
 def _wait_for_deletion(root: Path, name: str) -> None:
@@ -154,41 +146,13 @@ def _wait_for_deletion(root: Path, name: str) -> None:
 def _merge_with_git(root: Path, name: str) -> None:
     """Build and check the merge in a new checkout, move the target, and remove that checkout."""
     checkout = root.parent / "checkout"
-    _run(root, "git", "worktree", "add", "-q", "--detach", str(checkout), "main")
-    _run(checkout, "git", "merge", "-q", "--no-ff", "--no-edit", f"feat/{name}")
-    _run(checkout, "sh", "-c", _QUICK_CHECK)
-    _run(root, "git", "merge", "-q", "--ff-only", _run(checkout, "git", "rev-parse", "HEAD"))
-    _run(root, "git", "worktree", "remove", "--force", str(checkout))
+    run(root, "git", "worktree", "add", "-q", "--detach", str(checkout), "main")
+    run(checkout, "git", "merge", "-q", "--no-ff", "--no-edit", f"feat/{name}")
+    run(checkout, "sh", "-c", _QUICK_CHECK)
+    run(root, "git", "merge", "-q", "--ff-only", run(checkout, "git", "rev-parse", "HEAD"))
+    run(root, "git", "worktree", "remove", "--force", str(checkout))
 
 
 def _remove_task_with_git(root: Path, name: str) -> None:
-    _run(root, "git", "worktree", "remove", str(_worktree(root, name)))
-    _run(root, "git", "branch", "-q", "-d", f"feat/{name}")
-
-
-def _repository(folder: Path, check: str, files: int = 1) -> Path:
-    """Create a repository with a bus as `init` sets it up, and with this check."""
-    root = folder / "repository"
-    root.mkdir(parents=True)
-    (root / "README").write_text("A project.\n")
-    for n in range(1, files):
-        path = root / f"folder-{n // _FILES_PER_FOLDER}" / f"file-{n}.txt"
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(f"This is a line of file {n}.\n" * 30)
-    _run(root, "git", "init", "-q", "-b", "main")
-    _run(root, "git", "config", "gc.auto", "0")  # It would run in the background of one side.
-    _run(root, AGENTBUS, "init")
-    with open(root / ".worker-state" / "config.toml", "a") as config:
-        config.write(f"merge.check = {json.dumps(check)}\n")
-    _run(root, "git", "add", "--all")
-    _run(root, "git", "commit", "-qm", "Start")
-    _run(root, "git", "gc", "-q")  # A clone has its objects in a pack too.
-    return root
-
-
-def _run(cwd: Path, *argv: str, stdin: str = "") -> str:
-    """Run a command that must succeed, and return its output."""
-    env = os.environ | _GIT_ENV
-    done = subprocess.run(argv, cwd=cwd, env=env, input=stdin, capture_output=True, text=True)
-    assert done.returncode == 0, done
-    return done.stdout.strip()
+    run(root, "git", "worktree", "remove", str(_worktree(root, name)))
+    run(root, "git", "branch", "-q", "-d", f"feat/{name}")
