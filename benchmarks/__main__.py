@@ -14,7 +14,7 @@ from benchmarks.report import Figure, table
 
 BENCHMARKS = (
     *("startup", "throughput", "crowds", "scale"),
-    *("agents", "queue", "plans", "merges", "relay", "history", "postgres"),
+    *("agents", "queue", "plans", "merges", "relay", "history", "postgres", "network"),
 )
 
 # pip does this on install, but not for a checkout, and PYTHONDONTWRITEBYTECODE may be set.
