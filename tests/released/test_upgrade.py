@@ -1,19 +1,15 @@
 """Processes of the last release keep running while the package is replaced under them."""
 
-import compileall
 import json
 import os
 import shutil
 import signal
-import subprocess
 import sys
 import time
 
 import pytest
 
 from tests.support import PROJECT, commit, eventually, finish, git, is_running
-
-LAST_RELEASE = "5c5a33e"
 
 WAITS_AND_WORKS = """
 touch $GATE.$AGENTBUS_TASK
@@ -33,21 +29,6 @@ class Installation:
         shutil.rmtree(self.package, ignore_errors=True)
         shutil.copytree(PROJECT / "agentbus", self.package)
         shutil.copytree(PROJECT / "schema", self.package / "_schema")
-
-
-@pytest.fixture(scope="session")
-def last_release(tmp_path_factory):
-    """Unpack and compile the package of the last release."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(
-        ["git", "archive", LAST_RELEASE, "agentbus", "schema"], cwd=PROJECT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("this checkout lacks the history that has the last release")
-    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-    (folder / "schema").rename(folder / "agentbus" / "_schema")
-    compileall.compile_dir(folder, quiet=1)
-    return folder / "agentbus"
 
 
 @pytest.fixture
