@@ -14,6 +14,7 @@ from scripts import postgres
 
 pytest.register_assert_rewrite("tests.support")
 
+from tests import repeating  # noqa: E402
 from tests.fork_server import ForkServer  # noqa: E402
 from tests.hub import Hub  # noqa: E402
 from tests.support import PATIENCE, FakeClock, Site  # noqa: E402
@@ -27,6 +28,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+repeating.install()
 
 _GIVEN_URI = os.environ.get("AGENTBUS_TEST_DB_URI")
 # No test cuts the power, so none needs to wait for a disk.

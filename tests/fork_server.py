@@ -144,6 +144,7 @@ def _read_at_start(env):
 
 
 def _load():
+    importlib.import_module("tests.repeating").install()
     package = importlib.import_module("agentbus")
     ours = [each.name for each in pkgutil.walk_packages(package.__path__, "agentbus.")]
     for name in (*ours, *_LIBRARIES):
