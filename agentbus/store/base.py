@@ -127,12 +127,13 @@ class Store(ABC):
         """Run a query that seldom finds a row. A transaction may leave the look to its commit."""
         return self.query(sql, params)
 
-    def pick(self, sql: str, params: Params) -> str | None:
-        """Return the first name that a query finds, skipping those that other transactions picked.
+    def pick(self, column: str, table: str, clauses: str, params: Params) -> str | None:
+        """Return a unique column of the first row that a WHERE and an ORDER BY clause find.
 
-        This only keeps takers from colliding. The caller must still read the row that it takes.
+        Rows that other transactions have picked or locked are skipped. That only keeps takers from
+        colliding, so the caller must still read the row that it takes.
         """
-        found: str | None = self.value(f"{sql} LIMIT 1", params)
+        found: str | None = self.value(f"SELECT {column} FROM {table} {clauses} LIMIT 1", params)
         return found
 
     def draw_token(self) -> int | None:

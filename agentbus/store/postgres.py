@@ -33,6 +33,7 @@ from agentbus.store.postgres_transactions import (
     Transaction,
 )
 from agentbus.store.side_effects import SideEffects
+from agentbus.workspace import host_name
 
 _RUNS_BEFORE_LOCKING = 5
 _LONGEST_PAUSE_SECONDS = 0.25
@@ -82,6 +83,12 @@ class PostgresStore(Store):
                 if not self.row("SELECT 1 FROM pg_namespace WHERE nspname = ?", (schema,)):
                     self.execute(f'CREATE SCHEMA "{schema}"')
                 migrations.upgrade(self, "postgres", self._version(), self._run_script)
+                # The supervisors of other hosts take no more tasks until they are upgraded too.
+                self.execute(
+                    "INSERT INTO meta (key, value) VALUES ('upgraded_on', ?) "
+                    "ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+                    (host_name(),),
+                )
 
     def _version(self) -> int:
         meta = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = 'meta'"
@@ -275,13 +282,16 @@ class PostgresStore(Store):
             self._transaction.guess_no_rows(Statement(sql, params))
         return self.query(sql, params)
 
-    def pick(self, sql: str, params: Params) -> str | None:
+    def pick(self, column: str, table: str, clauses: str, params: Params) -> str | None:
         if not isinstance(self._transaction, Optimistic):
-            return super().pick(sql, params)
-        # The inner limit keeps the planner from trying the lock on rows that it has yet to sort.
+            return super().pick(column, table, clauses, params)
+        # The inner limit keeps the planner from locking rows that it has yet to sort. Neither lock
+        # holds up another commit that updates the row.
         free = Statement(
-            f"SELECT name FROM ({sql} LIMIT {_MOST_TAKERS}) AS found (name) "
-            "WHERE pg_try_advisory_xact_lock(hashtextextended(? || name, 0)) LIMIT 1",
+            f"SELECT name FROM (SELECT {column} FROM {table} {clauses} LIMIT {_MOST_TAKERS}) "
+            "AS found (name) WHERE CASE WHEN pg_try_advisory_xact_lock(hashtextextended(? || name, "
+            f"0)) THEN EXISTS (SELECT 1 FROM {table} WHERE {column} = found.name "
+            "FOR KEY SHARE SKIP LOCKED) END LIMIT 1",
             (*params, f"{self._server.schema} pick "),
         )
         return next((name for (name,) in self._transaction.pick(free)), None)

@@ -35,7 +35,8 @@ def test_both_engines_have_the_same_tables(site):
     theirs = site.sql(
         "SELECT table_name, column_name, data_type, is_nullable = 'NO' "
         "FROM information_schema.columns WHERE table_schema = current_schema() "
-        "AND table_name <> 'bus_blobs' ORDER BY table_name, ordinal_position"
+        "AND table_name NOT IN ('bus_blobs', 'bus_ended_tokens') "
+        "ORDER BY table_name, ordinal_position"
     )
     assert theirs == [(table, name, kinds[kind], bool(full)) for table, name, kind, full in ours]
     assert set(indexes) < set(site.sql("SELECT indexname FROM pg_indexes"))

@@ -138,13 +138,10 @@ def _ready(session: Session, condition: str, *params: object) -> Task | None:
 
 def _pick(session: Session, client: str | None) -> Task | None:
     """Return the best ready task that nobody else is taking at this moment."""
-    store, in_order = (
-        session.store,
-        f"SELECT task_id FROM bus_tasks WHERE {_READY} ORDER BY {_BEST}",
-    )
+    store, in_order = session.store, f"WHERE {_READY} ORDER BY {_BEST}"
     if not store.shared:
         return _ready(session, "TRUE")
-    while name := store.pick(in_order, [store.now()] * 3):
+    while name := store.pick("task_id", "bus_tasks", in_order, [store.now()] * 3):
         ready = partial(_ready, session, "task_id = ?", name)
         with store.prefetched(
             ready,

@@ -81,10 +81,10 @@ def test_a_transition_and_its_messages_commit_together(site, monkeypatch):
     site.open().spawn("job")
     insert = sending._insert
 
-    def fail_on_the_second_message(session, ids, fresh):
+    def fail_on_the_second_message(session, ids, fresh, then):
         if any(draft.type == "task_claim" for draft in fresh):
             raise UnavailableError("the disk is full")
-        return insert(session, ids, fresh)
+        return insert(session, ids, fresh, then)
 
     monkeypatch.setattr(sending, "_insert", fail_on_the_second_message)
     with pytest.raises(UnavailableError):
