@@ -54,13 +54,14 @@ BEGIN
     END LOOP;
 END $$;
 
--- A supervisor from before an upgrade would use up the attempts of one task after another, since
--- the agentbus on its host can no longer open the bus. Every release stops at this error code.
+-- On a host that has not been upgraded, `agentbus` can no longer open the bus. A supervisor there
+-- would use up the attempts of one task after another. Every release stops at this error code.
 CREATE FUNCTION bus_refuse_old_supervisor() RETURNS trigger LANGUAGE plpgsql
 SET search_path FROM CURRENT AS $$
 BEGIN
     IF COALESCE(NULLIF(current_setting('agentbus.schema_version', true), ''), '0')::integer
         < (SELECT value::integer FROM meta WHERE key = 'schema_version')
+        AND NOT EXISTS (SELECT 1 FROM meta WHERE key = 'upgraded_on' AND value = NEW.host)
     THEN
         RAISE undefined_table USING MESSAGE =
             'the bus has been upgraded. Upgrade agentbus on this host, and start it again';

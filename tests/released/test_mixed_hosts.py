@@ -15,14 +15,9 @@ pytestmark = pytest.mark.engine("postgres")
 
 LIBRARY_USER = Path(__file__).with_name("library_user.py")
 PREPARED_AFTER = 6  # psycopg prepares a statement at its sixth use.
-# No host can finish a task that is added after the upgrade until both have taken one.
 TASK = """
 echo $AGENTBUS_TASK >> $NOTES/runs
-case $AGENTBUS_TASK in
-    during) until test -e $NOTES/new; do sleep 0.02; done ;;
-    after-*) touch $NOTES/$AGENTBUS_HOST
-        until test -e $NOTES/old -a -e $NOTES/new; do sleep 0.02; done ;;
-esac
+while test $AGENTBUS_TASK = during -a ! -e $NOTES/upgraded; do sleep 0.02; done
 """
 LEADER = ("lead", "role", "--", "sh", "-c", "echo leading; exec sleep 600")
 REFUSED_LEADER = ("lead", "role", "--wait", "0.1", "--", "true")
@@ -147,11 +142,15 @@ def test_old_and_new_processes_share_the_queue_the_messages_and_a_key(empty, old
     until(lambda: min(len(handled()), len(notes("read-by-reader"))) > PREPARED_AFTER)
     upgrade(empty)
 
-    workers.append(empty.start("work", "--", "sh", "-c", TASK))
     for started, *arguments in ((readers, "read", "new-reader"), (writers, "write", "new")):
         started.append(empty.launch([sys.executable, LIBRARY_USER, *arguments, tmp_path]))
     until(lambda: "new" in turns())
     empty.open().add_many(({"task": name} for name in after), worktree=False, review=False)
+    # The old `work` finishes its task, and then stops before it would take another.
+    (tmp_path / "upgraded").touch()
+    stopped = finish(workers.pop())
+    assert stopped.code == 5 and "Upgrade agentbus on this host" in stopped.err
+    workers.append(empty.start("work", "--", "sh", "-c", TASK))
     empty.run("listen", "--as", "listener", "--exec", "cat", "--idle", "0", code=3)
     until(lambda: not unfinished())
     until(lambda: "old" in turns()[turns().index("new") :])
