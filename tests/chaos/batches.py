@@ -31,6 +31,7 @@ result=passed
 for file in $(git grep --cached --name-only {BROKEN} -- 'bad-*'); do
     result=failed
     : > "$notes/$file"
+    echo "$file is {BROKEN}"
 done
 rm "$GIT_INDEX_FILE"
 echo "$result $tree $AGENTBUS_TASKS" >> "$notes/journal"
@@ -55,13 +56,18 @@ def new_name(chance, *, bad):
     return f"{'bad' if bad else 'good'}-{chance.getrandbits(40):010x}"
 
 
-def prepare(site, strategy):
-    """Commit the check, which every process then shares, and create the target."""
+def write_check(site):
+    """Put the check and its journal in a folder beside the site, and return its command."""
     notes = _notes(site)
     notes.mkdir()
     (notes / "journal").touch()
     (notes / "check.sh").write_text(_CHECK)
-    site.configure(f"merge.check = {json.dumps(shlex.join(['sh', str(notes / 'check.sh')]))}")
+    return shlex.join(["sh", str(notes / "check.sh")])
+
+
+def prepare(site, strategy):
+    """Commit the check, which every process then shares, and create the target."""
+    site.configure(f"merge.check = {json.dumps(write_check(site))}")
     site.configure(f'merge.strategy = "{strategy}"')
     site.git("commit", "-qam", "Check each merge")
     site.git("branch", TARGET)
@@ -91,15 +97,15 @@ def checks(site):
     return [Check(result == "passed", tree, frozenset(tasks)) for result, tree, *tasks in words]
 
 
-def tips(site):
+def tips(site, target=TARGET):
     """Return each commit that the target has been at, oldest first."""
-    reflog = site.git("log", "--walk-reflogs", "--format=%H %T", f"refs/heads/{TARGET}")
+    reflog = site.git("log", "--walk-reflogs", "--format=%H %T", f"refs/heads/{target}")
     return [Tip(*line.split()) for line in reversed(reflog.splitlines())]
 
 
-def signs_of_work(site):
+def signs_of_work(site, target=TARGET):
     """Return the checks, the merged batches of several tasks, and the batches that were halved."""
-    ran, trees = checks(site), {tip.tree for tip in tips(site)}
+    ran, trees = checks(site), {tip.tree for tip in tips(site, target)}
     return {
         "checked": ran,
         "batched": [*{each for each in ran if len(each.tasks) > 1 and each.tree in trees}],

@@ -52,11 +52,16 @@ def the_export_equals_the_table(site, bus, told, hub):
 
 
 def the_hub_has_each_write_once(site, bus, told, hub):
+    return writes_not_there_once(hub, [key for (key,) in told["answered"]], [site])
+
+
+def writes_not_there_once(hub, answered, sites):
     """A write that the gateway intercepted is due as well, whatever its writer was told."""
     landed = Counter(each["n"] for each in hub.records if "n" in each)
-    for key in {*landed, *hub.intercepted, *(key for (key,) in told["answered"])}:
+    for key in {*landed, *hub.intercepted, *answered}:
         if landed[key] != 1:
-            yield f"the hub has the write {key} {landed[key]} times; here: {_fate_of(key, site)}"
+            fates = [each for site in sites for each in _fate_of(key, site)]
+            yield f"the hub has the write {key} {landed[key]} times; here: {fates}"
 
 
 def _fate_of(key, site):

@@ -4,20 +4,17 @@ The seed fixes the order of the faults. Where each one falls is up to the schedu
 """
 
 import json
-import multiprocessing
 import os
 import random
 import resource
-import signal
-import socket
-import threading
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from contextlib import ExitStack, chdir, closing, suppress
 from typing import Any, NamedTuple
 
 from agentbus import Bus, Outbox
 from tests.chaos import actors, batches, checks
+from tests.chaos.cast import Cast, Teller
 from tests.chaos.gateway import PAGES, HubBehindGateway
 from tests.support import eventually
 
@@ -53,12 +50,8 @@ class Stage(NamedTuple):
     hub_url: str
     relay_port: int
     clock_offset: Any
-    pipe: Any
+    tell: Teller
     sabotage: tuple
-
-    def tell(self, *record):
-        # One small write, so that it is whole or absent whenever the process dies.
-        os.write(self.pipe.fileno(), json.dumps(record).encode() + b"\n")
 
 
 class Outcome(NamedTuple):
@@ -97,30 +90,23 @@ def run(site, seed, kills, *, sabotage=(), server=None, pages=()):
 
 class _Play:
     def __init__(self, stack, site, seed, sabotage):
-        self.faults, self.hits, self.told = Counter(), Counter(), defaultdict(list)
+        self.faults, self.hits = Counter(), Counter()
         self.hub = stack.enter_context(closing(HubBehindGateway()))
         self.hub.start()
-        self._site, self._chance, self._undo, self._cast = site, random.Random(seed), [], {}
+        self._site, self._chance, self._cast = site, random.Random(seed), Cast(stack)
+        self.told = self._cast.told
         self._page_chance = random.Random(f"pages {seed}")
         self._merge_chance, self._phases = random.Random(f"merges {seed}"), {}
         self.aims = deque()
         """Each of these faults waits, in turn, for a process that is in the given phase."""
-        self._context = multiprocessing.get_context("forkserver")  # restarts cost no imports
-        self._context.set_forkserver_preload(_LIBRARIES)
-        reading, writing = self._context.Pipe(duplex=False)
-        port_holder = stack.enter_context(socket.socket())
-        port_holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        port_holder.bind(("127.0.0.1", 0))
         env = os.environ | {
             "AGENTBUS_TASK_BACKOFF": "1ms",
             "AGENTBUS_OUTBOX_BACKOFF": "200ms",
             "AGENTBUS_OUTBOX_MAX_BACKOFF": "1s",
         }
-        place = (str(site.root), env, self.hub.url, port_holder.getsockname()[1])
-        self._stage = Stage(*place, self._context.RawValue("q", 0), writing, sabotage)
-        self._recorder = threading.Thread(target=self._record, args=(reading,), daemon=True)
-        self._recorder.start()
-        stack.callback(self._end, CAST)
+        place = (str(site.root), env, self.hub.url, self._cast.reserve_port())
+        clock_offset = self._cast.context.RawValue("q", 0)
+        self._stage = Stage(*place, clock_offset, self._cast.tell, sabotage)
         for name in CAST:
             self._start(name, self._chance)
 
@@ -130,7 +116,7 @@ class _Play:
         lasts = 0.1 + chance.random()
         self._pause(chance.random() * 2 * _PAUSE_SECONDS)
         self._disturb_merges()
-        actor = self._cast[name]
+        actor = self._cast.actors[name]
         if self._page_chance.random() < _SHARE_WITH_A_PAGE:
             self.hub.plan(self._page_chance.choice(list(PAGES)), lasts)
         if fault == "kill":
@@ -139,12 +125,12 @@ class _Play:
             self._freeze(name, lasts)
         elif fault == "full disk" and hasattr(resource, "prlimit"):
             self._limit_files(actor, 0)
-            self._later(lasts, lambda: self._limit_files(actor, resource.RLIM_INFINITY))
+            self._cast.later(lasts, lambda: self._limit_files(actor, resource.RLIM_INFINITY))
         elif fault == "clock jump":
             self._stage.clock_offset.value = chance.choice([-8, 0, 8]) * 3_600_000
         elif fault == "hub outage":
             self.hub.stop()
-            self._later(lasts, lambda: (self.hub.stop(), self.hub.start()))
+            self._cast.later(lasts, lambda: (self.hub.stop(), self.hub.start()))
         elif fault == "server crash":
             server.crash()
             server.start()
@@ -153,15 +139,13 @@ class _Play:
         self.faults[fault] += 1
 
     def _kill(self, name, chance):
-        self._end([name])
+        self._cast.kill(name)
         self._count_hit("kill", name)
         self._start(name, chance)
 
     def _freeze(self, name, seconds):
-        actor = self._cast[name]
-        os.kill(actor.pid, signal.SIGSTOP)
+        self._cast.freeze(name, seconds)
         self._count_hit("freeze", name)
-        self._later(seconds, lambda: actor.is_alive() and os.kill(actor.pid, signal.SIGCONT))
 
     def _phase_of(self, name):
         return (None, *actors.PHASES)[self._phases[name].value]
@@ -186,7 +170,7 @@ class _Play:
             time.sleep(_LOOK_SECONDS)
             if self.aims:
                 self._aim(*self.aims[0])
-        self._recover(time.monotonic())
+        self._cast.recover(time.monotonic())
 
     def _aim(self, fault, phase):
         """Hit the process that is in the phase, at some moment of it, if there is one."""
@@ -214,11 +198,11 @@ class _Play:
 
     def calm_down(self, pages, proves_batches):
         """Let the work go on until all has been seen to happen, and what is queued has landed."""
-        self._recover(float("inf"))
+        self._cast.recover(float("inf"))
         self._stage.clock_offset.value = 0
         if proves_batches:
             eventually(lambda: self.told["crashed"] or self._has_proved_batches())
-            self._recover(float("inf"))
+            self._cast.recover(float("inf"))
         signs = (*SIGNS_OF_WORK, *["fenced"] * ("fencing" not in self._stage.sabotage))
         eventually(lambda: self.told["crashed"] or all(self.told[each] for each in signs))
         eventually(lambda: self.told["crashed"] or all(self.hub.shown[each] for each in pages))
@@ -228,11 +212,9 @@ class _Play:
             for _ in range(_MORE_PORTALS):
                 self.hub.plan("portal", _FIRST_PAGE_SECONDS)
             eventually(lambda: self.told["crashed"] or self.hub.shown["portal"] >= enough)
-        self._end(CAST)
+        self._cast.end_all()
         self.hub.restore()
         self.faults += self.hub.shown
-        self._stage.tell("end")
-        self._recorder.join()
         # Read before anything opens the bus again, since that may mend the file.
         *lines, _torn = self._site.export.read_bytes().split(b"\n")
         self.told["exported"] = [json.loads(line) for line in lines]
@@ -248,42 +230,12 @@ class _Play:
             self.told["left to merge"] = [(task.name, error) for task, error in bus.merge_all()]
 
     def _start(self, name, chance):
-        self._phases[name] = self._context.RawValue("b", 0)
+        self._phases[name] = self._cast.context.RawValue("b", 0)
         arguments = (name, self._stage, chance.getrandbits(64), self._phases[name])
-        self._cast[name] = self._context.Process(target=actors.act, args=arguments)
-        self._cast[name].start()
-
-    def _end(self, names):
-        for name in names:
-            if actor := self._cast.pop(name, None):
-                actor.kill()
-                actor.join()
-
-    def _later(self, seconds, action):
-        self._undo.append((time.monotonic() + seconds, action))
-
-    def _recover(self, now):
-        due = [action for at, action in self._undo if at <= now]
-        self._undo = [each for each in self._undo if each[0] > now]
-        for action in due:
-            action()
+        self._cast.start(name, actors.act, *arguments)
 
     def _limit_files(self, actor, size):
         """Every write to a file fails. Its word to us goes through a pipe, and still arrives."""
         with suppress(ProcessLookupError):
             if actor.is_alive():
                 resource.prlimit(actor.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
-
-    def _record(self, reading):
-        with open(reading.fileno(), "rb", closefd=False) as lines:
-            for kind, *facts in map(json.loads, lines):
-                if kind == "end":
-                    return
-                self.told[kind].append(facts)
-
-
-_LIBRARIES = [
-    *("agentbus.relay.server", "agentbus.workers.work", "agentbus.store.postgres"),
-    *("agentbus.store.host_locks", "agentbus.bus.listener", "httpx", "orjson", "psutil"),
-    __name__,
-]

@@ -12,10 +12,15 @@ _TASK_NAME = re.compile(r"\b(?:good|bad)-[0-9a-f]{10}\b")
 
 
 def the_target_moved_only_to_checked_trees(site, bus, told, hub):
+    return unchecked_moves(site, TARGET)
+
+
+def unchecked_moves(site, target, by_hand=()):
+    """Judge each move of `target`. Those `by_hand`, as pairs of commits, need no check."""
     passed = {each.tree for each in batches.checks(site) if each.passed}
-    history = set(site.git("rev-list", TARGET).split())
-    for before, after in pairwise(batches.tips(site)):
-        if after.tree not in passed:
+    history = set(site.git("rev-list", target).split())
+    for before, after in pairwise(batches.tips(site, target)):
+        if after.tree not in passed and (before.commit, after.commit) not in by_hand:
             yield f"the target moved to {after.commit}, on whose tree the check never passed"
         if before.commit not in history:
             yield f"the target has lost {before.commit}"
