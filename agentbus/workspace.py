@@ -103,6 +103,13 @@ class Workspace:
         """Return the folder for the files that a task's attempts need here until it is merged."""
         return join(self.run, "attempts", task)
 
+    def tasks_to_clean_up(self) -> list[str]:
+        """Return the tasks that have been worked on or reviewed on this host, and not cleaned up.
+
+        Each has its folder of attempts from its first worktree here until its clean-up has ended.
+        """
+        return _list(join(self.run, "attempts"))
+
     def was_emptied(self) -> bool:
         """Return whether bus.db is empty although the bus has been used.
 

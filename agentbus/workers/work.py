@@ -1,7 +1,7 @@
 """Carry out `work`, `review` and `run`: start the supervisors, which make attempt after attempt.
 
 Each supervisor has a thread of its own, and `work` has one more that merges. The caller's thread
-only waits, and passes on Ctrl-C.
+removes leftovers, and passes on Ctrl-C.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from agentbus.workers.notify import Notifier
 from agentbus.workers.review import review_next_task
 from agentbus.workers.stages import take
 from agentbus.workers.supervisor import Supervisor, registered
+from agentbus.workers.sweeping import Sweeper
 from agentbus.workspace import host_name
 
 MAX_CONCURRENCY = 256
@@ -66,7 +67,9 @@ def work(owner: Session, jobs: Sequence[Job], concurrency: int, drain: bool) -> 
 
     _prepare(owner, jobs)
     with Notifier(owner, crew.has_reviewers) as notifier:
-        _in_threads(owner, by_agent, supervise, merges)
+        sweeper = Sweeper(owner)
+        _in_threads(owner, by_agent, supervise, merges, sweeper.sweep_if_due)
+        sweeper.finish()
         if limit := budget.reached:
             why = f"this run has used {budget.spent.text}, so {limit} ends it"
             owner.warn(f"{why}.")
@@ -137,10 +140,12 @@ def _in_threads(
     jobs: Mapping[str, Job],
     supervise: Callable[[Supervisor], None],
     merges: BackgroundMerges | None = None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> None:
     """Call `supervise` on a new thread for each agent, serve `merges` on another, and wait for all.
 
-    An error in one thread stops the others, and is raised here.
+    This thread calls `meanwhile` about once a second. An error in one thread stops the others, and
+    is raised here.
     """
     stop, failures = threading.Event(), list[BaseException]()
 
@@ -170,7 +175,7 @@ def _in_threads(
             threading.Thread(target=serve, args=each, name="agentbus-work", daemon=True).start()
         for ended in ends:
             while not ended.wait(1):  # A signal that another thread catches does not wake this one.
-                pass
+                meanwhile()
     except BaseException:
         stop.set()
         with suppress(AgentBusError), owner.store.reconnecting(0):

@@ -14,8 +14,17 @@ from agentbus.record import replace
 from agentbus.system import trash
 from agentbus.system.git import Git, readable
 from agentbus.tasks import task_rows, transitions
-from agentbus.tasks.git import baseline, changes, lost_work, remote, rewritten, submodules
-from agentbus.tasks.git.worktrees import registry_lock, repository, target_tip
+from agentbus.tasks.git import (
+    baseline,
+    carrying,
+    changes,
+    lost_work,
+    remote,
+    rewritten,
+    submodules,
+    superseded,
+)
+from agentbus.tasks.git.worktrees import discard, registry_lock, repository, target_tip
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.workspace import is_checkout
 
@@ -33,6 +42,11 @@ class Merged:
     def target(self) -> str:
         return target_tip(self._session, self._git, self._task)
 
+    @cached_property
+    def superseded(self) -> set[str]:
+        """Return the names of the worktrees whose own work may be saved under a ref instead."""
+        return superseded.worktree_names(self._session, self._task)
+
     def has(self, commit: str) -> bool:
         """Return whether the target has the commit, or its work after a squash or a rebase."""
         git, task = self._git, self._task
@@ -47,9 +61,14 @@ def clean_up(session: Session, task: Task) -> Task:
 
     Any process on any host may call this, also for a second time or at the same time as another.
     """
+    if isinstance(task, BranchTask):
+        task = _clean_up_git(session, task)
+    # This comes last, since the folder tells a running `work` that the clean-up is still due.
     shutil.rmtree(session.workspace.attempts_of(task.name), ignore_errors=True)
-    if not isinstance(task, BranchTask):
-        return task
+    return task
+
+
+def _clean_up_git(session: Session, task: BranchTask) -> Task:
     git = repository(session, task)
     merged = Merged(session, git, task)
     rows = session.store.query("SELECT name FROM bus_worktrees WHERE task_id = ?", (task.name,))
@@ -58,9 +77,12 @@ def clean_up(session: Session, task: Task) -> Task:
         _ = merged.target  # Others must not wait for the remote while we hold the lock.
     with registry_lock(session):
         for name, path in paths.items():
-            if unmerged := unmerged_work(session, git, merged, name) or _remove(session, git, path):
+            unmerged = unmerged_work(session, git, merged, name)
+            if not unmerged and name in merged.superseded:
+                _save_and_discard(session, git, task, merged, name)
+            if unmerged := unmerged or _remove(session, git, path):
                 session.warn(f"{path} is kept: {unmerged}. " + how_to_remove(path))
-        _delete_branch_if_merged(session, git, task.branch, merged)
+        _delete_branch_if_merged(session, git, task, merged)
     if origin := remote.of_target(session, git, task):
         origin.delete_if_merged(task.branch, merged.has)
     if task.worktree is None or os.path.exists(task.worktree):
@@ -87,13 +109,12 @@ def unmerged_work(session: Session, git: Git, merged: Merged, name: str) -> str 
     if not os.path.exists(os.path.join(worktree.path, ".git")):
         return None
     unseen = [*submodules.with_hidden_files(worktree), *baseline.hidden_edits(worktree)]
-    if files := changes.names(changes.find(worktree)) + [readable(each) for each in unseen]:
+    is_saved = name in merged.superseded  # `_save_and_discard` keeps its files and its commits.
+    edited = [] if is_saved else changes.names(changes.find(worktree))
+    if files := edited + [readable(each) for each in unseen]:
         return f"it has uncommitted files ({some_of(files)})"
-    head = worktree.commit_of("HEAD")
-    carried = session.store.value(
-        "SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,)
-    )
-    if head is None or (head != carried and not merged.has(head)):
+    head, carried = worktree.commit_of("HEAD"), _carried_commit(session, name)
+    if head is None or not (is_saved or head == carried or merged.has(head)):
         return "it has commits that are not merged"
     for commit in lost_work.left_commits(worktree, merged.target):
         if not (
@@ -101,6 +122,25 @@ def unmerged_work(session: Session, git: Git, merged: Merged, name: str) -> str 
         ):
             return f"only its reflog has the commit {commit[:12]}"
     return _work_in_inner_repositories(git, worktree, carried=head == carried)
+
+
+def _carried_commit(session: Session, name: str) -> object:
+    return session.store.value("SELECT carried_commit FROM bus_worktrees WHERE name = ?", (name,))
+
+
+def _save_and_discard(
+    session: Session, git: Git, task: BranchTask, merged: Merged, name: str
+) -> None:
+    """Save what only a superseded worktree has, and delete it unless it is locked."""
+    path = session.workspace.worktree(name)
+    if not is_checkout(path) or (worktree := Git(path)).has("locked"):
+        return
+    commit, _ = carrying.pack(worktree, with_junk=True)
+    if commit != _carried_commit(session, name) and not merged.has(commit):
+        superseded.save(session, git, task, commit)
+    if trash.is_large(path):
+        trash.delete_in_background(os.path.realpath(path), session.workspace.trash)
+    discard(git, path)
 
 
 def _work_in_inner_repositories(main: Git, worktree: Git, *, carried: bool) -> str | None:
@@ -165,11 +205,15 @@ def _remove(session: Session, git: Git, path: str) -> str | None:
     return removed.error_text if os.path.exists(path) else None
 
 
-def _delete_branch_if_merged(session: Session, git: Git, branch: str, merged: Merged) -> None:
-    tip = git.tip(branch)
+def _delete_branch_if_merged(session: Session, git: Git, task: BranchTask, merged: Merged) -> None:
+    branch, tip = task.branch, git.tip(task.branch)
     if tip is None or any(checkout.branch == branch for checkout in git.checkouts()):
         return
-    if merged.has(tip):
+    is_safe = merged.has(tip)
+    if not is_safe and merged.superseded and remote.of(session, git):  # Another host went on.
+        superseded.save(session, git, task, tip)
+        is_safe = True
+    if is_safe:
         git.run("update-ref", "-d", f"refs/heads/{branch}", tip)
     else:
         session.warn(f"the branch {branch} is kept: it has commits that are not merged.")

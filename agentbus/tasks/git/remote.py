@@ -79,6 +79,17 @@ class Remote:
         known = theirs == git.commit_of(_seen_ref(branch))
         return not (known or git.contains(f"refs/heads/{branch}", theirs))
 
+    def has_shared(self, branch: str, commit: str) -> bool:
+        """Return whether the remote's branch has had a commit of ours, or else the same files.
+
+        Another host can replace that work only after it has built on it.
+        """
+        git = self._git
+        if not (commit and (seen := git.commit_of(_seen_ref(branch)))):
+            return False
+        trees = git.run("rev-parse", f"{seen}^{{tree}}", f"{commit}^{{tree}}").split()
+        return trees[0] == trees[1] or git.contains(seen, commit)
+
     def mark_seen(self, branch: str, commit: str) -> None:
         """Note that our work builds on this commit of the remote's branch.
 

@@ -64,7 +64,12 @@ def left_over(session: Session, main: Git) -> list[str]:
 
 def sweep(session: Session, main: Git) -> None:
     """Remove the checkouts whose supervisors have died."""
-    for path in left_over(session, main):
+    remove(session, main, left_over(session, main))
+
+
+def remove(session: Session, main: Git, paths: list[str]) -> None:
+    """Remove checkouts that `left_over` has returned."""
+    for path in paths:
         _remove(session, main, path)
 
 

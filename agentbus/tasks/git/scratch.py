@@ -64,10 +64,14 @@ def sweep(session: Session, git: Git) -> None:
         if Path(path).parent.name.startswith(_prefix(session)):
             shutil.rmtree(Path(path).parent, ignore_errors=True)
     # A merge may also have been killed just before git knew of its checkout, or just after.
-    for folder in (
-        each for place in _places() for each in glob(f"{escape(str(place))}/{_prefix(session)}*")
-    ):
+    for folder in folders(session):
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def folders(session: Session) -> list[str]:
+    """Return this bus's folders for temporary checkouts, whether or not git knows of those."""
+    patterns = (f"{escape(str(place))}/{_prefix(session)}*" for place in _places())
+    return [each for pattern in patterns for each in glob(pattern)]
 
 
 def _prefix(session: Session) -> str:

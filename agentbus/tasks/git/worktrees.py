@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from agentbus.bus import leases
@@ -151,7 +151,9 @@ def committer_of(session: Session, task: BranchTask, git: Git) -> Committer:
 
 
 def record(session: Session, task: Task, path: str, *, ready: bool) -> None:
-    """Store the row of a task's new worktree."""
+    """Store the row of a task's new worktree, and note that this host will have to clean up."""
+    with suppress(OSError):
+        os.makedirs(session.workspace.attempts_of(task.name), exist_ok=True)
     session.store.execute(
         "INSERT INTO bus_worktrees (name, task_id, worker, ready) VALUES (?, ?, ?, ?)",
         (os.path.basename(path), task.name, task.worker, int(ready)),
@@ -247,7 +249,8 @@ def _prepare_branch(session: Session, git: Git, task: BranchTask, *, had_branch:
         path = workspace.worktree(name)
         if carried is None and (os.path.exists(path) or not session.store.shared):
             carried = _save_old_worktree(session, git, task, path)
-            _mark(session, name, "carried_commit", "" if ours_is_older else carried)
+            is_passed_on = not (origin and ours_is_older) or origin.has_shared(branch, carried)
+            _mark(session, name, "carried_commit", carried if is_passed_on else "")
     tip = git.tip(branch)
     if tip and earlier:
         _detach_old_worktrees(git, {workspace.worktree(name) for name, _ in earlier}, branch, tip)
