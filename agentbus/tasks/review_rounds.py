@@ -25,6 +25,9 @@ LEFT = "review_left_to_person"
 APPROVED, REJECTED, FAILED, STOPPED = "approved", "changes_requested", "failed", "stopped"
 """A round ends with one of these results. One that is stopped does not count."""
 
+_CONFLICT_AT_MERGE = (TaskState.APPROVED, TaskState.CONFLICTED)
+# Such a conflict is normally another task's doing, but a worker that never rebases always has one.
+_MOST_GIVEN_BACK = 10
 _TYPES = (
     *(STARTED, ENDED, RETRIED),
     *("review_request", "review_required", "review_result", "state_change"),
@@ -62,6 +65,8 @@ class Rounds(Record):
 
     used: int = 0
     """This many rounds have counted since a person last stepped in."""
+    given_back: int = 0
+    """This many approvals have not counted, because the merge then had a conflict."""
     running: Round | None = None
     failure: str | None = None
     """The last round that counted gave no verdict, for this reason."""
@@ -103,7 +108,10 @@ def _after(rounds: Rounds, each: Message, fields: Mapping[str, Any]) -> Rounds:
     if each.type == "review_request":
         return replace(_outdated(rounds), failure=None, doubt=fields.get("reason") or rounds.doubt)
     if each.type == RETRIED or fields.get("from") in (TaskState.FAILED, TaskState.CANCELLED):
-        return replace(_outdated(rounds), used=0, failure=None)
+        return replace(_outdated(rounds), used=0, given_back=0, failure=None)
+    has_conflicted = (fields.get("from"), fields.get("to")) == _CONFLICT_AT_MERGE
+    if has_conflicted and rounds.used and rounds.given_back < _MOST_GIVEN_BACK:
+        return replace(rounds, used=rounds.used - 1, given_back=rounds.given_back + 1)
     return rounds
 
 
@@ -120,7 +128,7 @@ def _after_verdict(rounds: Rounds, each: Message, fields: Mapping[str, Any]) -> 
     if "output" in fields:  # The merge check has failed, and no person was involved.
         return _outdated(rounds)
     doubt = None if approved else rounds.doubt
-    return replace(_outdated(rounds), used=0, failure=None, doubt=doubt)
+    return replace(_outdated(rounds), used=0, given_back=0, failure=None, doubt=doubt)
 
 
 def _outdated(rounds: Rounds) -> Rounds:

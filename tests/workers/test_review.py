@@ -165,6 +165,21 @@ def test_approvals_of_work_that_fails_the_check_use_up_the_rounds_too(repo, monk
 
 
 @sqlite_only
+def test_an_approval_that_a_conflict_undoes_does_not_count_at_first(repo, monkeypatch):
+    monkeypatch.setenv("AGENTBUS_REVIEW_MAX_ROUNDS", "1")
+    monkeypatch.setattr(review_rounds, "_MOST_GIVEN_BACK", 1)
+    task = repo.submitted("t", "shared.txt")
+    commit(repo.root, "shared.txt", "another task's\n")
+    for _ in range(2):
+        session, token = start_round(repo)
+        review.approve(session, "t", None, token)
+        end_round(session)
+        repo.run("merge", "t", code=6)
+        repo.run("done", "--skip-rebase", cwd=task.worktree)
+    assert start_round(repo) is None and task_of(repo).awaits_person
+
+
+@sqlite_only
 @pytest.mark.parametrize(
     ("script", "why"),
     [
