@@ -81,6 +81,12 @@ def snapshot_for_other_hosts(session: Session, before_ms: int = 0) -> None:
         _write_segments(session, commit=False)
 
 
+def recorded_paths(session: Session) -> list[str]:
+    """Return the paths of this bus's own segments. A snapshot writes any that git does not have."""
+    rows = session.store.query("SELECT name FROM bus_segments")
+    return [os.path.join(session.workspace.history, name) for (name,) in rows]
+
+
 def _write_segments(session: Session, *, commit: bool) -> Snapshot:
     """Record segments for the new messages, and write each recorded segment that is missing."""
     history, checkout = session.workspace.history, checkout_of(session.workspace.folder)

@@ -22,7 +22,7 @@ def test_a_task_is_queued_in_one_clone_worked_in_another_and_merged_in_the_first
     remote = tmp_path / "remote.git"
     assert "t.txt" in git(remote, "show", "main:u.txt")
     assert git(remote, "branch") == "* main"
-    assert [each.status for each in second.open().recover(repair=True)] == ["repaired"]
+    assert second.open().recover() == [] and len(second.git("worktree", "list").splitlines()) == 1
     for each in clones:
         each.run("export")
         each.assert_export_equals_table()
@@ -118,3 +118,50 @@ def test_what_one_host_archives_still_reaches_the_history(clones, clock):
     lines = [line for path in paths.values() for line in path.read_text().splitlines()]
     ids = sorted(json.loads(line)["id"] for line in lines)
     assert ids == ["between", "first", "imported", "last", "pruned"]
+
+
+def test_the_history_of_a_merge_is_pushed_and_never_splits_the_target(clones, monkeypatch):
+    first, second = clones
+    monkeypatch.setenv("AGENTBUS_HISTORY_ON_MERGE", "true")
+    for site, name in ((first, "t"), (second, "u")):
+        site.approved(name)
+        site.open().merge(name)
+        assert site.git("ls-remote", "origin", "main").split()[0] == site.git("rev-parse", "main")
+    first.git("pull", "-q", "origin", "main")
+    first.approved("v")
+    first.open().snapshot(commit=True)  # A kill before the push leaves such a commit too.
+    commit(second.root, "theirs.txt", "x")
+    second.git("push", "-q")
+    (first.root / "shared.txt").write_text("an edit of mine\n")
+    first.open().merge("v")
+    assert first.git("status", "--porcelain") == "M shared.txt"
+    second.git("pull", "-q")
+    segments = sorted((second.folder / "history").glob("*.jsonl"))
+    seqs = [json.loads(line)["seq"] for each in segments for line in each.read_text().splitlines()]
+    assert sorted(seqs) == [seq for (seq,) in first.sql("SELECT seq FROM messages ORDER BY seq")]
+
+
+def test_a_commit_of_your_own_beside_the_history_is_never_withdrawn(clones):
+    first, second = clones
+    first.approved("t")
+    commit(first.root, "mine.txt", "x")
+    tip = first.open().snapshot(commit=True).commit
+    commit(second.root, "theirs.txt", "x")
+    second.git("push", "-q")
+    with pytest.raises(RefusedError, match="diverged"):
+        first.open().merge("t")
+    assert first.git("rev-parse", "main") == tip
+
+
+def test_a_report_fetches_and_judges_the_remotes_target(clones, tmp_path):
+    first, second = clones
+    for name in ("kept", "lost"):
+        first.approved(name)
+        first.open().merge(name)
+    git(tmp_path / "remote.git", "update-ref", "refs/heads/main", "main^")
+    for site, sizes in ((first, [1, 1]), (second, [1, None])):
+        merged = site.open().report().merged
+        assert [(e.left_target, e.files) for e in merged] == [(False, sizes[0]), (True, sizes[1])]
+    (tmp_path / "remote.git").rename(tmp_path / "away")
+    assert [each.left_target for each in first.open().report().merged] == [False, False]
+    assert "cannot reach the remote" in first.warnings[-1]

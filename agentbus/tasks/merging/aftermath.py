@@ -7,13 +7,11 @@ from contextlib import contextmanager
 
 from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError
-from agentbus.history import segments
 from agentbus.settings import HISTORY_ON_MERGE
-from agentbus.system.git import Git
 from agentbus.tasks import supervisor_rows
-from agentbus.tasks.git import cleanup, remote, scratch, worktrees
-from agentbus.tasks.task import BranchTask, Task
-from agentbus.workspace import checkout_of
+from agentbus.tasks.git import cleanup, scratch, worktrees
+from agentbus.tasks.merging import history_commits
+from agentbus.tasks.task import Task
 
 
 @contextmanager
@@ -33,7 +31,7 @@ def finish_under_lock(session: Session, merged: Task) -> None:
             with worktrees.registry_lock(session):
                 scratch.sweep(session, git)
         if session.settings.get(HISTORY_ON_MERGE):
-            _record_history(session, merged)
+            history_commits.record(session, merged)
 
 
 def clean_up(session: Session, task: Task) -> Task:
@@ -45,18 +43,3 @@ def clean_up(session: Session, task: Task) -> Task:
         if not supervisor_rows.running(session, task.name):
             return cleanup.clean_up(session, task)
     return task
-
-
-def _record_history(session: Session, task: Task) -> None:
-    """Write a snapshot of the log, and commit it if the main checkout is on the target."""
-    checkout = checkout_of(session.workspace.folder)
-    on_target = checkout is not None and task.target in (None, Git(checkout).current_branch())
-    why = None if on_target else f"{checkout} is not on {task.target}"
-    if (
-        checkout
-        and isinstance(task, BranchTask)
-        and remote.takes_requests(session, Git(checkout), task)
-    ):
-        why = f"{task.target} takes only pull requests"
-    if segments.snapshot(session, commit=why is None).files and checkout and why:
-        session.warn(f"the history is written but not committed, since {why}.")

@@ -22,7 +22,7 @@ from agentbus.tasks.git import (
 )
 from agentbus.tasks.git.advancing import advance
 from agentbus.tasks.git.target_settings import TargetSettings
-from agentbus.tasks.merging import entries, pull_requests, verdicts
+from agentbus.tasks.merging import entries, history_commits, pull_requests, verdicts
 from agentbus.tasks.merging.entries import Cause, Deferral, Entry
 from agentbus.tasks.task import REQUEST_NOTE, BranchTask
 
@@ -67,6 +67,8 @@ class Target:
         if self.by_request:
             pull_requests.require_usable(self._session, self.settings)
         elif ours and ours != self.base and not self.git.contains(self.base, ours):
+            if history_commits.withdraw(self._session, self.name, ours, self.base):
+                return
             raise RefusedError(
                 f"{self.name} has diverged from the remote's",
                 "Bring them together with `git pull --rebase`, and merge again.",

@@ -18,6 +18,7 @@ from agentbus.store.base import batches, placeholders
 from agentbus.tasks import attempt_usage, review_rounds, task_rows
 from agentbus.tasks.attempt_usage import AttemptUsage
 from agentbus.tasks.git import remote, worktrees
+from agentbus.tasks.git.remote import RemoteAwayError
 from agentbus.tasks.states import OPEN, TaskState
 from agentbus.tasks.task import BranchTask, Task
 from agentbus.tasks.views import diffs, fleet, lost_time, needs
@@ -123,21 +124,34 @@ def report(session: Session, since: Duration | None) -> Report:
 
 
 def _taken_off(session: Session, tasks: Sequence[Task]) -> set[str]:
-    """Return the tasks whose target has lost their merge. A remote's target is not judged."""
+    """Return the tasks whose target has lost their merge. This fetches a remote's target."""
     by_target = defaultdict[str, list[BranchTask]](list)
     for task in tasks:
         if isinstance(task, BranchTask) and task.merge_commit:
             by_target[task.target].append(task)
     gone = set()
-    for target, merged in by_target.items():
-        with suppress(GitError):
-            git = worktrees.repository(session, merged[0])
-            if (tip := git.tip(target)) and not remote.of_target(session, git, merged[0]):
-                asked = "".join(f"{each.merge_commit}\n" for each in merged) + f"^{tip}\n"
-                listing = git.run("rev-list", "--ignore-missing", "--stdin", stdin=asked.encode())
-                lacking = set(listing.split())
-                gone |= {each.name for each in merged if each.merge_commit in lacking}
+    for merged in by_target.values():
+        try:
+            lost = _lost_merges(session, merged)
+            gone |= {each.name for each in merged if each.merge_commit in lost}
+        except RemoteAwayError as error:
+            session.warn(f"{merged[0].target} may have lost merges unnoticed: {error.message}.")
+        except GitError:
+            pass
     return gone
+
+
+def _lost_merges(session: Session, merged: Sequence[BranchTask]) -> set[str]:
+    """Return the merge commits of one target's tasks that this target does not have."""
+    git, target = worktrees.repository(session, merged[0]), merged[0].target
+    origin = remote.of_target(session, git, merged[0])
+    if (tip := origin.tip(target) if origin else git.tip(target)) is None:
+        return set()
+    asked = "".join(f"{each.merge_commit}\n" for each in merged).encode()
+    beyond = git.run("rev-list", "--ignore-missing", "--stdin", stdin=asked + f"^{tip}\n".encode())
+    # Without a remote, a commit that this clone lacks may be on another host's own target.
+    known = git.run("cat-file", "--batch-check", stdin=asked).splitlines() if origin else []
+    return {*beyond.split(), *(line.split()[0] for line in known if line.endswith(" missing"))}
 
 
 def _clients_of(used: Sequence[AttemptUsage]) -> str:
