@@ -12,6 +12,7 @@ from agentbus.bus.message import newest_seq
 from agentbus.bus.session import Caller, Session
 from agentbus.clock import Clock
 from agentbus.errors import GitError, InputError
+from agentbus.store import opening
 from agentbus.store.diagnosis import explain, file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.store.sqlite_connection import require_supported_version
@@ -34,6 +35,7 @@ def create(workspace: Workspace, warn: Callable[[str], None]) -> None:
             f"{workspace.folder} is a git checkout, not a state folder",
             f"Name the state folder itself: --dir {workspace.folder}/.worker-state",
         )
+    opening.require_utf8(workspace, settings.database_uri())
     if unsafe := file_system_warning(workspace.folder):
         warn(unsafe)
     _include_in_sparse_checkout(workspace, warn)

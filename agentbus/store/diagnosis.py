@@ -1,4 +1,4 @@
-"""Turn a failure of SQLite or of the file system into an error with a cause and a remedy."""
+"""Turn a failure of a database or of the file system into an error with a cause and a remedy."""
 
 from __future__ import annotations
 
@@ -64,6 +64,16 @@ def busy(lock_path: str, database: str) -> BusyError:
     return BusyError(
         f"{f'process {pid}' if pid else 'another process'} holds the write lock on {database}",
         "It may be stopped, or in a long transaction. Let it finish or end it, then try again.",
+    )
+
+
+def not_utf8(problem: str) -> UnavailableError:
+    """Return the error for a database on PostgreSQL that cannot store every character."""
+    return UnavailableError(
+        problem,
+        "Make one with `createdb --encoding=UTF8 --locale=C --template=template0 NAME`, and name "
+        "it in the URI. To move a bus there, run `agentbus backup` before and `restore` after.",
+        code="bad_encoding",
     )
 
 

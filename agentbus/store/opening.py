@@ -34,13 +34,30 @@ def shared(config: Settings, clock: Clock, uri: str | None, *, create: bool) -> 
     try:
         from agentbus.store.postgres import PostgresStore
     except ImportError as error:
-        raise UnavailableError(
-            f"PostgreSQL needs the extra `postgres` ({error})",
-            "In the agentbus checkout, run: pip install '.[postgres]'",
-            code="missing_extra",
-        ) from None
+        raise _missing_extra(error) from None
     schema, size = config.get(settings.DB_SCHEMA), config.get(settings.DB_POOL_SIZE)
     return PostgresStore(uri, schema, size, clock, create=create)
+
+
+def require_utf8(workspace: Workspace, uri: str | None) -> None:
+    """Refuse a database on PostgreSQL that cannot store every character, if `uri` names one."""
+    if uri is None:
+        return
+    try:
+        from agentbus.store import postgres_encoding
+    except ImportError as error:
+        raise _missing_extra(error) from None
+    config = Settings(workspace.config, lambda warning: None)  # Opening the bus gives these.
+    schema, size = config.get(settings.DB_SCHEMA), config.get(settings.DB_POOL_SIZE)
+    postgres_encoding.require_utf8(uri, schema, size)
+
+
+def _missing_extra(error: ImportError) -> UnavailableError:
+    return UnavailableError(
+        f"PostgreSQL needs the extra `postgres` ({error})",
+        "In the agentbus checkout, run: pip install '.[postgres]'",
+        code="missing_extra",
+    )
 
 
 def local(workspace: Workspace, config: Settings, clock: Clock, *, create: bool) -> SqliteStore:

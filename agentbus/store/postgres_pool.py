@@ -15,6 +15,7 @@ from psycopg_pool import ConnectionPool, PoolTimeout
 from agentbus.errors import BusyError, InputError, UnavailableError, UnreachableError
 from agentbus.store import migrations
 from agentbus.store.base import Row
+from agentbus.store.diagnosis import not_utf8
 from agentbus.store.postgres_statements import Prepared, literal
 from agentbus.store.postgres_wire import exchange, has_ended
 
@@ -196,6 +197,8 @@ class Server:
                 f"another process holds the write lock of the schema {self.schema}",
                 "It may be stopped, or in a long transaction. Try again.",
             )
+        if state == "22P05":
+            return not_utf8(f"the database {self.name} cannot store this text: {cause}")
         if connecting or is_disconnection(error):
             return UnreachableError(
                 f"cannot {'reach' if connecting else 'stay connected to'} PostgreSQL "

@@ -19,8 +19,8 @@ from agentbus.clock import Clock
 from agentbus.errors import AgentBusError, BusyError, InputError, NotFoundError, UnavailableError
 from agentbus.history import archive, importing
 from agentbus.outbox.config import load_config
-from agentbus.settings import LIVE_EXPORT
-from agentbus.store import sqlite_files
+from agentbus.settings import LIVE_EXPORT, database_uri
+from agentbus.store import opening, sqlite_files
 from agentbus.store.diagnosis import USE_A_LOCAL_DISK, file_system_warning
 from agentbus.store.sqlite import SqliteStore
 from agentbus.store.sqlite_connection import require_supported_version
@@ -58,6 +58,7 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
     )
     if any(each.kind == "corrupt" and each.status != FindingStatus.REPAIRED for each in found):
         return found
+    found += _encoding(workspace)
     try:
         session = Session(workspace, Caller(), Clock(), warn)
     except (UnavailableError, InputError) as error:
@@ -128,6 +129,15 @@ def _environment(workspace: Workspace) -> Iterator[Finding]:
             remedy="If other programs write to bus.db, use a Python with SQLite 3.51.3 or newer.",
             status=FindingStatus.NOTICE,
         )
+
+
+def _encoding(workspace: Workspace) -> Iterator[Finding]:
+    """Yield a finding if the bus is in a database that cannot store every character."""
+    try:
+        opening.require_utf8(workspace, database_uri())
+    except AgentBusError as error:  # Opening the bus reports any other error.
+        if error.code == "bad_encoding":
+            yield _from_error(error, "the database")
 
 
 def _integrity(workspace: Workspace, warn: Callable[[str], None]) -> Iterator[Finding]:

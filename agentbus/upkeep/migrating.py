@@ -45,6 +45,7 @@ def migrate(workspace: Workspace, uri: str | None, warn: Callable[[str], None]) 
                 f"{workspace.database} was migrated before, and is out of date",
                 "To move between servers, use pg_dump.",
             )
+        opening.require_utf8(workspace, uri)
         target: Any = opening.shared(local.settings, local.clock, uri, create=True)
         # SQLite's write lock is held throughout, so the copy misses no write.
         with closing(target), source.transaction(timeout=60):
