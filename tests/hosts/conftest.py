@@ -3,7 +3,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from scripts import postgres
+from agentbus.store import lock_loss
+from scripts import delay_proxy, postgres
+from tests.hosts import pgbouncer
+from tests.hosts.short_limits import SERVER_SECONDS
 from tests.support import Site, git
 
 
@@ -34,3 +37,29 @@ def server(_mortal_server, empty, monkeypatch):
         stack.callback(_mortal_server.start)
         empty.init()
         yield _mortal_server
+
+
+@pytest.fixture
+def proxy(server):
+    """A proxy in front of `server`, which can go silent."""
+    with delay_proxy.running(server) as running:
+        yield running
+
+
+@pytest.fixture
+def start_pooler(server, empty):
+    """Return a function that starts a pgbouncer in front of `server`, and returns its URI."""
+    if not pgbouncer.PROGRAM:
+        missing = "pgbouncer is not installed: run `apt-get install pgbouncer`."
+        if os.environ.get("REQUIRE_REAL_SERVICES"):
+            pytest.fail(missing, pytrace=False)
+        pytest.skip(missing)
+    return lambda *args, **settings: empty.enter_context(
+        pgbouncer.running(server, *args, **settings)
+    )
+
+
+@pytest.fixture
+def with_short_limits(monkeypatch):
+    """Make a silent holder in this process lose its locks soon."""
+    monkeypatch.setattr(lock_loss, "SERVER_SECONDS", SERVER_SECONDS)
