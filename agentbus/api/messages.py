@@ -99,13 +99,15 @@ class Messages(Leases):
         from agentbus.bus import listener
 
         session = self.session
+        lock = listener.ListenerLock(session)
         if isinstance(handler, str):
-            handler = listener.shell_handler(session, handler, optional(positive_seconds, timeout))
+            limit = optional(positive_seconds, timeout)
+            handler = listener.shell_handler(session, handler, limit, lock)
         elif timeout is not None:
             raise InputError("a function cannot be timed out", "Leave timeout out.")
         pause, idle_seconds = seconds(backoff), optional(seconds, idle)
-        with listener.sole_listener(session) as ensure_lock, self.heartbeat():
-            listener.listen(session, handler, max_attempts, pause, idle_seconds, ensure_lock)
+        with lock, self.heartbeat():
+            listener.listen(session, handler, max_attempts, pause, idle_seconds, lock)
 
     def dead_letters(self, agent: str | None = None) -> list[DeadLetter]:
         """Return the messages that `listen` has set aside, for one agent or for all."""

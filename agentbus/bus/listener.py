@@ -6,9 +6,10 @@ A message on which the handler fails is retried, and in the end becomes a dead l
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from typing import Self
 
 from agentbus import validate
 from agentbus.bus import dead_letters, inbox
@@ -16,11 +17,14 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.clock import exponential_backoff
 from agentbus.errors import AgentBusError, BusyError, RefusedError, UnreachableError
+from agentbus.store import lock_loss
 from agentbus.store.base import StillHeld, T
 from agentbus.system import jsonio, shell
+from agentbus.system.command_guard import CommandGuard
 
 LONGEST_BACKOFF_SECONDS = 60.0
 _ERROR_CHARACTERS = 1000
+_FIRST_WAIT_SECONDS = 0.5
 
 Handler = Callable[[Message], object]
 """A handler is called with each message, and reports a failure by raising an exception."""
@@ -32,7 +36,13 @@ class HandlerError(AgentBusError):
     code = "handler_failed"
 
 
-def shell_handler(session: Session, command: str, timeout: float | None) -> Handler:
+class _HandlerStoppedError(Exception):
+    """A handler's shell command was stopped, because another listener might take over."""
+
+
+def shell_handler(
+    session: Session, command: str, timeout: float | None, lock: ListenerLock
+) -> Handler:
     """Return a handler that runs a shell command with the message's JSON on standard input.
 
     The command's environment makes it act on this bus, as this agent.
@@ -42,38 +52,46 @@ def shell_handler(session: Session, command: str, timeout: float | None) -> Hand
 
     def handle(message: Message) -> None:
         line = jsonio.dump_line(message.to_dict())
-        failure = shell.run(command, env=env, timeout=timeout, stdin=line, capture=False).failure
+        guard = CommandGuard(lock.is_held, lock_loss.guard_seconds(), needed=session.store.shared)
+        with guard:
+            failure = shell.run(
+                command, env=env, timeout=timeout, stdin=line, capture=False, on_start=guard.watch
+            ).failure
+        if guard.has_stopped_it:
+            raise _HandlerStoppedError
         if failure:
             raise HandlerError(f"the handler {failure}")
 
     return handle
 
 
-@contextmanager
-def sole_listener(session: Session) -> Iterator[Callable[[], None]]:
-    """Hold the lock that allows one listener per agent, or raise RefusedError.
+class ListenerLock(ExitStack):
+    """This lock allows one listener per agent. If another has it, taking it raises RefusedError."""
 
-    Yield a function that takes the lock again if it has been lost. On PostgreSQL, a lock is lost
-    when its connection breaks.
-    """
-    with ExitStack() as stack:
-        held: list[StillHeld] = []
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self.is_held: StillHeld = lambda: False
 
-        def ensure_lock() -> None:
-            if held and held[-1]():
-                return
-            try:
-                lock = session.store.lock(f"listen {session.agent}", 0.5, "a listener")
-                held.append(stack.enter_context(lock))
-            except BusyError:
-                raise RefusedError(
-                    f"{session.agent} already has a listener, and two would each get its messages",
-                    "Stop the other one, or listen under another name with --as.",
-                    code="already_listening",
-                ) from None
+    def __enter__(self) -> Self:
+        self.is_held = self._take(_FIRST_WAIT_SECONDS)
+        return self
 
-        ensure_lock()
-        yield ensure_lock
+    def take_again(self) -> None:
+        """Take the lock after losing it. The server may keep it for our old connection a while."""
+        self.close()
+        self.is_held = self._take(lock_loss.SERVER_SECONDS)
+
+    def _take(self, seconds: float) -> StillHeld:
+        agent, store = self._session.agent, self._session.store
+        try:
+            return self.enter_context(store.lock(f"listen {agent}", seconds, "a listener"))
+        except BusyError:
+            raise RefusedError(
+                f"{agent} already has a listener, and two would each get its messages",
+                "Stop the other one, or listen under another name with --as.",
+                code="already_listening",
+            ) from None
 
 
 def listen(
@@ -82,14 +100,16 @@ def listen(
     max_attempts: int,
     backoff: float,
     idle: float | None,
-    ensure_lock: Callable[[], None],
+    lock: ListenerLock,
 ) -> None:
     """Handle messages in order until none has come for `idle` seconds. None means for ever."""
     validate.count(max_attempts, "number of attempts", least=1)
     with session.store.reconnecting():
         while waiting := inbox.poll(session, 1, idle):
-            ensure_lock()
-            _deliver(session, handler, waiting[0], max_attempts, backoff)
+            if lock.is_held():
+                _deliver(session, handler, waiting[0], max_attempts, backoff)
+            else:  # Another listener may handle the message meanwhile, so it is read again.
+                _retry_while_unavailable(session, lock.take_again)
 
 
 def _deliver(
@@ -98,6 +118,12 @@ def _deliver(
     """Run the handler once and record the result. Before a retry, sleep for the backoff."""
     try:
         handler(message)
+    except _HandlerStoppedError:
+        session.warn(
+            f"the handler of message {message.seq} was stopped, since this process was frozen or "
+            "lost its connection. That uses no attempt."
+        )
+        return
     except Exception as error:
         cause = str(error) if isinstance(error, HandlerError) else repr(error)[:_ERROR_CHARACTERS]
     else:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec
 
@@ -11,8 +11,8 @@ from agentbus import settings
 from agentbus.bus.export import Export
 from agentbus.clock import Clock
 from agentbus.settings import LIVE_EXPORT, Settings
-from agentbus.store import opening, side_effects
-from agentbus.store.base import Store, T
+from agentbus.store import lock_loss, opening, side_effects
+from agentbus.store.base import StillHeld, Store, T
 from agentbus.workspace import Workspace
 
 ORCHESTRATOR = "orchestrator"
@@ -100,6 +100,7 @@ class Session:
         self.warn: Callable[[str], None] = partial(_warn_once, warn)
         self.settings = config = Settings(workspace.config, warn)
         self._local = local
+        self._locks: list[tuple[str, StillHeld]] = []
         shared = opening.is_shared(config)
         self.is_local_outbox = local and shared
         """True means that the store is this host's outbox, and the bus is on PostgreSQL."""
@@ -147,6 +148,28 @@ class Session:
                 self.caller.hold(key, None)
 
         self.store.after_commit(forget_again)
+
+    @contextmanager
+    def lock(self, name: str, timeout: float, held_by: str) -> Iterator[None]:
+        """Hold a lock of `Store.lock`, and have `require_locks` check it."""
+        with self.store.lock(name, timeout, held_by) as held:
+            self._locks.append((name, held))
+            try:
+                yield
+            finally:
+                self._locks.remove((name, held))
+
+    def lost_lock(self) -> str | None:
+        """Return the name of a lock that this session has lost inside its block, or None."""
+        return next((name for name, held in self._locks if not held()), None)
+
+    def require_locks(self) -> None:
+        """Raise an error if a lock is lost. Call this just before an act that a lock protects.
+
+        It costs no round trip.
+        """
+        if name := self.lost_lock():
+            raise lock_loss.lost(name)
 
     def host_lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[object]:
         """Return a lock for files on this machine. Unlike `Store.lock`, it never spans hosts."""

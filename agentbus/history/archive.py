@@ -93,6 +93,7 @@ class Archive:
         for rows in message.pages(store, 0, "seq <= ?", (last,), "seq, id"):
             with self.file.synced_transaction():
                 self.file.insert("DELETE FROM messages WHERE seq = ? AND id = ?", rows)
+                self._session.require_locks()  # A prune may have archived them again.
 
     def newest_seq(self) -> int:
         """Return the highest seq in the archive, or 0 if it is empty."""
@@ -160,7 +161,7 @@ def upkeep_lock(session: Session) -> AbstractContextManager[object]:
 
     Hold it to move messages, or to read both places while nothing moves.
     """
-    return session.store.lock("upkeep", _UPKEEP_SECONDS, "a prune, import, backup or snapshot")
+    return session.lock("upkeep", _UPKEEP_SECONDS, "a prune, import, backup or snapshot")
 
 
 def all_messages(

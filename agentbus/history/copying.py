@@ -38,6 +38,7 @@ def export_to(session: Session, path: str, *, inline: bool, progress: Progress |
             if progress and count % message.PAGE == 0:
                 progress(each.seq, newest)
             yield jsonio.dump_line(each.to_dict()) if inline else each.to_line()
+        session.require_locks()  # Otherwise a prune may have moved messages past our reading.
 
     with upkeep_lock(session):
         write_atomically(path, lines(), scratch=os.path.dirname(path))

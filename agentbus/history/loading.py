@@ -133,6 +133,7 @@ def _store(
             )
             if recorded:
                 archive.file.insert("INSERT OR IGNORE INTO recorded VALUES (?)", zip(ids))
+            session.require_locks()  # Another import may be adding the same messages by now.
     return len(fresh)
 
 

@@ -122,6 +122,7 @@ def _record_new(session: Session) -> None:
     for first, last, count in _ranges(session, after + 1, newest):
         # The random part keeps two clones' names apart, so their histories merge cleanly.
         name = f"{stamp}-{first:09d}-{os.urandom(6).hex()}.jsonl"
+        session.require_locks()  # Another snapshot may have recorded these messages by now.
         store.transact(partial(store.execute, insert, (name, first, last, count)))
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import IO
 
 from agentbus.errors import InputError
@@ -33,6 +33,7 @@ def run(
     cwd: str | None = None,
     stdin: bytes = b"",
     capture: bool = True,
+    on_start: Callable[[int], None] = lambda pid: None,
 ) -> Outcome:
     """Run a shell command, and return its outcome.
 
@@ -46,6 +47,7 @@ def run(
         sink = output if capture else None
         streams = {"stdin": given, "stdout": sink, "stderr": sink}
         with ProcessTree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
+            on_start(tree.pid)
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
         return Outcome(failure=failure, output=tail(output), timed_out=status is None)

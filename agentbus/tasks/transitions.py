@@ -36,7 +36,7 @@ def task_lock(session: Session, name: str) -> AbstractContextManager[object]:
 
     A transaction is not enough for a command that runs git first, and records the result after.
     """
-    return session.store.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
+    return session.lock(f"task {name}", _LOCK_SECONDS, f"another command on {name}")
 
 
 def require_state(task: Task, verb: str, *allowed: TaskState) -> None:
@@ -60,6 +60,7 @@ def move(
     """
     if state not in states.TRANSITIONS[task.state]:
         raise illegal_transition(task, f"`{command}`")
+    session.require_locks()
     now = session.store.now()
     moved = replace(
         task, state=state, last_command=command, reason=reason, note=None, updated_at_ms=now

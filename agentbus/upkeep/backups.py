@@ -60,6 +60,7 @@ def backup(session: Session, path: str) -> Backup:
     try:
         with upkeep_lock(session):
             last_seq = _copy(session, Workspace(partial))
+            session.require_locks()  # Otherwise a prune may have removed what was yet to be copied.
         files = {
             str(each.relative_to(partial)): each
             for each in Path(partial).rglob("*")
@@ -209,6 +210,7 @@ def _restore_shared(
                 backup(session, kept)
             transfer.to_postgres(staged, target)
             replacing.raise_counters(workspace, target, {})
+            session.require_locks()
     return kept
 
 

@@ -166,6 +166,7 @@ def _move(session: Session, archive: Archive, rows: list[Row]) -> None:
         for batch in batches([row[0] for row in rows]):
             store.execute(f"DELETE FROM messages WHERE seq IN ({placeholders(batch)})", batch)
         inbox_counts.forget(store)
+        session.require_locks()  # A backup or a snapshot may be reading these messages by now.
 
     store.transact(delete)
 
@@ -229,6 +230,7 @@ def _collect_blobs(session: Session, archive: Archive, cutoff: int) -> int:
         unnamed = set(batch) - needed - named
         for name in unnamed:
             store.delete_blob(name)
+        session.require_locks()
         return len(unnamed)
 
     for batch in batches(unneeded, 100):

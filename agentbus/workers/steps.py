@@ -19,7 +19,10 @@ from agentbus.bus import blobs
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, InputError
 from agentbus.record import PublicRecord, replace
+from agentbus.store import lock_loss
+from agentbus.store.base import StillHeld
 from agentbus.system import jsonio
+from agentbus.system.command_guard import CommandGuard
 from agentbus.tasks import fencing, task_rows, transitions
 from agentbus.tasks.states import OPEN
 from agentbus.tasks.task import Task
@@ -52,25 +55,31 @@ class Step(PublicRecord):
 
 def of_function(session: Session, name: str | None, key: str, work: Callable[[], object]) -> Step:
     """Return the task's step `key`, and call `work` to make it if it is not stored yet."""
-    return _once(session, name, key, lambda: jsonio.encode_payload(work()), is_json=True)
+    return _once(session, name, key, lambda _: jsonio.encode_payload(work()), is_json=True)
 
 
 def of_command(session: Session, name: str | None, key: str, words: Sequence[str]) -> Step:
     """Return the task's step `key`, and run the command to make it if it is not stored yet."""
     argv = command.words(words)
 
-    def output() -> bytes:
+    def output(held: StillHeld) -> bytes:
         # It runs in our process group, so that whatever stops the task's command stops it too.
         env = os.environ | {_VARIABLE: " ".join(_enclosing())}
-        with subprocess.Popen(command.runnable(argv), stdout=subprocess.PIPE, env=env) as process:
+        with (
+            CommandGuard(held, lock_loss.guard_seconds(), needed=session.store.shared) as guard,
+            subprocess.Popen(command.runnable(argv), stdout=subprocess.PIPE, env=env) as process,
+        ):
             assert process.stdout
             try:
+                guard.watch(process.pid)
                 data = process.stdout.read(blobs.MAX_BYTES + 1)
                 blobs.require_fits(data)
                 status = process.wait()
             except BaseException:
                 process.terminate()
                 raise
+        if guard.has_stopped_it:
+            raise lock_loss.lost(f"step {key}")
         hint, tail = "Nothing is stored, so it will run again.", data[-16_000:]
         command.require_passed(
             status, f"the step {key}", hint, output=tail.decode(errors="replace")
@@ -81,7 +90,12 @@ def of_command(session: Session, name: str | None, key: str, words: Sequence[str
 
 
 def _once(
-    session: Session, name: str | None, key: str, work: Callable[[], bytes], *, is_json: bool
+    session: Session,
+    name: str | None,
+    key: str,
+    work: Callable[[StillHeld], bytes],
+    *,
+    is_json: bool,
 ) -> Step:
     """Return the stored step, or else run `work` under the step's lock and store its result."""
     store, task = session.store, fencing.current_task(session, name)
@@ -90,12 +104,16 @@ def _once(
     lock = f"step {task.name} {task.token} {key}"
     if earlier := _stored(session, task, key):
         return earlier
-    with _entered(session, lock, key), _alone(session, lock, key):
+    with _entered(session, lock, key), ExitStack() as stack:
+        held = _take_lock(session, stack, lock, key)
         if earlier := _stored(session, task, key):
             return earlier
         _require_open_and_ours(session, task)
-        data = work()
+        data = work(held)
         ref = blobs.put(store, data)
+        if not held():  # Another process may be running the step by now, and its result counts.
+            stack.close()
+            _take_lock(session, stack, lock, key)
         return store.transact(partial(_store, session, task, key, data, ref, is_json), synced=True)
 
 
@@ -129,15 +147,14 @@ def _entered(session: Session, lock: str, key: str) -> Iterator[None]:
         _inside.reset(before)
 
 
-def _alone(session: Session, lock: str, key: str) -> ExitStack:
-    """Take the step's lock, and warn if that means a wait."""
-    held, what = ExitStack(), f"the step {key}"
+def _take_lock(session: Session, stack: ExitStack, lock: str, key: str) -> StillHeld:
+    """Hold the step's lock until `stack` closes, and warn if that means a wait."""
+    what = f"the step {key}"
     try:
-        held.enter_context(session.store.lock(lock, _QUIET_SECONDS, what))
+        return stack.enter_context(session.store.lock(lock, _QUIET_SECONDS, what))
     except BusyError:
         session.warn(f"{what} is running elsewhere. Waiting for its result.")
-        held.enter_context(session.store.lock(lock, _LOCK_SECONDS, what))
-    return held
+        return stack.enter_context(session.store.lock(lock, _LOCK_SECONDS, what))
 
 
 def _enclosing() -> tuple[str, ...]:

@@ -26,6 +26,7 @@ def advance(
     checkout = _checkout_on(session, git, target)
     if checkout:
         checkout.require_writable(f"merging {names}", files=True)
+    session.require_locks()
     # This file stays only if our git is killed, and then shows that the locks are ours to remove.
     mark = Path(session.workspace.run, "advancing")
     if mark.exists() and mark.read_bytes() == target.encode():

@@ -33,8 +33,8 @@ def checkout(session: Session, git: Git, commit: str) -> Iterator[Git]:
     """
     with registry_lock(session):
         sweep(session, git)
+        folder = _new_folder(session, git)
     # The name is new each time, since a killed merge's check may still run in the last checkout.
-    folder = _new_folder(session, git)
     path = os.path.join(folder, f"merge-{os.urandom(4).hex()}")
     try:
         with registry_lock(session):
@@ -59,6 +59,7 @@ def left_over(session: Session, git: Git) -> list[str]:
 
 def sweep(session: Session, git: Git) -> None:
     """Remove every temporary checkout. The caller holds the merge and registry locks."""
+    session.require_locks()  # Otherwise one of the checkouts may be the next merger's.
     for path in left_over(session, git):
         discard(git, path)
         if Path(path).parent.name.startswith(_prefix(session)):

@@ -162,7 +162,8 @@ def _new_worktree(
             origin.publish(branch, git.tip(branch) or start)
         yield
     except BaseException:
-        if task_rows.find(session, task.name) is None:  # Ctrl-C may come after the commit.
+        # Ctrl-C may come after the commit. Without the lock, another `spawn` may be using these.
+        if task_rows.find(session, task.name) is None and not session.lost_lock():
             with worktrees.registry_lock(session):
                 if made_worktree:
                     worktrees.discard(git, path)

@@ -11,7 +11,6 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, RefusedError, UnavailableError
 from agentbus.record import Record
 from agentbus.settings import MERGE_RETRIES
-from agentbus.store.base import StillHeld
 from agentbus.system.shell import Outcome
 from agentbus.tasks.git.building import Build, Builder
 from agentbus.tasks.git.remote import RemoteAwayError
@@ -51,11 +50,9 @@ class _Checked(Record):
 class Batches:
     """This class builds, checks and merges batches for one target, under the merge lock."""
 
-    def __init__(
-        self, session: Session, task: BranchTask, given_check: str | None, held: StillHeld
-    ) -> None:
+    def __init__(self, session: Session, task: BranchTask, given_check: str | None) -> None:
         """Prepare to merge into the target of `task`, which need not be in any batch."""
-        self._session, self._task, self._given, self._held = session, task, given_check, held
+        self._session, self._task, self._given = session, task, given_check
         self._unused: Target | None = None
         self.passed: str | None = None
         """The target was last moved to this commit, and no batch of several has failed since."""
@@ -139,8 +136,7 @@ class Batches:
         while True:
             build, tries = builder.build(tasks_of(batch), check, announce), tries + 1
             failed = build.failed_check
-            if failed and not self._held():  # The next holder removes our checkout.
-                raise UnavailableError("the merge lock was lost during the check", "Merge again.")
+            session.require_locks()  # The next holder removes our checkout, which spoils a build.
             if names:
                 seq = checks.ended(session, target.name, names.pop(), failed, is_retry=tries > 1)
             if not failed or tries > target.settings.get(MERGE_RETRIES):

@@ -10,7 +10,6 @@ from agentbus.bus.message import Message
 from agentbus.bus.session import Session
 from agentbus.errors import BusyError, NotFoundError, UnavailableError
 from agentbus.record import Record
-from agentbus.store.base import StillHeld
 from agentbus.system.shell import Outcome
 from agentbus.tasks.task import LOG_ONLY
 
@@ -28,9 +27,9 @@ class RunningCheck(Record):
     started_at_ms: int
 
 
-def merge_lock(session: Session, seconds: float) -> AbstractContextManager[StillHeld]:
+def merge_lock(session: Session, seconds: float) -> AbstractContextManager[None]:
     """Return the lock that lets one process at a time, on any host, build and check merges."""
-    return session.store.lock("merge", seconds, "another merge")
+    return session.lock("merge", seconds, "another merge")
 
 
 def started(session: Session, target: str, tasks: Sequence[str]) -> None:
@@ -95,4 +94,5 @@ def is_merging(session: Session) -> bool:
 
 
 def _log(session: Session, type: str, payload: Mapping[str, object]) -> Message:
+    session.require_locks()
     return sending.publish(session, [sending.notice(session, type, payload, LOG_ONLY, THREAD)])[0]

@@ -179,6 +179,7 @@ def defer(session: Session, entry: Entry, deferral: Deferral) -> None:
     """Record why the task stays APPROVED, in the open transaction."""
     if not is_current(session, entry):
         return
+    session.require_locks()
     task = task_rows.reload(session, entry.task)
     # A `merge` that is refused leaves a task as it was, unless that task is to be tried again.
     if deferral.cause != Cause.REFUSED or entry.outlasts_refusal or entry.deferral:

@@ -12,7 +12,6 @@ from agentbus.bus.session import Session
 from agentbus.errors import AgentBusError, BusyError, GitError, InputError, UnavailableError
 from agentbus.record import replace
 from agentbus.settings import MERGE_BATCH, MERGE_CHECK
-from agentbus.store.base import StillHeld
 from agentbus.tasks import supervisor_rows, task_rows
 from agentbus.tasks.git.remote import RemoteAwayError
 from agentbus.tasks.git.target_settings import refuse_mistyped_check
@@ -84,13 +83,13 @@ class Merger:
         session = self._session
         with ExitStack() as stack:
             try:
-                held = stack.enter_context(checks.merge_lock(session, seconds))
+                stack.enter_context(checks.merge_lock(session, seconds))
             except BusyError:
                 return False
             on_lock()
             checks.end_interrupted(session)
             self.schedule.tips.forget()
-            merged, of_others = self._merge_batch(wants, awaits, held)
+            merged, of_others = self._merge_batch(wants, awaits)
             self.schedule.tips.forget()
             if merged:
                 aftermath.finish_under_lock(session, merged[-1])
@@ -99,7 +98,7 @@ class Merger:
         return True
 
     def _merge_batch(
-        self, wants: Wants, awaits: Callable[[str], bool], held: StillHeld
+        self, wants: Wants, awaits: Callable[[str], bool]
     ) -> tuple[list[Task], list[Task]]:
         """Choose a batch and merge it. Return the completed tasks, and those not awaited."""
         session = self._session
@@ -115,7 +114,7 @@ class Merger:
         try:
             require_valid_settings(session, self._given)
             if isinstance(first, BranchTask):
-                self._merge_branches(Batches(session, first, self._given, held), due, queue)
+                self._merge_branches(Batches(session, first, self._given), due, queue)
             else:
                 verdicts.complete_without_branch(session, due[0], self._given)
         except UnavailableError:
@@ -235,6 +234,7 @@ class Merger:
     def _refuse(self, entry: Entry, error: AgentBusError) -> None:
         """Remember why the task cannot be merged, and record that if it changes the queue."""
         session = self._session
+        session.require_locks()  # The next merger may have caused the error, by removing our files.
         self.schedule.note_refusal(entry, error)
         if isinstance(error, RemoteAwayError) and not entry.task.needs_review:
             return  # `run` tries again every few seconds.
@@ -251,8 +251,8 @@ class Merger:
 
     def target_passes(self, task: BranchTask) -> bool:
         """Return whether the task's target passes the check now, as it may after an outage."""
-        with suppress(AgentBusError, OSError), checks.merge_lock(self._session, 0) as held:
-            batches = Batches(self._session, task, self._given, held)
+        with suppress(AgentBusError, OSError), checks.merge_lock(self._session, 0):
+            batches = Batches(self._session, task, self._given)
             return batches.check_alone(batches.target()) is None
         return False
 

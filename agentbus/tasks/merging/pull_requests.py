@@ -63,6 +63,7 @@ def open_once(session: Session, git: Git, task: BranchTask, settings: TargetSett
     _push(session, git, task)
     request = request_log.of_task(session, task)
     if request.status in (None, FAILED) or _was_merged_early(session, git, task, request):
+        session.require_locks()
         return _open(session, git, task, settings)
     if request.status == OPENING:
         _give_up(session, task, "was interrupted")

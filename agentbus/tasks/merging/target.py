@@ -209,6 +209,7 @@ class Target:
         session, git = self._session, self.git
         if self._remote is None:
             return advance(session, git, tasks, self.base, merged)
+        session.require_locks()
         if not (self.by_request or self._remote.advance(self.name, merged)):
             return False
         if self.by_request:  # Otherwise git would report our target as ahead of the remote's.

@@ -162,7 +162,7 @@ def _is_registered(git: Git, path: str) -> bool:
 
 def _sweep(session: Session) -> None:
     """Remove the temporary checkouts that interrupted merges have left."""
-    with session.store.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
+    with session.lock("merge", 0, "a merge"), worktrees.registry_lock(session):
         if git := worktrees.find_repository(session):
             scratch.sweep(session, git)
 
