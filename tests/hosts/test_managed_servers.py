@@ -86,7 +86,7 @@ def test_locks_and_waits_hold_and_all_that_is_stored_comes_back(managed, tmp_pat
     assert bus.get_blob(bus.put_blob(blob)) == blob
     bus.heartbeat(progress=0.123456789)
     assert 0.123456789 in [each.progress for each in bus.agents()]
-    bus.add(_AWKWARD, task="queued")
+    bus.add("queued", description=_AWKWARD)
     assert bus.next().description == _AWKWARD
     assert [bus.step("s", lambda n=n: n) for n in (1, 2)] == [1, 1]
     managed.approved("t")
@@ -106,7 +106,7 @@ def test_a_read_only_role_can_wait_and_lock_and_its_writes_are_refused(empty, se
     )
     bus = empty.open()
     with bus.leadership("role", wait=0):
-        assert not bus.wait_for_news(10**9, timeout=0.05)
+        assert bus.wait_for_news(10**9, timeout=0.05) == 10**9
     with pytest.raises(UnavailableError, match="read-only"):
         bus.send()
 
@@ -128,10 +128,11 @@ def test_two_projects_share_a_poolers_connection_and_leave_nothing_in_it(
             second.send("note", "second")
         for bus, name in ((first, "first"), (second, "second")):
             assert [each.payload for each in bus.log(type="note")] == [name] * 7
+    # pgbouncer itself sets the first two, and each transaction starts with the third anew.
     left = (
         "SELECT name FROM pg_settings WHERE source = 'session' AND name NOT IN "
-        "('application_name', 'client_encoding') UNION ALL SELECT pg_listening_channels() "
-        "UNION ALL SELECT name FROM pg_prepared_statements"
+        "('application_name', 'client_encoding', 'transaction_isolation') "
+        "UNION ALL SELECT pg_listening_channels() UNION ALL SELECT name FROM pg_prepared_statements"
     )
     with psycopg.connect(uri, autocommit=True) as stranger:
         during_a_wait = first.session.store.wait("a", lambda: [stranger.execute(left)], 1)
