@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
@@ -17,13 +18,16 @@ import psycopg
 
 from agentbus import Bus
 from agentbus.bus.sending import new_id
+from agentbus.store.postgres_link import COMMIT, Answers, Link
+from agentbus.store.postgres_statements import Prepared, Statement
 from benchmarks.report import Figure, seconds_for
 from scripts import postgres
 
 PROCESSES = (1, 4, 8)
 ROUNDS = 3
 PAYLOAD = {"text": "x" * 188}
-Trace = list[tuple[str, Any]]
+_WARM_UP = 3
+_MESSAGE_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 def send(bus: Bus) -> str:
@@ -102,36 +106,64 @@ def _child(
     folder: Path, number: int, work: Callable[[Bus], str], count: int, plain: bool, gate: Barrier
 ) -> None:
     with Bus.open(folder, f"w{number}") as bus, _connect(os.environ["AGENTBUS_DB_URI"]) as ours:
-        work(bus)
-        trace, subject = _traced(partial(work, bus))
-        step = partial(_replay, ours, trace, subject) if plain else partial(work, bus)
+        for _ in range(_WARM_UP):
+            work(bus)
+        replay = _Replay(ours, partial(work, bus))
+        step = replay.run if plain else partial(work, bus)
         gate.wait()
         for _ in range(count):
             step()
         gate.wait()
 
 
-def _traced(work: Callable[[], str]) -> tuple[Trace, str]:
-    """Run `work`, and return the statements that it executed and its result."""
-    trace: Trace = []
-    execute = psycopg.Connection.execute
+class _Replay:
+    """This records the round trips of one call, and makes them again on a plain connection."""
 
-    def recording(connection: Any, sql: str, params: Any = None, **options: Any) -> Any:
-        trace.append((sql, params))
-        return execute(connection, sql, params, **options)
+    def __init__(self, connection: psycopg.Connection[Any], work: Callable[[], str]) -> None:
+        self._connection, trips, send = connection, list[list[Statement]](), Link.send
 
-    with mock.patch.object(psycopg.Connection, "execute", recording):
-        return trace, work()
+        def recording(link: Link, statements: Sequence[Statement], answers: Answers) -> Answers:
+            trips.append([*_repeatable(statements)])
+            return send(link, statements, answers)
+
+        # A call that met a conflict, or read the clock, has more round trips than it needs.
+        recordings = []
+        with mock.patch.object(Link, "send", recording):
+            for _ in range(_WARM_UP):
+                recordings.append((work(), trips[:]))
+                trips.clear()
+        self._subject, trips = min(recordings, key=lambda each: sum(map(len, each[1])))
+        prepared, new = Prepared(), dict[tuple[str, ...], tuple[str, str]]()
+        for _ in range(_WARM_UP):
+            texts = ["; ".join(prepared.text(each, new) for each in trip) for trip in trips]
+        for _, prepare in new.values():
+            connection.execute(prepare)
+        self._trips = [
+            (text, set(_MESSAGE_ID.findall(text)), any("SKIP LOCKED" in e.sql for e in trip))
+            for text, trip in zip(texts, trips, strict=True)
+        ]
+        assert any(ids for _, ids, _ in self._trips), "no message was recorded"
+
+    def run(self) -> None:
+        """Send the recorded SQL, with new message ids and the task that it selects."""
+        current = self._subject
+        for text, ids, selects_task in self._trips:
+            sql = text.replace(f"'{self._subject}'", f"'{current}'")
+            for each in ids:
+                sql = sql.replace(each, new_id())
+            cursor = self._connection.execute(sql, prepare=False)
+            rows = [each.fetchall() for each in cursor.results() if each.description]
+            if selects_task:
+                current = rows[-1][0][0]
 
 
-def _replay(connection: psycopg.Connection[Any], trace: Trace, subject: str) -> None:
-    """Run recorded statements again, with new message ids and the task that they select."""
-    current = subject
-    for sql, recorded in trace:
-        params = recorded and [current if each == subject else each for each in recorded]
-        if sql.startswith("INSERT INTO messages"):
-            params[0] = new_id()
-        cursor = connection.execute(sql, params, prepare=False if params is None else None)
-        rows = cursor.fetchall() if cursor.description else []
-        if sql.endswith("SKIP LOCKED"):
-            current = rows[0][0]
+def _repeatable(statements: Sequence[Statement]) -> Iterator[Statement]:
+    """Yield the statements without what fits only one call, which can only make them faster.
+
+    A read is checked again but cannot fail, and the queries for `bus.jsonl` are left out.
+    """
+    for each in statements:
+        if not each.sql.startswith("SET LOCAL agentbus.token"):
+            yield Statement(each.sql.replace("SELECT bus_require(", "SELECT ("), each.params)
+        if each == COMMIT:
+            return
