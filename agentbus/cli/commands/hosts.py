@@ -45,8 +45,8 @@ def lead(
 ) -> None:
     """Wait until no other process leads a role, and then run a command as its leader.
 
-    If the connection to PostgreSQL is lost, the command is stopped, and `lead` waits to become the
-    leader again.
+    On PostgreSQL, a leader that is frozen or cut off loses the role. Its command is then stopped,
+    and `lead` waits to become the leader again.
 
     $ agentbus lead merger -- ./merge-loop.sh
     """
