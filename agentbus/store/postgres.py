@@ -19,11 +19,12 @@ import psycopg
 
 from agentbus.clock import Clock
 from agentbus.errors import BusyError, NotFoundError, UnreachableError
-from agentbus.store import migrations
+from agentbus.store import migrations, postgres_waits
 from agentbus.store.base import Numbered, Params, Read, Row, StillHeld, Store, T, Table, bad_query
+from agentbus.store.postgres_dedicated import DedicatedConnections
 from agentbus.store.postgres_link import BEGIN_SNAPSHOT, COMMIT, MAX_DISCONNECTIONS, Link
+from agentbus.store.postgres_locks import Locks
 from agentbus.store.postgres_pool import BUSY_SECONDS, Connection, Server, is_disconnection
-from agentbus.store.postgres_session import SessionConnection, channels
 from agentbus.store.postgres_statements import Now, Statement, inserts, without_output
 from agentbus.store.postgres_transactions import (
     DRAW_TOKEN,
@@ -54,7 +55,8 @@ class PostgresStore(Store):
         self, uri: str, schema: str, pool_size: int, clock: Clock, *, create: bool = False
     ) -> None:
         self._server = Server.acquire(uri, schema, pool_size)
-        self._session_connection = SessionConnection(self._server)
+        self._dedicated = DedicatedConnections(self._server)
+        self._locks = Locks(self._server, self._dedicated)
         self._link = Link(self._server, lambda: self.reconnect_seconds)
         self._clock = clock
         self._transaction: Transaction | None = None
@@ -329,7 +331,7 @@ class PostgresStore(Store):
         return self._link.started_at()
 
     def notify(self, addresses: Collection[str | None]) -> None:
-        woken = channels(self._server.schema, addresses)
+        woken = postgres_waits.channels(self._server.schema, addresses)
         if self._transaction:
             self._transaction.channels |= woken
         else:
@@ -342,13 +344,11 @@ class PostgresStore(Store):
             with self.reconnecting(max(left, self.reconnect_seconds)):
                 return probe()
 
-        return self._session_connection.wait(address, reconnecting_probe, timeout)
+        return postgres_waits.wait(self._server, self._dedicated, address, reconnecting_probe, timeout)
 
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
         # If the server cannot be reached, the query waits for it to come back.
-        return self._session_connection.lock(
-            name, timeout, held_by, partial(self.value, "SELECT 1")
-        )
+        return self._locks.hold(name, timeout, held_by, partial(self.value, "SELECT 1"))
 
     def write_blob(self, name: str, data: bytes) -> None:
         insert = Statement(
@@ -426,5 +426,6 @@ class PostgresStore(Store):
         self.transact(partial(self.execute, "DELETE FROM bus_blobs WHERE name = ?", (name,)))
 
     def close(self) -> None:
-        self._session_connection.close()
+        self._locks.close()
+        self._dedicated.close()
         self._server.release()
