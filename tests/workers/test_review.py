@@ -43,10 +43,10 @@ def results(repo):
     return [each.payload["result"] for each in repo.open().log(type="review_ended")]
 
 
-def start_round(repo, agent="judge"):
+def start_round(repo, agent="judge", lease=60):
     """Return the reviewer's session and token, or None if there is nothing to review."""
     session = repo.open(agent).session
-    task = reviewing.take(session, 60, None, set())
+    task = reviewing.take(session, lease, None, set())
     return task and (session, session.caller.held[f"@review/{task.name}"])
 
 
@@ -351,10 +351,9 @@ def test_a_drain_waits_for_the_merge_of_a_reviewer_with_other_variables(repo):
 
 
 @sqlite_only
-def test_a_worker_merges_what_a_dead_reviewer_had_approved(repo, clock):
+def test_a_worker_merges_what_a_dead_reviewer_had_approved(repo):
     repo.submitted("t")
-    clock.jump(-59.5)  # On the real clock, the lease then has half a second left.
-    session, token = start_round(repo)
+    session, token = start_round(repo, lease=0.5)
     review.approve(session, "t", None, token)
     assert repo.open().report().needs == []
     repo.run("work", "--drain", *WORKER)
