@@ -24,7 +24,7 @@ def install():
 
         if OFF not in os.environ:
             with suppress(ConflictingWriteError):
-                run_once(store, Optimistic(store._link, None, None), work_in_vain)
+                run_once(store, Optimistic(store._link, store.now, None, None), work_in_vain)
         return run_once(store, transaction, work)
 
     PostgresStore._run_once = run_twice

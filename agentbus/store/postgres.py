@@ -112,7 +112,7 @@ class PostgresStore(Store):
         began, earlier = time.monotonic(), None
         for runs in count(1):
             run_began = time.monotonic()
-            transaction = Optimistic(self._link, timeout, earlier)
+            transaction = Optimistic(self._link, self.now, timeout, earlier)
             try:
                 result, answers = self._run_once(transaction, work)
             except ConflictingWriteError:
@@ -344,7 +344,9 @@ class PostgresStore(Store):
             with self.reconnecting(max(left, self.reconnect_seconds)):
                 return probe()
 
-        return postgres_waits.wait(self._server, self._dedicated, address, reconnecting_probe, timeout)
+        return postgres_waits.wait(
+            self._server, self._dedicated, address, reconnecting_probe, timeout
+        )
 
     def lock(self, name: str, timeout: float, held_by: str) -> AbstractContextManager[StillHeld]:
         # If the server cannot be reached, the query waits for it to come back.

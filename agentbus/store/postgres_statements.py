@@ -6,7 +6,7 @@ Only a message without parameters can hold a whole transaction, so the values go
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import chain, count
 from typing import NamedTuple
@@ -38,6 +38,10 @@ class Statement(NamedTuple):
     def key(self) -> object:
         """Return a value that is equal for statements that ask the same thing."""
         return self.sql, *(Now if type(each) is Now else each for each in self.params)
+
+    def at(self, now: Callable[[], int]) -> Statement:
+        """Return the statement with the present time in place of each reading of the clock."""
+        return Statement(self.sql, [now() if type(each) is Now else each for each in self.params])
 
     @property
     def text(self) -> str:
@@ -76,10 +80,13 @@ def inserts(sql: str, rows: Sequence[Params]) -> list[Statement]:
     ]
 
 
+def script_of(statements: Sequence[Statement]) -> str:
+    return "; ".join(each.text for each in statements)
+
+
 def without_output(statements: Sequence[Statement]) -> Statement:
     """Return one statement that runs all of these, and sends the client nothing about them."""
-    script = "; ".join(each.text for each in statements)
-    return Statement(f"DO {literal(f'BEGIN EXECUTE {literal(script)}; END')}")
+    return Statement(f"DO {literal(f'BEGIN EXECUTE {literal(script_of(statements))}; END')}")
 
 
 class Prepared:

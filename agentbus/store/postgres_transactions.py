@@ -7,6 +7,7 @@ result is as if the whole transaction had run under the lock. `Exclusive` does r
 
 from __future__ import annotations
 
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -18,18 +19,17 @@ import psycopg
 from psycopg.pq import TransactionStatus
 
 from agentbus.errors import AgentBusError, UnavailableError
-from agentbus.store.base import Numbered, Params, Row
+from agentbus.store.base import Numbered, Params, Row, placeholders
 from agentbus.store.postgres_link import (
     BEGIN,
     BEGIN_SNAPSHOT,
     COMMIT,
     MAX_DISCONNECTIONS,
-    ROLLBACK,
     Answers,
     Link,
 )
 from agentbus.store.postgres_pool import is_disconnection
-from agentbus.store.postgres_statements import Statement, inserts, without_output
+from agentbus.store.postgres_statements import Statement, inserts, script_of, without_output
 
 DRAW_TOKEN = Statement("SELECT bus_draw_token()")
 
@@ -40,8 +40,6 @@ _MOST_STATEMENTS = 200
 _LOG = "messages"
 _LEASES = frozenset(("task_claims", "bus_tokens"))  # A trigger on the first writes the second.
 _REFER_TO_TASKS = frozenset(("bus_dependencies", "bus_worktrees", "bus_steps"))
-# A server that cannot send a preview's rows gives up, instead of keeping the write lock.
-_SEND_OR_GIVE_UP = Statement("SET LOCAL tcp_user_timeout = 3000")
 
 
 class ConflictingWriteError(Exception):
@@ -143,19 +141,22 @@ class Exclusive(Transaction):
 class Optimistic(Transaction):
     """This transaction holds the write lock only while the server runs one of its messages."""
 
-    def __init__(self, link: Link, timeout: float | None, earlier: Optimistic | None) -> None:
+    def __init__(
+        self, link: Link, now: Callable[[], int], timeout: float | None, earlier: Optimistic | None
+    ) -> None:
         """Begin a transaction. `earlier` is the last run of it, if that has met a conflict."""
         super().__init__(link, timeout)
-        self._guesses = earlier is None
+        self._now, self._guesses = now, earlier is None
         self._stored: dict[object, _Result] = {}  # These ignore our own writes.
         self.used: dict[object, Statement] = {}  # The commit checks these among `_stored`.
         self._previewed: dict[object, tuple[frozenset[str], list[Row]]] = {}
         self._steps: list[_Step] = []
         self._appends: list[_Append] = []
         self._written: set[str] = set()
+        self._picked: set[Row] = set()
         self._snapshots = 0  # The rows that were read come from this many moments.
         if earlier:  # The quicker this run is, the less can change during it.
-            self.prefetch(earlier.used.values())
+            self.prefetch(each.at(now) for each in earlier.used.values())
 
     def prefetch(self, statements: Iterable[Statement]) -> None:
         """Run queries in one round trip, for `query` and `peek` to use."""
@@ -196,7 +197,11 @@ class Optimistic(Transaction):
     def pick(self, statement: Statement) -> list[Row]:
         """Run a query that takes advisory locks, and keep them until the transaction ends."""
         self._link.end_if_closed()
-        return self._link.read(*self._begin(), statement)[-1]
+        rows = self._link.read(*self._begin(), statement)[-1]
+        if not self._picked.isdisjoint(rows):  # An outdated read has made the caller reject it.
+            raise ConflictingWriteError
+        self._picked.update(rows)
+        return rows
 
     def use_token(self) -> int:
         """Give the next lease the token that `DRAW_TOKEN` has drawn, and return that token."""
@@ -220,7 +225,7 @@ class Optimistic(Transaction):
         self._previewed = {k: v for k, v in self._previewed.items() if v[0].isdisjoint(tables)}
 
     def _preview(self, statement: Statement) -> list[Row]:
-        """Run a query after the writes that it may depend on, and roll them back, in one message.
+        """Run a query after the writes that it may depend on, which the server then rolls back.
 
         Messages get their seqs only at the commit. So here they get makeshift ones, and the check
         covers what the query finds without them.
@@ -231,34 +236,30 @@ class Optimistic(Transaction):
                 writes.append(step.statement)
                 names |= _names(step.statement.sql)
                 names |= {"bus_tasks"} if step.writes & _REFER_TO_TASKS else set()
-        self._link.end_if_closed()
-        start, end = BEGIN, ROLLBACK
-        if self._link.connection:
-            start, end = Statement("SAVEPOINT preview"), Statement("ROLLBACK TO preview")
-        script = [start, _SEND_OR_GIVE_UP, *self._lock, *_quiet(writes[::-1]), _hashed(statement)]
-        checked = len(script) - 1
+        scripts = [script_of([*self._lock, *writes[::-1]])]
         if self._appends and _LOG in _names(statement.sql):
-            script += [*_with_makeshift_seqs(self._appends), _hashed(statement)]
+            scripts.append(script_of(_with_makeshift_seqs(self._appends)))
+        preview = f"SELECT * FROM bus_preview(?, {placeholders(scripts)})"
+        self._link.end_if_closed()
         self._snapshots += 2
+        (answers,) = self._read_or_conflict(Statement(preview, (_hashed(statement).text, *scripts)))
+        found = [json.loads(text, object_pairs_hook=_values) for (text,) in answers]
+        self._steps.append(_Step(_result(statement, found[0]).check))
+        return [row[:-1] for row in found[-1]]
+
+    def _read_or_conflict(self, *statements: Statement) -> Answers:
         try:
-            answers = self._link.read(*script, end)
+            return self._link.read(*statements)
         except UnavailableError as error:
             if error.code == "conflicting_write":
                 raise ConflictingWriteError from None
             raise
-        self._steps.append(_Step(_result(statement, answers[checked]).check))
-        return [row[:-1] for row in answers[-2]]
 
     def require_consistent(self) -> None:
         """End without writing. Raise ConflictingWriteError if the reads do not fit together."""
         self._link.end()
         if self._snapshots > 1 and self.used:
-            try:
-                self._link.read(BEGIN_SNAPSHOT, *self._checks(), COMMIT)
-            except UnavailableError as error:
-                if error.code == "conflicting_write":
-                    raise ConflictingWriteError from None
-                raise
+            self._read_or_conflict(BEGIN_SNAPSHOT, *self._checks(), COMMIT)
 
     def commit(self) -> dict[object, list[Row]]:
         if not (self._steps or self._appends):
@@ -281,9 +282,10 @@ class Optimistic(Transaction):
         committed, then a check fails, a message's id is taken, or the writes change nothing more.
         """
         lost: UnavailableError | None = None
+        checks = self._checks()
         for _ in range(1 + MAX_DISCONNECTIONS):
             self._link.end_if_closed()
-            script, answers = self._script(), Answers()
+            script, answers = self._script(checks), Answers()
             try:
                 self._link.send([*script, *following], answers)
             except psycopg.Error as error:
@@ -315,9 +317,9 @@ class Optimistic(Transaction):
                 raise ConflictingWriteError
         raise _in_doubt(lost)
 
-    def _script(self) -> list[Statement]:
+    def _script(self, checks: list[Statement]) -> list[Statement]:
         """Return the statements of the commit. The last but one finds our last message."""
-        work = _quiet([*self._checks(), *(step.statement for step in self._steps)])
+        work = _quiet([*checks, *(step.statement for step in self._steps)])
         rows = [row for each in self._appends for row in each.rows]
         added = inserts(self._appends[0].sql, rows) if rows else []
         ending = [*_quiet(self._notifications()), *([_find(rows[-1])] if rows else []), COMMIT]
@@ -328,7 +330,8 @@ class Optimistic(Transaction):
         return [*added, *self._begin(), *ending]
 
     def _checks(self) -> list[Statement]:
-        return [self._stored[key].check for key in self.used]
+        """Check the reads at the present time, since a row from after their time can mislead."""
+        return [self._stored[key].check.at(self._now) for key in self.used]
 
     def _begin(self) -> list[Statement]:
         return [] if self._link.connection else [BEGIN]
@@ -347,6 +350,10 @@ def _result(statement: Statement, hashed_rows: list[Row]) -> _Result:
     return _Result([row[:-1] for row in hashed_rows], Statement(check, (digest, *statement.params)))
 
 
+def _values(columns: list[tuple[str, object]]) -> Row:
+    return tuple(value for _, value in columns)
+
+
 def _quiet(statements: list[Statement]) -> list[Statement]:
     return [without_output(statements)] if len(statements) > _MOST_STATEMENTS else statements
 
@@ -361,7 +368,7 @@ def _with_makeshift_seqs(appends: Sequence[_Append]) -> list[Statement]:
     columns, _, values = appends[0].sql.partition(" VALUES (")
     next_seq = f"(SELECT COALESCE(MAX(seq), 0) + 1 FROM {_LOG})"
     sql = f"{columns.replace('(', '(seq, ', 1)} VALUES ({next_seq}, {values}"
-    return _quiet([Statement(sql, row) for each in appends for row in each.rows])
+    return [Statement(sql, row) for each in appends for row in each.rows]
 
 
 @lru_cache(maxsize=1024)

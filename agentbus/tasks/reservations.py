@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from agentbus.bus import leases, roster
@@ -15,6 +15,8 @@ from agentbus.store.base import Store
 from agentbus.tasks import fencing, path_patterns, task_rows, transitions
 from agentbus.tasks.states import OPEN, WITH_WORKER
 from agentbus.workspace import checkout_of, current_folder
+
+_TABLES = "bus_reservations AS reserved JOIN task_claims AS lease ON lease.task_id = lease_key"
 
 
 class Reservation(PublicRecord):
@@ -43,10 +45,14 @@ class Reservation(PublicRecord):
 
 def listed(store: Store) -> list[Reservation]:
     """Return all reservations, including those that have expired."""
+    return _select(store, "TRUE")
+
+
+def _select(store: Store, condition: str, *params: object) -> list[Reservation]:
     rows = store.query(
-        "SELECT pattern, claimed_by, shared, reserved.task_id, lease_until_ms "
-        "FROM bus_reservations AS reserved JOIN task_claims AS lease ON lease.task_id = lease_key "
-        "ORDER BY pattern, claimed_by"
+        f"SELECT pattern, claimed_by, shared, reserved.task_id, lease_until_ms FROM {_TABLES} "
+        f"WHERE {condition} ORDER BY pattern, claimed_by",
+        params,
     )
     now = store.now()
     return [
@@ -73,12 +79,10 @@ def reserve(
 
     def reserve_all() -> list[Reservation]:
         task, made = _own_task(session), []
-        for other in listed(store):
-            clashes = other.holder not in _names(session) and not (shared and other.shared)
-            if clashes and any(path_patterns.overlap(each, other.pattern) for each in wanted):
-                if other.remaining_s > 0:
-                    raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
-                leases.end_reservation(store, other.key)
+        for other in _clashing(session, wanted, shared=shared):
+            if other.remaining_s > 0:
+                raise _held(other, f"{other}, for another {brief(other.remaining_s)}")
+            leases.end_reservation(store, other.key)
         for pattern in wanted:
             new = Reservation(
                 pattern=pattern,
@@ -101,10 +105,22 @@ def reserve(
     return store.transact(reserve_all)
 
 
+def _clashing(session: Session, wanted: Sequence[str], *, shared: bool) -> Iterator[Reservation]:
+    """Yield the others' reservations that are in the way.
+
+    Only their deadlines are read. Each heartbeat moves some, which would repeat the transaction.
+    """
+    select = f"SELECT pattern, claimed_by, shared, lease_key FROM {_TABLES} ORDER BY 1, 2"
+    for pattern, holder, is_shared, key in session.store.query(select):
+        clashes = holder not in _names(session) and not (shared and is_shared)
+        if clashes and any(path_patterns.overlap(each, pattern) for each in wanted):
+            yield from _select(session.store, "lease_key = ?", key)
+
+
 @transactional
 def unreserve(session: Session, given: Sequence[str]) -> list[Reservation]:
     """End the caller's reservations of these patterns, or all of them if none is given."""
-    mine = {each.pattern: each for each in listed(session.store) if each.holder == session.agent}
+    mine = {each.pattern: each for each in _select(session.store, "claimed_by = ?", session.agent)}
     wanted = [p if p in mine else _from_root(session, [p])[0] for p in given] or list(mine)
     if missing := [each for each in wanted if each not in mine]:
         raise NotFoundError(

@@ -7,6 +7,28 @@ BEGIN
     END IF;
 END $$;
 
+-- Before its commit, a transaction may have to read what it is going to write. This runs each script
+-- and then the query, and rolls all of that back. Only then does it return each result, as JSON. A
+-- client that is slow to receive them therefore holds no lock.
+CREATE FUNCTION bus_preview(query text, VARIADIC scripts text[]) RETURNS SETOF text
+LANGUAGE plpgsql AS $$
+DECLARE
+    script text;
+    result text;
+    results text[];
+BEGIN
+    BEGIN
+        FOREACH script IN ARRAY scripts LOOP
+            EXECUTE script;
+            EXECUTE 'SELECT json_agg(whole_row.*) FROM (' || query || ') AS whole_row' INTO result;
+            results := results || COALESCE(result, '[]');
+        END LOOP;
+        RAISE SQLSTATE 'AB000';
+    EXCEPTION WHEN SQLSTATE 'AB000' THEN
+        RETURN QUERY SELECT unnest(results);
+    END;
+END $$;
+
 -- A transaction needs a new lease's token before it commits, so it draws the token beforehand.
 -- Meanwhile, a lease with a higher token may begin and end on the same key. This table lets the
 -- commit notice that. It has the highest ended token of all keys that hash to each of 1024 slots.

@@ -1,6 +1,8 @@
 """A transaction on PostgreSQL reads without a lock, and still acts as if it ran alone."""
 
 import re
+import select
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,8 +16,11 @@ from agentbus import LeaseLostError, RefusedError, UnavailableError
 from agentbus.bus import leases, sending
 from agentbus.store import postgres, postgres_link
 from agentbus.store.postgres_statements import Statement
+from agentbus.store.postgres_transactions import Optimistic
+from agentbus.tasks.queue import requeue
 from tests import repeating
 from tests.hosts.test_sharing import connect
+from tests.support import eventually
 
 pytestmark = pytest.mark.engine("postgres")
 
@@ -155,6 +160,80 @@ def test_a_token_is_higher_than_that_of_a_lease_that_came_and_went_before_the_co
 
     lease = store.transact(take)
     assert leases.current(store, "key").token == lease.token > tokens[0]
+
+
+@pytest.mark.parametrize("stalls_at", ["prefetch", "commit"])
+def test_a_lease_that_is_renewed_during_a_slow_reclaim_is_not_taken(
+    site, clock, monkeypatch, stalls_at
+):
+    bus, healthy = site.open(), site.open("healthy")
+    bus.add_many([{"task": "abandoned"}, {"task": "in-hand"}])
+    site.open("dead").next(lease=1)
+    healthy.next(lease=600)
+    clock.advance(2)
+    real = getattr(Optimistic, stalls_at)
+
+    def stalled(transaction, *queries):
+        if stalls_at == "commit" or "lease_until_ms" in str(queries):
+            monkeypatch.setattr(Optimistic, stalls_at, real)
+            clock.advance(5)
+            healthy.heartbeat()
+        return real(transaction, *queries)
+
+    monkeypatch.setattr(Optimistic, stalls_at, stalled)
+    requeue.reclaim(bus.session)
+    assert getattr(Optimistic, stalls_at) is real
+    states = site.sql("SELECT task_id, state FROM bus_tasks ORDER BY 1")
+    assert states == [("abandoned", "QUEUED"), ("in-hand", "WORKING")]
+
+
+def test_a_task_that_is_briefly_paused_during_its_take_is_still_taken(site, wire, monkeypatch):
+    site.open().add("t")
+    held, pick = "UPDATE bus_tasks SET held = {}".format, Optimistic.pick
+    wire(before(lambda: site.sql(held(1))))
+
+    def pick_when_resumed(*arguments):
+        site.sql(held(0))
+        return pick(*arguments)
+
+    monkeypatch.setattr(Optimistic, "pick", pick_when_resumed)
+    assert site.open("w").next().name == "t"
+
+
+def test_the_heartbeats_of_others_do_not_make_a_reservation_start_again(site, monkeypatch):
+    other, bus, commit, runs = site.open("other"), site.open("a"), Optimistic.commit, []
+    other.reserve("theirs/**")
+    bus.heartbeat()
+
+    def after_a_renewal(transaction):
+        renew = "UPDATE task_claims SET lease_until_ms = lease_until_ms + 1"
+        runs.append(site.sql(f"{renew} WHERE claimed_by = 'other'"))
+        return commit(transaction)
+
+    monkeypatch.setattr(Optimistic, "commit", after_a_renewal)
+    bus.reserve("ours/**")
+    bus.unreserve()
+    assert len(runs) == 2
+
+
+def test_a_client_that_is_slow_to_receive_its_own_writes_holds_no_lock(site, monkeypatch):
+    store, other, poll = site.open().session.store, site.open("other"), select.poll
+    sending_rows = "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'ClientWrite'"
+
+    def stalled_poll():
+        if sys._getframe(1).f_code.co_name == "wait_for":
+            monkeypatch.setattr(select, "poll", poll)
+            eventually(lambda: site.sql(sending_rows))
+            other.send()
+        return poll()
+
+    def work():
+        store.execute(WRITE, ("n", "x"))
+        monkeypatch.setattr(select, "poll", stalled_poll)
+        return store.value("SELECT repeat(value, 9000000) FROM meta WHERE key = 'n'")
+
+    assert store.transact(work) == "x" * 9_000_000
+    assert len(list(other.log())) == 1
 
 
 def test_an_error_that_came_from_an_outdated_read_is_not_raised(site):
