@@ -17,7 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
-from agentbus.system.process_tree import GRACE_SECONDS
+from agentbus.system.process_tree import GRACE_SECONDS, started_at
 
 _TICK_SECONDS = 0.1
 _GO_ON, _FINISHED, _STOPPING = b".", b"!", b"x"
@@ -93,7 +93,8 @@ def _guard(seconds: float) -> None:
         heard = _GO_ON
         while heard == _GO_ON:
             heard = pipe.read(1) if select.select([pipe], [], [], seconds)[0] else _STOPPING
-        if heard != _FINISHED:
+        # A command that has ended by itself has a result, which must count.
+        if heard != _FINISHED and started_at(int(pid)) is not None:
             with suppress(BrokenPipeError):
                 os.write(1, _STOPPING)
             _stop(int(pid))

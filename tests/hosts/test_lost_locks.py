@@ -15,7 +15,7 @@ from agentbus.tasks.git import scratch
 from agentbus.tasks.merging.target import Target
 from agentbus.upkeep import backups, pruning
 from tests.hosts import short_limits
-from tests.support import PATIENCE, finish, is_running
+from tests.support import PATIENCE, eventually, finish, is_running
 
 pytestmark = pytest.mark.engine("postgres")
 
@@ -89,6 +89,28 @@ def test_a_frozen_leader_listener_or_step_is_replaced_after_its_command_has_been
     assert listener.stdout.readline() == b"alone\n"
     assert finish(leader)[:2] == (0, "alone\n")
     assert finish(step)[:2] == (5, "")
+
+
+def test_a_command_that_ends_while_its_holder_is_frozen_is_not_run_again(site):
+    bus = site.open("a")
+    bus.send("note", to="a")
+    bus.add("t")
+    bus.next()
+    script = "echo $$ >&2; kill -STOP $PPID; echo ran"
+    holders = [
+        short_limits.start(site, *each)
+        for each in (
+            ("lead", "role", "--", "sh", "-c", script),
+            ("listen", "--as", "a", "--idle", "0", "--exec", script),
+            ("step", "s", "--as", "a", "--task", "t", "--", "sh", "-c", script),
+        )
+    ]
+    commands = [int(each.stderr.readline()) for each in holders]
+    eventually(lambda: not any(map(is_running, commands)))
+    with bus.leadership("role"):  # By now, each guard has given up on its holder.
+        for each in holders:
+            short_limits.thaw(each)
+        assert [finish(each)[:2] for each in holders] == [(0, "ran\n")] * 3
 
 
 def test_a_listener_that_lost_its_lock_does_not_deliver_what_another_has_handled(
