@@ -141,10 +141,13 @@ def test_the_history_of_a_merge_is_pushed_and_never_splits_the_target(clones, mo
     assert sorted(seqs) == [seq for (seq,) in first.sql("SELECT seq FROM messages ORDER BY seq")]
 
 
-def test_a_commit_of_your_own_beside_the_history_is_never_withdrawn(clones):
+@pytest.mark.parametrize("on_merge", [False, True])
+def test_a_commit_that_no_merge_would_make_again_is_never_withdrawn(clones, monkeypatch, on_merge):
     first, second = clones
     first.approved("t")
-    commit(first.root, "mine.txt", "x")
+    if on_merge:
+        monkeypatch.setenv("AGENTBUS_HISTORY_ON_MERGE", "true")
+        commit(first.root, "mine.txt", "x")
     tip = first.open().snapshot(commit=True).commit
     commit(second.root, "theirs.txt", "x")
     second.git("push", "-q")

@@ -6,6 +6,7 @@ import os
 
 from agentbus.bus.session import Session
 from agentbus.history import segments
+from agentbus.settings import HISTORY_ON_MERGE
 from agentbus.system.git import ABSENT, Git
 from agentbus.tasks.git import remote
 from agentbus.tasks.task import BranchTask, Task
@@ -39,9 +40,11 @@ def _push(session: Session, git: Git, target: str, commit: str) -> None:
 def withdraw(session: Session, target: str, ours: str, theirs: str) -> bool:
     """Undo our commits that the remote's target lacks, if they only add this bus's segments.
 
-    Return whether they did. Nothing is lost, since the next snapshot writes those files again.
+    Return whether they did. Nothing is lost, since this merge's snapshot writes those files again.
     """
     checkout = checkout_of(session.workspace.folder)
+    if not session.settings.get(HISTORY_ON_MERGE):
+        return False
     if checkout is None or (git := Git(checkout)).current_branch() != target:
         return False
     if not (base := git.attempt("merge-base", ours, theirs).out):
@@ -51,8 +54,10 @@ def withdraw(session: Session, target: str, ours: str, theirs: str) -> bool:
         changed = git.differences("--no-renames", f"{commit}^", commit)
         if not (changed and all(e.old_mode == ABSENT and e.path in recorded for e in changed)):
             return False
-    note = "agentbus: withdraw the history"
-    git.run("update-ref", "-m", note, f"refs/heads/{target}", base, ours)
     git.attempt("update-index", "-q", "--refresh")
     git.run("read-tree", "-m", "-u", ours, base)
+    git.run(
+        "update-ref", "-m", "agentbus: withdraw the history", f"refs/heads/{target}", base, ours
+    )
+    session.warn(f"{ours[:12]}, a commit of the history, was not pushed. It will be made again.")
     return True
