@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from agentbus.tasks.git import superseded
-from tests.support import commit
+from tests.support import commit, git
 
 pytestmark = pytest.mark.engine("postgres")
 
@@ -28,7 +28,7 @@ def test_work_that_another_host_has_rebased_and_merged_leaves_nothing(clones):
     commit(second.root, "later.txt", "x")
     second.git("push", "-q")
     drain(second, "echo two >> f")
-    second.run("approve", "t")
+    assert first.run("approve", "t").err == ""
     second.run("merge", "t")
     assert left_in(first)
     assert drain(first).err == ""
@@ -48,3 +48,19 @@ def test_work_that_a_dead_host_never_shared_is_saved_under_a_ref(clones, clock):
     (ref,) = left_in(first)
     assert ref.startswith(superseded.REFS) and ref in warned
     assert [first.git("show", f"{ref}:{e}.txt") for e in ("committed", "edited")] == ["x", "y"]
+
+
+def test_what_a_superseded_worker_had_only_staged_is_saved_too(repo):
+    bus = repo.open()
+    bus.add("t", review=False)
+    dead = repo.open("dead")
+    old = Path(dead.next().worktree)
+    dead.release("t")
+    worker = repo.open("w")
+    commit(worker.next().worktree, "work.txt", "x")
+    (old / "staged.txt").write_text("only here")
+    git(old, "add", "staged.txt")
+    (old / "staged.txt").unlink()
+    assert worker.done("t").state == "COMPLETED" and not old.exists()
+    (ref,) = left_in(repo)
+    assert repo.git("show", f"{ref}:staged.txt") == "only here"

@@ -9,6 +9,8 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from agentbus.errors import ConflictError, GitError
@@ -42,15 +44,21 @@ def pack(git: Git, *, with_junk: bool) -> tuple[str, Suspects]:
     return git.run(*command, "-m", _SUBJECT, env=git.identity), suspects
 
 
-def tree_with_edits(git: Git, *, with_junk: bool) -> tuple[str, Suspects]:
-    """Store the current files, with the edits in submodules, and return the tree's id."""
-    # A copy of the index is used because a worker may have died holding the lock on the real one.
+@contextmanager
+def copy_of_index(git: Git) -> Iterator[dict[str, str]]:
+    """Yield the environment for a copy of the index, since a dead worker may have locked it."""
     with tempfile.TemporaryDirectory() as folder:
         env = {"GIT_INDEX_FILE": os.path.join(folder, "index")}
         if git.has("index"):
             shutil.copy2(os.path.join(git.own_folder, "index"), folder)
         else:
             git.run("read-tree", "HEAD", env=env)
+        yield env
+
+
+def tree_with_edits(git: Git, *, with_junk: bool) -> tuple[str, Suspects]:
+    """Store the current files, with the edits in submodules, and return the tree's id."""
+    with copy_of_index(git) as env:
         behind = submodules.left_behind(git, found := changes.find(git, env))
         found = [each for each in found if each not in behind]
         known = ("HEAD", "MERGE_HEAD")

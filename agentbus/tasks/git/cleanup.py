@@ -138,6 +138,8 @@ def _save_and_discard(
     commit, _ = carrying.pack(worktree, with_junk=True)
     if commit != _carried_commit(session, name) and not merged.has(commit):
         superseded.save(session, git, task, commit)
+    if staged := superseded.staged_only(worktree):
+        superseded.save(session, git, task, staged)
     if trash.is_large(path):
         trash.delete_in_background(os.path.realpath(path), session.workspace.trash)
     discard(git, path)

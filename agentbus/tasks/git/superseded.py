@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from agentbus.bus.session import Session
 from agentbus.system.git import Git
-from agentbus.tasks.git import remote
+from agentbus.tasks.git import carrying, changes, remote
 from agentbus.tasks.task import BranchTask
 
 REFS = "refs/agentbus/superseded"
@@ -22,6 +22,16 @@ def worktree_names(session: Session, task: BranchTask) -> set[str]:
     taken = "SELECT name FROM bus_worktrees WHERE task_id = ? AND stale_token IS NOT NULL"
     rows = session.store.query(taken, (task.name,)) if task.from_queue else []
     return {name for (name,) in rows}
+
+
+def staged_only(worktree: Git) -> str | None:
+    """Return a commit of the index, if that has a version of a file that is nowhere else."""
+    if not any(each.staged in "AMT" and each.unstaged != "." for each in changes.find(worktree)):
+        return None
+    with carrying.copy_of_index(worktree) as env:
+        tree = worktree.attempt("write-tree", env=env)  # This fails during a conflict.
+    commit = ("commit-tree", tree.out, "-p", "HEAD", "-m", "chore: keep what was only staged")
+    return worktree.run(*commit, env=worktree.identity) if tree.ok else None
 
 
 def save(session: Session, git: Git, task: BranchTask, commit: str) -> None:

@@ -8,7 +8,7 @@ from agentbus import validate
 from agentbus.bus.session import ORCHESTRATOR, Session
 from agentbus.errors import InputError, RefusedError
 from agentbus.tasks import fencing, review_rounds, task_rows, transitions
-from agentbus.tasks.git import worktrees
+from agentbus.tasks.git import remote, worktrees
 from agentbus.tasks.queue import requeue
 from agentbus.tasks.states import TaskState
 from agentbus.tasks.task import Task
@@ -70,8 +70,10 @@ def approve(
 
     task = _change(session, name, change)
     git = worktrees.find_repository(session, task.worktree) if task.branch else None
-    if git and task.branch and git.tip(task.branch) not in (None, task.commit):
-        session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
+    if git and task.branch and (tip := git.tip(task.branch)) and tip != task.commit:
+        origin = remote.of(session, git)  # Our branch is outdated if another host has gone on.
+        if not (origin and origin.has_shared(task.branch, tip)):
+            session.warn(f"{task.branch} has moved since `done`. Its new commits are not approved.")
     return task
 
 
