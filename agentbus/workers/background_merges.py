@@ -152,9 +152,15 @@ class BackgroundMerges:
 
     def _watch(self, session: Session, due: list[Entry]) -> None:
         """Report also on the tasks that this process is about to merge for an earlier worker."""
+
+        def if_still_approved(entry: Entry) -> Awaited | None:
+            return awaiting(session, entry.task) if entries.is_current(session, entry) else None
+
         for entry in due:
-            if not self._awaits(entry.name) and self._is_abandoned(session, entry):
-                self.hand_over(awaiting(session, entry.task))
+            is_ours = not self._awaits(entry.name) and self._is_abandoned(session, entry)
+            read = partial(if_still_approved, entry)
+            if awaited := is_ours and session.store.read_in_snapshot(read):
+                self.hand_over(awaited)
 
     def _settle(self, session: Session, waiting: list[Entry], stuck: list[Entry]) -> None:
         """Let the supervisors know that a drain need not wait for these tasks."""

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from agentbus.workers.background_merges import BackgroundMerges
 from tests.support import commit, eventually, finish
 from tests.tasks.merging.scenes import GATE, RULE, open_gate, runs, states, use_check
 
@@ -60,6 +61,25 @@ def test_the_next_work_goes_on_with_the_queue_of_a_killed_one(repo):
 
 
 @sqlite_only
+def test_a_drain_ends_although_a_task_changed_just_as_it_began_to_wait_for_it(repo, monkeypatch):
+    use_check(repo, GATE)
+    add(repo, "a")
+    killed = repo.fork("-m", "agentbus", "work", *AGENT)
+    eventually(lambda: runs(repo))
+    killed.kill()
+    finish(killed)
+    open_gate(repo)
+    watch = BackgroundMerges._watch
+
+    def watch_too_late(*arguments):
+        repo.open().cancel("a")
+        watch(*arguments)
+
+    monkeypatch.setattr(BackgroundMerges, "_watch", watch_too_late)
+    repo.open().work(["false"], drain=True)
+    assert repo.open().show("a").task.state == "CANCELLED"
+
+
 def test_another_process_does_not_merge_a_task_with_a_weaker_check(repo):
     add(repo, "a", "bad")
     gate = f"until test -e {repo.root.parent}/go; do sleep 0.02; done"

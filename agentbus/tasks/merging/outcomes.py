@@ -33,7 +33,7 @@ class Outcome(Record):
 
 
 def awaiting(session: Session, task: Task) -> Awaited:
-    """Start to wait for a task that was read in the open transaction."""
+    """Start to wait for a task that was read in the open transaction or snapshot."""
     store = session.store
     return Awaited(task=task, after=store.peek(lambda: message.newest_seq(store)))
 
