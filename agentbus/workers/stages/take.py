@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import random
+import time
 from abc import ABC, abstractmethod
 from functools import partial
 
@@ -23,6 +25,8 @@ from agentbus.tasks.task import BranchTask, Task
 from agentbus.workers.background_merges import BackgroundMerges
 from agentbus.workers.crew import Crew
 from agentbus.workers.supervisor import Supervisor
+
+_LONGEST_USUAL_REST_SECONDS = 1.0
 
 
 class Source(ABC):
@@ -78,13 +82,27 @@ class Queue(Source):
         self.was_killed = False
         self._looked_at: Task | None = None
         self._waits = False
+        self._rests_until = 0.0
         self._passed_over: set[Row] = set()
 
     def take(self) -> Task | None:
-        found = self._session.store.wait(readiness.ADDRESS, self._look, None)
+        found = self._session.store.wait(readiness.ADDRESS, self._look_in_turn, None)
         if not isinstance(found, Task):
             return None
         self._supervisor.retry_through_outage(self._merges.report_decided, self._session)
+        return found
+
+    def _look_in_turn(self) -> Task | bool:
+        """Look, and rest after a look in vain. Each change of any task wakes all idle supervisors.
+
+        The rests keep those of one process from using more time than a single one would.
+        """
+        self._supervisor.stop.wait(max(0.0, self._rests_until - time.monotonic()))
+        began = time.monotonic()
+        if not (found := self._look()):
+            ended = time.monotonic()
+            usual = min((ended - began) * (len(self._crew.agents) - 1), _LONGEST_USUAL_REST_SECONDS)
+            self._rests_until = ended + random.uniform(0, 2 * usual)
         return found
 
     def _look(self) -> Task | bool:
