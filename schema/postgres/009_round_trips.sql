@@ -43,6 +43,19 @@ BEGIN
     RETURN nextval(pg_get_serial_sequence('bus_tokens', 'token'));
 END $$;
 
+-- Each release since this format tells the server which format it knows.
+CREATE FUNCTION bus_caller_is_older() RETURNS boolean LANGUAGE sql SET search_path FROM CURRENT AS $$
+    SELECT COALESCE(NULLIF(current_setting('agentbus.schema_version', true), ''), '0')::integer
+        < (SELECT value::integer FROM meta WHERE key = 'schema_version')
+$$;
+
+-- Every release stops at this error code.
+CREATE FUNCTION bus_refuse_older_caller() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE undefined_table USING MESSAGE =
+        'the bus has been upgraded. Upgrade agentbus on this host, and start it again';
+END $$;
+
 -- The next lease gets the token in the setting agentbus.token, or else a new one.
 CREATE OR REPLACE FUNCTION bus_issue_token() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$
 DECLARE
@@ -60,6 +73,11 @@ BEGIN
         PERFORM set_config('agentbus.token', '', true), bus_require(
             NOT EXISTS (SELECT 1 FROM bus_ended_tokens WHERE slot = its_slot AND token >= drawn)
         );
+    -- An older release would open the bus again to renew a `claim`, fail, and go on without it.
+    ELSIF current_setting('application_name') = 'agentbus' AND lease_key NOT LIKE '@%'
+        AND bus_caller_is_older() AND NOT EXISTS (SELECT 1 FROM bus_tasks WHERE task_id = lease_key)
+    THEN
+        PERFORM bus_refuse_older_caller();
     END IF;
     INSERT INTO bus_tokens (token, task_id, lease_ms)
     VALUES (COALESCE(drawn, bus_draw_token()), lease_key, NEW.lease_until_ms - NEW.claimed_at_ms);
@@ -77,16 +95,14 @@ BEGIN
 END $$;
 
 -- On a host that has not been upgraded, `agentbus` can no longer open the bus. A supervisor there
--- would use up the attempts of one task after another. Every release stops at this error code.
+-- would use up the attempts of one task after another.
 CREATE FUNCTION bus_refuse_old_supervisor() RETURNS trigger LANGUAGE plpgsql
 SET search_path FROM CURRENT AS $$
 BEGIN
-    IF COALESCE(NULLIF(current_setting('agentbus.schema_version', true), ''), '0')::integer
-        < (SELECT value::integer FROM meta WHERE key = 'schema_version')
+    IF bus_caller_is_older()
         AND NOT EXISTS (SELECT 1 FROM meta WHERE key = 'upgraded_on' AND value = NEW.host)
     THEN
-        RAISE undefined_table USING MESSAGE =
-            'the bus has been upgraded. Upgrade agentbus on this host, and start it again';
+        PERFORM bus_refuse_older_caller();
     END IF;
     RETURN NEW;
 END $$;

@@ -5,11 +5,10 @@ It notes what it does in files of the folder, and ends when `stop-ROLE` appears 
 
 import sys
 import time
-from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from agentbus import Bus, RefusedError
+from agentbus import Bus, RefusedError, UnavailableError
 
 role, agent, folder = sys.argv[1], sys.argv[2], Path(sys.argv[3])
 
@@ -23,10 +22,14 @@ def write(bus, number):
     """Send a message, of which every fourth goes to all, and take a turn at a contested key."""
     sent = bus.send("numbered", number, to="reader" if number % 4 else None)
     note(f"sent-by-{agent}", sent.id)
-    with suppress(RefusedError):
+    try:
         token = bus.claim("contested").token
         note("tokens", f"{agent} {token}")
         bus.release("contested", token)
+    except RefusedError:
+        pass
+    except UnavailableError as error:
+        note(f"errors-of-{agent}", error.message)
     time.sleep(0.01)
 
 

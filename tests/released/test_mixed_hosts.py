@@ -114,7 +114,7 @@ def while_running(processes, probe):
     return eventually(checked)
 
 
-def test_old_and_new_processes_share_the_queue_the_messages_and_a_key(empty, old, notes, tmp_path):
+def test_old_and_new_processes_share_the_queue_and_the_messages(empty, old, notes, tmp_path):
     before = [*(f"before-{n}" for n in range(PREPARED_AFTER)), "during"]
     after = [f"after-{n}" for n in range(12)]
     batch = "".join(json.dumps({"task": name}) + "\n" for name in before).encode()
@@ -153,7 +153,9 @@ def test_old_and_new_processes_share_the_queue_the_messages_and_a_key(empty, old
     workers.append(empty.start("work", "--", "sh", "-c", TASK))
     empty.run("listen", "--as", "listener", "--exec", "cat", "--idle", "0", code=3)
     until(lambda: not unfinished())
-    until(lambda: "old" in turns()[turns().index("new") :])
+    # The old release could not renew a claim any more, so it gets none.
+    assert "Upgrade agentbus on this host" in until(lambda: notes("errors-of-old"))[0]
+    assert set(turns()[turns().index("new") :]) == {"new"} and "old" in turns()
 
     (tmp_path / "stop-write").touch()
     while writers:
