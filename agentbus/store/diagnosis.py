@@ -71,8 +71,8 @@ def not_utf8(problem: str) -> UnavailableError:
     """Return the error for a database on PostgreSQL that cannot store every character."""
     return UnavailableError(
         problem,
-        "Make one with `createdb --encoding=UTF8 --locale=C --template=template0 NAME`, and name "
-        "it in the URI. To move a bus there, run `agentbus backup` before and `restore` after.",
+        "Make another with `createdb --encoding=UTF8 --locale=C --template=template0 NAME`, and "
+        "name it in the URI. `agentbus backup FOLDER` and `restore FOLDER` move a bus there.",
         code="bad_encoding",
     )
 

@@ -50,6 +50,7 @@ _SESSION_SETTINGS = {
     "tcp_keepalives_count": "3",
 }
 _SETUP_SECONDS = 10.0
+_STATEMENT_MODE = "not allowed in statement pooling mode"  # pgbouncer gives it no code of its own.
 _CODES = {"53100": "disk_full", "42P01": "database_gone", "40001": "conflicting_write"}
 
 logging.getLogger("psycopg").addHandler(logging.NullHandler())  # We report each failure ourselves.
@@ -199,6 +200,12 @@ class Server:
             )
         if state == "22P05":
             return not_utf8(f"the database {self.name} cannot store this text: {cause}")
+        if _STATEMENT_MODE in cause:
+            return UnavailableError(
+                f"the pooler at {self.name} is in statement mode, which allows no transactions",
+                "Set its pool_mode to transaction or session, or connect directly.",
+                code="bad_pooler",
+            )
         if connecting or is_disconnection(error):
             return UnreachableError(
                 f"cannot {'reach' if connecting else 'stay connected to'} PostgreSQL "
@@ -224,6 +231,8 @@ def _applying(settings: dict[str, str], *, local: bool) -> str:
 
 def is_disconnection(error: psycopg.Error) -> bool:
     """Return whether an error means that the connection was lost or could not be made."""
+    if _STATEMENT_MODE in str(error):
+        return False
     if error.sqlstate is None:
         return isinstance(error, psycopg.OperationalError | psycopg.InterfaceError)
     return error.sqlstate.startswith(("08", "57P", "25P03"))

@@ -58,10 +58,12 @@ def doctor(workspace: Workspace, warn: Callable[[str], None], *, fix: bool) -> l
     )
     if any(each.kind == "corrupt" and each.status != FindingStatus.REPAIRED for each in found):
         return found
-    found += _encoding(workspace)
+    found += (wrong_encoding := [*_encoding(workspace)])
     try:
         session = Session(workspace, Caller(), Clock(), warn)
-    except (UnavailableError, InputError) as error:
+    except AgentBusError as error:
+        if wrong_encoding and error.code == "no_bus":
+            return found
         if error.code not in ("schema_too_new", "bad_setting"):
             raise
         return [*found, _from_error(error, workspace.folder)]

@@ -16,7 +16,7 @@ Args = TypeVarTuple("Args")
 
 _RETRY_SECONDS = 0.5
 _REMOTE_RETRY_SECONDS = 5.0
-_PERMANENT_ERRORS = ("database_gone", "schema_too_new", "corrupt", "bad_encoding")
+_PERMANENT_ERRORS = ("database_gone", "schema_too_new", "corrupt", "bad_encoding", "bad_pooler")
 
 
 def retry_through_outage(

@@ -35,6 +35,7 @@ def test_init_and_migrate_refuse_before_they_write(empty, database_in, encoding)
     assert not empty.folder.exists()
     empty.init()
     assert_refused(empty.json("migrate", "--to", uri, code=5))
+    assert encoding in empty.run("doctor", env={"AGENTBUS_DB_URI": uri}, code=1).out
     with psycopg.connect(uri, client_encoding="utf8") as connection:
         assert not connection.execute("SELECT FROM pg_tables WHERE tablename = 'meta'").fetchall()
     assert empty.open().send().seq
