@@ -112,6 +112,7 @@ class Target:
             how = "its pull request was merged" if entry.is_deferred(Cause.PULL_REQUEST) else how
         else:
             found = next((each for each in entry.built if git.contains(self.base, each)), None)
+            how = "an interrupted merge had merged it already" if found else how
         if not (task.commit and (found or git.contains(self.base, task.commit))):
             return False
         # With a remote, the task is merged only once the remote's target has it.
