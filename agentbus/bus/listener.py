@@ -55,7 +55,7 @@ def shell_handler(
         guard = CommandGuard(lock.is_held, lock_loss.guard_seconds(), needed=session.store.shared)
         with guard:
             failure = shell.run(
-                command, env=env, timeout=timeout, stdin=line, capture=False, on_start=guard.watch
+                command, env=env, timeout=timeout, stdin=line, capture=False, guard=guard
             ).failure
         if guard.has_stopped_it:
             raise _HandlerStoppedError

@@ -161,7 +161,7 @@ class Session:
 
     def lost_lock(self) -> str | None:
         """Return the name of a lock that this session has lost inside its block, or None."""
-        return next((name for name, held in self._locks if not held()), None)
+        return next((name for name, held in self._locks[:] if not held()), None)
 
     def require_locks(self) -> None:
         """Raise an error if a lock is lost. Call this just before an act that a lock protects.

@@ -20,6 +20,7 @@ from typing import Self
 from agentbus.system.process_tree import GRACE_SECONDS, started_at
 
 _TICK_SECONDS = 0.1
+_VARIABLE = "AGENTBUS_COMMAND_GUARD"
 _GO_ON, _FINISHED, _STOPPING = b".", b"!", b"x"
 
 
@@ -34,6 +35,8 @@ class CommandGuard:
         self.has_stopped_it = False
         """After the `with` block, this says whether the guard has stopped the command."""
         self._process = _start(seconds) if needed else None
+        self.env = {_VARIABLE: str(self._process.pid)} if self._process else {}
+        """Give these to the command, so that the guard finds it if we freeze before `watch`."""
 
     def __enter__(self) -> Self:
         return self
@@ -88,16 +91,32 @@ def _start(seconds: float) -> subprocess.Popen[bytes]:
 
 def _guard(seconds: float) -> None:
     with open(0, "rb", buffering=0) as pipe:
-        if not (pid := pipe.readline().strip()).isdigit():
-            return
-        heard = _GO_ON
+        pid, heard = None, _STOPPING
+        while pid is None:
+            if not select.select([pipe], [], [], seconds)[0]:
+                pid = _marked_command()
+            elif (line := pipe.readline().strip()).isdigit():
+                pid, heard = int(line), _GO_ON
+            else:
+                return
         while heard == _GO_ON:
             heard = pipe.read(1) if select.select([pipe], [], [], seconds)[0] else _STOPPING
         # A command that has ended by itself has a result, which must count.
-        if heard != _FINISHED and started_at(int(pid)) is not None:
+        if heard != _FINISHED and started_at(pid) is not None:
             with suppress(BrokenPipeError):
                 os.write(1, _STOPPING)
-            _stop(int(pid))
+            _stop(pid)
+
+
+def _marked_command() -> int | None:
+    """Return the child of our parent whose environment names this guard, if there is one yet."""
+    import psutil
+
+    for each in psutil.Process(os.getppid()).children():
+        with suppress(psutil.Error):
+            if each.environ().get(_VARIABLE) == str(os.getpid()):
+                return each.pid
+    return None
 
 
 def _stop(pid: int) -> None:

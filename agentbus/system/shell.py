@@ -6,11 +6,12 @@ import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import IO
 
 from agentbus.errors import InputError
 from agentbus.record import Record
+from agentbus.system.command_guard import CommandGuard
 from agentbus.system.process_tree import ProcessTree, describe
 
 OUTPUT_TAIL_BYTES = 16_000
@@ -33,7 +34,7 @@ def run(
     cwd: str | None = None,
     stdin: bytes = b"",
     capture: bool = True,
-    on_start: Callable[[int], None] = lambda pid: None,
+    guard: CommandGuard | None = None,
 ) -> Outcome:
     """Run a shell command, and return its outcome.
 
@@ -46,8 +47,10 @@ def run(
         given.seek(0)
         sink = output if capture else None
         streams = {"stdin": given, "stdout": sink, "stderr": sink}
+        env = {**env, **guard.env} if guard else env
         with ProcessTree(["/bin/sh", "-c", command], cwd=cwd, env=env, **streams) as tree:
-            on_start(tree.pid)
+            if guard:
+                guard.watch(tree.pid)
             status = tree.wait(timeout)
         failure = f"ran past its limit of {timeout:g}s" if status is None else describe(status)
         return Outcome(failure=failure, output=tail(output), timed_out=status is None)

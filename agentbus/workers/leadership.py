@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from collections.abc import Sequence
@@ -107,7 +108,7 @@ def _run_until(lost: threading.Event, argv: Sequence[str], *, shared: bool) -> i
     On a `shared` bus a frozen leader loses its role, so its command must not run on.
     """
     guard = CommandGuard(lambda: True, lock_loss.guard_seconds(), needed=shared)
-    with guard, ProcessTree(argv) as tree:
+    with guard, ProcessTree(argv, os.environ | guard.env) as tree:
         guard.watch(tree.pid)
         while (status := tree.wait(TICK_SECONDS)) is None and not lost.is_set():
             pass

@@ -17,7 +17,7 @@ from typing import Any
 from agentbus import validate
 from agentbus.bus import blobs
 from agentbus.bus.session import Session
-from agentbus.errors import BusyError, InputError
+from agentbus.errors import BusyError, InputError, UnavailableError
 from agentbus.record import PublicRecord, replace
 from agentbus.store import lock_loss
 from agentbus.store.base import StillHeld
@@ -64,9 +64,10 @@ def of_command(session: Session, name: str | None, key: str, words: Sequence[str
 
     def output(held: StillHeld) -> bytes:
         # It runs in our process group, so that whatever stops the task's command stops it too.
-        env = os.environ | {_VARIABLE: " ".join(_enclosing())}
+        guard = CommandGuard(held, lock_loss.guard_seconds(), needed=session.store.shared)
+        env = os.environ | {_VARIABLE: " ".join(_enclosing())} | guard.env
         with (
-            CommandGuard(held, lock_loss.guard_seconds(), needed=session.store.shared) as guard,
+            guard,
             subprocess.Popen(command.runnable(argv), stdout=subprocess.PIPE, env=env) as process,
         ):
             assert process.stdout
@@ -149,12 +150,19 @@ def _entered(session: Session, lock: str, key: str) -> Iterator[None]:
 
 def _take_lock(session: Session, stack: ExitStack, lock: str, key: str) -> StillHeld:
     """Hold the step's lock until `stack` closes, and warn if that means a wait."""
-    what = f"the step {key}"
-    try:
-        return stack.enter_context(session.store.lock(lock, _QUIET_SECONDS, what))
-    except BusyError:
-        session.warn(f"{what} is running elsewhere. Waiting for its result.")
-        return stack.enter_context(session.store.lock(lock, _LOCK_SECONDS, what))
+    what, seconds = f"the step {key}", _QUIET_SECONDS
+    while True:
+        try:
+            return stack.enter_context(session.store.lock(lock, seconds, what))
+        except BusyError:
+            if seconds == _LOCK_SECONDS:
+                raise
+            session.warn(f"{what} is running elsewhere. Waiting for its result.")
+            seconds = _LOCK_SECONDS
+        except UnavailableError as error:
+            if error.code != "pooler_full":  # Other steps free their connections as they end.
+                raise
+            session.warn(f"{error.message}, so {what} waits. {error.hint}")
 
 
 def _enclosing() -> tuple[str, ...]:

@@ -2,6 +2,8 @@
 
 import json
 import os
+import signal
+import subprocess
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 from agentbus import UnavailableError
 from agentbus.history import loading, segments
 from agentbus.store import postgres_locks
+from agentbus.system.command_guard import CommandGuard
 from agentbus.system.git import Git
 from agentbus.tasks.git import scratch
 from agentbus.tasks.merging.target import Target
@@ -91,6 +94,12 @@ def test_a_frozen_leader_listener_or_step_is_replaced_after_its_command_has_been
     assert finish(step)[:2] == (5, "")
 
 
+def test_a_command_is_stopped_although_its_holder_froze_before_it_could_name_it():
+    with CommandGuard(lambda: True, 0.1, needed=True) as guard:
+        status = subprocess.call(["sleep", "600"], env=os.environ | guard.env, timeout=PATIENCE)
+    assert (status, guard.has_stopped_it) == (-signal.SIGTERM, True)
+
+
 def test_a_command_that_ends_while_its_holder_is_frozen_is_not_run_again(site):
     bus = site.open("a")
     bus.send("note", to="a")
@@ -147,19 +156,18 @@ def test_a_step_that_lost_its_lock_stores_its_result_only_once_it_has_the_lock_a
 
 
 def test_a_frozen_merger_is_replaced_and_harms_nothing_when_it_goes_on(repo, tmp_path):
-    gates = [tmp_path / "first", tmp_path / "second"]
-    for gate in gates:
-        os.mkfifo(gate)
-    check = f"if mkdir {tmp_path}/once; then cat {gates[0]}; else cat {gates[1]}; test -e t.txt; fi"
-    repo.configure(f"merge.check = {json.dumps(check)}")
+    os.mkfifo(gate := tmp_path / "gate")
+    check = f"cd {tmp_path}; if mkdir once; then echo $$ > pid; cat gate; fi; cat gate"
+    repo.configure(f"merge.check = {json.dumps(check + '; cd -; test -e t.txt')}")
     repo.git("commit", "-qam", "Check each merge")
     repo.approved("t")
     base = repo.git("rev-parse", "main")
     first = short_limits.start(repo, "merge", "t", "--json")
-    with gates[0].open("w"):
+    with gate.open("w"):
         short_limits.freeze(first)
+        eventually(lambda: not is_running(int((tmp_path / "pid").read_text())))
     second = repo.fork("-m", "agentbus", "merge", "t")
-    with gates[1].open("w"):
+    with gate.open("w"):
         short_limits.thaw(first)
         assert finish(first).error["code"] == "lock_lost"
         assert repo.git("rev-parse", "main") == base

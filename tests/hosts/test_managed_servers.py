@@ -151,6 +151,25 @@ def test_holders_leave_a_pooler_a_connection_to_work_with(
         assert first.send().seq
 
 
+def test_a_step_waits_until_a_full_pooler_has_a_connection_for_it(empty, start_pooler, monkeypatch):
+    uri = start_pooler("transaction", default_pool_size=2)
+    monkeypatch.setenv("AGENTBUS_DB_URI", uri)
+    bus = empty.open("w")
+    bus.add("t")
+    bus.next()
+    with bus.leadership("role"):
+        step = short_limits.start(empty, "step", "s", "--as", "w", "--task", "t", "--", "echo", "x")
+        assert b"no connection to spare" in step.stderr.readline()
+    assert finish(step)[:2] == (0, "x\n")
+
+
+def test_a_pooler_in_statement_mode_is_refused_with_the_remedy(empty, start_pooler):
+    empty.open().add("t")
+    env = {"AGENTBUS_DB_URI": start_pooler("statement")}
+    for command in (["status"], ["lead", "role", "--", "true"], ["work", "--", "true"]):
+        assert "pool_mode" in empty.run(*command, env=env, code=5).err
+
+
 def test_behind_a_pooler_waiters_keep_no_connection_and_a_frozen_leader_is_replaced(
     empty, start_pooler
 ):

@@ -9,7 +9,9 @@ from agentbus.bus.session import Session
 from agentbus.errors import CheckFailedError
 from agentbus.record import replace
 from agentbus.settings import SPAWN_SETUP, SPAWN_TIMEOUT
+from agentbus.store import lock_loss
 from agentbus.system import shell
+from agentbus.system.command_guard import CommandGuard
 from agentbus.system.git import Git, environment
 from agentbus.tasks.git import (
     baseline,
@@ -57,8 +59,17 @@ def run_in(
     env |= {"AGENTBUS_DIR": session.workspace.folder, "AGENTBUS_TASK": name}
     if not is_setup:
         editable_installs.require_redirected(session, task, path, command, env)
-    with ports.held(session, path, reserve=is_setup) as slot:
-        return shell.run(command, cwd=path, env=env | slot, timeout=timeout)
+    # The next merger starts a check of its own, so ours must end when the merge lock is lost.
+    guard = CommandGuard(
+        lambda: not session.lost_lock(),
+        lock_loss.holder_seconds(),
+        needed=session.store.shared and batch is not None,
+    )
+    with guard, ports.held(session, path, reserve=is_setup) as slot:
+        outcome = shell.run(command, cwd=path, env=env | slot, timeout=timeout, guard=guard)
+    if guard.has_stopped_it:
+        raise lock_loss.lost("merge")
+    return outcome
 
 
 def prepare(committer: Committer) -> None:
