@@ -104,8 +104,9 @@ class Settings:
 
     def check(self) -> None:
         """Raise InputError if any setting has an invalid value."""
+        text = self._text()
         for setting in ALL:
-            self.get(setting)
+            self._resolve(setting, text)
 
     def _table(self, key: str, heading: str) -> dict[str, Any]:
         table = self._values(self._text()).get(key, {})
