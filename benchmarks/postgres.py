@@ -63,7 +63,7 @@ def measure(folder: Path) -> list[Figure]:
 
 
 def _connect(uri: str) -> psycopg.Connection[Any]:
-    options = "-c search_path=agentbus -c jit=off"
+    options = "-c search_path=agentbus -c jit=off -c enable_seqscan=off"
     return psycopg.connect(uri, autocommit=True, cursor_factory=psycopg.RawCursor, options=options)
 
 

@@ -403,7 +403,8 @@ class PostgresStore(Store):
     def read_only(self, sql: str, limit: int) -> Table:
         with self.snapshot() as connection:
             try:
-                connection.execute("SET LOCAL statement_timeout TO DEFAULT")
+                for setting in ("statement_timeout", "enable_seqscan"):
+                    connection.execute(f"SET LOCAL {setting} TO DEFAULT")
                 # A server-side cursor accepts only one statement, which must be a query.
                 cursor = connection.cursor("query")
                 cursor.execute(sql)

@@ -40,6 +40,8 @@ _SETTINGS = {
     "client_min_messages": "error",
     "extra_float_digits": "3",
     "jit": "off",
+    # A plan is kept while its table grows, so one that reads the whole table gets ever slower.
+    "enable_seqscan": "off",
 }
 _SETTINGS_SINCE_17 = {"transaction_timeout": "0"}
 # These are of use only in a session that is ours alone.

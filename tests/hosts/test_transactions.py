@@ -344,6 +344,20 @@ def test_a_slow_statement_is_not_taken_for_a_dead_link(site, monkeypatch):
     assert store.value("SELECT 1 FROM pg_sleep(0.7)") == 1
 
 
+def test_a_send_does_not_read_the_whole_log_by_a_plan_from_when_it_was_short(site):
+    bus = site.open()
+    site.sql("ANALYZE messages")
+    for _ in range(20):
+        bus.send()
+    bus.send_many([{}] * 500)
+    plans = "SELECT name FROM pg_prepared_statements WHERE statement LIKE '%ORDER BY seq LIMIT%'"
+    store, explained = bus.session.store, []
+    with store.transaction():  # This keeps to the connection that has the plans.
+        for (name,) in store.query(f"{plans} AND parameter_types = '{{integer}}'"):
+            explained += store.query(f"EXPLAIN EXECUTE {name}(500)")
+    assert explained and "Seq Scan" not in str(explained)
+
+
 def test_any_value_reaches_the_server_as_it_is(site):
     text = st.text(st.sampled_from("'\\?$%;-\n\"eé😀")) | st.text().filter(lambda s: "\0" not in s)
     values = text | st.integers(-(2**63), 2**63 - 1) | st.binary() | st.floats(allow_nan=False)
