@@ -34,7 +34,8 @@ def cut_to(now, before):
 
 def test_a_stored_bus_shows_all_that_it_did_and_goes_on(empty, engine, fixture):
     if engine == "postgres":
-        dump = (fixture / "postgres.sql").read_text()
+        # A dump defines functions before tables, and is stored without pg_dump's settings.
+        dump = "SET check_function_bodies = false;\n" + (fixture / "postgres.sql").read_text()
         empty.sql(dump.replace(SCHEMA, os.environ["AGENTBUS_DB_SCHEMA"]))
     stored = expected(fixture)
     before = stored[engine]
