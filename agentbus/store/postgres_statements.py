@@ -6,6 +6,7 @@ Only a message without parameters can hold a whole transaction, so the values go
 from __future__ import annotations
 
 import re
+from base64 import b64encode
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import chain, count
@@ -67,7 +68,7 @@ def literal(value: object) -> str:
     if isinstance(value, float):
         return f"'{float(value)!r}'::float8"
     if isinstance(value, bytes):
-        return f"decode('{value.hex()}', 'hex')"
+        return f"decode('{b64encode(value).decode()}', 'base64')"
     raise TypeError(f"{type(value).__name__} has no SQL literal")
 
 

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import tracemalloc
 
 import pytest
 
@@ -24,6 +25,19 @@ def test_bytes_round_trip_through_the_commands(site):
     data = bytes(range(256))
     ref = site.json("blob", "put", "-", stdin=data).one["ref"]
     assert site.start("blob", "get", ref).stdout.read() == data
+
+
+@pytest.mark.engine("postgres")
+def test_storing_a_blob_allocates_less_than_three_times_its_size(site):
+    bus, data = site.open(), bytes(range(256)) * 16_000
+    tracemalloc.start()
+    try:
+        ref = bus.put_blob(data)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 3 * len(data)
+    assert bus.get_blob(ref) == data
 
 
 def test_a_bad_or_unknown_ref_is_refused(site):
