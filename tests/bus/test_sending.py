@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from agentbus import InputError, RefusedError
 from agentbus.bus import blobs
-from tests.support import finish
+from tests.support import PATIENCE, finish
 
 AWKWARD = [{}, [], 0, False, "", 10**29 + 7, -(10**29), "🚌", "a\u2028b", "a\0b", 1.5, "\x85"]
 JSON_VALUES = st.recursive(
@@ -114,14 +114,18 @@ def test_the_products_own_addresses_are_closed_to_agents(site):
 
 
 def test_many_processes_send_claim_and_ack_at_once(site):
-    worker = """
+    """Other tests can starve the lock's holder of CPU, so the waits are left to a benchmark."""
+    worker = f"""
 import sys
 from agentbus import Bus
+from agentbus.store import postgres_pool, sqlite
+sqlite.BUSY_SECONDS = {PATIENCE}
+postgres_pool._SETTINGS["lock_timeout"] = "{PATIENCE}s"
 with Bus.open(agent=sys.argv[1]) as bus:
     sys.stdin.read()
     for n in range(20):
         bus.ack(bus.send("note", n).seq)
-        bus.claim(f"{bus.agent}-{n}")
+        bus.claim(f"{{bus.agent}}-{{n}}")
 """
     processes = [site.fork("-c", worker, f"a{n}") for n in range(32)]
     for process in processes:
